@@ -1,0 +1,1 @@
+"""Estimates of a market's rates, regimes and GLFT coefficients."""

@@ -1,0 +1,1 @@
+"""Parsing, progress and printing. The only part that prints."""

@@ -1,0 +1,51 @@
+"""The `rmm` command."""
+
+import importlib
+import os
+import shlex
+import signal
+import sys
+from collections.abc import Sequence
+
+from rmm_jax.cli.output import start_logging
+from rmm_jax.cli.parser import parse
+from rmm_jax.config.loading import load_config, parse_override
+from rmm_jax.errors import InputError, Interrupted, TrainingError
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Returns 0, or 2 for bad input, 1 for a failure, and 128 + its number for a signal."""
+    words = sys.argv[1:] if words is None else words
+    start_logging()
+    try:
+        _dispatch(words)
+    except InputError as error:
+        return _fail(f"error: {error}", 2)
+    except (TrainingError, OSError) as error:
+        return _fail(f"error: {error}", 1)
+    except Interrupted as stop:
+        print(f"rmm: {stop}", file=sys.stderr)
+        return 128 + stop.signal
+    except KeyboardInterrupt:
+        return _fail("interrupted", 128 + signal.SIGINT)
+    return 0
+
+
+def _dispatch(words: Sequence[str]) -> None:
+    arguments = parse(words)
+    arguments.command = shlex.join(["rmm", *words])
+    if "config" in arguments:
+        arguments.source = arguments.config
+        arguments.config = load_config(arguments.source, dict(map(parse_override, arguments.set)))
+    # Imported only now, so that bad flags and settings are refused before JAX loads.
+    importlib.import_module("rmm_jax.cli.runtime").start_jax(arguments)
+    module, function = arguments.handler.split(".")
+    getattr(importlib.import_module(f"rmm_jax.cli.{module}"), function)(arguments)
+
+
+def _fail(message: str, status: int) -> int:
+    print("rmm:", " ".join(message.splitlines()), file=sys.stderr, flush=True)
+    jax = sys.modules.get("jax")
+    if jax is not None and jax.distributed.is_initialized():
+        os._exit(status)  # a clean exit would wait for processes that are waiting for this one
+    return status

@@ -1,0 +1,93 @@
+"""Results to standard output; progress and logs to standard error."""
+
+import json
+import logging
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+from tqdm import tqdm
+
+from rmm_jax.progress import Advance
+
+_log = logging.getLogger("rmm_jax")
+
+
+class _Messages(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.warned: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = record.getMessage()
+        if record.levelno >= logging.WARNING:
+            if text in self.warned:
+                return
+            self.warned.add(text)
+            text = f"warning: {text}"
+        tqdm.write(text, file=sys.stderr)
+
+
+def start_logging() -> None:
+    _log.handlers, _log.propagate = [_Messages()], False
+    _log.setLevel(logging.INFO)
+
+
+def fall_silent() -> None:
+    """For every process but the first."""
+    _log.setLevel(logging.CRITICAL)
+
+
+def _speaks() -> bool:
+    return _log.isEnabledFor(logging.INFO)
+
+
+@contextmanager
+def progress(title: str, total: int, unit: str) -> Iterator[Advance]:
+    live = sys.stderr.isatty()
+    layout = "{desc}: {percentage:3.0f}% {bar:16} {elapsed} gone, {remaining} left, {rate_noinv_fmt}{postfix}"
+    with tqdm(
+        desc=title,
+        total=total,
+        unit=f" {unit}",
+        unit_scale=True,
+        bar_format=layout if live else layout.replace("{bar:16} ", "") + "\n",
+        mininterval=0.2 if live else 10,
+        delay=0.5 if live else 2,
+        miniters=1,
+        disable=not _speaks(),
+        file=sys.stderr,
+    ) as bar:
+
+        def advance(amount: int, note: str = "") -> None:
+            bar.set_postfix_str(note, refresh=False)
+            bar.update(amount)
+
+        yield advance
+
+
+def print_text(text: str) -> None:
+    if _speaks():
+        print(text)
+
+
+def print_json(document: Mapping[str, Any]) -> None:
+    print_text(json.dumps(document, allow_nan=False))
+
+
+def print_table(title: str, rows: Sequence[Mapping[str, str]]) -> None:
+    if not rows or not _speaks():
+        return
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for index, name in enumerate(rows[0]):
+        table.add_column(name, justify="right" if index else "left", no_wrap=True)
+    for row in rows:
+        table.add_row(*map(Text, row.values()))
+    print(title)
+    Console(width=10_000).print(table)
+    print()

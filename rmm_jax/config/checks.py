@@ -1,0 +1,80 @@
+"""Turning untrusted values into settings: types, ranges, and the rules between settings."""
+
+import math
+import numbers
+import typing
+from dataclasses import Field
+from typing import Any
+
+from rmm_jax.config.names import parse_actions, parse_flow
+from rmm_jax.config.schema import STAGES, Config
+from rmm_jax.errors import InputError, suggestion
+
+MAX_RESTING_ORDERS = 20_000  # the book counts each side in 16 bits
+_WORDING = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
+
+
+def checked(key: str, value: Any, spec: Field[Any]) -> Any:
+    """`value` in the type of the setting `spec`. A list of one may go without its brackets."""
+    if typing.get_origin(spec.type) is tuple:
+        items = value if isinstance(value, list | tuple) else [value]
+        return tuple(_scalar(key, item, typing.get_args(spec.type)[0], spec) for item in items)
+    return _scalar(key, value, spec.type, spec)
+
+
+def require_whole(name: str, value: int, low: int, high: int) -> None:
+    if not isinstance(value, numbers.Integral) or not low <= value <= high:
+        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
+
+
+def _scalar(key: str, value: Any, kind: Any, spec: Field[Any]) -> Any:
+    if kind is float and type(value) is int and abs(value) < 1e300:
+        value = float(value)
+    if kind is int and isinstance(value, float) and value.is_integer():
+        value = int(value)
+    wrong = not isinstance(value, kind) or (isinstance(value, bool) and kind is not bool)
+    if wrong or (kind is float and not math.isfinite(value)):
+        raise InputError(f"{key} must be {_WORDING[kind]}, not {value!r}")
+    rule = spec.metadata
+    if "choices" in rule and value not in rule["choices"]:
+        raise InputError(f"{key} cannot be {value!r}; {suggestion(value, rule['choices'])}")
+    if rule.get("above") and value <= 0:
+        raise InputError(f"{key} must be positive, not {value}")
+    if "low" in rule and not rule["low"] <= value <= rule["high"]:
+        raise InputError(f"{key} must be between {rule['low']} and {rule['high']}, not {value}")
+    return kind(value)
+
+
+def check_together(config: Config) -> None:
+    market, agent, training, bandit = config.market, config.agent, config.training, config.bandit
+    pairs = {
+        "agent.support": agent.support,
+        "training.priority_exponent": training.priority_exponent,
+        "training.importance_exponent": training.importance_exponent,
+        "bandit.sharpness": bandit.sharpness,
+        "bandit.uniform_share": bandit.uniform_share,
+    }
+    for key, pair in pairs.items():
+        if len(pair) != 2:
+            raise InputError(f"{key} must be two numbers, not {list(pair)}")
+    resting = market.levels * market.limit_rate / market.cancel_rate
+    rules = {
+        "market.levels must be even": market.levels % 2 == 0,
+        f"levels * limit_rate / cancel_rate gives {resting:,.0f} resting orders, and the limit is "
+        f"{MAX_RESTING_ORDERS:,}": resting <= MAX_RESTING_ORDERS,
+        "maker.delay_seconds must be below maker.decision_seconds": (
+            config.maker.delay_seconds < config.maker.decision_seconds
+        ),
+        "agent.support must go from low to high": agent.support[0] < agent.support[1],
+        "agent.hidden must list 1 to 16 layers": 1 <= len(agent.hidden) <= 16,
+        "regimes.time_scales must list 1 to 64 values": 1 <= len(config.regimes.time_scales) <= 64,
+        "bandit.cap must be at least 1 / bandit.pool": bandit.cap * bandit.pool >= 1,
+        **{f"{s}.flows must list a flow": bool(config.stage(s).flows) for s in STAGES},
+    }
+    for message, holds in rules.items():
+        if not holds:
+            raise InputError(message)
+    parse_actions(agent.actions)
+    for name in STAGES:
+        for flow in config.stage(name).flows:
+            parse_flow(flow)

@@ -1,0 +1,108 @@
+"""Presets, TOML files and overrides."""
+
+import json
+import tomllib
+from collections.abc import Mapping
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any
+
+from rmm_jax.config.checks import check_together, checked
+from rmm_jax.config.schema import Config
+from rmm_jax.errors import InputError, suggestion
+from rmm_jax.files import read_text
+
+FORMAT_VERSION = 1
+PACKAGE = Path(__file__).resolve().parents[1]
+
+
+def bundled(folder: str) -> Path:
+    """A top-level folder of the checkout, which the wheel carries inside the package."""
+    return PACKAGE / folder if (PACKAGE / folder).is_dir() else PACKAGE.parent / folder
+
+
+def presets() -> list[str]:
+    return sorted(path.stem for path in bundled("configs").glob("*.toml"))
+
+
+def load_config(source: str | Path = "default", overrides: Mapping[str, Any] | None = None) -> Config:
+    """A preset or a TOML file, with overrides such as `{"market.levels": 100}`."""
+    return with_settings(Config(), {**_read(str(source), Path(), ()), **flatten(overrides or {})})
+
+
+def with_settings(config: Config, settings: Mapping[str, Any]) -> Config:
+    """A checked copy of `config` with some settings changed; keys are dotted or nested."""
+    known = flatten(asdict(config))
+    for key, value in flatten(settings).items():
+        if key not in known:
+            raise InputError(f"unknown setting {key!r}; {_nearest(key, list(known))}")
+        table, name = key.split(".")
+        section = getattr(config, table)
+        spec = next(spec for spec in fields(section) if spec.name == name)
+        section = replace(section, **{name: checked(key, value, spec)})
+        config = replace(config, **{table: section})
+    check_together(config)
+    return config
+
+
+def flatten(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in nested.items():
+        if isinstance(value, Mapping):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+def differences(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str:
+    """What `theirs` has otherwise, in words; empty if nothing."""
+    here, there = (json.loads(json.dumps(flatten(settings))) for settings in (ours, theirs))
+    changed = [key for key in {**here, **there} if here.get(key) != there.get(key)]
+    words = [f"{key} was {there.get(key)}, now {here.get(key)}" for key in changed]
+    return "; ".join(words[:4] + [f"and {len(words) - 4} more"] * (len(words) > 4))
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """`KEY=VALUE`, where the value is TOML or else bare text."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise InputError(f"write the override {text!r} as KEY=VALUE")
+    for spelling in (value, value.lower(), f"0{value}"):
+        try:
+            return key, tomllib.loads(f"value = {spelling}")["value"]
+        except tomllib.TOMLDecodeError:
+            continue
+    return key, value
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        document = tomllib.loads(read_text(path).replace("\xa0", " "))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    version = document.pop("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version!r}; upgrade rmm_jax to read it")
+    return document
+
+
+def _read(source: str, folder: Path, children: tuple[Path, ...]) -> dict[str, Any]:
+    path = bundled("configs") / f"{source}.toml" if source in presets() else folder / source
+    if not path.exists():
+        raise InputError(f"no preset or file {source!r}; {suggestion(source, presets())}")
+    if path.resolve() in children:
+        raise InputError(f"{path} extends itself")
+    document = read_toml(path)
+    parent = document.pop("extends", None if source == "default" else "default")
+    inherited = {} if parent is None else _read(str(parent), path.parent, (*children, path.resolve()))
+    return inherited | flatten(document)
+
+
+def _nearest(key: str, known: list[str]) -> str:
+    table, _, name = key.rpartition(".")
+    elsewhere = [other for other in known if other.endswith(f".{name}")]
+    beside = [other for other in known if other.startswith(f"{table}.")]
+    if elsewhere:
+        return f"did you mean {elsewhere[0]!r}?"
+    return suggestion(key, beside or [*known, "extends"])

@@ -1,0 +1,82 @@
+"""The short names of flows and actions, as users type them."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+from rmm_jax.errors import InputError, suggestion
+
+WITHDRAW = 2**20  # in place of an offset: no quote on this side
+HOLD = 2**20 + 1  # in place of an offset: leave the quote where it is, or else join the best
+
+_FLOWS = {
+    "stationary": "",
+    "fixed": "P",
+    "regime": "TAU",
+    "random": "",
+    "correlated": "",
+    "pareto": "ALPHA",
+    "replay": "PATH",
+}
+_RANGES = {
+    "fixed": (lambda p: 0 <= p <= 1, "a probability in [0, 1]"),
+    "regime": (lambda tau: 0 < tau <= 1e9, "above 0 and at most 1e9"),
+    "pareto": (lambda alpha: 1 < alpha <= 1e9, "above 1 and at most 1e9"),
+}
+_NINE = list(itertools.product((-1, 0, 1), repeat=2))
+_ACTION_SETS = {"nine": _NINE, "six": [a for a in _NINE if a not in {(1, 1), (1, -1), (-1, 1)}]}
+_MAX_ACTIONS = 256
+
+
+def parse_flow(name: str) -> tuple[str, str]:
+    """The kind of a flow and its checked argument: ("regime", "60") for `regime:60`."""
+    kind, _, argument = name.strip().partition(":")
+    if kind not in _FLOWS:
+        spelt = (f"{kind}:{what}".rstrip(":") for kind, what in _FLOWS.items())
+        raise InputError(f"unknown flow {name!r}; {suggestion(name, spelt)}")
+    if bool(argument) != bool(_FLOWS[kind]):
+        raise InputError(f"write the flow {name!r} as " + f"{kind}:{_FLOWS[kind]}".rstrip(":"))
+    if kind in _RANGES:
+        allowed, wording = _RANGES[kind]
+        if not allowed(number_or_nan(argument)):
+            raise InputError(f"in the flow {name!r}, {_FLOWS[kind]} must be {wording}")
+    return kind, argument
+
+
+def parse_actions(entries: Sequence[str]) -> list[tuple[int, int]]:
+    """(bid, ask) offsets from entries such as "six", "0,hold" or "-1|0|withdraw,0|1"."""
+    actions: list[tuple[int, int]] = []
+    for entry in entries:
+        if entry in _ACTION_SETS:
+            actions += _ACTION_SETS[entry]
+        elif entry.count(",") == 1:
+            bids, asks = ([_offset(word) for word in s.split("|")] for s in entry.split(","))
+            actions += itertools.product(bids, asks)
+        else:
+            raise InputError(f"agent.actions: {entry!r} is not 'six', 'nine' or 'BID,ASK'")
+    actions = list(dict.fromkeys(actions))
+    if not 1 <= len(actions) <= _MAX_ACTIONS:
+        raise InputError(f"agent.actions must give 1 to {_MAX_ACTIONS} actions")
+    return actions
+
+
+def action_label(action: Sequence[int]) -> str:
+    return ",".join({HOLD: "hold", WITHDRAW: "withdraw"}.get(o, str(o)) for o in action)
+
+
+def number_or_nan(text: str) -> float:
+    """NaN fails every range check, so one message covers both faults."""
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _offset(word: str) -> int:
+    named = {"hold": HOLD, "withdraw": WITHDRAW}
+    if word.strip() in named:
+        return named[word.strip()]
+    ticks = number_or_nan(word)
+    if not (ticks.is_integer() and abs(ticks) <= 4096):
+        raise InputError(f"agent.actions: {word!r} is not whole ticks, 'hold' or 'withdraw'")
+    return int(ticks)

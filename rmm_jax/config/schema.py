@@ -1,0 +1,163 @@
+"""Every setting, with its default and its range. docs/configuration.md explains them."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+STAGES = ("A", "B", "C")
+FEATURE_GROUPS = ("book", "belief", "exposure", "queue", "truth")
+MAX_EVENTS = 20_000_000
+MAX_EPISODES = 10_000_000
+MAX_SEED = 2**30 - 1
+
+
+def _within(default: Any, low: float, high: float) -> Any:
+    return field(default=default, metadata={"low": low, "high": high})
+
+
+def _positive(default: Any, high: float = 1e6) -> Any:
+    return field(default=default, metadata={"low": 0, "high": high, "above": True})
+
+
+def _one_of(default: Any, *choices: str) -> Any:
+    return field(default=default, metadata={"choices": choices})
+
+
+@dataclass(frozen=True)
+class Market:
+    limit_rate: float = _positive(0.06)
+    market_rate: float = _positive(0.10)
+    cancel_rate: float = _positive(0.02)
+    levels: int = _within(50, 4, 4096)
+    tick_size: float = _positive(0.01)
+    cancellation: str = _one_of("independent", "independent", "shared")
+    warmup_events: int = _within(1000, 0, MAX_EVENTS)
+
+    @property
+    def events_per_second(self) -> float:
+        """In the steady state every limit order is matched by one removal."""
+        arrivals = self.levels * self.limit_rate
+        return arrivals + max(arrivals, 2 * self.market_rate)
+
+
+@dataclass(frozen=True)
+class Regimes:
+    width: float = _within(0.3, 0, 0.5)
+    time_scales: tuple[float, ...] = _positive((15.0, 30.0, 60.0, 120.0, 240.0))
+    persistence: float = _within(0.85, 0, 1)
+    pareto_mean: float = _positive(60.0)
+
+
+@dataclass(frozen=True)
+class Maker:
+    decision_seconds: float = _positive(1.0)
+    delay_seconds: float = _within(0.0, 0, 1e6)
+    max_inventory: int = _within(8, 1, 100)
+    fee: float = _within(0.0, -1e3, 1e3)
+    closing_cost: float = _within(0.0, 0, 1e3)
+
+
+@dataclass(frozen=True)
+class Reward:
+    inventory_penalty: float = _within(1e-3, 0, 1e3)
+    wall: float = _within(4.0, 0, 100)
+    penalty_clock: str = _one_of("event", "event", "decision")
+    carry: float = _within(0.0, 0, 1)
+
+
+@dataclass(frozen=True)
+class Glft:
+    A: float = _positive(0.1507)
+    kappa: float = _positive(2.335)
+    sigma: float = _positive(0.30)
+    as_horizon_seconds: float = _positive(100.0)
+
+
+@dataclass(frozen=True)
+class Belief:
+    mean_length: float = _positive(60.0)
+    nodes: int = _within(64, 2, 1024)
+    width: float = _positive(0.5, 0.5)
+
+
+@dataclass(frozen=True)
+class Agent:
+    actions: tuple[str, ...] = ("six",)
+    depth: int = _within(1, 0, 64)
+    spread_scale: float = _positive(1.0)
+    depth_scale: float = _positive(1.0)
+    hidden: tuple[int, ...] = _within((64, 64), 1, 8192)
+    atoms: int = _within(32, 2, 1024)
+    support: tuple[float, ...] = _within((-3.0, 9.0), -1e6, 1e6)
+    dueling: bool = True
+    noisy: bool = True
+    noise: float = _within(0.5, 0, 10)
+    mirror: bool = False
+    tail: float = _positive(1.0, 1)
+
+
+@dataclass(frozen=True)
+class Training:
+    envs: int = _within(0, 0, 2**20)  # 0 here, and in the next two, picks by backend
+    batch: int = _within(0, 0, 2**20)
+    replay: int = _within(0, 0, 2**27)
+    episode_events: int = _within(5000, 1, MAX_EVENTS)
+    double: bool = True
+    epsilon: float = _within(0.05, 0, 1)
+    prioritised: bool = True
+    priority_exponent: tuple[float, ...] = _within((0.6, 0.4), 0, 1)
+    importance_exponent: tuple[float, ...] = _within((0.4, 1.0), 0, 1)
+    priority_floor: float = _positive(1e-4)
+    weight_decay: float = _within(0.01, 0, 1e3)
+    max_gradient_norm: float = _positive(1.0)
+    final_learning_fraction: float = _within(0.01, 0, 1)
+    chunk_steps: int = _within(250, 1, 10**6)
+    validations: int = _within(20, 1, 1000)
+    validation_episodes: int = _within(256, 1, 10**6)
+    checkpoint_seconds: float = _within(60.0, 0, 1e6)
+
+
+@dataclass(frozen=True)
+class Stage:
+    steps: int = _within(40_000, 1, 10**9)
+    learning_rate: float = _positive(1.5e-3, math.inf)
+    discount: float = _positive(0.999, 1)
+    n_step: int = _within(3, 1, 64)
+    target_period: int = _within(50, 1, 10**9)
+    flows: tuple[str, ...] = ("regime:60",)
+    features: tuple[str, ...] = _one_of(("book", "belief", "exposure"), *FEATURE_GROUPS)
+    warm_start: bool = True
+    anchor: float = _within(0.0, 0, 1e6)
+
+
+@dataclass(frozen=True)
+class Bandit:
+    pool: int = _within(256, 2, 2**16)
+    smoothing: float = _positive(0.05, 1)
+    sharpness: tuple[float, ...] = _within((0.0, 0.5), 0, 100)
+    uniform_share: tuple[float, ...] = _within((1.0, 0.5), 0, 1)
+    ramp: float = _positive(0.5, 1)
+    cap: float = _positive(0.05, 1)
+    refresh_episodes: int = _within(500, 1, 10**9)
+    refresh_share: float = _within(0.1, 0, 1)
+
+
+@dataclass(frozen=True)
+class Config:
+    """All settings. Get one from `load_config`, which checks it."""
+
+    market: Market = Market()
+    regimes: Regimes = Regimes()
+    maker: Maker = Maker()
+    reward: Reward = Reward()
+    glft: Glft = Glft()
+    belief: Belief = Belief()
+    agent: Agent = Agent()
+    training: Training = Training()
+    A: Stage = Stage(steps=30_000, discount=0.97, flows=("stationary",), features=("book",))
+    B: Stage = Stage()
+    C: Stage = Stage(steps=20_000, learning_rate=5e-4, flows=("random", "correlated"))
+    bandit: Bandit = Bandit()
+
+    def stage(self, name: str) -> Stage:
+        return {"A": self.A, "B": self.B, "C": self.C}[name]

@@ -1,0 +1,54 @@
+"""One mesh over every device of every process, and moving arrays on and off it."""
+
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+AXIS = "devices"
+SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
+_T = TypeVar("_T")
+
+
+def mesh(devices: int | None = None) -> Mesh:
+    return Mesh(np.array(jax.devices()[:devices]), (AXIS,))
+
+
+def is_leader() -> bool:
+    """Whether this is the one process that writes files and prints."""
+    return jax.process_index() == 0
+
+
+def put(tree: _T, on: Mesh, spec: PartitionSpec) -> _T:
+    """Lay out arrays of which every process holds the same whole copy."""
+
+    def one(leaf: Any) -> jax.Array:
+        whole = np.asarray(leaf)
+        return jax.make_array_from_callback(whole.shape, NamedSharding(on, spec), whole.__getitem__)
+
+    return jax.tree.map(one, tree)
+
+
+def fetch(tree: _T) -> _T:
+    """Whole NumPy copies, in every process. All processes must call this together."""
+
+    def one(leaf: Any) -> np.ndarray:
+        if isinstance(leaf, jax.Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated):
+            leaf = multihost_utils.process_allgather(leaf, tiled=True)
+        return np.array(leaf)
+
+    return jax.tree.map(one, tree)
+
+
+def largest(*numbers: int) -> list[int]:
+    """Each number's maximum over the processes, so that they all take the same decision."""
+    if jax.process_count() == 1:
+        return list(numbers)
+    gathered = multihost_utils.process_allgather(np.array(numbers, np.int32))
+    return [int(number) for number in np.max(gathered, axis=0)]
+
+
+def wait_for_all() -> None:
+    largest(0)

@@ -1,0 +1,31 @@
+"""The failures that a user can act on. The command line prints each as one line."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A setting, argument or file that cannot be used."""
+
+
+class Busy(InputError):
+    """Another run holds the folder."""
+
+
+class TrainingError(RuntimeError):
+    """Training could not go on."""
+
+
+class Interrupted(Exception):
+    """Training saved a checkpoint and stopped, on the signal whose number is `signal`."""
+
+    def __init__(self, message: str, signal: int) -> None:
+        super().__init__(message)
+        self.signal = signal
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of an error message: the nearest known word, or else all of them."""
+    known = list(known)
+    nearest = difflib.get_close_matches(word, known, n=1)
+    return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(known)}"

@@ -1,0 +1,1 @@
+"""Paired rollouts and their statistics."""

@@ -1,0 +1,119 @@
+"""Many episodes on every device, in chunks of one shape.
+
+Each device always runs the same number of episodes at once, padded if need be. Rounding then
+never varies, and an episode is the same whatever runs beside it and however many devices there are.
+"""
+
+import functools
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from rmm_jax import compiler, devices, env
+from rmm_jax.devices import SPLIT, WHOLE
+from rmm_jax.evaluation.rollout import Play, Result, begin, play_block, result
+from rmm_jax.maker.view import View
+from rmm_jax.market.draws import Purpose, episode_key
+from rmm_jax.market.regimes import Scenario
+from rmm_jax.policies.policy import Policy
+
+_CPU_LANES, _ACCELERATOR_LANES = 256, 4096
+_EVENTS_BETWEEN_REPORTS = 20_000
+
+
+class Episodes(NamedTuple):
+    """NumPy arrays of shape [episodes], or [snapshots, episodes] if snapshots were asked for."""
+
+    result: Result
+    view: View
+    true_bias: Any  # for plots; the policy never saw it
+    run_seconds: float
+    compile_seconds: float
+
+
+def lanes_per_device() -> int:
+    return _CPU_LANES if jax.default_backend() == "cpu" else _ACCELERATOR_LANES
+
+
+def run_episodes(
+    policy: Policy,
+    params: env.EnvParams,
+    episodes: int,
+    seed: int = 0,
+    *,
+    purpose: Purpose = Purpose.EVALUATION,
+    snapshots: Sequence[int] | None = None,
+    scenarios: Scenario | None = None,
+    on_events: Callable[[int], None] = lambda events: None,
+    mesh: Mesh | None = None,
+    lanes: int | None = None,
+) -> Episodes:
+    """Play episodes 0, 1, ... of `seed`; `snapshots` are the event counts at which to look."""
+    mesh, lanes = mesh or devices.mesh(), lanes or lanes_per_device()
+    wanted = [int(params.events)] if snapshots is None else list(snapshots)
+    pauses = sorted({*wanted, *range(_EVENTS_BETWEEN_REPORTS, max(wanted), _EVENTS_BETWEEN_REPORTS)})
+    shared = devices.put((policy, replace(params, sensor=policy.sensor)), mesh, WHOLE)
+    # Starting needs only this much of a policy, so most policies share that program.
+    opening = (shared[0].memory, shared[1], devices.put(np.uint32(seed), mesh, WHOLE))
+    width = mesh.size * lanes
+
+    def chunk(first: int) -> Any:
+        indices = np.minimum(np.arange(first, first + width, dtype=np.int32), episodes - 1)
+        chosen = jax.tree.map(lambda leaf: np.asarray(leaf)[indices], scenarios)
+        return devices.put((indices, chosen), mesh, SPLIT)
+
+    started = time.perf_counter()
+    start, resume = programs(mesh, purpose)
+    start = start.lower(*opening, *chunk(0)).compile()
+    blank = jax.tree.map(
+        lambda x, s: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=s), start.out_info, start.output_shardings
+    )
+    resume = resume.lower(blank, *shared, devices.put(np.int32(0), mesh, WHOLE)).compile()
+    compiled = time.perf_counter()
+
+    chunks = []
+    for first in range(0, episodes, width):
+        real, seen, reached = min(width, episodes - first), [], 0
+        play = start(*opening, *chunk(first))
+        for pause in pauses:
+            play, look = resume(play, *shared, devices.put(np.int32(pause), mesh, WHOLE))
+            if pause in wanted:
+                seen.append(jax.tree.map(lambda leaf, n=real: leaf[:n], devices.fetch(look)))
+            jax.block_until_ready(play)
+            on_events(real * (pause - reached))
+            reached = pause
+        chunks.append(jax.tree.map(lambda *leaves: np.stack(leaves), *seen))
+    joined = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *chunks)
+    if snapshots is None:
+        joined = jax.tree.map(lambda leaf: leaf[0], joined)
+    return Episodes(*joined, time.perf_counter() - compiled, compiled - started)  # type: ignore[call-arg]
+
+
+@functools.cache
+def programs(mesh: Mesh, purpose: Purpose) -> tuple[Any, Any]:
+    """Two jitted functions: one starts a chunk of episodes, one runs it to an event count."""
+
+    def start(memory: Any, params: env.EnvParams, seed: Array, indices: Array, scenarios: Scenario | None) -> Play:
+        keys = jax.vmap(lambda index: episode_key(seed, index, purpose))(indices)
+        return jax.vmap(begin, (None, None, 0, 0))(memory, params, keys, scenarios)
+
+    def resume(play: Play, policy: Policy, params: env.EnvParams, pause_at: Array) -> tuple[Play, Any]:
+        block = jax.vmap(lambda one: play_block(one, policy, params, pause_at))
+        play = jax.lax.while_loop(lambda all_: jnp.any(all_.state.events < pause_at), block, play)
+        seen = jax.vmap(lambda state: (result(state, params), env.observe(state, params)))(play.state)
+        return play, (*seen, 2 * play.state.regime.buy_probability - 1)
+
+    def sharded(function: Callable[..., Any], *specs: Any) -> Any:
+        return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=SPLIT, check_vma=False)
+
+    return (
+        compiler.jit(sharded(start, WHOLE, WHOLE, WHOLE, SPLIT, SPLIT)),
+        compiler.jit(sharded(resume, SPLIT, WHOLE, WHOLE, WHOLE), donate_argnums=0),
+    )

@@ -1,0 +1,112 @@
+"""Several policies on the same episodes."""
+
+import itertools
+import logging
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rmm_jax.config.checks import require_whole
+from rmm_jax.config.schema import MAX_EPISODES, MAX_SEED, Config
+from rmm_jax.evaluation import statistics
+from rmm_jax.evaluation.batch import Episodes, run_episodes
+from rmm_jax.market.regimes import Flow, recorded_orders
+from rmm_jax.params import env_params
+from rmm_jax.policies.policy import Policy
+from rmm_jax.progress import Progress, silent
+
+_THIN_SHARE = 1e-3
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    runs: dict[str, Episodes]
+    events: int
+    tick_size: float
+    independent: float | None  # what replayed episodes amount to, if they overlap
+
+    def pnl(self, name: str) -> np.ndarray:
+        """float[episodes], in currency."""
+        return np.asarray(self.runs[name].result.pnl, float) * self.tick_size
+
+    def summary(self) -> dict[str, Any]:
+        """What `rmm evaluate compare --json` prints."""
+        runs = self.runs.values()
+        events = sum(len(run.result.pnl) for run in runs) * self.events
+        overlap = {} if self.independent is None else {"independent_episodes": self.independent}
+        return {
+            "policies": [self.policy_summary(name) for name in self.runs],
+            "pairs": [
+                {"a": a, "b": b, **statistics.paired(self.pnl(a), self.pnl(b), self.independent)}
+                for a, b in itertools.combinations(self.runs, 2)
+            ],
+            "events_per_second": events / sum(run.run_seconds for run in runs),
+            "compile_seconds": sum(run.compile_seconds for run in runs),
+            **overlap,
+        }
+
+    def policy_summary(self, name: str) -> dict[str, Any]:
+        result = self.runs[name].result
+        return {
+            "name": name,
+            **statistics.summarise(self.pnl(name), self.independent),
+            "mean_abs_inventory": float(result.mean_abs_inventory.mean(dtype=float)),
+            "mean_fills": float(result.fills.mean()),
+        }
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        """One for each policy and episode."""
+        for name, run in self.runs.items():
+            result = run.result
+            for episode, pnl in enumerate(self.pnl(name)):
+                yield {
+                    "policy": name,
+                    "episode": episode,
+                    "pnl": round(float(pnl), 10),
+                    "spread_earned": round(float(result.spread_earned[episode]) * self.tick_size, 10),
+                    "mean_abs_inventory": result.mean_abs_inventory[episode],
+                    "final_inventory": result.inventory[episode],
+                    "fills": result.fills[episode],
+                    "decisions": result.decisions[episode],
+                    "seconds": result.seconds[episode],
+                }
+
+
+def compare(
+    policies: Mapping[str, Policy],
+    config: Config,
+    flow: str | Flow = "stationary",
+    *,
+    episodes: int = 1000,
+    events: int = 5000,
+    seed: int = 0,
+    progress: Progress = silent,
+) -> Comparison:
+    """Every policy on episodes 0, 1, ... of `seed`, on all devices."""
+    require_whole("episodes", episodes, 1, MAX_EPISODES)
+    require_whole("the seed", seed, 0, MAX_SEED)
+    params = env_params(config, flow, events=events, reward=None)
+    title = flow if isinstance(flow, str) else "evaluating"
+    with progress(title, len(policies) * episodes * events, "events") as advance:
+        runs = {name: run_episodes(p, params, episodes, seed, on_events=advance) for name, p in policies.items()}
+    guarded = max(run.result.guarded.mean() for run in runs.values()) / events
+    if guarded > _THIN_SHARE:
+        _log.warning("the book is thin: at %.2f%% of events a side was down to its last order, which was kept", 100 * guarded)
+    independent = _independent_episodes(recorded_orders(params.flows[0]), runs, config)
+    return Comparison(runs, events, config.market.tick_size, independent)
+
+
+def _independent_episodes(recorded: int | None, runs: dict[str, Episodes], config: Config) -> float | None:
+    if recorded is None:
+        return None
+    seconds = next(iter(runs.values())).result.seconds
+    orders = max(2 * config.market.market_rate * float(seconds.mean()), 1.0)
+    if orders > recorded:
+        _log.warning("an episode has about %d market orders but the data only %d, so it repeats", orders, recorded)
+    # Offsets are drawn at random, so two episodes share orders / recorded of their signs.
+    independent = len(seconds) / (1 + (len(seconds) - 1) * min(orders / recorded, 1))
+    _log.warning("replayed episodes overlap: errors and tests count them as %.1f independent ones", independent)
+    return independent

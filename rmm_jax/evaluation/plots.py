@@ -1,0 +1,43 @@
+"""Figures of a comparison and of a sweep."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from rmm_jax.evaluation.compare import Comparison
+from rmm_jax.plotting import legend, new_figure, styles
+
+
+def comparison_figure(comparison: Comparison) -> Figure:
+    figure, (spread, inventory, frontier) = new_figure(3)
+    names = list(comparison.runs)
+    held = {name: run.result.mean_abs_inventory for name, run in comparison.runs.items()}
+    for axes, samples in ((spread, {name: comparison.pnl(name) for name in names}), (inventory, held)):
+        for name, style in styles(names).items():
+            axes.ecdf(np.quantile(samples[name], np.linspace(0, 1, 1001), method="nearest"), **style)
+    for name, style in styles(names).items():
+        row = comparison.policy_summary(name)
+        frontier.errorbar(row["sd_pnl"], row["mean_pnl"], row["sem_pnl"], marker="o", **style)
+    spread.set(xlabel="terminal PnL (currency)", ylabel="share of episodes below")
+    inventory.set(xlabel="mean |inventory| (lots)", ylabel="share of episodes below")
+    frontier.set(xlabel="sd of PnL (currency)", ylabel="mean PnL ± s.e. (currency)")
+    legend(frontier)
+    return figure
+
+
+def draw_sweep(axes: Any, rows: Sequence[dict[str, Any]], variable: str) -> None:
+    """Mean PnL against "p" or "tau", from rows with that column and a `policy`."""
+    for name, style in styles(list(dict.fromkeys(row["policy"] for row in rows))).items():
+        own = sorted((row[variable], row["mean_pnl"], row["sem_pnl"]) for row in rows if row["policy"] == name)
+        axes.errorbar(*zip(*own, strict=True), marker="o", markersize=3, **style)
+    if variable == "tau":
+        taus = sorted({row["tau"] for row in rows})
+        axes.set_xscale("log")
+        axes.set_xticks(taus, [f"{tau:g}" for tau in taus])
+        axes.minorticks_off()
+    label = {"p": "buy probability p", "tau": "mean regime length τ (market orders)"}[variable]
+    axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+    axes.set(xlabel=label, ylabel="mean PnL ± s.e. (currency)")
+    legend(axes)

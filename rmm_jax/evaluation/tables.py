@@ -1,0 +1,79 @@
+"""Results as rows of text, for the terminal, the docs and the report alike."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rmm_jax.evaluation.statistics import half_interval
+
+Table = list[dict[str, str]]
+
+
+def policy_table(policies: Sequence[dict[str, Any]]) -> Table:
+    return [
+        {
+            "policy": row["name"],
+            "mean PnL": f"{row['mean_pnl']:.3f} ± {row['sem_pnl']:.3f}",
+            "sd": f"{row['sd_pnl']:.3f}",
+            "worst 5%": f"{row['cvar5_pnl']:.3f}",
+            "mean |q|": f"{row['mean_abs_inventory']:.2f}",
+            "fills": f"{row['mean_fills']:.1f}",
+        }
+        for row in policies
+    ]
+
+
+def pair_table(pairs: Sequence[dict[str, Any]]) -> Table:
+    def p_value(p: float | None) -> str:
+        return "n/a" if p is None else "<1e-16" if p < 1e-16 else f"{p:.2g}"
+
+    return [
+        {
+            "pair": f"{row['a']} − {row['b']}",
+            "difference": f"{row['mean_diff']:+.3f} ± {row['sem_diff']:.3f}",
+            "t-test p": p_value(row["t_p_value"]),
+            "Wilcoxon p": p_value(row["wilcoxon_p_value"]),
+        }
+        for row in pairs
+    ]
+
+
+def by_variant(rows: Sequence[dict[str, Any]]) -> dict[str, dict[str, dict[int, dict[str, Any]]]]:
+    """A study's rows by test, then variant, then seed."""
+    grouped: dict[str, dict[str, dict[int, dict[str, Any]]]] = {}
+    for row in rows:
+        test = f"{row['flow']}, {row['episodes']:,.0f} × {row['events']:,.0f} events"
+        grouped.setdefault(test, {}).setdefault(str(row["variant"]), {})[int(row["seed"])] = row
+    return grouped
+
+
+def study_tables(rows: Sequence[dict[str, Any]]) -> dict[str, Table]:
+    """For each test: medians over seeds, and the change from the first variant, seed by seed."""
+    return {
+        test: [_variant_row(name, seeds, next(iter(variants.values()))) for name, seeds in variants.items()]
+        for test, variants in by_variant(rows).items()
+    }
+
+
+def _variant_row(name: str, seeds: dict[int, dict[str, Any]], base: dict[int, dict[str, Any]]) -> dict[str, str]:
+    def median(column: str) -> float:
+        return float(np.median([row[column] for row in seeds.values()]))
+
+    def change(column: str) -> str:
+        changes = np.array([row[column] - base[seed][column] for seed, row in seeds.items() if seed in base])
+        if seeds is base or not changes.size:
+            return ""
+        interval = half_interval(changes)
+        return f"{changes.mean():+.3f}" + ("" if interval is None else f" ± {interval:.3f}")
+
+    return {
+        "variant": name,
+        "median PnL": f"{median('mean_pnl'):.3f} ± {median('sem_pnl'):.3f}",
+        "by seed": ", ".join(f"{row['mean_pnl']:.3f}" for row in seeds.values()),
+        "sd": f"{median('sd_pnl'):.3f}",
+        "worst 5%": f"{median('cvar5_pnl'):.3f}",
+        "mean |q|": f"{median('mean_abs_inventory'):.2f}",
+        "Δ mean (95%)": change("mean_pnl"),
+        "Δ worst 5% (95%)": change("cvar5_pnl"),
+    }

@@ -1,0 +1,1 @@
+"""Rainbow, the scenario bandit, the training step and the stages."""

@@ -1,0 +1,92 @@
+"""The scenario bandit (Moret and Lillo, section 9): scenarios that went badly come up more often."""
+
+from typing import NamedTuple
+
+import distrax
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from rmm_jax.config import schema
+from rmm_jax.market.book import select
+from rmm_jax.market.draws import draw, words
+from rmm_jax.market.regimes import Scenario, scenario_of
+
+_NO_SPREAD = 1e-6
+
+
+class Bandit(NamedTuple):
+    key: Array  # raw; scenario number n is drawn from (key, n)
+    number: Array  # int[pool]: which scenario each arm holds; no number is used twice
+    scenarios: Scenario  # [pool]
+    difficulty: Array  # float[pool]: the moving average of minus the score
+    episodes: Array  # finished so far
+
+
+def new_bandit(key: Array, settings: schema.Bandit, families: int = 2) -> Bandit:
+    """A pool with equal shares of the families."""
+    key, number = jax.random.key_data(key), jnp.arange(settings.pool, dtype=jnp.int32)
+    scenarios = _scenarios(key, number, families)._replace(family=number % families)
+    return Bandit(key, number, scenarios, jnp.zeros(settings.pool, jnp.float32), jnp.int32(0))
+
+
+def bandit_weights(bandit: Bandit, progress: ArrayLike, settings: schema.Bandit) -> Array:
+    """float[pool]: each arm's probability, when a share `progress` of training is done."""
+    ramp, ends = jnp.float32(progress) / settings.ramp, jnp.array([0.0, 1.0])
+    sharpness = jnp.interp(ramp, ends, jnp.array(settings.sharpness))
+    uniform_share = jnp.interp(ramp, ends, jnp.array(settings.uniform_share))
+    spread = bandit.difficulty.std()
+    standard = (bandit.difficulty - bandit.difficulty.mean()) / (spread + _NO_SPREAD)
+    tilted = jax.nn.softmax(sharpness * jnp.where(spread > _NO_SPREAD, standard, 0.0))
+    mixed = (1 - uniform_share) * tilted + uniform_share / settings.pool
+    return _capped(mixed, settings.cap)
+
+
+def bandit_sample(key: Array, weights: Array, episodes: int) -> Array:
+    """int[episodes]: an arm for each."""
+    return jnp.asarray(distrax.Categorical(probs=weights).sample(seed=key, sample_shape=episodes))
+
+
+def bandit_update(bandit: Bandit, numbers: Array, scores: Array, finished: Array, settings: schema.Bandit, families: int = 2) -> Bandit:
+    """Score a batch of episodes in order, refreshing the pool whenever that falls due.
+
+    An episode names its scenario by `bandit.number[arm]`, so it cannot score a replacement.
+    """
+
+    def episode(bandit: Bandit, outcome: tuple[Array, Array, Array]) -> tuple[Bandit, None]:
+        number, score, counts = outcome
+        moved = bandit.difficulty + settings.smoothing * (-score - bandit.difficulty)
+        bandit = bandit._replace(
+            difficulty=jnp.where(counts & (bandit.number == number), moved, bandit.difficulty),
+            episodes=bandit.episodes + counts,
+        )
+        due = counts & (bandit.episodes % settings.refresh_episodes == 0)
+        return jax.lax.cond(due, lambda b: _refreshed(b, settings, families), lambda b: b, bandit), None
+
+    return jax.lax.scan(episode, bandit, (numbers, scores, finished))[0]
+
+
+def _refreshed(bandit: Bandit, settings: schema.Bandit, families: int) -> Bandit:
+    rank = jnp.argsort(jnp.argsort(bandit.difficulty)).astype(jnp.int32)
+    easiest = rank < int(settings.refresh_share * settings.pool)
+    number = bandit.number.max() + 1 + rank
+    fresh = (number, _scenarios(bandit.key, number, families), bandit.difficulty.mean())
+    kept = (bandit.number, bandit.scenarios, bandit.difficulty)
+    return Bandit(bandit.key, *select(easiest, fresh, kept), bandit.episodes)
+
+
+def _scenarios(key: Array, number: Array, families: int) -> Scenario:
+    return scenario_of(draw(words(key), jnp.zeros_like(number), number), families)
+
+
+def _capped(weights: Array, cap: float) -> Array:
+    """Spread the excess over the other arms in proportion, as often as that takes, in one go."""
+    weights = jnp.maximum(weights, 1e-20)
+    held = jnp.arange(min(int(1 / cap) + 1, weights.size))
+    largest = jax.lax.top_k(weights, held.size)[0]
+    smaller = jnp.sum(jnp.where(weights < largest[-1], weights, 0.0))
+    tied = (jnp.sum(weights >= largest[-1]) - held.size) * largest[-1]
+    rest = jnp.cumsum(largest[::-1])[::-1] + smaller + tied
+    # Holding the right number of arms at the cap leaves the others with the largest scale.
+    return jnp.minimum(weights * jnp.max((1 - held * cap) / rest), cap)

@@ -1,0 +1,26 @@
+"""Distributional Q-learning (Bellemare, Dabney and Munos 2017), for one transition."""
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def project(support: Array, probabilities: Array, reward: Array, discount: Array) -> Array:
+    """float[atoms]: the law of reward + discount * return, shared between the nearest atoms."""
+    chex.assert_rank([support, probabilities, reward, discount], [1, 1, 0, 0])
+    chex.assert_equal_shape([support, probabilities])
+    last = support.size - 1
+    position = (reward + discount * support - support[0]) * (last / (support[-1] - support[0]))
+    position = jax.lax.optimization_barrier(jnp.clip(position, 0, last))
+    probabilities = jax.lax.optimization_barrier(probabilities)
+    atoms = jnp.arange(support.size, dtype=jnp.float32)
+    shares = jnp.maximum(1 - jnp.abs(position[:, None] - atoms), 0)
+    return jax.lax.optimization_barrier(jnp.sum(shares * probabilities[:, None], axis=0))
+
+
+def c51_loss(logits: Array, next_probabilities: Array, reward: Array, discount: Array, support: Array) -> Array:
+    """The cross-entropy of the taken action's `logits` against the projected target."""
+    chex.assert_equal_shape([logits, next_probabilities, support])
+    target = jax.lax.stop_gradient(project(support, next_probabilities, reward, discount))
+    return -jnp.sum(target * jax.nn.log_softmax(logits))

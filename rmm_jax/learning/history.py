@@ -1,0 +1,48 @@
+"""What a stage logs: metrics as CSV and for TensorBoard, and its learning curves."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+from tensorboardX import SummaryWriter
+
+from rmm_jax.files import write_csv
+from rmm_jax.plotting import BLUE, ORANGE, legend, new_figure, save_figure
+
+Row = dict[str, Any]
+
+
+def write_history(folder: Path, rows: list[Row]) -> None:
+    """Rewritten whole each time, so that a resumed run leaves no step twice."""
+    write_csv(folder / "metrics.csv", rows)
+    shutil.rmtree(folder / "tensorboard", ignore_errors=True)
+    with SummaryWriter(str(folder / "tensorboard")) as writer:
+        for row in rows:
+            for name, value in row.items():
+                if name != "step" and value is not None:
+                    writer.add_scalar(name, value, row["step"])
+
+
+def write_curves(folder: Path, rows: list[Row]) -> None:
+    save_figure(_curves(rows), folder / "curves.png")
+
+
+def _curves(rows: list[Row]) -> Figure:
+    panels = {
+        "PnL of an episode (currency)": ("validation_pnl", "training_pnl"),
+        "mean |inventory| (lots)": ("validation_abs_inventory",),
+        "loss (nats)": ("loss",),
+        "mean value (ticks)": ("value",),
+        "mass on the edge atoms": ("edge_mass",),
+        "largest bandit weight": ("bandit_max_weight",),
+    }
+    if "bandit_max_weight" not in rows[0]:
+        panels = dict([*panels.items()][:-1]) | {"gradient norm": ("gradient_norm",)}
+    figure, axes = new_figure(3, 2, height=2.8)
+    for one, (label, names) in zip(axes, panels.items(), strict=True):
+        for name, colour in zip(names, (BLUE, ORANGE), strict=False):
+            one.plot([row["step"] for row in rows], [row[name] for row in rows], ".-", color=colour, label=name.split("_")[0])
+        one.set(xlabel="gradient step", ylabel=label)
+    legend(axes[0])
+    return figure

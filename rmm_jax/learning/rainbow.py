@@ -1,0 +1,102 @@
+"""One gradient step of Rainbow (Hessel et al. 2018) on a sample from replay."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from rmm_jax.compiler import materialise
+from rmm_jax.learning import replay as buffer
+from rmm_jax.learning.c51 import c51_loss
+from rmm_jax.learning.setup import Plan, Schedule
+from rmm_jax.market.book import select
+from rmm_jax.market.draws import draw, uniform, words
+from rmm_jax.policies.agent import Weights
+
+_RAMP = 0.01  # the share of training over which the learning rate rises from zero
+
+
+class Learner(NamedTuple):
+    weights: Weights
+    target: Weights
+    start: Weights  # what `anchor` pulls toward
+    optimiser: optax.OptState
+    step: Array
+
+
+class Diagnostics(NamedTuple):
+    loss: Array
+    value: Array  # the mean of the targets' distributions
+    edge_mass: Array  # their mass on the two outermost atoms
+    gradient_norm: Array
+
+
+def new_learner(weights: Weights, plan: Plan) -> Learner:
+    optimiser = _optimiser(plan).init(ravel_pytree(weights)[0])
+    return Learner(weights, weights, weights, optimiser, jnp.int32(0))
+
+
+def learn(learner: Learner, replay: buffer.Replay, keys: Array, schedule: Schedule, plan: Plan) -> tuple[Learner, buffer.Replay, Diagnostics]:
+    """`keys` are two raw keys: for the sample and for the noise."""
+    agent, training, progress = plan.agent, plan.training, learner.step / schedule.steps
+    counters = jnp.indices((len(replay.tree), plan.batch))
+    index, probability = buffer.sample(replay, uniform(draw(words(keys[0]), *counters)[0]))
+    batch = buffer.n_steps(replay, index, plan.n_step)
+    importance = buffer.importance(probability, _between(training.importance_exponent, progress))
+
+    future = agent.logits(learner.target, batch.next_features)
+    chooser = agent.logits(learner.weights, batch.next_features) if training.double else future
+    future = jax.nn.softmax(_of_action(future, agent.greedy(chooser)))
+    support = jnp.asarray(agent.support)
+
+    def objective(weights: Weights) -> tuple[Array, Array]:
+        logits = _of_action(agent.logits(weights, batch.features, keys[1]), batch.action)
+        losses = jax.vmap(c51_loss, (0, 0, 0, 0, None))(logits, future, batch.reward, batch.discount, support)
+        return jnp.mean(importance * losses), losses
+
+    gradient, losses = jax.grad(objective, has_aux=True)(learner.weights)
+    if training.prioritised:
+        priority = (losses + training.priority_floor) ** _between(training.priority_exponent, progress)
+        replay = buffer.reprioritise(replay, index, priority)
+    learner, gradient_norm = _descend(learner, gradient, schedule, plan)
+    law = future.mean(0)
+    return learner, replay, Diagnostics(losses.mean(), law @ support, law[0] + law[-1], gradient_norm)
+
+
+def _descend(learner: Learner, gradient: Weights, schedule: Schedule, plan: Plan) -> tuple[Learner, Array]:
+    # One flat vector makes one message between devices, and a handful of kernels.
+    weights, unravel = ravel_pytree(learner.weights)
+    flat = ravel_pytree(materialise(gradient))[0]
+    if plan.axis is not None:
+        flat = jax.lax.pmean(flat, plan.axis)
+    flat += 2 * schedule.anchor * (weights - ravel_pytree(learner.start)[0])
+    direction, optimiser = _optimiser(plan).update(flat, learner.optimiser, weights)
+    step = learner.step + 1
+    progress = step / schedule.steps
+    decay = optax.cosine_decay_schedule(1.0, 1, plan.training.final_learning_fraction)(progress)
+    rate = schedule.learning_rate * decay * jnp.minimum(progress / _RAMP, 1)
+    updated = unravel(weights - rate * direction)
+    target = select(step % schedule.target_period == 0, updated, learner.target)
+    return Learner(updated, target, learner.start, optimiser, step), jnp.linalg.norm(flat)
+
+
+def _optimiser(plan: Plan) -> optax.GradientTransformation:
+    """AdamW without its learning rate, which is traced."""
+    return optax.chain(
+        optax.clip_by_global_norm(plan.training.max_gradient_norm),
+        optax.scale_by_adam(),
+        optax.add_decayed_weights(plan.training.weight_decay),
+    )
+
+
+def _of_action(logits: Array, action: Array) -> Array:
+    """A masked sum, since the gradient of indexing is a slow scatter."""
+    taken = jnp.arange(logits.shape[1])[:, None] == action[:, None, None]
+    return jnp.sum(jnp.where(taken, logits, 0.0), axis=1)
+
+
+def _between(ends: tuple[float, ...], progress: Array) -> Array:
+    return ends[0] + (ends[1] - ends[0]) * jnp.minimum(progress, 1)

@@ -1,0 +1,108 @@
+"""What a training step needs besides its state: shapes and switches, and numbers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rmm_jax.config import schema
+from rmm_jax.env import EnvParams, RewardFunction
+from rmm_jax.errors import InputError
+from rmm_jax.maker.account import default_reward
+from rmm_jax.market.regimes import Flow
+from rmm_jax.params import env_params
+from rmm_jax.policies.agent import Agent, FeatureFunction, NetworkFactory
+
+_CPU_SIZES = {"envs": 256, "batch": 256, "replay": 2**17}
+_ACCELERATOR_SIZES = {"envs": 4096, "batch": 2048, "replay": 2**21}
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Your own pieces, in place of the built-in ones. docs/library.md has their signatures."""
+
+    features: FeatureFunction | None = None
+    reward: RewardFunction = default_reward
+    network: NetworkFactory | None = None
+    flows: Sequence[str | Flow] | None = None
+
+    def names(self) -> dict[str, str]:
+        """What a run records of the pieces that are not the built-in ones."""
+        own = {part: value for part, value in vars(self).items() if value not in (None, default_reward)}
+        return {part: _name(value) for part, value in own.items()}
+
+
+def _name(part: object) -> str:
+    if isinstance(part, list | tuple):
+        return ", ".join(map(_name, part))
+    return part if isinstance(part, str) else getattr(part, "__name__", type(part).__name__)
+
+
+class Schedule(NamedTuple):
+    steps: Array
+    learning_rate: Array
+    target_period: Array
+    anchor: Array
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Sizes are for one device."""
+
+    agent: Agent
+    training: schema.Training
+    bandit: schema.Bandit | None
+    n_step: int
+    envs: int
+    batch: int
+    depth: int  # steps in each environment's ring
+    restarts: int  # the most episodes that end in one step; any more wait their turn
+    axis: str | None  # the mesh axis to average over
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Setup:
+    env: EnvParams
+    schedule: Schedule
+    plan: Plan = field(metadata={"static": True})
+
+
+def with_sizes(config: schema.Config, backend: str | None = None) -> schema.Config:
+    """`config` with the sizes that it leaves at zero chosen for the backend."""
+    sizes = _CPU_SIZES if (backend or jax.default_backend()) == "cpu" else _ACCELERATOR_SIZES
+    chosen = {name: getattr(config.training, name) or size for name, size in sizes.items()}
+    return replace(config, training=replace(config.training, **chosen))
+
+
+def training_setup(config: schema.Config, stage: str, parts: Parts | None = None, *, devices: int = 1, axis: str | None = None) -> Setup:
+    """The setup of stage "A", "B" or "C". Sizes are rounded up to divide among `devices`."""
+    parts, settings, training = parts or Parts(), config.stage(stage), with_sizes(config).training
+    agent = Agent.of(config, stage, parts.features, parts.network)
+    params = env_params(config, parts.flows or settings.flows, discount=settings.discount, reward=parts.reward)
+    envs, depth = math.ceil(training.envs / devices), math.ceil(training.replay / training.envs)
+    if depth <= settings.n_step:
+        raise InputError(f"training.replay must exceed envs * n_step = {training.envs * settings.n_step}")
+    fewest_steps = math.ceil((training.episode_events + config.market.warmup_events) / params.slots)
+    plan = Plan(
+        agent=agent,
+        training=training,
+        bandit=config.bandit if stage == "C" else None,
+        n_step=settings.n_step,
+        envs=envs,
+        batch=math.ceil(training.batch / devices),
+        depth=depth,
+        restarts=min(envs, math.ceil(2 * envs / fewest_steps)),
+        axis=axis,
+    )
+    schedule = Schedule(
+        jnp.int32(settings.steps),
+        jnp.float32(settings.learning_rate),
+        jnp.int32(settings.target_period),
+        jnp.float32(settings.anchor),
+    )
+    return Setup(replace(params, sensor=agent.sensor), schedule, plan)

@@ -1,0 +1,50 @@
+"""The training step on a mesh: each device has its own environments and replay."""
+
+import functools
+from typing import Any
+
+import jax
+from jax import Array
+from jax.sharding import Mesh, NamedSharding
+
+from rmm_jax import compiler, devices
+from rmm_jax.devices import SPLIT, WHOLE
+from rmm_jax.learning.setup import Setup
+from rmm_jax.learning.step import Metrics, TrainState, train_init, train_step
+from rmm_jax.policies.agent import Weights
+
+LAYOUT = TrainState(WHOLE, WHOLE, WHOLE, SPLIT, SPLIT)  # type: ignore[arg-type]
+_FEWEST_ENVS = 32  # on a CPU core, below which waiting for the others outweighs the work
+
+
+def training_mesh(envs: int) -> Mesh:
+    alone_on_cpu = jax.default_backend() == "cpu" and jax.process_count() == 1
+    return devices.mesh(max(1, envs // _FEWEST_ENVS) if alone_on_cpu else None)
+
+
+@functools.cache
+def initialiser(mesh: Mesh) -> Any:
+    """Jitted: (key, setup, weights or None) -> state."""
+
+    def initialise(key: Array, setup: Setup, weights: Weights | None) -> TrainState:
+        return train_init(key, setup, weights)
+
+    return compiler.jit(jax.shard_map(initialise, mesh=mesh, in_specs=WHOLE, out_specs=LAYOUT, check_vma=False))
+
+
+@functools.cache
+def chunk_runner(mesh: Mesh, steps: int) -> Any:
+    """Jitted: (state, setup) -> (state, metrics summed over the steps, for each device)."""
+
+    def run(state: TrainState, setup: Setup) -> tuple[TrainState, Metrics]:
+        state, metrics = jax.lax.scan(lambda s, _: train_step(s, setup), state, length=steps)
+        return state, jax.tree.map(lambda leaf: leaf.sum(keepdims=True), metrics)
+
+    sharded = jax.shard_map(run, mesh=mesh, in_specs=(LAYOUT, WHOLE), out_specs=(LAYOUT, SPLIT), check_vma=False)
+    # Stated, so that a restored state and a running one use the very same program.
+    layout = jax.tree.map(lambda spec: NamedSharding(mesh, spec), ((LAYOUT, WHOLE), (LAYOUT, SPLIT)))
+    return compiler.jit(sharded, in_shardings=layout[0], out_shardings=layout[1], donate_argnums=0)
+
+
+def put_state(state: TrainState, mesh: Mesh) -> TrainState:
+    return TrainState(*(devices.put(part, mesh, spec) for part, spec in zip(state, LAYOUT, strict=True)))  # type: ignore[arg-type]

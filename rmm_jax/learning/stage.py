@@ -1,0 +1,143 @@
+"""The host's side of training one stage: chunks of steps, with logs and checkpoints between."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from rmm_jax import __version__, devices
+from rmm_jax.config.schema import STAGES
+from rmm_jax.devices import AXIS, WHOLE
+from rmm_jax.errors import Interrupted, TrainingError
+from rmm_jax.files import write_csv
+from rmm_jax.learning import checkpoint, history, sharded, validation
+from rmm_jax.learning.job import Job
+from rmm_jax.learning.setup import training_setup, with_sizes
+from rmm_jax.learning.step import Metrics, TrainState
+from rmm_jax.market.draws import Purpose, episode_key
+from rmm_jax.policies.agent import Weights
+from rmm_jax.policies.record import Record
+from rmm_jax.policies.store import save_trained
+from rmm_jax.progress import Progress
+
+StopSignal = Callable[[], int]  # the number of a signal that has come, or 0
+_log = logging.getLogger(__name__)
+
+
+class StageRun:
+    """Every process runs this in step; only the leader writes."""
+
+    def __init__(self, job: Job, start: Weights | None) -> None:
+        self.job, self.config = job, with_sizes(job.config)
+        self.steps = self.config.stage(job.stage).steps
+        self.mesh = sharded.training_mesh(self.config.training.envs)
+        self.setup = training_setup(self.config, job.stage, job.parts, devices=self.mesh.size, axis=AXIS)
+        self.feature_names = self.setup.plan.agent.feature_names
+        self.step, self.seconds = 0, 0.0
+        self.rows: list[history.Row] = []
+        self.state = self._first_state(start)
+        self.good_weights = devices.fetch(self.state.learner.weights)
+
+    def run(self, progress: Progress, stop_signal: StopSignal) -> None:
+        training = self.config.training
+        setup = devices.put(self.setup, self.mesh, WHOLE)
+        period = training.chunk_steps * math.ceil(self.steps / training.validations / training.chunk_steps)
+        pending: list[Metrics] = []
+        logged, saved = self.step, time.monotonic()
+        with progress(f"stage {self.job.stage}", self.steps - self.step, "steps") as advance:
+            while self.step < self.steps:
+                steps = min(training.chunk_steps, self.steps - self.step)
+                pending.append(self._chunk(setup, steps))
+                if self.step // period > logged // period or self.step == self.steps:
+                    self._log(pending, self.step - logged)
+                    pending, logged = [], self.step
+                advance(steps, f"validation PnL {self.rows[-1]['validation_pnl']:.3f}" if self.rows else "")
+                late = time.monotonic() - saved >= training.checkpoint_seconds
+                signal, overdue = devices.largest(stop_signal(), late)
+                if (signal or overdue) and self.step < self.steps:
+                    self._checkpoint()
+                    saved = time.monotonic()
+                    if signal:
+                        raise Interrupted(
+                            f"stage {self.job.stage} is saved at step {self.step:,} of {self.steps:,}; "
+                            "to go on, run the same command with --resume",
+                            signal,
+                        )
+        self._finish()
+
+    def _first_state(self, start: Weights | None) -> TrainState:
+        key = episode_key(self.job.seed, STAGES.index(self.job.stage), Purpose.TRAINING)
+        arguments = devices.put((key, self.setup, start), self.mesh, WHOLE)
+        initialise, latest = sharded.initialiser(self.mesh), checkpoint.latest(self.job.folder)
+        if latest is None:
+            return initialise(*arguments)
+        notes = checkpoint.read_notes(latest)
+        self.step, self.seconds, self.rows = notes["step"], notes["seconds"], notes["rows"]
+        _log.info("stage %s goes on from step %d", self.job.stage, self.step)
+        return sharded.put_state(checkpoint.restore(latest, initialise.eval_shape(*arguments)), self.mesh)
+
+    def _chunk(self, setup: Any, steps: int) -> Metrics:
+        started = time.monotonic()
+        self.state, metrics = sharded.chunk_runner(self.mesh, steps)(self.state, setup)
+        weights, metrics = devices.fetch((self.state.learner.weights, metrics))
+        self.seconds += time.monotonic() - started
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((weights, metrics))):
+            self._save_policy()
+            raise TrainingError(
+                f"stage {self.job.stage} met a NaN or an infinity by step {self.step + steps:,}; "
+                f"{self.job.folder} keeps the policy of step {self.step:,}. Try a lower learning rate"
+            )
+        self.good_weights, self.step = weights, self.step + steps
+        return metrics
+
+    def _log(self, metrics: list[Metrics], steps: int) -> None:
+        sums = jax.tree.map(lambda *leaves: np.sum(leaves), *metrics)
+        policy = self.setup.plan.agent.policy(self.good_weights)
+        row = {"step": self.step, "seconds": round(self.seconds, 2)}
+        row |= validation.training_row(sums, steps * self.mesh.size, self.config)
+        row |= validation.validation_row(policy, self.setup.env, self.config)
+        if self.state.bandit is not None:
+            row |= validation.bandit_row(devices.fetch(self.state.bandit), self.step / self.steps, self.config)
+        self.rows.append(row)
+        if devices.is_leader():
+            history.write_history(self.job.folder, self.rows)
+
+    def _checkpoint(self) -> None:
+        state = devices.fetch(self.state)
+        if devices.is_leader():
+            notes = {"identity": self.job.identity(self.mesh.size), "seconds": self.seconds, "rows": self.rows}
+            checkpoint.save(self.job.folder, self.step, state, notes)
+        self._save_policy()
+
+    def _finish(self) -> None:
+        validation.warn_if_clipped(self.job.stage, self.rows[-1])
+        bandit = devices.fetch(self.state.bandit)
+        if devices.is_leader():
+            history.write_curves(self.job.folder, self.rows)
+            if bandit is not None:
+                write_csv(self.job.folder / "bandit.csv", validation.arm_rows(bandit, self.config))
+        self._save_policy()
+        if devices.is_leader():
+            checkpoint.remove_all(self.job.folder)
+
+    def _save_policy(self) -> None:
+        if devices.is_leader():
+            record = Record(
+                stage=self.job.stage,
+                seed=self.job.seed,
+                steps=self.step,
+                features=self.feature_names,
+                parts=self.job.parts.names(),
+                init=self.job.init,
+                command=self.job.command,
+                version=__version__,
+                devices=self.mesh.size,
+                backend=jax.default_backend(),
+                config=self.config,
+            )
+            save_trained(self.job.folder, self.good_weights, record)
+        devices.wait_for_all()

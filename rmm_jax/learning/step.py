@@ -1,0 +1,137 @@
+"""The one training step that all three stages use: act, simulate, store, learn, rescore."""
+
+from typing import NamedTuple
+
+import distrax
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rmm_jax import env
+from rmm_jax.evaluation.rollout import result
+from rmm_jax.learning import replay as buffer
+from rmm_jax.learning.bandit import Bandit, bandit_sample, bandit_update, bandit_weights, new_bandit
+from rmm_jax.learning.rainbow import Diagnostics, Learner, learn, new_learner
+from rmm_jax.learning.setup import Setup
+from rmm_jax.market.book import select
+from rmm_jax.market.draws import draw, words
+from rmm_jax.market.regimes import Scenario
+from rmm_jax.policies.agent import Weights
+
+_UNSCORED = -1
+
+
+class Actors(NamedTuple):
+    """Each field has a leading axis over environments."""
+
+    env: env.EnvState
+    features: Array  # at the last decision
+    action: Array
+    scenario_number: Array  # the bandit's name for the episode's scenario
+
+
+class TrainState(NamedTuple):
+    """The first three fields are the same on every device; each has its own of the last two."""
+
+    key: Array
+    learner: Learner
+    bandit: Bandit | None
+    actors: Actors
+    replay: buffer.Replay
+
+
+class Metrics(NamedTuple):
+    learning: Diagnostics
+    transitions: Array
+    episodes: Array  # whole ones that ended in this step
+    pnl: Array  # their sum, in ticks
+    score: Array  # the same, less their penalties
+
+
+def train_init(key: Array, setup: Setup, weights: Weights | None = None) -> TrainState:
+    """The state before the first step, with fresh weights unless some are given."""
+    plan, key = setup.plan, jax.random.key_data(key)
+    shared, local = _keys(key, -1, setup)
+    if weights is None:
+        weights = plan.agent.initial_weights(shared[0])
+    bandit = None if plan.bandit is None else new_bandit(shared[1], plan.bandit, len(setup.env.flows))
+    scenarios, _ = _choose(bandit, jnp.float32(0), local[0], plan.envs, setup)
+    states = jax.vmap(env.reset, (0, None, 0))(_split(local[1], plan.envs), setup.env, scenarios)
+    # First episodes are cut short by different amounts, so that replay sees every phase at once.
+    share = (jnp.arange(plan.envs) + 1) / plan.envs
+    states = states._replace(last_event=jnp.ceil(share * setup.env.events).astype(jnp.int32))
+    width, nothing = len(plan.agent.feature_names), jnp.zeros(plan.envs, jnp.int32)
+    actors = Actors(states, jnp.zeros((plan.envs, width), jnp.float32), nothing, nothing + _UNSCORED)
+    return TrainState(key, new_learner(weights, plan), bandit, actors, buffer.new_replay(plan.envs, plan.depth, width))
+
+
+def train_step(state: TrainState, setup: Setup) -> tuple[TrainState, Metrics]:
+    """One block of events in every environment, and one gradient step."""
+    key, learner, bandit, actors, replay = state
+    agent, params, states = setup.plan.agent, setup.env, actors.env
+    _, keys = _keys(key, learner.step, setup)
+
+    views = jax.vmap(env.observe, (0, None))(states, params)
+    features = jax.vmap(agent.features)(views)
+    values = agent.values(agent.logits(learner.weights, features, keys[0]))
+    action = distrax.EpsilonGreedy(values, setup.plan.training.epsilon).sample(seed=keys[1])
+
+    deciding = states.interval.over & ~states.finished
+    ending = states.finished & (jnp.cumsum(states.finished) <= setup.plan.restarts)
+    complete = (deciding | ending) & (states.decisions > 0)
+    reward, discount = states.interval.reward, states.interval.discount
+    step = buffer.Experience(actors.features, actors.action, reward, discount, ending, features)
+    replay = buffer.add(replay, step, complete)
+
+    quotes = jax.vmap(agent.quotes)(views, action)
+    actors = actors._replace(
+        env=jax.vmap(env.decide, (0, 0, None, 0))(states, quotes, params, deciding),
+        features=jnp.where(deciding[:, None], features, actors.features),
+        action=jnp.where(deciding, action, actors.action),
+    )
+    actors, bandit, ended = _restart(actors, bandit, ending, learner.step, keys[2:4], setup)
+    actors = actors._replace(env=jax.vmap(env.advance, (0, None))(actors.env, params))
+
+    learner, replay, diagnostics = learn(learner, replay, keys[4:6], setup.schedule, setup.plan)
+    return TrainState(key, learner, bandit, actors, replay), Metrics(diagnostics, complete.sum(), *ended)
+
+
+def _restart(actors: Actors, bandit: Bandit | None, ending: Array, step: Array, keys: Array, setup: Setup) -> tuple[Actors, Bandit | None, tuple[Array, Array, Array]]:
+    """Score the episodes that are ending, and begin new ones in their place."""
+    plan = setup.plan
+    results = jax.vmap(result, (0, None))(actors.env, setup.env)
+    score = results.pnl - results.penalties
+    whole = ending & (actors.env.last_event == setup.env.events)
+    if bandit is not None and plan.bandit is not None:
+        (lanes,) = jnp.nonzero(ending, size=plan.restarts)
+        outcomes = (actors.scenario_number[lanes], score[lanes], whole[lanes] & (jnp.arange(plan.restarts) < ending.sum()))
+        if plan.axis is not None:
+            outcomes = jax.lax.all_gather(outcomes, plan.axis, tiled=True)
+        bandit = bandit_update(bandit, *outcomes, plan.bandit, len(setup.env.flows))
+    chosen = _choose(bandit, step / setup.schedule.steps, keys[0], plan.restarts, setup)
+    turn = jnp.clip(jnp.cumsum(ending) - 1, 0, plan.restarts - 1)
+    scenarios, numbers = jax.tree.map(lambda leaf: leaf[turn], chosen)
+    fresh = jax.vmap(env.cold_start, (0, None, 0))(_split(keys[1], plan.envs), setup.env, scenarios)
+    actors = actors._replace(
+        env=jax.vmap(select)(ending, fresh, actors.env),
+        scenario_number=jnp.where(ending, numbers, actors.scenario_number),
+    )
+    return actors, bandit, (whole.sum(), jnp.sum(whole * results.pnl), jnp.sum(whole * score))
+
+
+def _choose(bandit: Bandit | None, progress: Array, key: Array, count: int, setup: Setup) -> tuple[Scenario | None, Array]:
+    if bandit is None or setup.plan.bandit is None:
+        return None, jnp.full(count, _UNSCORED, jnp.int32)
+    arms = bandit_sample(key, bandit_weights(bandit, progress, setup.plan.bandit), count)
+    return jax.tree.map(lambda leaf: leaf[arms], bandit.scenarios), bandit.number[arms]
+
+
+def _keys(key: Array, step: Array | int, setup: Setup) -> tuple[Array, Array]:
+    """A step's keys: those that all devices share, and this device's own."""
+    device = 0 if setup.plan.axis is None else jax.lax.axis_index(setup.plan.axis)
+    shared, local = (_split(jnp.stack(draw(words(key), owner, step)), 6) for owner in (0, device + 1))
+    return shared, local
+
+
+def _split(key: Array, count: int) -> Array:
+    return jax.lax.optimization_barrier(jnp.stack(draw(words(key), jnp.zeros(count, jnp.uint32), jnp.arange(count)), axis=1))

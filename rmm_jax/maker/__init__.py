@@ -1,0 +1,1 @@
+"""Quoting, the account and reward, the belief, and what the maker sees."""

@@ -1,0 +1,79 @@
+"""The change-point belief over the buy probability (Moret and Lillo, appendix A), in two forms.
+
+The paper keeps a hypothesis for each run length, which has to be cut somewhere. The same
+posterior can be carried, uncut, on quadrature nodes over the buy probability.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from rmm_jax.compiler import materialise
+
+
+class BeliefModel(NamedTuple):
+    nodes: Array  # float[nodes]: buy probabilities
+    prior: Array  # float[nodes]: their masses in a new regime
+    hazard: Array  # the chance that a regime ends before a market order
+
+
+class Belief(NamedTuple):
+    mass: Array  # float[nodes]: the posterior
+    age: Array  # float[nodes]: the posterior times the expected run length at the node
+
+
+class RunLengths(NamedTuple):
+    mass: Array  # float[longest + 1]: the posterior of each run length
+    buys: Array  # float[longest + 1]: the buys within that run
+
+
+def belief_model(mean_length: ArrayLike = 60.0, nodes: int = 64, width: ArrayLike = 0.5) -> BeliefModel:
+    """A uniform prior on 0.5 ± `width`, on Gauss-Legendre nodes. The default is the paper's."""
+    points, weights = (jnp.asarray(x, jnp.float32) for x in np.polynomial.legendre.leggauss(nodes))
+    hazard = -jnp.expm1(-1 / jnp.asarray(mean_length, jnp.float32))
+    return BeliefModel(0.5 + width * points, weights / 2, hazard)
+
+
+def new_belief(model: BeliefModel) -> Belief:
+    return Belief(model.prior, jnp.zeros_like(model.prior))
+
+
+def belief_step(belief: Belief, buy: ArrayLike, model: BeliefModel) -> tuple[Belief, Array]:
+    """The belief after one market order, and the probability that it gave to that order's side."""
+    likelihood = jnp.where(materialise(jnp.asarray(buy)), model.nodes, 1 - model.nodes)
+    fresh = model.hazard * model.prior
+    mass = ((1 - model.hazard) * belief.mass + fresh) * likelihood
+    age = ((1 - model.hazard) * (belief.age + belief.mass) + fresh) * likelihood
+    evidence = mass.sum()
+    scale = materialise(1 / evidence)
+    return Belief(mass * scale, age * scale), evidence
+
+
+def belief_summary(belief: Belief, model: BeliefModel) -> tuple[Array, Array]:
+    """The bias 2p - 1 and the run length, each as its posterior mean."""
+    return jnp.sum(belief.mass * (2 * model.nodes - 1)), belief.age.sum()
+
+
+def new_run_lengths(longest: int) -> RunLengths:
+    return RunLengths(jnp.zeros(longest + 1).at[0].set(1), jnp.zeros(longest + 1))
+
+
+def run_lengths_step(runs: RunLengths, buy: ArrayLike, hazard: ArrayLike) -> RunLengths:
+    """The paper's recursion with a Beta(1, 1) prior. Runs that outgrow the array are dropped."""
+    mean = _buy_probabilities(runs)
+    grown = runs.mass * (1 - hazard) * jnp.where(buy, mean, 1 - mean)
+    mass = jnp.roll(grown, 1).at[0].set(0).at[1].add(hazard / 2)
+    return RunLengths(mass / mass.sum(), jnp.roll(runs.buys + buy, 1).at[0].set(0))
+
+
+def run_lengths_summary(runs: RunLengths) -> tuple[Array, Array]:
+    """As `belief_summary`."""
+    bias = jnp.sum(runs.mass * (2 * _buy_probabilities(runs) - 1))
+    return bias, jnp.sum(runs.mass * jnp.arange(runs.mass.size))
+
+
+def _buy_probabilities(runs: RunLengths) -> Array:
+    return (1 + runs.buys) / (2 + jnp.arange(runs.buys.size))

@@ -1,0 +1,40 @@
+"""The network's inputs. Each has a name, by which a warm start finds its weights."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from rmm_jax.config.schema import Agent
+from rmm_jax.maker.view import View
+
+_LONGEST_RUN = 300
+
+
+def named_features(view: View, groups: Sequence[str], agent: Agent, max_inventory: int) -> dict[str, Array]:
+    def orders(count: Array) -> Array:
+        return jnp.log1p(count / agent.depth_scale)
+
+    sides = {"bid": view.bid, "ask": view.ask}
+    features: dict[str, Array] = {}
+    if "book" in groups:
+        features["spread"] = jnp.log1p(view.spread / agent.spread_scale)
+        features["inventory"] = view.inventory / max_inventory
+        for name, side in sides.items():
+            features |= {f"{name}_depth_{k}": orders(side.depths[k]) for k in range(agent.depth + 1)}
+    if "belief" in groups:
+        features["bias"] = view.bias
+        features["run_length"] = jnp.minimum(1, jnp.log1p(view.run_length) / math.log1p(_LONGEST_RUN))
+    if "exposure" in groups:
+        features["exposure"] = view.exposure
+    if "queue" in groups:
+        for name, side in sides.items():
+            features[f"{name}_live"] = side.live.astype(jnp.float32)
+            features[f"{name}_offset"] = jnp.log1p(side.offset / agent.spread_scale)
+            features[f"{name}_lead"] = jnp.log1p(side.lead / agent.spread_scale)
+            features[f"{name}_queue"] = orders(side.queue)
+            features[f"{name}_ahead"] = orders(side.ahead)
+    if view.true_bias is not None and "truth" in groups:
+        features["true_bias"] = view.true_bias
+    return features

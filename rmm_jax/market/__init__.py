@@ -1,0 +1,1 @@
+"""The book, its three clocks and the regimes. Knows no policy."""

@@ -1,0 +1,210 @@
+"""An exact first-in, first-out order book of unit lots, in one small array and a few integers.
+
+Each side measures prices as a *height* above its own edge of the window, so that higher is more
+aggressive on both and one piece of code serves the two. "The others" are everyone but the maker.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from rmm_jax.compiler import materialise
+from rmm_jax.market.draws import Stream
+
+ABSENT = -1  # the height of a quote that is not in the book
+NO_EVENT = -1
+_NOBODY = -1  # the rank of the order that an event removes, if it removes none
+_T = TypeVar("_T")
+
+
+class Side(NamedTuple):
+    best: Array  # height of the others' best order
+    count: Array  # the others' orders
+    quote: Array  # height of the maker's order, or ABSENT
+    ahead: Array  # the others' orders that trade before the maker's, at its price or better
+
+    @property
+    def live(self) -> Array:
+        return self.quote >= 0
+
+    @property
+    def top(self) -> Array:
+        """Height of the best order, the maker's included."""
+        return jnp.maximum(self.best, self.quote)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Book:
+    # int16[slots]: the others' orders at a price or better; negative for bids, zero inside the
+    # spread and outside the window. Price p has slot p mod slots, so re-centring moves nothing.
+    cumulative: Array
+    origin: Array  # the window's lowest price, in ticks
+    bids: Side
+    asks: Side
+    levels: int = field(metadata={"static": True})
+
+    def bid_price(self, height: ArrayLike) -> Array:
+        return self.origin + height
+
+    def ask_price(self, height: ArrayLike) -> Array:
+        return self.origin + self.levels - 1 - height
+
+    @property
+    def best_bid(self) -> Array:
+        return self.bid_price(self.bids.top)
+
+    @property
+    def best_ask(self) -> Array:
+        return self.ask_price(self.asks.top)
+
+    @property
+    def twice_mid(self) -> Array:
+        return self.best_bid + self.best_ask
+
+
+class Event(NamedTuple):
+    kind: Array  # 0 a limit order, 1 a market order, 2 a cancellation, -1 nothing
+    buy: Array  # the side of a limit or market order
+    pick: Array  # in [0, 1): a limit order's price, or a cancellation's victim
+
+
+class Outcome(NamedTuple):
+    fill: Array  # +1 if the maker bought, -1 if it sold, else 0
+    price: Array  # where the event took place, in ticks
+    change: Array  # +1 if one of the others' orders came, -1 if one went, else 0
+    on_bid: Array  # the side that the event touched
+    guarded: Array  # the rule that keeps an order on each side changed what happened
+
+
+def select(condition: Array, if_true: _T, if_false: _T) -> _T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def new_book(levels: int) -> Book:
+    """One order on each level: bids on the lower half of an even window, asks on the upper."""
+    half = levels // 2
+    outward = jnp.arange(1, half + 1, dtype=jnp.int16)
+    side = Side(*(jnp.int32(value) for value in (half - 1, half, ABSENT, 0)))
+    spare = jnp.zeros((1 << (levels - 1).bit_length()) - levels, jnp.int16)
+    return Book(jnp.concatenate([-outward[::-1], outward, spare]), jnp.int32(0), side, side, levels)
+
+
+def orders_from(book: Book, on_bid: ArrayLike, height: ArrayLike) -> Array:
+    """The others' orders on one side at `height` or better. Heights are clipped to the window."""
+    height = jnp.clip(height, 0, book.levels - 1)
+    price = jnp.where(on_bid, book.bid_price(height), book.ask_price(height))
+    slot = price & (book.cumulative.size - 1)
+    count = book.cumulative.at[slot].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.maximum(jnp.where(on_bid, -count, count), 0).astype(jnp.int32)
+
+
+def cancellable(book: Book, shared: bool) -> Array:
+    """The number of orders that set the rate of cancellations."""
+    others = book.bids.count + book.asks.count
+    return others + book.bids.live + book.asks.live if shared else others
+
+
+def book_step(book: Book, event: Event, shared: bool = False) -> tuple[Book, Outcome]:
+    """Apply one event, then re-centre the window. `shared` picks the rule of cancellation."""
+    is_limit, is_market = event.kind == Stream.LIMIT, event.kind == Stream.MARKET
+    victim_is_bid, rank = _victim(book, event.pick, shared)
+    on_bid, rank = materialise(
+        (
+            jnp.where(is_limit | is_market, event.buy == is_limit, victim_is_bid),
+            jnp.where(event.kind == Stream.CANCEL, rank, jnp.where(is_market, 0, _NOBODY)),
+        )
+    )
+    own = select(on_bid, book.bids, book.asks)
+    filled = is_market & own.live & (own.ahead == 0)
+    would_remove = (rank != _NOBODY) & ~filled
+    change = materialise(is_limit.astype(jnp.int32) - (would_remove & (own.count > 1)))
+    removes = change < 0
+
+    # One search is enough: the first order's height is known, and only its loss moves the best.
+    found = _height_of(book, on_bid, jnp.maximum(rank, 1))
+    room = book.levels - 1 - jnp.where(on_bid, book.asks.top, book.bids.top)
+    arrival = room - 1 - (event.pick * room).astype(jnp.int32)
+    height = materialise(jnp.where(is_limit, arrival, jnp.where(rank == 0, own.best, found)))
+    best = jnp.where(removes & (rank == 0), found, own.best)
+    after = Side(
+        best=materialise(jnp.where(is_limit, jnp.maximum(best, height), best)),
+        count=own.count + change,
+        quote=jnp.where(filled, ABSENT, own.quote),
+        ahead=own.ahead + (is_limit & (height > own.quote)) - (removes & (rank < own.ahead)),
+    )
+    at = jnp.where(filled, own.quote, height)
+    price = jnp.where(on_bid, book.bid_price(at), book.ask_price(at))
+    book = replace(
+        book,
+        cumulative=_add(book, on_bid, height, change),
+        bids=select(on_bid, after, book.bids),
+        asks=select(on_bid, book.asks, after),
+    )
+    book, shortened = _recentre(book, event.kind != NO_EVENT)
+    fill = materialise(jnp.where(on_bid, 1, -1) * filled)
+    return book, Outcome(fill, price, change, on_bid, (would_remove & ~removes) | shortened)
+
+
+def _victim(book: Book, pick: Array, shared: bool) -> tuple[Array, Array]:
+    """The side and the priority rank of the order to cancel.
+
+    Ranks run from the touch at both ends of [0, 1), so that similar books lose similar orders.
+    """
+    total = cancellable(book, shared)
+    index = (pick * total).astype(jnp.int32)
+    on_bid = index < book.bids.count + (book.bids.live & shared)
+    rank = jnp.where(on_bid, index, total - 1 - index)
+    if not shared:
+        return on_bid, rank
+    # A draw of the maker's order falls on one of the others at its price.
+    own = select(on_bid, book.bids, book.asks)
+    better = materialise(orders_from(book, on_bid, own.quote + 1))
+    beside = materialise(orders_from(book, on_bid, own.quote)) - better
+    within = jnp.clip(((pick * total - index) * beside).astype(jnp.int32), 0, beside - 1)
+    neighbour = jnp.where(beside > 0, better + within, _NOBODY)
+    return on_bid, jnp.where(rank == own.count, neighbour, rank)
+
+
+def _height_of(book: Book, on_bid: Array, rank: Array) -> Array:
+    """The height of the others' order that has `rank` orders before it."""
+    sign = jnp.where(on_bid, -1, 1).astype(jnp.int16)
+    return jnp.sum(sign * book.cumulative > rank.astype(jnp.int16), dtype=jnp.int16).astype(jnp.int32) - 1
+
+
+def _add(book: Book, on_bid: Array, height: Array, change: Array) -> Array:
+    lowest = jnp.where(on_bid, book.origin, book.ask_price(height))
+    signed = jnp.where(on_bid, -change, change).astype(jnp.int16)
+    return book.cumulative + jnp.where(_above(book, lowest) <= height.astype(jnp.int16), signed, 0)
+
+
+def _recentre(book: Book, enabled: Array) -> tuple[Book, Array]:
+    wanted = jnp.where(enabled, jax.lax.div(book.bids.top - book.asks.top, jnp.int32(2)), 0)
+    shift = materialise(jnp.clip(wanted, -book.asks.best, book.bids.best))
+    origin = materialise(book.origin + shift)
+    # A price that comes into the window is empty, so it has its whole side ahead of it.
+    edge = materialise(jnp.where(shift > 0, book.asks.count, -book.bids.count).astype(jnp.int16))
+    level = _above(book, origin)
+    former = level + shift.astype(jnp.int16)
+    cumulative = jnp.where((former >= 0) & (former < book.levels), book.cumulative, edge)
+    cumulative = jnp.where(level < book.levels, cumulative, 0)
+    book = replace(book, cumulative=materialise(cumulative), origin=origin)
+
+    def moved(side: Side, on_bid: bool, by: Array) -> Side:
+        quote = jnp.where(side.live, jnp.maximum(side.quote + by, ABSENT), ABSENT)
+        return materialise(Side(side.best + by, orders_from(book, on_bid, 0), quote, side.ahead))
+
+    book = replace(book, bids=moved(book.bids, True, -shift), asks=moved(book.asks, False, shift))
+    return book, shift != wanted
+
+
+def _above(book: Book, price: Array) -> Array:
+    """int16[slots]: how many ticks each slot lies above `price`, round the ring."""
+    slots = book.cumulative.size
+    return (jnp.asarray(np.arange(slots, dtype=np.int16)) - price.astype(jnp.int16)) & (slots - 1)

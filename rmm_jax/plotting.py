@@ -1,0 +1,53 @@
+"""One look for every figure, without touching Matplotlib's global state."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from rmm_jax.files import write_atomically
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+BLUE, ORANGE, GREEN, PINK = "#0072B2", "#E69F00", "#009E73", "#CC79A7"
+RED, SKY, GREY, BLACK = "#D55E00", "#56B4E9", "#808080", "#000000"
+_BY_FAMILY = {"at-best": GREY, "glft": BLUE, "as": SKY, "A": ORANGE, "B": GREEN, "C": PINK, "best": BLACK}
+_DASHES = ("-", "--", ":", "-.")
+
+
+def new_figure(columns: int = 1, rows: int = 1, height: float = 3.3, **options: Any) -> tuple[Figure, list[Any]]:
+    figure = Figure(figsize=(max(7.5, 3.8 * columns), height * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for one in axes:
+        one.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def colour(policy: str) -> str:
+    return _BY_FAMILY.get(policy.split(":", maxsplit=1)[0].split("-phi")[0].split(",")[0], RED)
+
+
+def styles(policies: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """A colour for each family of policies, and dashes within a family."""
+    spare = [c for c in (RED, SKY, BLACK, PINK, GREEN, ORANGE) if c == RED or c not in map(colour, policies)]
+    strangers = [name for name in policies if colour(name) == RED]
+    used: list[str] = []
+    styled = {}
+    for name in policies:
+        own = spare[strangers.index(name) % len(spare)] if name in strangers else colour(name)
+        # A dollar would start mathematics, and a leading underscore would hide the label.
+        label = name.replace("$", r"\$").lstrip("_")
+        styled[name] = {"color": own, "linestyle": _DASHES[used.count(own) % 4], "label": label}
+        used.append(own)
+    return styled
+
+
+def legend(axes: Any, **options: Any) -> None:
+    axes.legend(frameon=False, fontsize=8, **options)
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    content = io.BytesIO()
+    figure.savefig(content, format=path.suffix[1:], dpi=130)
+    write_atomically(path, content.getvalue())

@@ -1,0 +1,133 @@
+"""A network as a policy: view, features, return distributions, action, quotes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rmm_jax import env
+from rmm_jax.compiler import materialise
+from rmm_jax.config import schema
+from rmm_jax.config.names import parse_actions
+from rmm_jax.errors import InputError
+from rmm_jax.maker.features import named_features
+from rmm_jax.maker.quoting import Quotes, quotes_from_offsets
+from rmm_jax.maker.view import Sensor, View, mirrored
+from rmm_jax.market.book import select
+from rmm_jax.params import env_params, full_sensor
+from rmm_jax.policies.network import RainbowNetwork
+from rmm_jax.policies.policy import Policy
+
+FeatureFunction = Callable[[View], dict[str, Array]]
+NetworkFactory = Callable[[int, int], nn.Module]  # (actions, atoms) -> a module that gives logits
+Weights = Any
+_LARGEST_LOGIT = 60.0
+
+
+@dataclass(frozen=True)
+class Agent:
+    """Everything about a learned policy except its weights. Hashable, so static under `jit`."""
+
+    settings: schema.Agent
+    groups: tuple[str, ...]
+    belief: schema.Belief
+    max_inventory: int
+    own_features: FeatureFunction | None = None
+    own_network: NetworkFactory | None = None
+
+    @classmethod
+    def of(cls, config: schema.Config, stage: str, features: FeatureFunction | None = None, network: NetworkFactory | None = None) -> "Agent":
+        groups = config.stage(stage).features
+        if not groups and features is None:
+            raise InputError(f"{stage}.features is empty, so the network would have no input")
+        return cls(config.agent, groups, config.belief, config.maker.max_inventory, features, network)
+
+    @property
+    def actions(self) -> np.ndarray:
+        """int[actions, 2]: the bid's and the ask's offset."""
+        return np.array(parse_actions(self.settings.actions), np.int32)
+
+    @property
+    def support(self) -> np.ndarray:
+        low, high = self.settings.support
+        return np.linspace(low, high, self.settings.atoms, dtype=np.float32)
+
+    @property
+    def network(self) -> nn.Module:
+        if self.own_network is not None:
+            return self.own_network(len(self.actions), self.settings.atoms)
+        return RainbowNetwork(len(self.actions), self.settings)
+
+    @property
+    def sensor(self) -> Sensor:
+        sensor = full_sensor(schema.Config(agent=self.settings, belief=self.belief))
+        believes = "belief" in self.groups or self.own_features is not None
+        return replace(sensor, belief=sensor.belief if believes else None, informed="truth" in self.groups)
+
+    @property
+    def feature_names(self) -> list[str]:
+        names: list[str] = []
+
+        def trace(key: Array) -> None:
+            params = replace(env_params(schema.Config()), sensor=self.sensor)
+            names.extend(self._named_features(env.observe(env.cold_start(key, params), params)))
+
+        jax.eval_shape(trace, np.zeros(2, np.uint32))
+        return names
+
+    def initial_weights(self, key: Array) -> Weights:
+        return self.network.init(key, jnp.zeros(len(self.feature_names), jnp.float32))["params"]
+
+    def features(self, view: View) -> Array:
+        """float[features]"""
+        named = self._named_features(self._facing(view)[0])
+        return jnp.stack([materialise(jnp.asarray(value, jnp.float32)) for value in named.values()])
+
+    def logits(self, weights: Weights, features: Array, noise_key: Array | None = None) -> Array:
+        """float[..., actions, atoms]"""
+        rngs = {} if noise_key is None else {"noise": noise_key}
+        return jnp.asarray(self.network.apply({"params": weights}, features, rngs=rngs))
+
+    def values(self, logits: Array) -> Array:
+        """float[..., actions]: the mean of each return distribution, or of its lower tail."""
+        centre = self.support.mean()
+        return self._centred_values(logits) + centre
+
+    def greedy(self, logits: Array) -> Array:
+        return jnp.argmax(self._centred_values(logits), axis=-1).astype(jnp.int32)
+
+    def quotes(self, view: View, action: Array) -> Quotes:
+        view, flipped = self._facing(view)
+        bid_offset, ask_offset = (materialise(jnp.asarray(side)[action]) for side in self.actions.T)
+        quotes = quotes_from_offsets(view, bid_offset, ask_offset)
+        return select(flipped, Quotes(-quotes.ask, -quotes.bid), quotes)
+
+    def policy(self, weights: Weights) -> Policy:
+        return Policy(self, weights, sensor=self.sensor)
+
+    def __call__(self, weights: Weights, memory: None, view: View, key: Array) -> tuple[None, Quotes]:
+        return memory, self.quotes(view, self.greedy(self.logits(weights, self.features(view))))
+
+    def _named_features(self, view: View) -> dict[str, Array]:
+        named = named_features(view, self.groups, self.settings, self.max_inventory)
+        return named if self.own_features is None else named | self.own_features(view)
+
+    def _facing(self, view: View) -> tuple[View, Array]:
+        """With `mirror`, the network learns half the states: long, or flat with a bias to buy."""
+        if not self.settings.mirror:
+            return view, jnp.bool_(False)
+        flipped = materialise(jnp.where(view.inventory == 0, view.bias < 0, view.inventory < 0))
+        return select(flipped, mirrored(view), view), flipped
+
+    def _centred_values(self, logits: Array) -> Array:
+        # Clipping keeps the exponential finite at a fraction of the cost of finding the maximum.
+        mass = jnp.exp(jnp.clip(logits, -_LARGEST_LOGIT, _LARGEST_LOGIT))
+        if self.settings.tail < 1:
+            budget = self.settings.tail * mass.sum(-1, keepdims=True)
+            mass = jnp.clip(budget - (jnp.cumsum(mass, -1) - mass), 0, mass)
+        return jnp.sum(mass * (self.support - self.support.mean()), -1) / mass.sum(-1)

@@ -1,0 +1,68 @@
+"""Closed-form policies. Their coefficients need double precision, so the host computes them."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from rmm_jax.config.names import WITHDRAW
+from rmm_jax.config.schema import Config, Glft
+from rmm_jax.maker.quoting import Quotes, quotes_from_offsets
+from rmm_jax.maker.view import Sensor, View
+from rmm_jax.policies.policy import Policy
+
+_FARTHEST = 1e6  # ticks; far outside any window, and far inside int32
+
+
+def at_best() -> Policy:
+    return constant_offsets(0, 0)
+
+
+def never_trade() -> Policy:
+    return constant_offsets(WITHDRAW, WITHDRAW)
+
+
+def constant_offsets(bid: int, ask: int) -> Policy:
+    return Policy(_offsets, (jnp.int32(bid), jnp.int32(ask)), sensor=Sensor())
+
+
+def glft(risk_aversion: float, config: Config) -> Policy:
+    """Guéant, Lehalle and Fernandez-Tapia (2013), in its long-horizon closed form."""
+    return _linear_skew(*glft_coefficients(risk_aversion, config.glft))
+
+
+def avellaneda_stoikov(risk_aversion: float, config: Config) -> Policy:
+    """Avellaneda and Stoikov (2008), with the time to go held constant."""
+    skew = risk_aversion * config.glft.sigma**2 * config.glft.as_horizon_seconds
+    return _linear_skew(_base_distance(risk_aversion, config.glft) + skew / 2, skew)
+
+
+def glft_coefficients(risk_aversion: float, model: Glft) -> tuple[float, float]:
+    """The distance from the mid with no inventory, and the skew for each unit, in ticks."""
+    ratio = risk_aversion / model.kappa
+    growth = math.exp((1 + 1 / ratio) * math.log1p(ratio))
+    skew = math.sqrt(model.sigma**2 * ratio / (2 * model.A) * growth)
+    return _base_distance(risk_aversion, model) + skew / 2, skew
+
+
+def _base_distance(risk_aversion: float, model: Glft) -> float:
+    return math.log1p(risk_aversion / model.kappa) / risk_aversion
+
+
+def _linear_skew(distance: float, skew: float) -> Policy:
+    return Policy(_around_mid, (jnp.float32(distance), jnp.float32(skew)), sensor=Sensor())
+
+
+def _offsets(offsets: tuple[Array, Array], memory: None, view: View, key: Array) -> tuple[None, Quotes]:
+    return memory, quotes_from_offsets(view, *offsets)
+
+
+def _around_mid(params: tuple[Array, Array], memory: None, view: View, key: Array) -> tuple[None, Quotes]:
+    distance, skew = params
+    # Measured from the best bid, since float32 cannot hold a fraction of a large price.
+    centre = view.spread / 2 - skew * view.inventory
+    bid, ask = (
+        view.bid.best + jnp.clip(ticks, -_FARTHEST, _FARTHEST).astype(jnp.int32)
+        for ticks in (jnp.floor(centre - distance), jnp.ceil(centre + distance))
+    )
+    return memory, Quotes(bid, ask)

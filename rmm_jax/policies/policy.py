@@ -1,0 +1,44 @@
+"""The one signature that every policy has."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from rmm_jax.maker.belief import belief_model
+from rmm_jax.maker.quoting import Quotes, quotes_from_offsets
+from rmm_jax.maker.view import Sensor, View
+
+OffsetFunction = Callable[[View, Array], tuple[ArrayLike, ArrayLike]]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Policy:
+    """`act(params, memory, view, key) -> (memory, quotes)`, a pure function of one episode.
+
+    `params` are traced, so changing them does not recompile. Each episode starts with `memory`.
+    """
+
+    act: Callable[[Any, Any, View, Array], tuple[Any, Quotes]] = field(metadata={"static": True})
+    params: Any = None
+    memory: Any = None
+    sensor: Sensor = field(default_factory=lambda: Sensor(belief_model()))
+
+
+def offset_policy(function: OffsetFunction, sensor: Sensor | None = None) -> Policy:
+    """A policy from `function(view, key) -> (bid_offset, ask_offset)`."""
+    return Policy(_Offsets(function), sensor=sensor or Sensor(belief_model()))
+
+
+@dataclass(frozen=True)
+class _Offsets:
+    """Equal for equal functions, unlike a closure, so that `jit` finds its earlier work."""
+
+    function: OffsetFunction
+
+    def __call__(self, params: None, memory: None, view: View, key: Array) -> tuple[None, Quotes]:
+        return memory, quotes_from_offsets(view, *self.function(view, key))

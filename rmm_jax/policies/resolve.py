@@ -1,0 +1,102 @@
+"""From the names that users type to policies."""
+
+import importlib
+import logging
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rmm_jax import env
+from rmm_jax.config.loading import PACKAGE, load_config
+from rmm_jax.config.names import number_or_nan
+from rmm_jax.config.schema import Config
+from rmm_jax.errors import InputError, suggestion
+from rmm_jax.params import env_params
+from rmm_jax.policies import baselines
+from rmm_jax.policies.policy import Policy, offset_policy
+
+if TYPE_CHECKING:
+    from rmm_jax.policies.agent import FeatureFunction, NetworkFactory
+
+_FIXED = {"at-best": baselines.at_best, "never-trade": baselines.never_trade}
+_RISK_AVERSE = {"glft": baselines.glft, "as": baselines.avellaneda_stoikov}
+_log = logging.getLogger(__name__)
+
+
+def shipped(config: Config) -> dict[str, Path]:
+    """The packaged policies by name: those trained under the config's rule of cancellation, if any."""
+    markets = ["default", "published"]
+    if config.market.cancellation == "independent":
+        markets.reverse()
+    return {path.name: path for m in markets for path in sorted((PACKAGE / "shipped" / m).glob("*"))}
+
+
+def load_policy(
+    name: str | Path,
+    config: Config | None = None,
+    *,
+    features: "FeatureFunction | None" = None,
+    network: "NetworkFactory | None" = None,
+) -> Policy:
+    """A baseline, a shipped policy or a stage's folder. This never runs code from a file."""
+    config, text = config or load_config(), str(name)
+    kind, _, argument = text.partition(":")
+    if text in _FIXED:
+        return _FIXED[text]()
+    if kind in _RISK_AVERSE:
+        if not 1e-300 <= number_or_nan(argument) <= 1e6:
+            raise InputError(f"write {text!r} as {kind}:GAMMA, with GAMMA above 0 and at most 1e6")
+        return _RISK_AVERSE[kind](float(argument), config)
+
+    from rmm_jax.policies.store import load_trained  # noqa: PLC0415 - baselines do without Flax
+
+    trained = load_trained(policy_folder(name, config), features, network)
+    if trained.record.config.market != config.market:
+        _log.warning("%s was trained in another market than this one", name)
+    if not trained.record.finished:
+        _log.warning("%s is unfinished: its training stopped at step %d", name, trained.record.steps)
+    return trained.policy
+
+
+def policy_folder(name: str | Path, config: Config) -> Path:
+    packaged = shipped(config)
+    if isinstance(name, str) and name in packaged:
+        return packaged[name]
+    if not Path(name).exists():
+        known = [*_FIXED, "glft:GAMMA", "as:GAMMA", *packaged, "a stage's folder", "module:function"]
+        raise InputError(f"unknown policy {str(name)!r}; {suggestion(str(name), known)}")
+    return Path(name)
+
+
+def resolve_policy(name: str, config: Config) -> Policy:
+    """As `load_policy`, and also `module:function`, which imports the module."""
+    module, _, attribute = name.partition(":")
+    importable = all(part.isidentifier() for part in (*module.split("."), attribute))
+    if module in _RISK_AVERSE or not importable or Path(name).exists():
+        return load_policy(name, config)
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        found = getattr(importlib.import_module(module), attribute)
+        if isinstance(found, Policy):
+            return found
+        policy = offset_policy(found, env_params(config).sensor)
+        _try_offsets(found, config)
+    except Exception as error:  # whatever the user's own code raises
+        reason = f"{type(error).__name__}: {error}".splitlines()[0]
+        raise InputError(f"cannot use the policy {name!r}: {reason}") from error
+    return policy
+
+
+def _try_offsets(function: Any, config: Config) -> None:
+    params = env_params(config)
+    offsets = jax.eval_shape(
+        lambda key: [jnp.asarray(x) for x in function(env.observe(env.cold_start(key, params), params), key)],
+        np.zeros(2, np.uint32),
+    )
+    if len(offsets) != 2 or any(x.shape or jnp.issubdtype(x.dtype, jnp.floating) for x in offsets):
+        raise TypeError("it must return two integers, (bid_offset, ask_offset)")

@@ -1,0 +1,74 @@
+"""Policies on disk: safetensors and JSON, so that loading one never runs code."""
+
+import hashlib
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import safetensors
+import safetensors.numpy
+from flax.traverse_util import flatten_dict, unflatten_dict
+
+from rmm_jax.errors import InputError
+from rmm_jax.files import write_atomically
+from rmm_jax.policies.agent import Agent, FeatureFunction, NetworkFactory, Weights
+from rmm_jax.policies.policy import Policy
+from rmm_jax.policies.record import RECORD, WEIGHTS, Record, read_record, write_record
+
+
+class Trained(NamedTuple):
+    agent: Agent
+    weights: Weights
+    record: Record
+
+    @property
+    def policy(self) -> Policy:
+        return self.agent.policy(self.weights)
+
+
+def checksum(weights: Weights) -> str:
+    digest = hashlib.sha256()
+    for name, tensor in sorted(flatten_dict(weights, sep="/").items()):
+        digest.update(name.encode() + np.asarray(tensor).tobytes())
+    return digest.hexdigest()
+
+
+def save_trained(folder: Path, weights: Weights, record: Record) -> None:
+    """The record goes last, since it is what marks a stage as finished."""
+    tensors = {name: np.ascontiguousarray(x) for name, x in flatten_dict(weights, sep="/").items()}
+    write_atomically(folder / WEIGHTS, safetensors.numpy.save(tensors, {"sha256": checksum(weights)}))
+    write_record(folder, record)
+
+
+def load_trained(folder: Path, features: FeatureFunction | None = None, network: NetworkFactory | None = None) -> Trained:
+    """`features` and `network` are the user's own, and are used if the policy was trained so."""
+    folder = folder.parent if folder.name in (RECORD, WEIGHTS) else folder
+    record = read_record(folder)
+    for part, given in (("features", features), ("network", network)):
+        if part in record.parts and given is None:
+            raise InputError(
+                f"{folder} was trained with its own {part} ({record.parts[part]}): "
+                f"load it in Python, with load_policy(..., {part}=...)"
+            )
+    features = features if "features" in record.parts else None
+    agent = Agent.of(record.config, record.stage, features, network if "network" in record.parts else None)
+    if agent.feature_names != record.features:
+        raise InputError(f"{folder} takes the features {record.features}, not {agent.feature_names}")
+    weights = _read_weights(folder / WEIGHTS)
+    expected = jax.eval_shape(agent.initial_weights, np.zeros(2, np.uint32))
+    if jax.tree.map(np.shape, weights) != jax.tree.map(lambda leaf: leaf.shape, expected):
+        raise InputError(f"{folder / WEIGHTS} does not fit the network that {RECORD} describes")
+    return Trained(agent, weights, record)
+
+
+def _read_weights(path: Path) -> Weights:
+    try:
+        with safetensors.safe_open(path, "np") as file:
+            names, metadata = file.keys(), file.metadata() or {}
+            weights = unflatten_dict({name: file.get_tensor(name) for name in names}, sep="/")
+    except (OSError, safetensors.SafetensorError) as error:
+        raise InputError(f"{path} is missing, cut off or damaged: {error}") from None
+    if metadata.get("sha256") != checksum(weights):
+        raise InputError(f"{path} is damaged: its checksum does not match")
+    return weights
