@@ -35,7 +35,9 @@ def fetch(tree: _T) -> _T:
     """Whole NumPy copies, in every process. All processes must call this together."""
 
     def one(leaf: Any) -> np.ndarray:
-        if isinstance(leaf, jax.Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated):
+        if isinstance(leaf, jax.Array) and not (
+            leaf.is_fully_addressable or leaf.is_fully_replicated
+        ):
             leaf = multihost_utils.process_allgather(leaf, tiled=True)
         return np.array(leaf)
 

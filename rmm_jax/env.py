@@ -112,7 +112,9 @@ def reset(key: Array, params: EnvParams, scenario: regimes.Scenario | None = Non
 
     (book, clocks), _ = jax.lax.scan(event, (state.book, state.clocks), length=params.warmup_events)
     interval = state.interval._replace(over=jnp.bool_(True))
-    return state._replace(book=book, clocks=clocks, interval=interval, twice_mid=book.twice_mid, events=jnp.int32(0))
+    return state._replace(
+        book=book, clocks=clocks, interval=interval, twice_mid=book.twice_mid, events=jnp.int32(0)
+    )
 
 
 def step(state: EnvState, quotes: Quotes, params: EnvParams) -> tuple[EnvState, Transition]:
@@ -121,7 +123,9 @@ def step(state: EnvState, quotes: Quotes, params: EnvParams) -> tuple[EnvState, 
     state = decide(state, quotes, params, ~ended)
     state = jax.lax.while_loop(lambda s: ~s.interval.over, lambda s: advance(s, params), state)
     reward, discount = select(ended, (0.0, 1.0), (state.interval.reward, state.interval.discount))
-    return state, Transition(observe(state, params), jnp.asarray(reward), jnp.asarray(discount), state.finished)
+    return state, Transition(
+        observe(state, params), jnp.asarray(reward), jnp.asarray(discount), state.finished
+    )
 
 
 def observe(state: EnvState, params: EnvParams) -> View:
@@ -156,7 +160,9 @@ def cold_start(key: Array, params: EnvParams, scenario: regimes.Scenario | None 
     )
 
 
-def bare_event(book: Book, clocks: Clocks, key: Words, params: EnvParams, buy_probability: Array) -> tuple[Book, Clocks, Array, Array, Outcome]:
+def bare_event(
+    book: Book, clocks: Clocks, key: Words, params: EnvParams, buy_probability: Array
+) -> tuple[Book, Clocks, Array, Array, Outcome]:
     """The market's next event, with no maker's clock: also its kind, its wait and its outcome."""
     pace = params.pace(book)
     kind, wait = materialise(upcoming(clocks, pace))
@@ -200,7 +206,9 @@ def advance(state: EnvState, params: EnvParams, pause_at: ArrayLike = FAR) -> En
     return state._replace(belief=select(sign != 0, belief, state.belief))
 
 
-def _slot(state: EnvState, sign: Array, params: EnvParams, pause_at: ArrayLike) -> tuple[EnvState, Array]:
+def _slot(
+    state: EnvState, sign: Array, params: EnvParams, pause_at: ArrayLike
+) -> tuple[EnvState, Array]:
     """At most one event. `sign` is that of the block's market order, or 0 before it."""
     interval, warm = state.interval, state.events >= 0
     pace = params.pace(state.book)
@@ -219,7 +227,7 @@ def _slot(state: EnvState, sign: Array, params: EnvParams, pause_at: ArrayLike) 
     clocks, event = tick(state.clocks, state.key, pace, kind, wait, buy_probability)
     book, outcome = book_step(state.book, event, params.shared)
     happened = kind != NO_EVENT
-    sign = jnp.where(warm & (kind == Stream.MARKET), jnp.where(event.buy, 1, -1), sign)
+    trade = jnp.where(warm & (kind == Stream.MARKET), jnp.where(event.buy, 1, -1), 0)
     seconds, events = interval.seconds + jnp.where(warm, wait, 0.0), state.events + happened
     due = (seconds >= params.decision_seconds) | (events == 0) | (events >= state.last_event)
     after = state._replace(
@@ -230,10 +238,12 @@ def _slot(state: EnvState, sign: Array, params: EnvParams, pause_at: ArrayLike) 
         events=events,
         guarded=state.guarded + (warm & outcome.guarded),
     )
-    return _rewarded(state, after, outcome.fill, params), sign
+    return _rewarded(state, after, outcome.fill, trade, params), sign + trade
 
 
-def _rewarded(before: EnvState, after: EnvState, fill: Array, params: EnvParams) -> EnvState:
+def _rewarded(
+    before: EnvState, after: EnvState, fill: Array, trade: Array, params: EnvParams
+) -> EnvState:
     if params.reward is None:
         return after
     happened = after.events > before.events
@@ -244,6 +254,7 @@ def _rewarded(before: EnvState, after: EnvState, fill: Array, params: EnvParams)
         fill=fill,
         edge=(after.account.twice_edge - before.account.twice_edge) / 2,
         drift=before.account.inventory * (twice_mid - before.twice_mid) / 2,
+        pressure=before.account.inventory * trade,
         cost=params.costs.fee * jnp.abs(fill) + closing,
         inventory=inventory,
         decides=after.interval.over,

@@ -18,13 +18,17 @@ def has_nvidia_card() -> bool:
         return True
     tool = shutil.which("nvidia-smi")
     try:
-        return bool(tool) and b"GPU" in subprocess.run([str(tool), "-L"], capture_output=True, timeout=5, check=True).stdout
+        return (
+            bool(tool)
+            and b"GPU"
+            in subprocess.run([str(tool), "-L"], capture_output=True, timeout=5, check=True).stdout
+        )
     except (OSError, subprocess.SubprocessError):
         return False
 
 
 def describe() -> str:
-    import jax  # noqa: PLC0415 - the rest of this module runs before JAX starts
+    import jax
 
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None

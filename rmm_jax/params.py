@@ -50,6 +50,7 @@ def env_params(
             f32(weights.wall),
             jnp.bool_(weights.penalty_clock == "event"),
             f32(weights.carry),
+            f32(weights.impact),
         ),
         discount=f32(config.B.discount if discount is None else discount),
         sensor=full_sensor(config),
@@ -73,9 +74,9 @@ def make_flow(flow: str | Flow, config: Config) -> Flow:
     kind, argument = parse_flow(flow)
     regimes = config.regimes
     if kind == "replay":
-        from rmm_jax.calibration.lobster import read_signs  # noqa: PLC0415 - polars is slow to load
+        from rmm_jax.calibration.lobster import read_signs
 
-        return replay_flow(read_signs(argument))
+        return replay_flow(read_signs(argument, config.market.tick_size))
     # Repeating a single scale gives every flow the same shape.
     copies = len(regimes.time_scales)
     if kind in ("stationary", "fixed"):
@@ -83,7 +84,9 @@ def make_flow(flow: str | Flow, config: Config) -> Flow:
     if kind == "regime":
         return regime_flow([float(argument)] * copies, regimes.width)
     if kind == "pareto":
-        return regime_flow([regimes.pareto_mean] * copies, regimes.width, pareto_shape=float(argument))
+        return regime_flow(
+            [regimes.pareto_mean] * copies, regimes.width, pareto_shape=float(argument)
+        )
     persistence = regimes.persistence if kind == "correlated" else 0.5
     return regime_flow(regimes.time_scales, regimes.width, persistence=persistence)
 

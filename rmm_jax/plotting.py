@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from rmm_jax.files import write_atomically
@@ -12,11 +14,21 @@ from rmm_jax.files import write_atomically
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, PINK = "#0072B2", "#E69F00", "#009E73", "#CC79A7"
 RED, SKY, GREY, BLACK = "#D55E00", "#56B4E9", "#808080", "#000000"
-_BY_FAMILY = {"at-best": GREY, "glft": BLUE, "as": SKY, "A": ORANGE, "B": GREEN, "C": PINK, "best": BLACK}
+_BY_FAMILY = {
+    "at-best": GREY,
+    "glft": BLUE,
+    "as": SKY,
+    "A": ORANGE,
+    "B": GREEN,
+    "C": PINK,
+    "best": BLACK,
+}
 _DASHES = ("-", "--", ":", "-.")
 
 
-def new_figure(columns: int = 1, rows: int = 1, height: float = 3.3, **options: Any) -> tuple[Figure, list[Any]]:
+def new_figure(
+    columns: int = 1, rows: int = 1, height: float = 3.3, **options: Any
+) -> tuple[Figure, list[Any]]:
     figure = Figure(figsize=(max(7.5, 3.8 * columns), height * rows), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for one in axes:
@@ -25,12 +37,19 @@ def new_figure(columns: int = 1, rows: int = 1, height: float = 3.3, **options: 
 
 
 def colour(policy: str) -> str:
-    return _BY_FAMILY.get(policy.split(":", maxsplit=1)[0].split("-phi")[0].split(",")[0], RED)
+    return _BY_FAMILY.get(
+        policy.split(":", maxsplit=1)[0].split("-phi")[0].split(",")[0].removesuffix("-stationary"),
+        RED,
+    )
 
 
 def styles(policies: Sequence[str]) -> dict[str, dict[str, Any]]:
     """A colour for each family of policies, and dashes within a family."""
-    spare = [c for c in (RED, SKY, BLACK, PINK, GREEN, ORANGE) if c == RED or c not in map(colour, policies)]
+    spare = [
+        c
+        for c in (RED, SKY, BLACK, PINK, GREEN, ORANGE)
+        if c == RED or c not in map(colour, policies)
+    ]
     strangers = [name for name in policies if colour(name) == RED]
     used: list[str] = []
     styled = {}
@@ -41,6 +60,11 @@ def styles(policies: Sequence[str]) -> dict[str, dict[str, Any]]:
         styled[name] = {"color": own, "linestyle": _DASHES[used.count(own) % 4], "label": label}
         used.append(own)
     return styled
+
+
+def shades(count: int, lightest: float = 0.85) -> list[Any]:
+    """Colours in order, for values of one quantity."""
+    return list(colormaps["viridis"](np.linspace(0, lightest, count)))
 
 
 def legend(axes: Any, **options: Any) -> None:

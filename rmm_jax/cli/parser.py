@@ -11,7 +11,9 @@ from rmm_jax.config.loading import presets
 from rmm_jax.config.schema import STAGES
 from rmm_jax.errors import InputError
 
-_POLICIES = "at-best, never-trade, glft:GAMMA, as:GAMMA, A, B, C, best, a stage's folder or module:function"
+_POLICIES = (
+    "at-best, never-trade, glft:GAMMA, as:GAMMA, A, B, C, best, a stage's folder or module:function"
+)
 _FLOWS = "stationary, fixed:P, regime:TAU, random, correlated, pareto:ALPHA or replay:PATH"
 
 
@@ -21,19 +23,36 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
-    parser = _Parser(prog="rmm", description="Robust market making with deep reinforcement learning.")
+    parser = _Parser(
+        prog="rmm", description="Robust market making with deep reinforcement learning."
+    )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     _train(commands)
     _grid(commands)
-    _evaluate(commands.add_parser("evaluate", help="compare policies, or reproduce the paper").add_subparsers(required=True, metavar="WHAT"))
-    _calibrate(commands.add_parser("calibrate", help="fit GLFT, or a market to LOBSTER files").add_subparsers(required=True, metavar="WHAT"))
+    _evaluate(
+        commands.add_parser(
+            "evaluate", help="compare policies, or reproduce the paper"
+        ).add_subparsers(required=True, metavar="WHAT")
+    )
+    _calibrate(
+        commands.add_parser(
+            "calibrate", help="fit GLFT, or a market to LOBSTER files"
+        ).add_subparsers(required=True, metavar="WHAT")
+    )
     return parser.parse_args(_dotted_flags_as_set(words))
 
 
 def _train(commands: Any) -> None:
-    add = _command(commands, "train", "train.run", "train a stage, after those before it", cluster=True)
-    add("--stage", required=True, choices=STAGES, help="A: stationary flow; B: regimes; C: the bandit")
+    add = _command(
+        commands, "train", "train.run", "train a stage, after those before it", cluster=True
+    )
+    add(
+        "--stage",
+        required=True,
+        choices=STAGES,
+        help="A: stationary flow; B: regimes; C: the bandit",
+    )
     add("--seed", type=int, default=0)
     add("--out", type=Path, default=Path("runs/default"), help="default: %(default)s")
     add("--init", metavar="POLICY", help="start from these weights, and skip the earlier stages")
@@ -42,21 +61,35 @@ def _train(commands: Any) -> None:
 
 
 def _grid(commands: Any) -> None:
-    add = _command(commands, "grid", "train.run_grid", "train and test settings × seeds, skipping what is finished", config=None)
+    add = _command(
+        commands,
+        "grid",
+        "train.run_grid",
+        "train and test settings × seeds, skipping what is finished",
+        config=None,
+    )
     add("study", type=Path, metavar="STUDY.toml")
     add("--out", type=Path, default=Path("runs/grid"), help="default: %(default)s")
     add("--results", type=Path, metavar="FILE.csv", help="default: OUT/STUDY/results.csv")
 
 
 def _evaluate(commands: Any) -> None:
-    add = _command(commands, "compare", "evaluate.run_compare", "policies on paired episodes", cluster=True)
+    add = _command(
+        commands, "compare", "evaluate.run_compare", "policies on paired episodes", cluster=True
+    )
     add("--flow", default="stationary", help=_FLOWS)
     _episode_flags(add)
     add = _command(commands, "sweep", "evaluate.run_sweep", "policies against p or τ", cluster=True)
     add("--p", nargs="+", type=float, help="fixed buy probabilities")
     add("--tau", nargs="+", type=float, help="mean regime lengths")
     _episode_flags(add)
-    add = _command(commands, "paper", "evaluate.run_paper", "every study of the paper, as a report", config="published")
+    add = _command(
+        commands,
+        "paper",
+        "evaluate.run_paper",
+        "every study of the paper, as a report",
+        config="published",
+    )
     add("--out", type=Path, required=True, metavar="DIR")
     add("--run", type=Path, metavar="DIR", help="use this run's A, B and C, not the shipped ones")
     add("--only", nargs="+", metavar="NAME", help="run only these studies")
@@ -71,7 +104,12 @@ def _calibrate(commands: Any) -> None:
     add = _command(commands, "lobster", "calibrate.run_lobster", "a market from LOBSTER files")
     add("paths", nargs="+", type=Path, metavar="PATH", help="message files, folders or archives")
     add("--trim-minutes", type=float, default=60, help="left out at each end of the day (60)")
-    add("--out", type=Path, metavar="FILE.toml", help="write a configuration, and a figure of its fit")
+    add(
+        "--out",
+        type=Path,
+        metavar="FILE.toml",
+        help="write a configuration, and a figure of its fit",
+    )
 
 
 def _episode_flags(add: Any) -> None:
@@ -82,13 +120,26 @@ def _episode_flags(add: Any) -> None:
     add("--out", type=Path, metavar="DIR", help="write the numbers as CSV, and a figure")
 
 
-def _command(commands: Any, name: str, handler: str, purpose: str, config: str | None = "default", cluster: bool = False) -> Any:
+def _command(
+    commands: Any,
+    name: str,
+    handler: str,
+    purpose: str,
+    config: str | None = "default",
+    cluster: bool = False,
+) -> Any:
     parser = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
     parser.set_defaults(handler=handler)
     add = parser.add_argument_group("settings and output").add_argument
     if config is not None:
         add("--config", default=config, help=f"{', '.join(presets())} or a TOML file ({config})")
-        add("--set", action="append", default=[], metavar="KEY=VALUE", help="override a setting; --KEY VALUE works too")
+        add(
+            "--set",
+            action="append",
+            default=[],
+            metavar="KEY=VALUE",
+            help="override a setting; --KEY VALUE works too",
+        )
     add("--json", action="store_true", help="print one JSON object")
     add("--devices", type=int, metavar="N", help="CPU devices (default: one for each core)")
     if cluster:

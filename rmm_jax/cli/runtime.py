@@ -35,7 +35,9 @@ def start_jax(arguments: argparse.Namespace) -> None:
         if jax.process_index():
             fall_silent()
     if jax.default_backend() == "cpu" and has_nvidia_card():
-        _log.warning('an NVIDIA card is present but JAX runs on the CPU; to use it, pip install ".[cuda]"')
+        _log.warning(
+            'an NVIDIA card is present but JAX runs on the CPU; to use it, pip install ".[cuda]"'
+        )
 
 
 @contextmanager
@@ -55,11 +57,16 @@ def deferred_signals() -> Iterator[Callable[[], int]]:
         for number, handler in former.items():
             signal.signal(number, handler)
     if received:
-        raise Interrupted("stopped; what was finished is saved, and the same command goes on from there", received[0])
+        raise Interrupted(
+            "stopped; what was finished is saved, and the same command goes on from there",
+            received[0],
+        )
 
 
 def _cluster(arguments: argparse.Namespace) -> dict[str, Any] | None:
-    flags = [getattr(arguments, name, None) for name in ("coordinator", "num_processes", "process_id")]
+    flags = [
+        getattr(arguments, name, None) for name in ("coordinator", "num_processes", "process_id")
+    ]
     if any(flag is not None for flag in flags):
         if None in flags:
             raise InputError("--coordinator, --num-processes and --process-id go together")
@@ -69,7 +76,9 @@ def _cluster(arguments: argparse.Namespace) -> dict[str, Any] | None:
         require_whole("--num-processes", count, 1, 65536)
         require_whole("--process-id", index, 0, count - 1)
         return {"coordinator_address": address, "num_processes": count, "process_id": index}
-    launched_by_srun = "SLURM_STEP_NODELIST" in os.environ and int(os.environ.get("SLURM_NTASKS", "1")) > 1
+    launched_by_srun = (
+        "SLURM_STEP_NODELIST" in os.environ and int(os.environ.get("SLURM_NTASKS", "1")) > 1
+    )
     return {} if launched_by_srun and hasattr(arguments, "coordinator") else None
 
 

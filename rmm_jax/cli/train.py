@@ -33,7 +33,9 @@ def run(arguments: argparse.Namespace) -> None:
         )
     tests = [] if arguments.no_summary else _summary(policies, arguments.config)
     if arguments.json:
-        print_json({"stages": {name: str(arguments.out / name) for name in policies}, "tests": tests})
+        print_json(
+            {"stages": {name: str(arguments.out / name) for name in policies}, "tests": tests}
+        )
         return
     for test in tests:
         title = f"{test['flow']}: {test['episodes']:,} unseen episodes of {test['events']:,} events"
@@ -64,5 +66,7 @@ def _summary(trained: dict[str, Policy], config: Config) -> list[dict[str, Any]]
     tests = []
     for trial in trials:
         summary = compare(policies, config, **trial._asdict(), progress=progress).summary()
-        tests.append({**trial._asdict(), "policies": summary["policies"], "pairs": summary["pairs"]})
+        tests.append(
+            {**trial._asdict(), "policies": summary["policies"], "pairs": summary["pairs"]}
+        )
     return tests

@@ -7,10 +7,12 @@ from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
 from rmm_jax.config.checks import check_together, checked
 from rmm_jax.config.schema import Config
 from rmm_jax.errors import InputError, suggestion
-from rmm_jax.files import read_text
+from rmm_jax.files import read_text, write_atomically
 
 FORMAT_VERSION = 1
 PACKAGE = Path(__file__).resolve().parents[1]
@@ -25,9 +27,22 @@ def presets() -> list[str]:
     return sorted(path.stem for path in bundled("configs").glob("*.toml"))
 
 
-def load_config(source: str | Path = "default", overrides: Mapping[str, Any] | None = None) -> Config:
+def load_config(
+    source: str | Path = "default", overrides: Mapping[str, Any] | None = None
+) -> Config:
     """A preset or a TOML file, with overrides such as `{"market.levels": 100}`."""
     return with_settings(Config(), {**_read(str(source), Path(), ()), **flatten(overrides or {})})
+
+
+def save_config(path: Path, config: Config) -> None:
+    """A file that stands alone: everything in which `config` differs from `default`."""
+    usual = asdict(load_config())
+    tables = {
+        table: {name: value for name, value in settings.items() if value != usual[table][name]}
+        for table, settings in asdict(config).items()
+    }
+    document = {"format_version": FORMAT_VERSION, "extends": "default"}
+    write_atomically(path, tomli_w.dumps(document | {name: t for name, t in tables.items() if t}))
 
 
 def with_settings(config: Config, settings: Mapping[str, Any]) -> Config:
@@ -95,7 +110,9 @@ def _read(source: str, folder: Path, children: tuple[Path, ...]) -> dict[str, An
         raise InputError(f"{path} extends itself")
     document = read_toml(path)
     parent = document.pop("extends", None if source == "default" else "default")
-    inherited = {} if parent is None else _read(str(parent), path.parent, (*children, path.resolve()))
+    inherited = (
+        {} if parent is None else _read(str(parent), path.parent, (*children, path.resolve()))
+    )
     return inherited | flatten(document)
 
 

@@ -63,6 +63,7 @@ class Reward:
     wall: float = _within(4.0, 0, 100)
     penalty_clock: str = _one_of("event", "event", "decision")
     carry: float = _within(0.0, 0, 1)
+    impact: float = _within(0.0, 0, 1e3)
 
 
 @dataclass(frozen=True)

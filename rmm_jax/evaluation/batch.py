@@ -58,7 +58,9 @@ def run_episodes(
     """Play episodes 0, 1, ... of `seed`; `snapshots` are the event counts at which to look."""
     mesh, lanes = mesh or devices.mesh(), lanes or lanes_per_device()
     wanted = [int(params.events)] if snapshots is None else list(snapshots)
-    pauses = sorted({*wanted, *range(_EVENTS_BETWEEN_REPORTS, max(wanted), _EVENTS_BETWEEN_REPORTS)})
+    pauses = sorted(
+        {*wanted, *range(_EVENTS_BETWEEN_REPORTS, max(wanted), _EVENTS_BETWEEN_REPORTS)}
+    )
     shared = devices.put((policy, replace(params, sensor=policy.sensor)), mesh, WHOLE)
     # Starting needs only this much of a policy, so most policies share that program.
     opening = (shared[0].memory, shared[1], devices.put(np.uint32(seed), mesh, WHOLE))
@@ -73,7 +75,9 @@ def run_episodes(
     start, resume = programs(mesh, purpose)
     start = start.lower(*opening, *chunk(0)).compile()
     blank = jax.tree.map(
-        lambda x, s: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=s), start.out_info, start.output_shardings
+        lambda x, s: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=s),
+        start.out_info,
+        start.output_shardings,
     )
     resume = resume.lower(blank, *shared, devices.put(np.int32(0), mesh, WHOLE)).compile()
     compiled = time.perf_counter()
@@ -100,14 +104,20 @@ def run_episodes(
 def programs(mesh: Mesh, purpose: Purpose) -> tuple[Any, Any]:
     """Two jitted functions: one starts a chunk of episodes, one runs it to an event count."""
 
-    def start(memory: Any, params: env.EnvParams, seed: Array, indices: Array, scenarios: Scenario | None) -> Play:
+    def start(
+        memory: Any, params: env.EnvParams, seed: Array, indices: Array, scenarios: Scenario | None
+    ) -> Play:
         keys = jax.vmap(lambda index: episode_key(seed, index, purpose))(indices)
         return jax.vmap(begin, (None, None, 0, 0))(memory, params, keys, scenarios)
 
-    def resume(play: Play, policy: Policy, params: env.EnvParams, pause_at: Array) -> tuple[Play, Any]:
+    def resume(
+        play: Play, policy: Policy, params: env.EnvParams, pause_at: Array
+    ) -> tuple[Play, Any]:
         block = jax.vmap(lambda one: play_block(one, policy, params, pause_at))
         play = jax.lax.while_loop(lambda all_: jnp.any(all_.state.events < pause_at), block, play)
-        seen = jax.vmap(lambda state: (result(state, params), env.observe(state, params)))(play.state)
+        seen = jax.vmap(lambda state: (result(state, params), env.observe(state, params)))(
+            play.state
+        )
         return play, (*seen, 2 * play.state.regime.buy_probability - 1)
 
     def sharded(function: Callable[..., Any], *specs: Any) -> Any:

@@ -66,7 +66,9 @@ class Comparison:
                     "policy": name,
                     "episode": episode,
                     "pnl": round(float(pnl), 10),
-                    "spread_earned": round(float(result.spread_earned[episode]) * self.tick_size, 10),
+                    "spread_earned": round(
+                        float(result.spread_earned[episode]) * self.tick_size, 10
+                    ),
                     "mean_abs_inventory": result.mean_abs_inventory[episode],
                     "final_inventory": result.inventory[episode],
                     "fills": result.fills[episode],
@@ -91,22 +93,37 @@ def compare(
     params = env_params(config, flow, events=events, reward=None)
     title = flow if isinstance(flow, str) else "evaluating"
     with progress(title, len(policies) * episodes * events, "events") as advance:
-        runs = {name: run_episodes(p, params, episodes, seed, on_events=advance) for name, p in policies.items()}
+        runs = {
+            name: run_episodes(p, params, episodes, seed, on_events=advance)
+            for name, p in policies.items()
+        }
     guarded = max(run.result.guarded.mean() for run in runs.values()) / events
     if guarded > _THIN_SHARE:
-        _log.warning("the book is thin: at %.2f%% of events a side was down to its last order, which was kept", 100 * guarded)
+        _log.warning(
+            "the book is thin: at %.2f%% of events a side was down to its last order, which was kept",
+            100 * guarded,
+        )
     independent = _independent_episodes(recorded_orders(params.flows[0]), runs, config)
     return Comparison(runs, events, config.market.tick_size, independent)
 
 
-def _independent_episodes(recorded: int | None, runs: dict[str, Episodes], config: Config) -> float | None:
+def _independent_episodes(
+    recorded: int | None, runs: dict[str, Episodes], config: Config
+) -> float | None:
     if recorded is None:
         return None
     seconds = next(iter(runs.values())).result.seconds
     orders = max(2 * config.market.market_rate * float(seconds.mean()), 1.0)
     if orders > recorded:
-        _log.warning("an episode has about %d market orders but the data only %d, so it repeats", orders, recorded)
+        _log.warning(
+            "an episode has about %d market orders but the data only %d, so it repeats",
+            orders,
+            recorded,
+        )
     # Offsets are drawn at random, so two episodes share orders / recorded of their signs.
     independent = len(seconds) / (1 + (len(seconds) - 1) * min(orders / recorded, 1))
-    _log.warning("replayed episodes overlap: errors and tests count them as %.1f independent ones", independent)
+    _log.warning(
+        "replayed episodes overlap: errors and tests count them as %.1f independent ones",
+        independent,
+    )
     return independent

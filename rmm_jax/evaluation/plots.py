@@ -14,9 +14,14 @@ def comparison_figure(comparison: Comparison) -> Figure:
     figure, (spread, inventory, frontier) = new_figure(3)
     names = list(comparison.runs)
     held = {name: run.result.mean_abs_inventory for name, run in comparison.runs.items()}
-    for axes, samples in ((spread, {name: comparison.pnl(name) for name in names}), (inventory, held)):
+    for axes, samples in (
+        (spread, {name: comparison.pnl(name) for name in names}),
+        (inventory, held),
+    ):
         for name, style in styles(names).items():
-            axes.ecdf(np.quantile(samples[name], np.linspace(0, 1, 1001), method="nearest"), **style)
+            axes.ecdf(
+                np.quantile(samples[name], np.linspace(0, 1, 1001), method="nearest"), **style
+            )
     for name, style in styles(names).items():
         row = comparison.policy_summary(name)
         frontier.errorbar(row["sd_pnl"], row["mean_pnl"], row["sem_pnl"], marker="o", **style)
@@ -30,7 +35,11 @@ def comparison_figure(comparison: Comparison) -> Figure:
 def draw_sweep(axes: Any, rows: Sequence[dict[str, Any]], variable: str) -> None:
     """Mean PnL against "p" or "tau", from rows with that column and a `policy`."""
     for name, style in styles(list(dict.fromkeys(row["policy"] for row in rows))).items():
-        own = sorted((row[variable], row["mean_pnl"], row["sem_pnl"]) for row in rows if row["policy"] == name)
+        own = sorted(
+            (row[variable], row["mean_pnl"], row["sem_pnl"])
+            for row in rows
+            if row["policy"] == name
+        )
         axes.errorbar(*zip(*own, strict=True), marker="o", markersize=3, **style)
     if variable == "tau":
         taus = sorted({row["tau"] for row in rows})

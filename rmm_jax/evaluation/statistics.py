@@ -42,7 +42,12 @@ def paired(a: np.ndarray, b: np.ndarray, independent: float | None = None) -> di
         wilcoxon_p_value = float(stats.wilcoxon(difference).pvalue)
     if independent is not None:
         t_p_value, wilcoxon_p_value = t_p_value if freedom >= 1 else None, None
-    return {"mean_diff": mean, "sem_diff": error, "t_p_value": t_p_value, "wilcoxon_p_value": wilcoxon_p_value}
+    return {
+        "mean_diff": mean,
+        "sem_diff": error,
+        "t_p_value": t_p_value,
+        "wilcoxon_p_value": wilcoxon_p_value,
+    }
 
 
 def half_interval(values: np.ndarray) -> float | None:

@@ -51,17 +51,24 @@ def by_variant(rows: Sequence[dict[str, Any]]) -> dict[str, dict[str, dict[int, 
 def study_tables(rows: Sequence[dict[str, Any]]) -> dict[str, Table]:
     """For each test: medians over seeds, and the change from the first variant, seed by seed."""
     return {
-        test: [_variant_row(name, seeds, next(iter(variants.values()))) for name, seeds in variants.items()]
+        test: [
+            _variant_row(name, seeds, next(iter(variants.values())))
+            for name, seeds in variants.items()
+        ]
         for test, variants in by_variant(rows).items()
     }
 
 
-def _variant_row(name: str, seeds: dict[int, dict[str, Any]], base: dict[int, dict[str, Any]]) -> dict[str, str]:
+def _variant_row(
+    name: str, seeds: dict[int, dict[str, Any]], base: dict[int, dict[str, Any]]
+) -> dict[str, str]:
     def median(column: str) -> float:
         return float(np.median([row[column] for row in seeds.values()]))
 
     def change(column: str) -> str:
-        changes = np.array([row[column] - base[seed][column] for seed, row in seeds.items() if seed in base])
+        changes = np.array(
+            [row[column] - base[seed][column] for seed, row in seeds.items() if seed in base]
+        )
         if seeds is base or not changes.size:
             return ""
         interval = half_interval(changes)

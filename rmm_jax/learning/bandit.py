@@ -48,7 +48,14 @@ def bandit_sample(key: Array, weights: Array, episodes: int) -> Array:
     return jnp.asarray(distrax.Categorical(probs=weights).sample(seed=key, sample_shape=episodes))
 
 
-def bandit_update(bandit: Bandit, numbers: Array, scores: Array, finished: Array, settings: schema.Bandit, families: int = 2) -> Bandit:
+def bandit_update(
+    bandit: Bandit,
+    numbers: Array,
+    scores: Array,
+    finished: Array,
+    settings: schema.Bandit,
+    families: int = 2,
+) -> Bandit:
     """Score a batch of episodes in order, refreshing the pool whenever that falls due.
 
     An episode names its scenario by `bandit.number[arm]`, so it cannot score a replacement.
@@ -62,7 +69,9 @@ def bandit_update(bandit: Bandit, numbers: Array, scores: Array, finished: Array
             episodes=bandit.episodes + counts,
         )
         due = counts & (bandit.episodes % settings.refresh_episodes == 0)
-        return jax.lax.cond(due, lambda b: _refreshed(b, settings, families), lambda b: b, bandit), None
+        return jax.lax.cond(
+            due, lambda b: _refreshed(b, settings, families), lambda b: b, bandit
+        ), None
 
     return jax.lax.scan(episode, bandit, (numbers, scores, finished))[0]
 

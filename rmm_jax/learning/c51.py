@@ -19,7 +19,9 @@ def project(support: Array, probabilities: Array, reward: Array, discount: Array
     return jax.lax.optimization_barrier(jnp.sum(shares * probabilities[:, None], axis=0))
 
 
-def c51_loss(logits: Array, next_probabilities: Array, reward: Array, discount: Array, support: Array) -> Array:
+def c51_loss(
+    logits: Array, next_probabilities: Array, reward: Array, discount: Array, support: Array
+) -> Array:
     """The cross-entropy of the taken action's `logits` against the projected target."""
     chex.assert_equal_shape([logits, next_probabilities, support])
     target = jax.lax.stop_gradient(project(support, next_probabilities, reward, discount))

@@ -50,16 +50,20 @@ def save(stage_folder: Path, step: int, state: Any, notes: dict[str, Any]) -> No
 
 def restore(checkpoint: Path, like: _T) -> _T:
     """NumPy arrays in the structure and shapes of `like`."""
-    import orbax.checkpoint as ocp  # noqa: PLC0415 - slow to load
+    import orbax.checkpoint as ocp
 
     expected = _by_name(like)
     as_numpy = dict.fromkeys(expected, ocp.RestoreArgs(restore_type=np.ndarray))
     try:
         stored = _checkpointer().restore(checkpoint.resolve() / "state", restore_args=as_numpy)
-        leaves = [np.asarray(stored[name], x.dtype).reshape(x.shape) for name, x in expected.items()]
+        leaves = [
+            np.asarray(stored[name], x.dtype).reshape(x.shape) for name, x in expected.items()
+        ]
     except (OSError, ValueError, KeyError) as error:
         reason = str(error).splitlines()[0][:200]
-        raise InputError(f"{checkpoint} is damaged ({reason}); delete it to use the one before") from error
+        raise InputError(
+            f"{checkpoint} is damaged ({reason}); delete it to use the one before"
+        ) from error
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
@@ -77,10 +81,12 @@ def _by_name(state: Any) -> dict[str, Any]:
 
 
 def _checkpointer() -> Any:
-    import orbax.checkpoint as ocp  # noqa: PLC0415 - slow to load
+    import orbax.checkpoint as ocp
 
     me = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me}, barrier_sync_key_prefix=f"process{me}")
+    alone = ocp.options.MultiprocessingOptions(
+        primary_host=me, active_processes={me}, barrier_sync_key_prefix=f"process{me}"
+    )
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
 

@@ -22,7 +22,9 @@ _TESTS = "tests.json"
 _log = logging.getLogger(__name__)
 
 
-def run_study(study: Study, out: Path, progress: Progress, stop_signal: StopSignal) -> list[dict[str, Any]]:
+def run_study(
+    study: Study, out: Path, progress: Progress, stop_signal: StopSignal
+) -> list[dict[str, Any]]:
     """A row for each variant, seed and test that is finished, by this process or another."""
     runs = [(variant, seed) for variant in study.variants for seed in variant.seeds]
     for number, (variant, seed) in enumerate(runs, start=1):
@@ -31,17 +33,33 @@ def run_study(study: Study, out: Path, progress: Progress, stop_signal: StopSign
         try:
             with claim(folder):
                 _borrow_stages(variant, seed, folder, out)
-                command = variant.command(seed, training_mesh(with_sizes(variant.config).training.envs).size)
+                command = variant.command(
+                    seed, training_mesh(with_sizes(variant.config).training.envs).size
+                )
                 policies = train(
-                    variant.config, variant.stage, folder, seed=seed, resume=True,
-                    progress=progress, stop_signal=stop_signal, command=command,
+                    variant.config,
+                    variant.stage,
+                    folder,
+                    seed=seed,
+                    resume=True,
+                    progress=progress,
+                    stop_signal=stop_signal,
+                    command=command,
                 )
                 tests = _read_tests(folder / variant.stage)
                 for trial in study.trials:
                     if _key(trial) not in tests:
-                        comparison = compare(policies={"": policies[variant.stage]}, config=variant.config, **trial._asdict(), progress=progress)
+                        comparison = compare(
+                            policies={"": policies[variant.stage]},
+                            config=variant.config,
+                            **trial._asdict(),
+                            progress=progress,
+                        )
                         tests[_key(trial)] = comparison.policy_summary("")
-                        write_json(folder / variant.stage / _TESTS, {"format_version": FORMAT_VERSION, "tests": tests})
+                        write_json(
+                            folder / variant.stage / _TESTS,
+                            {"format_version": FORMAT_VERSION, "tests": tests},
+                        )
         except Busy:
             _log.info("another process has that run")
     return [row for variant, seed in runs for row in _rows(out, study, variant, seed)]

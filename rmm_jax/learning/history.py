@@ -42,7 +42,13 @@ def _curves(rows: list[Row]) -> Figure:
     figure, axes = new_figure(3, 2, height=2.8)
     for one, (label, names) in zip(axes, panels.items(), strict=True):
         for name, colour in zip(names, (BLUE, ORANGE), strict=False):
-            one.plot([row["step"] for row in rows], [row[name] for row in rows], ".-", color=colour, label=name.split("_")[0])
+            one.plot(
+                [row["step"] for row in rows],
+                [row[name] for row in rows],
+                ".-",
+                color=colour,
+                label=name.split("_")[0],
+            )
         one.set(xlabel="gradient step", ylabel=label)
     legend(axes[0])
     return figure

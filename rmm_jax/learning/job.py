@@ -26,7 +26,12 @@ class Job:
     def identity(self, devices: int) -> dict[str, Any]:
         """What must be the same for a resumed run to end as an unbroken one would."""
         settings = _settings(with_sizes(self.config), self.stage)
-        return settings | {"seed": self.seed, "--init": self.init, "devices": devices, "own": self.parts.names()}
+        return settings | {
+            "seed": self.seed,
+            "--init": self.init,
+            "devices": devices,
+            "own": self.parts.names(),
+        }
 
     def mismatch(self, record: Record) -> str:
         """How a stored stage differs from this one, in words; empty if it does not."""
@@ -48,4 +53,6 @@ def _settings(config: Config, stage: str) -> dict[str, Any]:
     """The settings that shape the weights of `stage`."""
     later = tuple(f"{name}." for name in STAGES[STAGES.index(stage) + 1 :])
     ignored = _NO_EFFECT + later + (() if stage == "C" else ("bandit.",))
-    return {key: value for key, value in flatten(asdict(config)).items() if not key.startswith(ignored)}
+    return {
+        key: value for key, value in flatten(asdict(config)).items() if not key.startswith(ignored)
+    }

@@ -63,7 +63,11 @@ def train(
             if job.stage in done:
                 _log.info("stage %s is already finished in %s", job.stage, job.folder)
             else:
-                start = None if source is None else warm_start(source.weights, source.agent, agents[job.stage])
+                start = (
+                    None
+                    if source is None
+                    else warm_start(source.weights, source.agent, agents[job.stage])
+                )
                 StageRun(job, start).run(progress, stop_signal)
                 done[job.stage] = load(job.folder)
             source = done[job.stage]
@@ -96,11 +100,15 @@ def _is_done(job: Job, resume: bool) -> bool:
     record, latest = finished_record(job.folder), checkpoint.latest(job.folder)
     if record is not None:
         if changed := job.mismatch(record):
-            raise InputError(f"{job.folder} was trained with other settings ({changed}); choose another --out")
+            raise InputError(
+                f"{job.folder} was trained with other settings ({changed}); choose another --out"
+            )
         return True
     if latest is not None:
         if not resume:
-            raise InputError(f"{job.folder} holds an unfinished run: add --resume to go on, or delete it")
+            raise InputError(
+                f"{job.folder} holds an unfinished run: add --resume to go on, or delete it"
+            )
         identity = job.identity(training_mesh(with_sizes(job.config).training.envs).size)
         if changed := differences(identity, checkpoint.read_notes(latest)["identity"]):
             raise InputError(f"cannot resume {job.folder} with other settings: {changed}")

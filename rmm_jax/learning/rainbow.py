@@ -39,7 +39,9 @@ def new_learner(weights: Weights, plan: Plan) -> Learner:
     return Learner(weights, weights, weights, optimiser, jnp.int32(0))
 
 
-def learn(learner: Learner, replay: buffer.Replay, keys: Array, schedule: Schedule, plan: Plan) -> tuple[Learner, buffer.Replay, Diagnostics]:
+def learn(
+    learner: Learner, replay: buffer.Replay, keys: Array, schedule: Schedule, plan: Plan
+) -> tuple[Learner, buffer.Replay, Diagnostics]:
     """`keys` are two raw keys: for the sample and for the noise."""
     agent, training, progress = plan.agent, plan.training, learner.step / schedule.steps
     counters = jnp.indices((len(replay.tree), plan.batch))
@@ -54,19 +56,29 @@ def learn(learner: Learner, replay: buffer.Replay, keys: Array, schedule: Schedu
 
     def objective(weights: Weights) -> tuple[Array, Array]:
         logits = _of_action(agent.logits(weights, batch.features, keys[1]), batch.action)
-        losses = jax.vmap(c51_loss, (0, 0, 0, 0, None))(logits, future, batch.reward, batch.discount, support)
+        losses = jax.vmap(c51_loss, (0, 0, 0, 0, None))(
+            logits, future, batch.reward, batch.discount, support
+        )
         return jnp.mean(importance * losses), losses
 
     gradient, losses = jax.grad(objective, has_aux=True)(learner.weights)
     if training.prioritised:
-        priority = (losses + training.priority_floor) ** _between(training.priority_exponent, progress)
+        priority = (losses + training.priority_floor) ** _between(
+            training.priority_exponent, progress
+        )
         replay = buffer.reprioritise(replay, index, priority)
     learner, gradient_norm = _descend(learner, gradient, schedule, plan)
     law = future.mean(0)
-    return learner, replay, Diagnostics(losses.mean(), law @ support, law[0] + law[-1], gradient_norm)
+    return (
+        learner,
+        replay,
+        Diagnostics(losses.mean(), law @ support, law[0] + law[-1], gradient_norm),
+    )
 
 
-def _descend(learner: Learner, gradient: Weights, schedule: Schedule, plan: Plan) -> tuple[Learner, Array]:
+def _descend(
+    learner: Learner, gradient: Weights, schedule: Schedule, plan: Plan
+) -> tuple[Learner, Array]:
     # One flat vector makes one message between devices, and a handful of kernels.
     weights, unravel = ravel_pytree(learner.weights)
     flat = ravel_pytree(materialise(gradient))[0]

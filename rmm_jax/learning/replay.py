@@ -6,7 +6,6 @@ sit in a tree of sums that is recomputed, not adjusted, so rounding errors canno
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -84,7 +83,9 @@ def n_steps(replay: Replay, index: Array, n: int) -> Experience:
     env, start = jnp.divmod(index, replay.depth)
     written = (replay.heads[env] - start - 1) % replay.depth + 1
     ahead = jnp.arange(n)[:, None]
-    rows = materialise(replay.rows[materialise(env * replay.depth + (start + ahead) % replay.depth)])
+    rows = materialise(
+        replay.rows[materialise(env * replay.depth + (start + ahead) % replay.depth)]
+    )
     joined = _unpack(rows[0])
     for k in range(1, n):
         step, going = _unpack(rows[k]), ~joined.last & (k < written)
@@ -119,4 +120,6 @@ def _assign(tree: tuple[Array, ...], index: Array, priority: Array) -> tuple[Arr
 def _unpack(rows: Array) -> Experience:
     width = (rows.shape[1] - 4) // 2
     action, reward, discount, last = rows[:, width : width + 4].T
-    return Experience(rows[:, :width], action.astype(jnp.int32), reward, discount, last > 0, rows[:, -width:])
+    return Experience(
+        rows[:, :width], action.astype(jnp.int32), reward, discount, last > 0, rows[:, -width:]
+    )

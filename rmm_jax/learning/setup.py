@@ -32,7 +32,9 @@ class Parts:
 
     def names(self) -> dict[str, str]:
         """What a run records of the pieces that are not the built-in ones."""
-        own = {part: value for part, value in vars(self).items() if value not in (None, default_reward)}
+        own = {
+            part: value for part, value in vars(self).items() if value not in (None, default_reward)
+        }
         return {part: _name(value) for part, value in own.items()}
 
 
@@ -79,14 +81,25 @@ def with_sizes(config: schema.Config, backend: str | None = None) -> schema.Conf
     return replace(config, training=replace(config.training, **chosen))
 
 
-def training_setup(config: schema.Config, stage: str, parts: Parts | None = None, *, devices: int = 1, axis: str | None = None) -> Setup:
+def training_setup(
+    config: schema.Config,
+    stage: str,
+    parts: Parts | None = None,
+    *,
+    devices: int = 1,
+    axis: str | None = None,
+) -> Setup:
     """The setup of stage "A", "B" or "C". Sizes are rounded up to divide among `devices`."""
     parts, settings, training = parts or Parts(), config.stage(stage), with_sizes(config).training
     agent = Agent.of(config, stage, parts.features, parts.network)
-    params = env_params(config, parts.flows or settings.flows, discount=settings.discount, reward=parts.reward)
+    params = env_params(
+        config, parts.flows or settings.flows, discount=settings.discount, reward=parts.reward
+    )
     envs, depth = math.ceil(training.envs / devices), math.ceil(training.replay / training.envs)
     if depth <= settings.n_step:
-        raise InputError(f"training.replay must exceed envs * n_step = {training.envs * settings.n_step}")
+        raise InputError(
+            f"training.replay must exceed envs * n_step = {training.envs * settings.n_step}"
+        )
     fewest_steps = math.ceil((training.episode_events + config.market.warmup_events) / params.slots)
     plan = Plan(
         agent=agent,

@@ -29,7 +29,9 @@ def initialiser(mesh: Mesh) -> Any:
     def initialise(key: Array, setup: Setup, weights: Weights | None) -> TrainState:
         return train_init(key, setup, weights)
 
-    return compiler.jit(jax.shard_map(initialise, mesh=mesh, in_specs=WHOLE, out_specs=LAYOUT, check_vma=False))
+    return compiler.jit(
+        jax.shard_map(initialise, mesh=mesh, in_specs=WHOLE, out_specs=LAYOUT, check_vma=False)
+    )
 
 
 @functools.cache
@@ -40,11 +42,17 @@ def chunk_runner(mesh: Mesh, steps: int) -> Any:
         state, metrics = jax.lax.scan(lambda s, _: train_step(s, setup), state, length=steps)
         return state, jax.tree.map(lambda leaf: leaf.sum(keepdims=True), metrics)
 
-    sharded = jax.shard_map(run, mesh=mesh, in_specs=(LAYOUT, WHOLE), out_specs=(LAYOUT, SPLIT), check_vma=False)
+    sharded = jax.shard_map(
+        run, mesh=mesh, in_specs=(LAYOUT, WHOLE), out_specs=(LAYOUT, SPLIT), check_vma=False
+    )
     # Stated, so that a restored state and a running one use the very same program.
-    layout = jax.tree.map(lambda spec: NamedSharding(mesh, spec), ((LAYOUT, WHOLE), (LAYOUT, SPLIT)))
+    layout = jax.tree.map(
+        lambda spec: NamedSharding(mesh, spec), ((LAYOUT, WHOLE), (LAYOUT, SPLIT))
+    )
     return compiler.jit(sharded, in_shardings=layout[0], out_shardings=layout[1], donate_argnums=0)
 
 
 def put_state(state: TrainState, mesh: Mesh) -> TrainState:
-    return TrainState(*(devices.put(part, mesh, spec) for part, spec in zip(state, LAYOUT, strict=True)))  # type: ignore[arg-type]
+    return TrainState(
+        *(devices.put(part, mesh, spec) for part, spec in zip(state, LAYOUT, strict=True))
+    )  # type: ignore[arg-type]

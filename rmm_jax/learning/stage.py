@@ -35,7 +35,9 @@ class StageRun:
         self.job, self.config = job, with_sizes(job.config)
         self.steps = self.config.stage(job.stage).steps
         self.mesh = sharded.training_mesh(self.config.training.envs)
-        self.setup = training_setup(self.config, job.stage, job.parts, devices=self.mesh.size, axis=AXIS)
+        self.setup = training_setup(
+            self.config, job.stage, job.parts, devices=self.mesh.size, axis=AXIS
+        )
         self.feature_names = self.setup.plan.agent.feature_names
         self.step, self.seconds = 0, 0.0
         self.rows: list[history.Row] = []
@@ -45,7 +47,9 @@ class StageRun:
     def run(self, progress: Progress, stop_signal: StopSignal) -> None:
         training = self.config.training
         setup = devices.put(self.setup, self.mesh, WHOLE)
-        period = training.chunk_steps * math.ceil(self.steps / training.validations / training.chunk_steps)
+        period = training.chunk_steps * math.ceil(
+            self.steps / training.validations / training.chunk_steps
+        )
         pending: list[Metrics] = []
         logged, saved = self.step, time.monotonic()
         with progress(f"stage {self.job.stage}", self.steps - self.step, "steps") as advance:
@@ -55,7 +59,10 @@ class StageRun:
                 if self.step // period > logged // period or self.step == self.steps:
                     self._log(pending, self.step - logged)
                     pending, logged = [], self.step
-                advance(steps, f"validation PnL {self.rows[-1]['validation_pnl']:.3f}" if self.rows else "")
+                advance(
+                    steps,
+                    f"validation PnL {self.rows[-1]['validation_pnl']:.3f}" if self.rows else "",
+                )
                 late = time.monotonic() - saved >= training.checkpoint_seconds
                 signal, overdue = devices.largest(stop_signal(), late)
                 if (signal or overdue) and self.step < self.steps:
@@ -78,7 +85,9 @@ class StageRun:
         notes = checkpoint.read_notes(latest)
         self.step, self.seconds, self.rows = notes["step"], notes["seconds"], notes["rows"]
         _log.info("stage %s goes on from step %d", self.job.stage, self.step)
-        return sharded.put_state(checkpoint.restore(latest, initialise.eval_shape(*arguments)), self.mesh)
+        return sharded.put_state(
+            checkpoint.restore(latest, initialise.eval_shape(*arguments)), self.mesh
+        )
 
     def _chunk(self, setup: Any, steps: int) -> Metrics:
         started = time.monotonic()
@@ -101,7 +110,9 @@ class StageRun:
         row |= validation.training_row(sums, steps * self.mesh.size, self.config)
         row |= validation.validation_row(policy, self.setup.env, self.config)
         if self.state.bandit is not None:
-            row |= validation.bandit_row(devices.fetch(self.state.bandit), self.step / self.steps, self.config)
+            row |= validation.bandit_row(
+                devices.fetch(self.state.bandit), self.step / self.steps, self.config
+            )
         self.rows.append(row)
         if devices.is_leader():
             history.write_history(self.job.folder, self.rows)
@@ -109,7 +120,11 @@ class StageRun:
     def _checkpoint(self) -> None:
         state = devices.fetch(self.state)
         if devices.is_leader():
-            notes = {"identity": self.job.identity(self.mesh.size), "seconds": self.seconds, "rows": self.rows}
+            notes = {
+                "identity": self.job.identity(self.mesh.size),
+                "seconds": self.seconds,
+                "rows": self.rows,
+            }
             checkpoint.save(self.job.folder, self.step, state, notes)
         self._save_policy()
 

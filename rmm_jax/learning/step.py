@@ -54,15 +54,25 @@ def train_init(key: Array, setup: Setup, weights: Weights | None = None) -> Trai
     shared, local = _keys(key, -1, setup)
     if weights is None:
         weights = plan.agent.initial_weights(shared[0])
-    bandit = None if plan.bandit is None else new_bandit(shared[1], plan.bandit, len(setup.env.flows))
+    bandit = (
+        None if plan.bandit is None else new_bandit(shared[1], plan.bandit, len(setup.env.flows))
+    )
     scenarios, _ = _choose(bandit, jnp.float32(0), local[0], plan.envs, setup)
     states = jax.vmap(env.reset, (0, None, 0))(_split(local[1], plan.envs), setup.env, scenarios)
     # First episodes are cut short by different amounts, so that replay sees every phase at once.
     share = (jnp.arange(plan.envs) + 1) / plan.envs
     states = states._replace(last_event=jnp.ceil(share * setup.env.events).astype(jnp.int32))
     width, nothing = len(plan.agent.feature_names), jnp.zeros(plan.envs, jnp.int32)
-    actors = Actors(states, jnp.zeros((plan.envs, width), jnp.float32), nothing, nothing + _UNSCORED)
-    return TrainState(key, new_learner(weights, plan), bandit, actors, buffer.new_replay(plan.envs, plan.depth, width))
+    actors = Actors(
+        states, jnp.zeros((plan.envs, width), jnp.float32), nothing, nothing + _UNSCORED
+    )
+    return TrainState(
+        key,
+        new_learner(weights, plan),
+        bandit,
+        actors,
+        buffer.new_replay(plan.envs, plan.depth, width),
+    )
 
 
 def train_step(state: TrainState, setup: Setup) -> tuple[TrainState, Metrics]:
@@ -93,10 +103,14 @@ def train_step(state: TrainState, setup: Setup) -> tuple[TrainState, Metrics]:
     actors = actors._replace(env=jax.vmap(env.advance, (0, None))(actors.env, params))
 
     learner, replay, diagnostics = learn(learner, replay, keys[4:6], setup.schedule, setup.plan)
-    return TrainState(key, learner, bandit, actors, replay), Metrics(diagnostics, complete.sum(), *ended)
+    return TrainState(key, learner, bandit, actors, replay), Metrics(
+        diagnostics, complete.sum(), *ended
+    )
 
 
-def _restart(actors: Actors, bandit: Bandit | None, ending: Array, step: Array, keys: Array, setup: Setup) -> tuple[Actors, Bandit | None, tuple[Array, Array, Array]]:
+def _restart(
+    actors: Actors, bandit: Bandit | None, ending: Array, step: Array, keys: Array, setup: Setup
+) -> tuple[Actors, Bandit | None, tuple[Array, Array, Array]]:
     """Score the episodes that are ending, and begin new ones in their place."""
     plan = setup.plan
     results = jax.vmap(result, (0, None))(actors.env, setup.env)
@@ -104,7 +118,11 @@ def _restart(actors: Actors, bandit: Bandit | None, ending: Array, step: Array, 
     whole = ending & (actors.env.last_event == setup.env.events)
     if bandit is not None and plan.bandit is not None:
         (lanes,) = jnp.nonzero(ending, size=plan.restarts)
-        outcomes = (actors.scenario_number[lanes], score[lanes], whole[lanes] & (jnp.arange(plan.restarts) < ending.sum()))
+        outcomes = (
+            actors.scenario_number[lanes],
+            score[lanes],
+            whole[lanes] & (jnp.arange(plan.restarts) < ending.sum()),
+        )
         if plan.axis is not None:
             outcomes = jax.lax.all_gather(outcomes, plan.axis, tiled=True)
         bandit = bandit_update(bandit, *outcomes, plan.bandit, len(setup.env.flows))
@@ -119,7 +137,9 @@ def _restart(actors: Actors, bandit: Bandit | None, ending: Array, step: Array, 
     return actors, bandit, (whole.sum(), jnp.sum(whole * results.pnl), jnp.sum(whole * score))
 
 
-def _choose(bandit: Bandit | None, progress: Array, key: Array, count: int, setup: Setup) -> tuple[Scenario | None, Array]:
+def _choose(
+    bandit: Bandit | None, progress: Array, key: Array, count: int, setup: Setup
+) -> tuple[Scenario | None, Array]:
     if bandit is None or setup.plan.bandit is None:
         return None, jnp.full(count, _UNSCORED, jnp.int32)
     arms = bandit_sample(key, bandit_weights(bandit, progress, setup.plan.bandit), count)
@@ -129,9 +149,13 @@ def _choose(bandit: Bandit | None, progress: Array, key: Array, count: int, setu
 def _keys(key: Array, step: Array | int, setup: Setup) -> tuple[Array, Array]:
     """A step's keys: those that all devices share, and this device's own."""
     device = 0 if setup.plan.axis is None else jax.lax.axis_index(setup.plan.axis)
-    shared, local = (_split(jnp.stack(draw(words(key), owner, step)), 6) for owner in (0, device + 1))
+    shared, local = (
+        _split(jnp.stack(draw(words(key), owner, step)), 6) for owner in (0, device + 1)
+    )
     return shared, local
 
 
 def _split(key: Array, count: int) -> Array:
-    return jax.lax.optimization_barrier(jnp.stack(draw(words(key), jnp.zeros(count, jnp.uint32), jnp.arange(count)), axis=1))
+    return jax.lax.optimization_barrier(
+        jnp.stack(draw(words(key), jnp.zeros(count, jnp.uint32), jnp.arange(count)), axis=1)
+    )

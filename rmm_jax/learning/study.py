@@ -39,7 +39,16 @@ class Variant:
 
     def command(self, seed: int, devices: int) -> str:
         """The `rmm train` that gives the same policy."""
-        words = ["rmm", "train", "--stage", self.stage, "--config", self.source, "--seed", str(seed)]
+        words = [
+            "rmm",
+            "train",
+            "--stage",
+            self.stage,
+            "--config",
+            self.source,
+            "--seed",
+            str(seed),
+        ]
         for key, value in self.settings.items():
             words += ["--set", f"{key}={json.dumps(value)}"]
         return shlex.join([*words, "--devices", str(devices)])
@@ -68,7 +77,10 @@ def _variants(document: dict[str, Any], folder: Path) -> list[Variant]:
     axes = flatten(document.get("grid", {}))
     if not all(isinstance(values, list) and values for values in axes.values()):
         raise InputError("each entry of [grid] must list its values")
-    points = [dict(zip(axes, values, strict=True)) for values in itertools.islice(itertools.product(*axes.values()), _MAX_RUNS + 1)]
+    points = [
+        dict(zip(axes, values, strict=True))
+        for values in itertools.islice(itertools.product(*axes.values()), _MAX_RUNS + 1)
+    ]
     variants = []
     for (name, own), point in itertools.product(document.get("variants", {"": {}}).items(), points):
         settings = flatten(document.get("settings", {})) | flatten(own) | point
@@ -78,7 +90,9 @@ def _variants(document: dict[str, Any], folder: Path) -> list[Variant]:
         )
         source = source if source in presets() else str(folder / source)
         label = " ".join([name, *(f"{key}={value}" for key, value in point.items())]).strip()
-        variants.append(Variant(label or "base", source, stage, settings, seeds, load_config(source, settings)))
+        variants.append(
+            Variant(label or "base", source, stage, settings, seeds, load_config(source, settings))
+        )
     return variants
 
 

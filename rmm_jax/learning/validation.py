@@ -74,7 +74,9 @@ def arm_rows(bandit: Bandit, config: Config) -> list[dict[str, Any]]:
         "difficulty": bandit.difficulty,
         "weight": np.asarray(_weights(bandit, 1.0, config.bandit)),
     }
-    return [{name: column[arm] for name, column in columns.items()} for arm in range(len(bandit.number))]
+    return [
+        {name: column[arm] for name, column in columns.items()} for arm in range(len(bandit.number))
+    ]
 
 
 def warn_if_clipped(stage: str, row: Row) -> None:

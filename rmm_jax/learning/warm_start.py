@@ -12,7 +12,12 @@ from rmm_jax.policies.agent import Agent, Weights
 
 def check_warm_start(source: Agent, agent: Agent) -> None:
     """Refuse a source whose weights would mean something else in `agent`."""
-    alike = replace(source.settings, tail=agent.settings.tail, noise=agent.settings.noise, depth=agent.settings.depth)
+    alike = replace(
+        source.settings,
+        tail=agent.settings.tail,
+        noise=agent.settings.noise,
+        depth=agent.settings.depth,
+    )
     changed = differences({"agent": asdict(agent.settings)}, {"agent": asdict(alike)})
     if changed:
         raise InputError(f"cannot start from a policy with another network: {changed}")

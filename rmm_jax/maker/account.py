@@ -25,6 +25,7 @@ class Moment(NamedTuple):
     fill: Array  # +1 if the maker bought, -1 if it sold, else 0
     edge: Array  # fill * (the mid just after - the price)
     drift: Array  # the inventory before * the mid's move since the last event
+    pressure: Array  # the inventory before * (+1 at a market buy, -1 at a market sell, else 0)
     cost: Array  # the fee, and on the last event the cost of closing
     inventory: Array  # after the event
     decides: Array  # whether the event ends a decision interval
@@ -35,6 +36,7 @@ class RewardWeights(NamedTuple):
     wall: Array
     every_event: Array  # or else once a decision
     carry: Array  # the share of the drift that counts
+    impact: Array  # ticks by which a market order is expected to move the price
 
 
 def new_account() -> Account:
@@ -65,5 +67,6 @@ def penalty(moment: Moment, weights: RewardWeights) -> Array:
 
 
 def default_reward(moment: Moment, weights: RewardWeights) -> Array:
-    """The paper's reward, when there are no costs and `carry` is zero."""
-    return moment.edge + weights.carry * moment.drift - moment.cost - penalty(moment, weights)
+    """The paper's reward, when there are no costs and `carry` and `impact` are zero."""
+    carried = weights.carry * moment.drift + weights.impact * moment.pressure
+    return moment.edge + carried - moment.cost - penalty(moment, weights)

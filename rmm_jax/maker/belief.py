@@ -30,7 +30,9 @@ class RunLengths(NamedTuple):
     buys: Array  # float[longest + 1]: the buys within that run
 
 
-def belief_model(mean_length: ArrayLike = 60.0, nodes: int = 64, width: ArrayLike = 0.5) -> BeliefModel:
+def belief_model(
+    mean_length: ArrayLike = 60.0, nodes: int = 64, width: ArrayLike = 0.5
+) -> BeliefModel:
     """A uniform prior on 0.5 ± `width`, on Gauss-Legendre nodes. The default is the paper's."""
     points, weights = (jnp.asarray(x, jnp.float32) for x in np.polynomial.legendre.leggauss(nodes))
     hazard = -jnp.expm1(-1 / jnp.asarray(mean_length, jnp.float32))

@@ -12,7 +12,9 @@ from rmm_jax.maker.view import View
 _LONGEST_RUN = 300
 
 
-def named_features(view: View, groups: Sequence[str], agent: Agent, max_inventory: int) -> dict[str, Array]:
+def named_features(
+    view: View, groups: Sequence[str], agent: Agent, max_inventory: int
+) -> dict[str, Array]:
     def orders(count: Array) -> Array:
         return jnp.log1p(count / agent.depth_scale)
 
@@ -22,10 +24,14 @@ def named_features(view: View, groups: Sequence[str], agent: Agent, max_inventor
         features["spread"] = jnp.log1p(view.spread / agent.spread_scale)
         features["inventory"] = view.inventory / max_inventory
         for name, side in sides.items():
-            features |= {f"{name}_depth_{k}": orders(side.depths[k]) for k in range(agent.depth + 1)}
+            features |= {
+                f"{name}_depth_{k}": orders(side.depths[k]) for k in range(agent.depth + 1)
+            }
     if "belief" in groups:
         features["bias"] = view.bias
-        features["run_length"] = jnp.minimum(1, jnp.log1p(view.run_length) / math.log1p(_LONGEST_RUN))
+        features["run_length"] = jnp.minimum(
+            1, jnp.log1p(view.run_length) / math.log1p(_LONGEST_RUN)
+        )
     if "exposure" in groups:
         features["exposure"] = view.exposure
     if "queue" in groups:

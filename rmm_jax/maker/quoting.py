@@ -27,11 +27,15 @@ def quotes_from_offsets(view: View, bid_offset: ArrayLike, ask_offset: ArrayLike
     bid = jnp.minimum(view.bid.best - _ticks(view.bid, bid_offset), view.ask.best - 1)
     bid = jnp.where(bid_offset == WITHDRAW, -FAR, bid)
     # When both would take the same price, the bid gets it.
-    ask = jnp.maximum(view.ask.best + _ticks(view.ask, ask_offset), jnp.maximum(view.bid.best, bid) + 1)
+    ask = jnp.maximum(
+        view.ask.best + _ticks(view.ask, ask_offset), jnp.maximum(view.bid.best, bid) + 1
+    )
     return Quotes(bid, jnp.where(ask_offset == WITHDRAW, FAR, ask))
 
 
-def place(book: Book, quotes: Quotes, inventory: Array, max_inventory: Array, enabled: Array) -> Book:
+def place(
+    book: Book, quotes: Quotes, inventory: Array, max_inventory: Array, enabled: Array
+) -> Book:
     """Move the bid, then the ask: inside the window, never crossing, and not past the cap."""
     quotes = materialise(quotes)
     wanted = (quotes.bid > -FAR) & (inventory < max_inventory)
@@ -47,7 +51,13 @@ def _ticks(side: SideView, offset: ArrayLike) -> Array:
     return jnp.where(offset == HOLD, side.offset, jnp.clip(offset, -WITHDRAW, WITHDRAW))
 
 
-def _moved(book: Book, on_bid: bool, own: Side, opposite: Side, height: Array, wanted: Array) -> Side:
-    height = materialise(jnp.where(wanted, jnp.clip(height, 0, book.levels - 2 - opposite.top), ABSENT))
+def _moved(
+    book: Book, on_bid: bool, own: Side, opposite: Side, height: Array, wanted: Array
+) -> Side:
+    height = materialise(
+        jnp.where(wanted, jnp.clip(height, 0, book.levels - 2 - opposite.top), ABSENT)
+    )
     back_of_queue = materialise(orders_from(book, on_bid, height))
-    return own._replace(quote=height, ahead=jnp.where(height == own.quote, own.ahead, back_of_queue))
+    return own._replace(
+        quote=height, ahead=jnp.where(height == own.quote, own.ahead, back_of_queue)
+    )

@@ -43,7 +43,9 @@ class View(NamedTuple):
     true_bias: Array | None  # the latent 2p - 1, for an informed reference alone
 
 
-def look(book: Book, inventory: Array, belief: Belief | None, buy_probability: Array, sensor: Sensor) -> View:
+def look(
+    book: Book, inventory: Array, belief: Belief | None, buy_probability: Array, sensor: Sensor
+) -> View:
     bid = _side(book, book.bids, True, sensor.depth)
     ask = _side(book, book.asks, False, sensor.depth)
     bias = run_length = jnp.float32(0)

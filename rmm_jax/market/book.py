@@ -175,7 +175,10 @@ def _victim(book: Book, pick: Array, shared: bool) -> tuple[Array, Array]:
 def _height_of(book: Book, on_bid: Array, rank: Array) -> Array:
     """The height of the others' order that has `rank` orders before it."""
     sign = jnp.where(on_bid, -1, 1).astype(jnp.int16)
-    return jnp.sum(sign * book.cumulative > rank.astype(jnp.int16), dtype=jnp.int16).astype(jnp.int32) - 1
+    return (
+        jnp.sum(sign * book.cumulative > rank.astype(jnp.int16), dtype=jnp.int16).astype(jnp.int32)
+        - 1
+    )
 
 
 def _add(book: Book, on_bid: Array, height: Array, change: Array) -> Array:

@@ -39,13 +39,19 @@ def new_clocks(key: Words, pace: Pace) -> Clocks:
 
 def upcoming(clocks: Clocks, pace: Pace) -> tuple[Array, Array]:
     """The kind of the next event and the seconds until it."""
-    limit, market, cancel = clocks.limit.left, clocks.market.left, clocks.cancel.left / pace.cancellations
+    limit, market, cancel = (
+        clocks.limit.left,
+        clocks.market.left,
+        clocks.cancel.left / pace.cancellations,
+    )
     kind = jnp.where(limit <= market, jnp.int32(Stream.LIMIT), jnp.int32(Stream.MARKET))
     wait = jnp.minimum(limit, market)
     return jnp.where(cancel < wait, jnp.int32(Stream.CANCEL), kind), jnp.minimum(cancel, wait)
 
 
-def tick(clocks: Clocks, key: Words, pace: Pace, kind: Array, seconds: Array, buy_probability: Array) -> tuple[Clocks, Event]:
+def tick(
+    clocks: Clocks, key: Words, pace: Pace, kind: Array, seconds: Array, buy_probability: Array
+) -> tuple[Clocks, Event]:
     """Let `seconds` pass, then fire the clock of `kind`, unless that is NO_EVENT."""
     limit, market, cancel = clocks
     is_market = kind == Stream.MARKET

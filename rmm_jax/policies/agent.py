@@ -41,11 +41,19 @@ class Agent:
     own_network: NetworkFactory | None = None
 
     @classmethod
-    def of(cls, config: schema.Config, stage: str, features: FeatureFunction | None = None, network: NetworkFactory | None = None) -> "Agent":
+    def of(
+        cls,
+        config: schema.Config,
+        stage: str,
+        features: FeatureFunction | None = None,
+        network: NetworkFactory | None = None,
+    ) -> "Agent":
         groups = config.stage(stage).features
         if not groups and features is None:
             raise InputError(f"{stage}.features is empty, so the network would have no input")
-        return cls(config.agent, groups, config.belief, config.maker.max_inventory, features, network)
+        return cls(
+            config.agent, groups, config.belief, config.maker.max_inventory, features, network
+        )
 
     @property
     def actions(self) -> np.ndarray:
@@ -67,7 +75,9 @@ class Agent:
     def sensor(self) -> Sensor:
         sensor = full_sensor(schema.Config(agent=self.settings, belief=self.belief))
         believes = "belief" in self.groups or self.own_features is not None
-        return replace(sensor, belief=sensor.belief if believes else None, informed="truth" in self.groups)
+        return replace(
+            sensor, belief=sensor.belief if believes else None, informed="truth" in self.groups
+        )
 
     @property
     def feature_names(self) -> list[str]:
@@ -110,7 +120,9 @@ class Agent:
     def policy(self, weights: Weights) -> Policy:
         return Policy(self, weights, sensor=self.sensor)
 
-    def __call__(self, weights: Weights, memory: None, view: View, key: Array) -> tuple[None, Quotes]:
+    def __call__(
+        self, weights: Weights, memory: None, view: View, key: Array
+    ) -> tuple[None, Quotes]:
         return memory, self.quotes(view, self.greedy(self.logits(weights, self.features(view))))
 
     def _named_features(self, view: View) -> dict[str, Array]:

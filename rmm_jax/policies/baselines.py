@@ -53,11 +53,15 @@ def _linear_skew(distance: float, skew: float) -> Policy:
     return Policy(_around_mid, (jnp.float32(distance), jnp.float32(skew)), sensor=Sensor())
 
 
-def _offsets(offsets: tuple[Array, Array], memory: None, view: View, key: Array) -> tuple[None, Quotes]:
+def _offsets(
+    offsets: tuple[Array, Array], memory: None, view: View, key: Array
+) -> tuple[None, Quotes]:
     return memory, quotes_from_offsets(view, *offsets)
 
 
-def _around_mid(params: tuple[Array, Array], memory: None, view: View, key: Array) -> tuple[None, Quotes]:
+def _around_mid(
+    params: tuple[Array, Array], memory: None, view: View, key: Array
+) -> tuple[None, Quotes]:
     distance, skew = params
     # Measured from the best bid, since float32 cannot hold a fraction of a large price.
     centre = view.spread / 2 - skew * view.inventory

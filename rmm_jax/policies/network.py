@@ -39,7 +39,9 @@ class NoisyWeights(nn.Module):
         if key is None:
             return kernel, bias
         counters = jnp.arange(inputs + self.outputs)
-        normal = math.sqrt(2) * jax.lax.erf_inv(materialise(2 * uniform(draw(key, self.stream, counters)[0]) - 1))
+        normal = math.sqrt(2) * jax.lax.erf_inv(
+            materialise(2 * uniform(draw(key, self.stream, counters)[0]) - 1)
+        )
         factors = materialise(jnp.sign(normal) * jnp.sqrt(jnp.abs(normal)))
         into, out = materialise(jnp.split(factors, [inputs]))
         return materialise((kernel + kernel_noise * jnp.outer(into, out), bias + bias_noise * out))
@@ -57,7 +59,9 @@ class RainbowNetwork(nn.Module):
         noise = self.settings.noise if self.settings.noisy else None
         key = words(jax.random.key_data(self.make_rng("noise"))) if self.has_rng("noise") else None
         for index, width in enumerate(self.settings.hidden):
-            kernel, bias = NoisyWeights(width, noise, 2 + index, name=f"hidden_{index}")(x.shape[-1], key)
+            kernel, bias = NoisyWeights(width, noise, 2 + index, name=f"hidden_{index}")(
+                x.shape[-1], key
+            )
             x = nn.relu(jnp.dot(x, kernel, precision=_PRECISION) + bias)
         head = NoisyWeights(self.actions * atoms, noise, 0, name="advantage")(x.shape[-1], key)
         if self.settings.dueling:

@@ -32,7 +32,9 @@ def shipped(config: Config) -> dict[str, Path]:
     markets = ["default", "published"]
     if config.market.cancellation == "independent":
         markets.reverse()
-    return {path.name: path for m in markets for path in sorted((PACKAGE / "shipped" / m).glob("*"))}
+    return {
+        path.name: path for m in markets for path in sorted((PACKAGE / "shipped" / m).glob("*"))
+    }
 
 
 def load_policy(
@@ -52,13 +54,15 @@ def load_policy(
             raise InputError(f"write {text!r} as {kind}:GAMMA, with GAMMA above 0 and at most 1e6")
         return _RISK_AVERSE[kind](float(argument), config)
 
-    from rmm_jax.policies.store import load_trained  # noqa: PLC0415 - baselines do without Flax
+    from rmm_jax.policies.store import load_trained
 
     trained = load_trained(policy_folder(name, config), features, network)
     if trained.record.config.market != config.market:
         _log.warning("%s was trained in another market than this one", name)
     if not trained.record.finished:
-        _log.warning("%s is unfinished: its training stopped at step %d", name, trained.record.steps)
+        _log.warning(
+            "%s is unfinished: its training stopped at step %d", name, trained.record.steps
+        )
     return trained.policy
 
 
@@ -67,7 +71,14 @@ def policy_folder(name: str | Path, config: Config) -> Path:
     if isinstance(name, str) and name in packaged:
         return packaged[name]
     if not Path(name).exists():
-        known = [*_FIXED, "glft:GAMMA", "as:GAMMA", *packaged, "a stage's folder", "module:function"]
+        known = [
+            *_FIXED,
+            "glft:GAMMA",
+            "as:GAMMA",
+            *packaged,
+            "a stage's folder",
+            "module:function",
+        ]
         raise InputError(f"unknown policy {str(name)!r}; {suggestion(str(name), known)}")
     return Path(name)
 
@@ -95,7 +106,9 @@ def resolve_policy(name: str, config: Config) -> Policy:
 def _try_offsets(function: Any, config: Config) -> None:
     params = env_params(config)
     offsets = jax.eval_shape(
-        lambda key: [jnp.asarray(x) for x in function(env.observe(env.cold_start(key, params), params), key)],
+        lambda key: [
+            jnp.asarray(x) for x in function(env.observe(env.cold_start(key, params), params), key)
+        ],
         np.zeros(2, np.uint32),
     )
     if len(offsets) != 2 or any(x.shape or jnp.issubdtype(x.dtype, jnp.floating) for x in offsets):

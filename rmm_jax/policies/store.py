@@ -37,11 +37,15 @@ def checksum(weights: Weights) -> str:
 def save_trained(folder: Path, weights: Weights, record: Record) -> None:
     """The record goes last, since it is what marks a stage as finished."""
     tensors = {name: np.ascontiguousarray(x) for name, x in flatten_dict(weights, sep="/").items()}
-    write_atomically(folder / WEIGHTS, safetensors.numpy.save(tensors, {"sha256": checksum(weights)}))
+    write_atomically(
+        folder / WEIGHTS, safetensors.numpy.save(tensors, {"sha256": checksum(weights)})
+    )
     write_record(folder, record)
 
 
-def load_trained(folder: Path, features: FeatureFunction | None = None, network: NetworkFactory | None = None) -> Trained:
+def load_trained(
+    folder: Path, features: FeatureFunction | None = None, network: NetworkFactory | None = None
+) -> Trained:
     """`features` and `network` are the user's own, and are used if the policy was trained so."""
     folder = folder.parent if folder.name in (RECORD, WEIGHTS) else folder
     record = read_record(folder)
@@ -52,9 +56,13 @@ def load_trained(folder: Path, features: FeatureFunction | None = None, network:
                 f"load it in Python, with load_policy(..., {part}=...)"
             )
     features = features if "features" in record.parts else None
-    agent = Agent.of(record.config, record.stage, features, network if "network" in record.parts else None)
+    agent = Agent.of(
+        record.config, record.stage, features, network if "network" in record.parts else None
+    )
     if agent.feature_names != record.features:
-        raise InputError(f"{folder} takes the features {record.features}, not {agent.feature_names}")
+        raise InputError(
+            f"{folder} takes the features {record.features}, not {agent.feature_names}"
+        )
     weights = _read_weights(folder / WEIGHTS)
     expected = jax.eval_shape(agent.initial_weights, np.zeros(2, np.uint32))
     if jax.tree.map(np.shape, weights) != jax.tree.map(lambda leaf: leaf.shape, expected):

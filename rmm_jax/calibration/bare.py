@@ -1,0 +1,87 @@
+"""The market without a maker, recorded event by event."""
+
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rmm_jax import compiler, env
+from rmm_jax.calibration.facts import Tally
+from rmm_jax.config.schema import Config
+from rmm_jax.maker.view import Sensor
+from rmm_jax.market.book import orders_from, select
+from rmm_jax.market.draws import Purpose, Stream, episode_key
+from rmm_jax.market.regimes import after_market_order
+from rmm_jax.params import env_params
+
+
+class Trace(NamedTuple):
+    """[episodes, events]. The book is as each event left it."""
+
+    wait: Any  # seconds since the event before
+    kind: Any
+    on_bid: Any
+    price: Any
+    change: Any
+    bid: Any
+    ask: Any
+    depths: Any  # [episodes, events, 2]: orders at the best bid and ask
+    orders: Any
+
+    def buys(self) -> np.ndarray:
+        return np.asarray(~self.on_bid[self.kind == Stream.MARKET])
+
+    def tally(self, step: float) -> Tally:
+        tally = Tally(step=step)
+        for wait, bid, ask, depths in zip(self.wait, self.bid, self.ask, self.depths, strict=True):
+            time = np.cumsum(wait, dtype=float)
+            tally.add((ask - bid)[:-1], depths[:-1].T, wait[1:])
+            grid = np.arange(time[0], time[-1], step)
+            tally.mids.append((ask + bid)[np.searchsorted(time, grid, side="right") - 1] / 2)
+        return tally
+
+
+def record(config: Config, flow: str, episodes: int, events: int, seed: int = 0) -> Trace:
+    """On calibration's own keys."""
+    params = replace(env_params(config, flow, reward=None), sensor=Sensor())
+    return Trace(*jax.device_get(_recorder(events)(params, seed, np.arange(episodes))))
+
+
+@functools.cache
+def _recorder(events: int) -> Any:
+    def episode(params: env.EnvParams, seed: Array, index: Array) -> Trace:
+        state = env.reset(episode_key(seed, index, Purpose.CALIBRATION), params)
+
+        def event(carry: Any, _: None) -> tuple[Any, Trace]:
+            book, clocks, regime = carry
+            book, clocks, kind, wait, outcome = env.bare_event(
+                book, clocks, state.key, params, regime.buy_probability
+            )
+            regime = select(
+                kind == Stream.MARKET,
+                after_market_order(regime, params.flows, state.scenario),
+                regime,
+            )
+            depths = jnp.stack(
+                [orders_from(book, True, book.bids.best), orders_from(book, False, book.asks.best)]
+            )
+            row = Trace(
+                wait,
+                kind.astype(jnp.int8),
+                outcome.on_bid,
+                outcome.price,
+                outcome.change.astype(jnp.int8),
+                book.best_bid,
+                book.best_ask,
+                depths.astype(jnp.int16),
+                (book.bids.count + book.asks.count).astype(jnp.uint16),
+            )
+            return (book, clocks, regime), row
+
+        return jax.lax.scan(event, (state.book, state.clocks, state.regime), length=events)[1]
+
+    return compiler.jit(jax.vmap(episode, (None, None, 0)))

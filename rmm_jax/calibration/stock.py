@@ -1,0 +1,97 @@
+"""From a stock's rates to a whole configuration that trains as it is."""
+
+import logging
+import math
+from typing import Any
+
+from rmm_jax.calibration.glft import WINDOWS, calibrate_glft
+from rmm_jax.config.loading import with_settings
+from rmm_jax.config.schema import MAX_EVENTS, STAGES, Config
+from rmm_jax.progress import Progress
+
+_BUSIEST = 50  # events in a decision interval, beyond which the interval is shortened
+_WIDE = 4  # ticks of spread, beyond which offsets of one tick are too few
+_ORDERS_A_SIDE = 12
+_log = logging.getLogger(__name__)
+
+
+def stock_settings(
+    base: Config, estimates: dict[str, float], regimes: dict[str, float] | None, progress: Progress
+) -> dict[str, Any]:
+    """Dotted settings, relative to `base`. docs/lobster.md gives the reason for each."""
+    settings = _market(base, estimates)
+    settings |= _time_scales(base, with_settings(base, settings))
+    if regimes is not None and regimes["gain"] > 2 * regimes["gain_se"]:
+        tau = rounded(regimes["tau"])
+        settings |= {
+            "regimes.width": rounded(regimes["omega"]),
+            "regimes.time_scales": sorted({tau, *base.regimes.time_scales}),
+            "belief.mean_length": tau,
+            "B.flows": list(dict.fromkeys([f"regime:{tau:g}", *base.B.flows])),
+        }
+    config = with_settings(base, settings)
+    calibration = calibrate_glft(config, windows=WINDOWS[:1], progress=progress)
+    glft = calibration.values()
+    settings |= {f"glft.{name}": rounded(glft[name]) for name in ("A", "kappa", "sigma")}
+    return settings | _agent(
+        base, config, calibration.tally.mean_spread, calibration.tally.mean_depth
+    )
+
+
+def rounded(value: float, digits: int = 5) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+def _market(base: Config, estimates: dict[str, float]) -> dict[str, Any]:
+    rates = {
+        name: rounded(estimates[name]) for name in ("limit_rate", "market_rate", "cancel_rate")
+    }
+    # Half a window holds several spreads, and enough orders that a side hardly ever empties.
+    populated = (_ORDERS_A_SIDE * rates["cancel_rate"] + rates["market_rate"]) / rates["limit_rate"]
+    levels = max(base.market.levels, 2 * math.ceil(max(4 * estimates["spread"], populated)))
+    return {f"market.{name}": value for name, value in (rates | {"levels": levels}).items()}
+
+
+def _time_scales(base: Config, config: Config) -> dict[str, Any]:
+    rate, usual = config.market.events_per_second, base.market.events_per_second
+    interval = base.maker.decision_seconds
+    if rate * interval > _BUSIEST:
+        interval = rounded(10 / rate, 2)
+        _log.warning(
+            "a second holds %.0f events, so the maker decides every %g s. Its horizon is still in seconds, and so spans many more decisions: expect slow learning",
+            rate,
+            interval,
+        )
+    # An episode keeps at least its usual number of decisions and of market orders.
+    stretch = max(
+        interval / base.maker.decision_seconds, base.market.market_rate / config.market.market_rate
+    )
+    return {
+        "market.warmup_events": min(
+            max(base.market.warmup_events, round(5 * rate / config.market.cancel_rate)), MAX_EVENTS
+        ),
+        "maker.decision_seconds": interval,
+        "training.episode_events": min(
+            max(round(base.training.episode_events * stretch * rate / usual), 100), MAX_EVENTS
+        ),
+        "reward.inventory_penalty": rounded(base.reward.inventory_penalty * usual / rate),
+        **{
+            f"{name}.discount": rounded(base.stage(name).discount ** (usual / rate), 10)
+            for name in STAGES
+        },
+    }
+
+
+def _agent(base: Config, config: Config, spread: float, depth: float) -> dict[str, Any]:
+    """`spread` and `depth` are the simulator's own. The paper's market has about 2 of each."""
+    earnings = (config.market.market_rate / base.market.market_rate) * spread / 2
+    settings: dict[str, Any] = {
+        "agent.spread_scale": rounded(max(1, spread / 2), 3),
+        "agent.depth_scale": rounded(max(1, depth / 2), 3),
+        "agent.support": [rounded(end * earnings, 3) for end in base.agent.support],
+    }
+    if spread > _WIDE:
+        step = round(spread / 4)
+        offsets = f"-1|{step}|{3 * step}|withdraw"
+        settings |= {"agent.actions": [f"{offsets},{offsets}"], "agent.mirror": True}
+    return settings

@@ -1,0 +1,92 @@
+"""`rmm calibrate glft` and `rmm calibrate lobster`."""
+
+import argparse
+from typing import Any
+
+from rmm_jax.calibration.fit_figure import model_fit
+from rmm_jax.calibration.glft import calibrate_glft
+from rmm_jax.calibration.lobster import read_tape
+from rmm_jax.calibration.regimes import FEWEST_SIGNS, fit_regimes
+from rmm_jax.calibration.stock import rounded, stock_settings
+from rmm_jax.cli.output import print_json, print_table, print_text, progress
+from rmm_jax.config.checks import require_whole
+from rmm_jax.config.loading import save_config, with_settings
+from rmm_jax.config.schema import MAX_SEED
+from rmm_jax.files import require_writable_file
+from rmm_jax.plotting import save_figure
+
+_GLFT = {"A": "fills a second", "kappa": "per tick", "sigma": "ticks per root second"}
+_RATES = {
+    "limit_rate": "λ: lots a second at each level",
+    "market_rate": "μ: lots a second on each side",
+    "cancel_rate": "θ: per second",
+    "lot_size": "shares",
+    "spread": "ticks",
+}
+
+
+def run_glft(arguments: argparse.Namespace) -> None:
+    require_whole("the seed", arguments.seed, 0, MAX_SEED)
+    if arguments.out is not None:
+        require_writable_file(arguments.out)
+    values = calibrate_glft(arguments.config, arguments.seed, progress=progress).values()
+    if arguments.out is not None:
+        fitted = {f"glft.{name}": rounded(values[name]) for name in _GLFT}
+        save_config(arguments.out, with_settings(arguments.config, fitted))
+    if arguments.json:
+        print_json(values)
+    else:
+        print_table("GLFT's coefficients", _estimates(values, _GLFT))
+
+
+def run_lobster(arguments: argparse.Namespace) -> None:
+    base, out = arguments.config, arguments.out
+    if out is not None:
+        require_writable_file(out)
+    tape = read_tape(arguments.paths, arguments.trim_minutes, base.market.tick_size, progress)
+    estimates, regimes = tape.estimates(), fit_regimes(tape.signs)
+    sizes = {"days": len(tape.blocks), "messages": tape.messages, "market_orders": len(tape.signs)}
+    document: dict[str, Any] = {**estimates, **sizes, "regimes": regimes}
+    if out is not None:
+        config = with_settings(base, stock_settings(base, estimates, regimes, progress))
+        save_config(out, config)
+        document["fit"], figure = model_fit(tape, config, estimates["lot_size"])
+        document |= {"config": str(out), "figure": str(out.with_suffix(".fit.png"))}
+        save_figure(figure, out.with_suffix(".fit.png"))
+    (print_json if arguments.json else _describe)(document)
+
+
+def _describe(document: Any) -> None:
+    title = "{messages:,} messages over {days} day(s); {seconds:,.1f} seconds kept".format(
+        **document
+    )
+    print_table(title, _estimates(document, _RATES))
+    if document["regimes"] is None:
+        print_text(
+            f"Regimes need {FEWEST_SIGNS} market orders, and there are {document['market_orders']}."
+        )
+    else:
+        print_text(
+            "Regimes: τ = {tau:.3g} market orders, ω = {omega:.3f}, from {fitted_signs:,} signs.\n"
+            "On {held_out_signs:,} later signs they gain {gain:.4f} ± {gain_se:.4f} nats a sign "
+            "over no regimes.\n".format(**document["regimes"])
+        )
+    if "fit" in document:
+        rows = [
+            row | {name: f"{row[name]:.3g}" for name in ("data", "model")}
+            for row in document["fit"]
+        ]
+        print_table("The simulator beside the data", rows)
+        print_text("Wrote {config} and {figure}".format(**document))
+
+
+def _estimates(values: dict[str, float], units: dict[str, str]) -> list[dict[str, str]]:
+    return [
+        {
+            "": name,
+            "estimate": f"{values[name]:.5g}",
+            "standard error": f"{values[name + '_se']:.2g}",
+            "unit": unit,
+        }
+        for name, unit in units.items()
+    ]

@@ -1,0 +1,168 @@
+"""GLFT's calibration, and how much its method matters."""
+
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from rmm_jax.calibration.bare import record
+from rmm_jax.calibration.glft import Calibration, calibrate_glft
+from rmm_jax.evaluation.compare import compare
+from rmm_jax.experiments.claims import Claim, mean
+from rmm_jax.experiments.lab import Findings, Lab, Plot, Rows, column, grouped, rows_of
+from rmm_jax.plotting import BLUE, legend, new_figure, shades
+from rmm_jax.policies.baselines import glft
+
+TITLE = "GLFT calibration"
+
+
+def measure(lab: Lab) -> Findings:
+    calibration = calibrate_glft(
+        lab.config, lab.seed, 0.2 if lab.quick else 1, progress=lab.progress
+    )
+    probes, values, signature = calibration.probes, calibration.values(), calibration.signature()
+    fits = [probes.fit(window) for window in range(len(probes.windows))]
+    intensity: Rows = []
+    for window, fills, exposure, fit in zip(
+        probes.windows, probes.fills, probes.exposure, fits, strict=True
+    ):
+        rates = fills / np.maximum(exposure, 1e-9)
+        intensity += rows_of(
+            window=window,
+            distance=probes.distances,
+            fills=fills.sum(1),
+            rate=rates.mean(1),
+            se=rates.std(1, ddof=1) / np.sqrt(rates.shape[1]),
+            fitted=fit["A"] * np.exp(-fit["kappa"] * probes.distances),
+        )
+    at_ten = min(signature, key=lambda row: abs(row["lag"] - 10))
+    trace = record(lab.config, "stationary", 64, 5000, lab.seed)
+    per_second = [mean((trace.kind == kind).sum(1) / trace.wait.sum(1)) for kind in range(3)]
+    decisions = lab.play("at-best", "stationary", lab.short).result.decisions[-1]
+    claims = [
+        Claim("Fill intensity at the mid, A (1/s)", values["A"], values["A_se"], 0.1507, 0.11322),
+        Claim("Its decay, κ (1/tick)", values["kappa"], values["kappa_se"], 2.335, 2.24045),
+        Claim(
+            "Long windows flatten the fit: κ at the shortest less κ at the longest",
+            fits[0]["kappa"] - fits[-1]["kappa"],
+            np.hypot(fits[0]["kappa_se"], fits[-1]["kappa_se"]),
+        ),
+        Claim(
+            "The 0.5 s and 1 s fits nearly coincide: the ratio of their κ",
+            fits[1]["kappa"] / fits[0]["kappa"],
+            np.hypot(fits[0]["kappa_se"], fits[1]["kappa_se"]) / fits[0]["kappa"],
+            1,
+        ),
+        Claim("The plateau of σ (ticks/√s)", values["sigma"], values["sigma_se"], 0.30, 0.21),
+        Claim(
+            "σ at 10 s, which is the value that the paper adopts",
+            at_ten["sigma"],
+            at_ten["se"],
+            0.30,
+        ),
+        Claim("Limit orders a second", *per_second[0], 3.0),
+        Claim("Market orders a second", *per_second[1], 0.2),
+        Claim("Cancellations a second", *per_second[2], 2.8),
+        Claim("Events between decisions", *mean(lab.short.events / decisions), 6, 5000 / 713),
+    ]
+    return Findings(
+        {
+            "fill_intensity": intensity,
+            "signature": signature,
+            "calibration_choice": _choices(lab, calibration, at_ten["sigma"]),
+        },
+        claims,
+    )
+
+
+def _choices(lab: Lab, calibration: Calibration, short_sigma: float) -> Rows:
+    probes, ours = calibration.probes, calibration.values()
+    methods = {
+        "the configuration's": {},
+        "ours: all distances, plateau σ": ours,
+        "nearest five distances": ours | probes.fit(farthest=probes.distances[4]),
+        "weighted by fills": ours | probes.fit(weighted=True),
+        "longest window": ours | probes.fit(window=-1),
+        "σ at 10 s": ours | {"sigma": short_sigma},
+    }
+    rows = []
+    for method, values in methods.items():
+        model = replace(
+            lab.config.glft, **{k: values[k] for k in ("A", "kappa", "sigma") if k in values}
+        )
+        config = replace(lab.config, glft=model)
+        policies = {f"{gamma:g}": glft(gamma, config) for gamma in (1e-6, 1e-3, 1e-2)}
+        for row in compare(policies, config, **lab.short._asdict(), seed=lab.seed).summary()[
+            "policies"
+        ]:
+            rows.append(
+                {
+                    "method": method,
+                    "A": model.A,
+                    "kappa": model.kappa,
+                    "sigma": model.sigma,
+                    "gamma": float(row.pop("name")),
+                    **row,
+                }
+            )
+    return rows
+
+
+def _intensity(rows: Rows) -> Figure:
+    figure, (axes,) = new_figure(height=4)
+    windows = grouped([row for row in rows if row["fills"] > 1], "window")
+    for (window, own), shade in zip(windows.items(), shades(len(windows)), strict=True):
+        distance = column(own, "distance")
+        axes.errorbar(
+            distance,
+            column(own, "rate"),
+            column(own, "se"),
+            fmt="o",
+            markersize=3,
+            color=shade,
+            label=f"{window:g} s",
+        )
+        axes.plot(distance, column(own, "fitted"), "--", color=shade, linewidth=1)
+    axes.set(xlabel="distance from the mid (ticks)", ylabel="fills a second", yscale="log")
+    legend(axes, title="window")
+    return figure
+
+
+def _signature(rows: Rows) -> Figure:
+    figure, (axes,) = new_figure()
+    axes.errorbar(
+        *(column(rows, name) for name in ("lag", "sigma", "se")), marker="o", color="black"
+    )
+    axes.set(xlabel="lag (s)", ylabel="σ (ticks / √s)", xscale="log", ylim=(0, None))
+    return figure
+
+
+def _choice(rows: Rows) -> Figure:
+    figure, axes = new_figure(3, sharey=True, sharex=True)
+    for one, (gamma, own) in zip(axes, grouped(rows, "gamma").items(), strict=True):
+        labels = ["{method}\nA {A:.3f}, κ {kappa:.2f}, σ {sigma:.2f}".format(**row) for row in own]
+        one.errorbar(
+            column(own, "mean_pnl"), labels, xerr=column(own, "sem_pnl"), fmt="o", color=BLUE
+        )
+        one.set(title=f"γ = {gamma:g}", xlabel="mean PnL ± s.e. (currency)")
+    axes[0].invert_yaxis()
+    return figure
+
+
+PLOTS = [
+    Plot(
+        "fill_intensity",
+        "Probe orders' fill rates, from censored waiting times in 20 repetitions. Dashes are unweighted log-linear fits over the distances with ten fills or more. The points form a staircase, so the fit depends on the method.",
+        _intensity,
+    ),
+    Plot(
+        "signature",
+        "The mid's volatility against the lag. It is still falling at 10 s, where the paper reads it; we take the mean of the two longest lags as the plateau.",
+        _signature,
+    ),
+    Plot(
+        "calibration_choice",
+        "GLFT's PnL under each way of calibrating it, on the same episodes. Quotes are whole ticks, so a change matters only where it moves a quote across one.",
+        _choice,
+    ),
+]

@@ -1,0 +1,85 @@
+"""What the paper states, what we measure, and the one rule that compares them."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rmm_jax.evaluation.statistics import standard_error
+
+RULE = (
+    "A number agrees if it is within three combined standard errors of the authors', or within "
+    "10% where they give no error. Beyond that it is better if it errs on the side that a maker "
+    "would want, and otherwise differs. Where the authors or a right implementation have since "
+    "corrected a figure, the corrected one is used. An ordering is measured as a margin, and "
+    "agrees if that is above zero by three standard errors."
+)
+_RESAMPLES = 400
+
+
+class Estimate(NamedTuple):
+    value: float
+    error: float
+
+
+class Claim(NamedTuple):
+    text: str
+    value: float
+    error: float
+    paper: float | None = None  # with no `corrected` either, the claim is that `value` is positive
+    corrected: float | None = None
+    their_error: float | None = None
+    better: int = 0  # +1 if more is better, -1 if less is
+
+    @property
+    def verdict(self) -> str:
+        target = self.paper if self.corrected is None else self.corrected
+        if target is None:
+            return "agrees" if self.value > 3 * self.error else "differs"
+        slack = (
+            0.1 * abs(target)
+            if self.their_error is None
+            else 3 * math.hypot(self.error, self.their_error)
+        )
+        if abs(self.value - target) <= slack:
+            return "agrees"
+        return "better" if self.better * (self.value - target) > 0 else "differs"
+
+    def row(self) -> dict[str, str]:
+        stated = [] if self.paper is None else [f"{self.paper:.4g}"]
+        if self.corrected is not None:
+            error = "" if self.their_error is None else f" ± {self.their_error:.2g}"
+            stated.append(f"{'corrected: ' * bool(stated)}{self.corrected:.4g}{error}")
+        ours = f"{self.value:.4g} ± {self.error:.2g}"
+        return {
+            "claim": self.text,
+            "authors": "; ".join(stated) or "> 0",
+            "ours": ours,
+            "verdict": self.verdict,
+        }
+
+
+def mean(values: np.ndarray) -> Estimate:
+    return Estimate(float(np.mean(values)), standard_error(values))
+
+
+def weakest(estimates: Sequence[Estimate]) -> Estimate:
+    """For a claim about all of several margins: the one that is least clearly positive."""
+    return min(estimates, key=lambda estimate: estimate.value - 3 * estimate.error)
+
+
+def bootstrap(statistic: Callable[..., float], *paired: np.ndarray) -> Estimate:
+    """Resampling whole episodes, which run along the first axis of each array."""
+    picks = np.random.default_rng(0).integers(len(paired[0]), size=(_RESAMPLES, len(paired[0])))
+    again = [statistic(*(values[pick] for values in paired)) for pick in picks]
+    return Estimate(float(statistic(*paired)), float(np.std(again)))
+
+
+def percent(
+    part: np.ndarray,
+    whole: np.ndarray,
+    of: Callable[..., float] = np.mean,
+    by: Callable[..., float] = np.mean,
+) -> Estimate:
+    return bootstrap(lambda a, b: 100 * of(a) / (by(b) or math.inf), part, whole)

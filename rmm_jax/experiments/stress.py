@@ -1,0 +1,168 @@
+"""Flows that B never trained on, and what the bandit makes of them."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import stats
+
+from rmm_jax.evaluation.batch import run_episodes
+from rmm_jax.evaluation.statistics import lower_tail, summarise
+from rmm_jax.experiments import drawing
+from rmm_jax.experiments.claims import Claim, bootstrap, mean, percent
+from rmm_jax.experiments.lab import Findings, Lab, Plot, Rows, column, grouped, rows_of
+from rmm_jax.files import read_csv
+from rmm_jax.market.regimes import Scenario
+from rmm_jax.params import env_params
+from rmm_jax.plotting import PINK, legend, new_figure
+
+TITLE = "Stress, and the bandit"
+# Per flow: B's fall in %, C's gain in % and sd ratio in the paper; then B's and C's mean and sd since.
+_STATED = {
+    "random": (6.9, 16, 70, (11.83, 2.38), (13.52, 1.79)),
+    "correlated": (16.4, 17, 76, (11.04, 2.44), (12.87, 1.83)),
+}
+
+
+def measure(lab: Lab) -> Findings:
+    def pnl(policy: str, flow: str) -> np.ndarray:
+        return lab.pnl(policy, flow, lab.longest, 500_000)
+
+    home = pnl("B", "regime:60")
+    rows: Rows = []
+    summary: Rows = []
+    claims = []
+    for flow, (fall, gain, narrowing, their_b, their_c) in _STATED.items():
+        b, c = pnl("B", flow), pnl("C", flow)
+        for name, values in {
+            "B": b,
+            "B, regime:60": home,
+            "C": c,
+            "best": pnl("best", flow),
+        }.items():
+            rows += rows_of(flow=flow, policy=name, episode=np.arange(len(b)), pnl=values)
+            summary.append({"flow": flow, "policy": name, **summarise(values)})
+        claims += [
+            Claim(f"B's PnL on {flow}", *mean(b), None, their_b[0], their_b[1] / 50**0.5, better=1),
+            Claim(
+                f"B's fall from regime:60 to {flow}, in %",
+                *percent(home - b, home),
+                fall,
+                better=-1,
+            ),
+            Claim(
+                f"B's lower tail is worse on {flow}: the fall in its worst 5%",
+                *bootstrap(lambda x, y: lower_tail(x) - lower_tail(y), home, b),
+            ),
+            Claim(f"C's PnL on {flow}", *mean(c), None, their_c[0], their_c[1] / 50**0.5, better=1),
+            Claim(
+                f"C's gain over B on {flow}, in %",
+                *percent(c - b, b),
+                gain,
+                100 * (their_c[0] / their_b[0] - 1),
+                better=1,
+            ),
+            Claim(
+                f"C's sd on {flow}, in % of B's",
+                *percent(c, b, np.std, np.std),
+                narrowing,
+                100 * their_c[1] / their_b[1],
+                better=-1,
+            ),
+        ]
+    arms = _replayed_arms(lab)
+    correlation = bootstrap(_rank_correlation, column(arms, "weight"), -column(arms, "score"))
+    claims.append(
+        Claim(
+            "The bandit favours the hard scenarios: the rank correlation of weight and loss on fresh episodes",
+            *correlation,
+        )
+    )
+    history = [
+        {k: v for k, v in row.items() if k.startswith(("step", "bandit"))}
+        for row in read_csv(lab.folders["C"] / "metrics.csv")
+    ]
+    return Findings(
+        {"stress": rows, "stress_summary": summary, "bandit_weights": history, "bandit_arms": arms},
+        claims,
+    )
+
+
+def _replayed_arms(lab: Lab) -> Rows:
+    """C's score on each scenario of its final pool, in episodes that the bandit never saw."""
+    arms, config = read_csv(lab.folders["C"] / "bandit.csv"), lab.trained["C"].record.config
+    repeats = 4 if lab.quick else 16
+    family, *key = (
+        column(arms, name).astype(np.uint32).repeat(repeats)
+        for name in ("family", "key_0", "key_1")
+    )
+    scenarios = Scenario(family.astype(np.int32), tuple(key))  # type: ignore[arg-type]
+    result = run_episodes(
+        lab.policy("C"),
+        env_params(config, config.C.flows),
+        len(family),
+        lab.seed,
+        scenarios=scenarios,
+    ).result
+    score = (result.pnl - result.penalties).reshape(-1, repeats).mean(1)
+    return rows_of(arm=np.arange(len(arms)), weight=column(arms, "weight"), score=score)
+
+
+def _rank_correlation(a: np.ndarray, b: np.ndarray) -> float:
+    return float(stats.spearmanr(a, b).statistic) if np.ptp(a) and np.ptp(b) else 0.0
+
+
+def _stress(rows: Rows) -> Figure:
+    figure, axes = new_figure(2, sharey=True, sharex=True, height=3.6)
+    for one, (flow, own) in zip(axes, grouped(rows, "flow").items(), strict=True):
+        for episodes, style in drawing.by_policy(own):
+            one.ecdf(column(episodes, "pnl"), **style)
+        one.axhspan(0, 0.05, color="0.9", zorder=0)
+        one.set(title=flow, xlabel=drawing.PNL)
+    axes[0].set(ylabel="share of episodes below")
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+    )
+    return figure
+
+
+def _weights(rows: Rows) -> Figure:
+    figure, (axes,) = new_figure()
+    for name, dashes in (("max", "-"), ("median", "--"), ("min", ":")):
+        axes.plot(
+            column(rows, "step"),
+            100 * column(rows, f"bandit_{name}_weight"),
+            dashes,
+            color=PINK,
+            label=name,
+        )
+    axes.set(xlabel="gradient step of stage C", ylabel="an arm's weight (%)", ylim=(0, None))
+    legend(axes)
+    return figure
+
+
+def _arms(rows: Rows) -> Figure:
+    figure, (axes,) = new_figure()
+    axes.plot(column(rows, "score"), 100 * column(rows, "weight"), ".", color=PINK)
+    axes.set(
+        xlabel="C's mean score on the scenario, in fresh episodes (ticks)",
+        ylabel="final weight (%)",
+    )
+    return figure
+
+
+PLOTS = [
+    Plot(
+        "stress",
+        "PnL for each 500,000 events under the two stress flows, beside B's own result on regime:60. The grey band is the worst 5%; further right is better.",
+        _stress,
+    ),
+    Plot(
+        "bandit_weights",
+        "The bandit's weights start uniform and spread as its two schedules run. A refresh replaces the easiest tenth of the pool.",
+        _weights,
+    ),
+    Plot(
+        "bandit_arms",
+        "Each scenario of the final pool, replayed. If the bandit works, the heavy arms are on the left.",
+        _arms,
+    ),
+]

@@ -1,0 +1,55 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT / "tests" / "data"
+# One cache for this process and the commands that it starts, since compiling is most of the time.
+CACHE = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
+jax.config.update("jax_compilation_cache_dir", CACHE)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+RMM = [sys.executable, "-m", "rmm_jax"]
+
+
+def run_rmm(*words, cwd=None):
+    """The real command, in a process of its own. It must succeed."""
+    done = subprocess.run(
+        [*RMM, *map(str, words)], cwd=cwd, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.fixture
+def rmm(capsys, monkeypatch):
+    """The command inside this process: returns its status, output and errors."""
+    from rmm_jax.cli import main, runtime
+
+    monkeypatch.setattr(runtime, "start_jax", lambda arguments: None)
+
+    def call(*words):
+        status = main.main([str(word) for word in words])
+        return status, *capsys.readouterr()
+
+    return call
+
+
+@pytest.fixture
+def refusal(rmm):
+    """The one line with which the command refuses bad input, having compiled no episode."""
+
+    def call(*words):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("rmm_jax.evaluation.batch.programs", None)
+            patch.setattr("rmm_jax.learning.sharded.initialiser", None)
+            status, out, err = rmm(*words)
+        assert (status, out) == (2, "")
+        assert err.count("\n") == 1, err
+        return err
+
+    return call
