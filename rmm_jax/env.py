@@ -7,7 +7,7 @@ slowest member and the size of a block changes no result.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,8 +27,7 @@ from rmm_jax.market.draws import Stream, Words, words
 RewardFunction = Callable[[money.Moment, money.RewardWeights], Array]
 
 
-def _static() -> Any:
-    return field(metadata={"static": True})
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -48,11 +47,11 @@ class EnvParams:
     weights: money.RewardWeights
     discount: Array  # for each event
     sensor: Sensor
-    reward: RewardFunction | None = _static()  # None skips the work, for evaluation
-    levels: int = _static()
-    shared: bool = _static()
-    warmup_events: int = _static()
-    slots: int = _static()
+    reward: RewardFunction | None = field(metadata=_STATIC)  # None skips the work
+    levels: int = field(metadata=_STATIC)
+    shared: bool = field(metadata=_STATIC)
+    warmup_events: int = field(metadata=_STATIC)
+    slots: int = field(metadata=_STATIC)
 
     def pace(self, book: Book) -> Pace:
         waits = materialise((1 / (self.levels * self.limit_rate), 0.5 / self.market_rate))

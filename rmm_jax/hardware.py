@@ -33,4 +33,5 @@ def describe() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     processor = model[1] if model else platform.machine()
-    return f"{processor}, {cores()} cores; JAX {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}"
+    used = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
+    return f"{processor}, {cores()} cores; JAX {jax.__version__} on {used}"

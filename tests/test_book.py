@@ -155,7 +155,7 @@ def test_agrees_with_the_fifo_book_event_for_event(shared, levels, orders):
             price,
             fifo.bound,
         )
-        assert (book.bids.count, book.asks.count) == (fifo.others(BID), fifo.others(ASK))
+        assert (book.bids.orders, book.asks.orders) == (fifo.others(BID), fifo.others(ASK))
         shifts.add(np.sign(fifo.low - low))
         held.add(fifo.inventory)
     assert shifts == {-1, 0, 1}

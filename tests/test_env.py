@@ -26,9 +26,15 @@ class PlainEpisode:
     """Absolute times in double precision, with the episode's own random numbers."""
 
     def __init__(self, key, config):
-        self.config, self.book = config, FifoBook(shared=config.market.cancellation == "shared", cap=3)
+        self.config, self.book = (
+            config,
+            FifoBook(shared=config.market.cancellation == "shared", cap=3),
+        )
         bits = [draw(words(key), kind, jnp.arange(-1, 2 * EVENTS)) for kind in range(3)]
-        self.marks = [iter(zip(np.array(uniform(m[1:]), float), np.array(m[1:] & 1), strict=True)) for m, _ in bits]
+        self.marks = [
+            iter(zip(np.array(uniform(m[1:]), float), np.array(m[1:] & 1), strict=True))
+            for m, _ in bits
+        ]
         self.waits = [iter(-np.log(np.array(uniform(w), float))) for _, w in bits]
         self.left = np.array([next(waits) for waits in self.waits])
         self.time, self.events, self.signs = 0.0, -100, []
@@ -69,7 +75,9 @@ class PlainEpisode:
             fill, price = self.event()
             over, held = self.time - started >= 1 or self.events == EVENTS, abs(book.inventory)
             earned = fill * (book.mid() - price) - maker.fee * abs(fill)
-            earned += before * (weights.carry * (book.mid() - self.mid) + weights.impact * self.trade)
+            earned += before * (
+                weights.carry * (book.mid() - self.mid) + weights.impact * self.trade
+            )
             earned -= maker.closing_cost * held * (self.events == EVENTS)
             if over or weights.penalty_clock == "event":
                 earned -= 0.01 * (held**2 + max(held - 1, 0) ** 2)
@@ -125,7 +133,10 @@ def test_training_warms_up_to_the_same_book_as_reset():
 def test_costs_come_out_of_pnl():
     free = rmm.load_config()
     charged = replace(free, maker=replace(free.maker, fee=0.25, closing_cost=2.0))
-    a, b = (rmm.compare({"p": rmm.load_policy("at-best")}, c, episodes=50).runs["p"].result for c in (free, charged))
+    a, b = (
+        rmm.compare({"p": rmm.load_policy("at-best")}, c, episodes=50).runs["p"].result
+        for c in (free, charged)
+    )
     assert np.array_equal(a.pnl - b.pnl, 0.25 * a.fills + 2 * np.abs(a.inventory))
 
 
@@ -134,7 +145,10 @@ def summaries(buys):
     model = rmm.belief_model()
 
     def both(beliefs, buy):
-        nodes, runs = rmm.belief_step(beliefs[0], buy, model)[0], rmm.run_lengths_step(beliefs[1], buy, model.hazard)
+        nodes, runs = (
+            rmm.belief_step(beliefs[0], buy, model)[0],
+            rmm.run_lengths_step(beliefs[1], buy, model.hazard),
+        )
         return (nodes, runs), (rmm.belief_summary(nodes, model), rmm.run_lengths_summary(runs))
 
     start = (rmm.new_belief(model), rmm.new_run_lengths(len(buys)))

@@ -23,16 +23,30 @@ add = jax.jit(buffer.add)
 
 def steps(values, reward=0.0, discount=1.0, last=False):
     values = jnp.asarray(values, jnp.float32)
-    reward, discount, last = (jnp.broadcast_to(jnp.asarray(x), values.shape) for x in (reward, discount, last))
-    return buffer.Experience(values[:, None], jnp.zeros_like(values), reward, discount, last, values[:, None] + 1)
+    reward, discount, last = (
+        jnp.broadcast_to(jnp.asarray(x), values.shape) for x in (reward, discount, last)
+    )
+    return buffer.Experience(
+        values[:, None], jnp.zeros_like(values), reward, discount, last, values[:, None] + 1
+    )
 
 
 @pytest.mark.parametrize(
     ("reward", "discount", "expected"),
-    [(0, 1, [0.2, 0.5, 0.3]), (0.25, 0, [0, 0.75, 0.25]), (0, 0.5, [0.1, 0.75, 0.15]), (9, 1, [0, 0, 1])],
+    [
+        (0, 1, [0.2, 0.5, 0.3]),
+        (0.25, 0, [0, 0.75, 0.25]),
+        (0, 0.5, [0.1, 0.75, 0.15]),
+        (9, 1, [0, 0, 1]),
+    ],
 )
 def test_projection(reward, discount, expected):
-    law = project(jnp.array([-1.0, 0, 1]), jnp.array([0.2, 0.5, 0.3]), jnp.float32(reward), jnp.float32(discount))
+    law = project(
+        jnp.array([-1.0, 0, 1]),
+        jnp.array([0.2, 0.5, 0.3]),
+        jnp.float32(reward),
+        jnp.float32(discount),
+    )
     assert law == pytest.approx(np.array(expected), abs=1e-6)
 
 
@@ -55,31 +69,44 @@ def test_replay_samples_in_proportion_to_priority(written):
     assert np.allclose(probability, share[index], rtol=1e-4)
     assert counts[share == 0].sum() == 0
     assert stats.chisquare(counts[share > 0], 200_000 * share[share > 0]).pvalue > 1e-3
-    assert np.allclose(buffer.importance(probability, 1.0), probability.min() / probability, rtol=1e-4)
+    assert np.allclose(
+        buffer.importance(probability, 1.0), probability.min() / probability, rtol=1e-4
+    )
 
 
 def test_n_step_returns_stop_at_a_time_limit_and_at_the_newest_step():
     replay = buffer.new_replay(1, 6, 1)
     for t in range(8):  # steps 6 and 7 wrap round to slots 0 and 1
-        replay = add(replay, steps([t], reward=t, discount=0.1 * (t + 1), last=t == 3), jnp.array([True]))
+        replay = add(
+            replay, steps([t], reward=t, discount=0.1 * (t + 1), last=t == 3), jnp.array([True])
+        )
     joined = buffer.n_steps(replay, jnp.array([2, 4, 0, 1]), 3)
-    assert joined.reward == pytest.approx(np.array([2 + 0.3 * 3, 4 + 0.5 * (5 + 0.6 * 6), 6 + 0.7 * 7, 7]))
+    assert joined.reward == pytest.approx(
+        np.array([2 + 0.3 * 3, 4 + 0.5 * (5 + 0.6 * 6), 6 + 0.7 * 7, 7])
+    )
     assert joined.discount == pytest.approx(np.array([0.3 * 0.4, 0.5 * 0.6 * 0.7, 0.7 * 0.8, 0.8]))
     assert joined.next_features.ravel().tolist() == [4, 7, 8, 8]
 
 
 @pytest.mark.parametrize("rainbow", [True, False])
 def test_the_learner_finds_the_return_distribution_of_a_tiny_problem(rainbow):
-    """State 0 pays 1 and leads to state 1, discounted by a half. There, action 0 pays 0 and action 1
-    pays 4 with probability 3/4, or else -2; then it is over."""
+    """State 0 pays 1 and leads to state 1, discounted by a half. There, action 0 pays 0, and
+    action 1 pays 4 with probability 3/4, or else -2; then it is over."""
     switches = ("agent.dueling", "agent.noisy", "training.double", "training.prioritised")
-    settings = {"agent.actions": ["0,0|1"], "agent.atoms": 7, "agent.support": [-2, 4], "A.features": []}
+    settings = {
+        "agent.actions": ["0,0|1"],
+        "agent.atoms": 7,
+        "agent.support": [-2, 4],
+        "A.features": [],
+    }
     settings |= {"A.steps": 1500, "A.learning_rate": 0.01, "A.n_step": 1, "agent.hidden": [16]}
     config = rmm.load_config("default", settings | dict.fromkeys(switches, rainbow))
     setup = rmm.training_setup(config, "A", rmm.Parts(features=lambda view: {"state": view.bias}))
     state, action = jnp.repeat(jnp.array([0.0, 0, 1, 1]), 4), jnp.repeat(jnp.array([0, 1, 0, 1]), 4)
     reward = jnp.array([1.0] * 8 + [0] * 4 + [4, 4, 4, -2])
-    experience = steps(state, reward, 0.5 * (1 - state), True)._replace(action=action, next_features=jnp.ones((16, 1)))
+    experience = steps(state, reward, 0.5 * (1 - state), True)._replace(
+        action=action, next_features=jnp.ones((16, 1))
+    )
     replay = add(buffer.new_replay(16, 2, 1), experience, jnp.ones(16, bool))
     agent = setup.plan.agent
 
@@ -90,7 +117,9 @@ def test_the_learner_finds_the_return_distribution_of_a_tiny_problem(rainbow):
     (learner, _), _ = jax.lax.scan(update, start, jax.random.split(KEY, (1500, 2)))
     laws = jax.nn.softmax(agent.logits(learner.weights, jnp.array([[0.0], [1.0]])))
     first = [0, 0, 0.25, 0, 0, 0.75, 0]
-    assert laws == pytest.approx(np.array([[first, first], [[0, 0, 1, 0, 0, 0, 0], [0.25, 0, 0, 0, 0, 0, 0.75]]]), abs=0.03)
+    assert laws == pytest.approx(
+        np.array([[first, first], [[0, 0, 1, 0, 0, 0, 0], [0.25, 0, 0, 0, 0, 0, 0.75]]]), abs=0.03
+    )
 
 
 def test_the_lower_tail_prefers_the_safe_action():
@@ -113,9 +142,13 @@ def test_a_warm_start_begins_as_the_same_policy(view):
     weights = a.initial_weights(KEY)
     started = warm_start(weights, a, b)
     assert (len(a.feature_names), len(b.feature_names)) == (6, 9)
-    assert np.allclose(a.logits(weights, a.features(view)), b.logits(started, b.features(view)), atol=1e-6)
+    assert np.allclose(
+        a.logits(weights, a.features(view)), b.logits(started, b.features(view)), atol=1e-6
+    )
     assert not started["hidden_0"]["kernel_noise"][6:].any()
-    assert not np.allclose(b.logits(started, b.features(view)), b.logits(started, b.features(view), KEY))
+    assert not np.allclose(
+        b.logits(started, b.features(view)), b.logits(started, b.features(view), KEY)
+    )
 
 
 def test_a_mirrored_agent_treats_both_sides_alike(view):
@@ -133,7 +166,9 @@ def test_the_pool_starts_with_half_from_each_family():
     assert np.allclose(rmm.bandit_weights(bandit, 1.0, schema.Bandit()), 1 / 256)
 
 
-@pytest.mark.parametrize(("progress", "sharpness", "uniform"), [(0, 0, 1), (0.25, 0.25, 0.75), (0.9, 0.5, 0.5)])
+@pytest.mark.parametrize(
+    ("progress", "sharpness", "uniform"), [(0, 0, 1), (0.25, 0.25, 0.75), (0.9, 0.5, 0.5)]
+)
 def test_weights_follow_the_papers_formula(progress, sharpness, uniform):
     difficulty = np.random.default_rng(0).normal(size=256)
     bandit = rmm.new_bandit(KEY, schema.Bandit())._replace(difficulty=jnp.array(difficulty))
@@ -165,4 +200,9 @@ def test_updates_apply_in_order_and_a_replaced_arm_is_not_scored():
     # Arm 1 is the easiest after three episodes, so a new scenario takes its place at the mean.
     assert after.difficulty.tolist() == [10, 2, 1, 0]
     assert (after.number.tolist(), after.episodes) == ([0, 4, 2, 3], 5)
-    assert (after.scenarios.key[0] != before.scenarios.key[0]).tolist() == [False, True, False, False]
+    assert (after.scenarios.key[0] != before.scenarios.key[0]).tolist() == [
+        False,
+        True,
+        False,
+        False,
+    ]

@@ -18,7 +18,9 @@ DEFAULT = rmm.load_config()
 
 def compare(market, names, *flow, **sizes):
     config = rmm.load_config(market)
-    return rmm.compare({name: rmm.load_policy(name, config) for name in names}, config, *flow, **sizes)
+    return rmm.compare(
+        {name: rmm.load_policy(name, config) for name in names}, config, *flow, **sizes
+    )
 
 
 def assert_agrees(row, mean, sd, reference_episodes):
@@ -32,9 +34,13 @@ def test_the_bare_book():
     tally = trace.tally(step=1.0)
     assert np.mean(trace.ask - trace.bid) == pytest.approx(1.83, abs=0.02)
     assert 5000 * trace.wait.mean(dtype=float) == pytest.approx(849, abs=3)
-    assert np.bincount(trace.kind.ravel()) / trace.kind.size == pytest.approx([0.509, 0.034, 0.457], abs=1e-3)
+    assert np.bincount(trace.kind.ravel()) / trace.kind.size == pytest.approx(
+        [0.509, 0.034, 0.457], abs=1e-3
+    )
     assert trace.orders.mean() == pytest.approx(135, abs=1)
-    assert [tally.signature(lag)[0] for lag in (1, 10, 100)] == pytest.approx([0.35, 0.30, 0.22], abs=0.01)
+    assert [tally.signature(lag)[0] for lag in (1, 10, 100)] == pytest.approx(
+        [0.35, 0.30, 0.22], abs=0.01
+    )
 
 
 def test_selling_pressure_moves_the_price():
@@ -45,13 +51,21 @@ def test_selling_pressure_moves_the_price():
 @pytest.mark.parametrize(
     ("market", "expected"),
     [
-        ("default", [(0.223, 0.161, 2.67, 64.0), (0.242, 0.160, 2.74, 73.4), (0.217, 0.115, 1.84, 71.2)]),
-        ("published", [(0.240, 0.179, 2.73, 68.3), (0.261, 0.176, 2.83, 80.2), (0.213, 0.087, 1.08, 73.6)]),
+        (
+            "default",
+            [(0.223, 0.161, 2.67, 64.0), (0.242, 0.160, 2.74, 73.4), (0.217, 0.115, 1.84, 71.2)],
+        ),
+        (
+            "published",
+            [(0.240, 0.179, 2.73, 68.3), (0.261, 0.176, 2.83, 80.2), (0.213, 0.087, 1.08, 73.6)],
+        ),
     ],
 )
 def test_baselines_in_stationary_flow(market, expected):
     comparison = compare(market, ["at-best", "glft:1e-6", "glft:1e-3"], episodes=8192)
-    for row, (mean, sd, held, fills) in zip(comparison.summary()["policies"], expected, strict=True):
+    for row, (mean, sd, held, fills) in zip(
+        comparison.summary()["policies"], expected, strict=True
+    ):
         assert_agrees(row, mean, sd, 40_000)
         assert row["mean_abs_inventory"] == pytest.approx(held, rel=0.02)
         assert row["mean_fills"] == pytest.approx(fills, rel=0.01)
@@ -68,7 +82,9 @@ def test_baselines_in_stationary_flow(market, expected):
     ],
 )
 def test_glft_over_long_episodes(market, flow, mean, sd):
-    row = compare(market, ["glft:1e-6"], flow, episodes=1536, events=100_000).summary()["policies"][0]
+    row = compare(market, ["glft:1e-6"], flow, episodes=1536, events=100_000).summary()["policies"][
+        0
+    ]
     assert_agrees(row, mean, sd, 1500)
 
 
@@ -108,7 +124,12 @@ def regimes(name, count=40_000):
 
 @pytest.mark.parametrize(
     ("name", "length", "kept"),
-    [("regime:60", 60.5, 0.5), ("random", 93.5, 0.5), ("correlated", 93.5, 0.85), ("pareto:3", 60.5, 0.5)],
+    [
+        ("regime:60", 60.5, 0.5),
+        ("random", 93.5, 0.5),
+        ("correlated", 93.5, 0.85),
+        ("pareto:3", 60.5, 0.5),
+    ],
 )
 def test_regime_laws(name, length, kept):
     lengths, p = regimes(name)
@@ -129,7 +150,12 @@ def test_a_schedule_lays_out_the_regimes():
 
 
 def test_the_size_of_a_block_changes_nothing():
-    params, keys = rmm.env_params(DEFAULT, "regime:10", events=1500), jax.random.split(jax.random.key(0), 16)
+    params, keys = (
+        rmm.env_params(DEFAULT, "regime:10", events=1500),
+        jax.random.split(jax.random.key(0), 16),
+    )
     run = rmm.jit(jax.vmap(rmm.rollout, (None, None, 0)))
-    short, long = (run(rmm.load_policy("glft:1e-3"), replace(params, slots=n), keys) for n in (1, 25))
+    short, long = (
+        run(rmm.load_policy("glft:1e-3"), replace(params, slots=n), keys) for n in (1, 25)
+    )
     assert jax.tree.all(jax.tree.map(np.array_equal, short, long))

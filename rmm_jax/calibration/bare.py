@@ -78,7 +78,7 @@ def _recorder(events: int) -> Any:
                 book.best_bid,
                 book.best_ask,
                 depths.astype(jnp.int16),
-                (book.bids.count + book.asks.count).astype(jnp.uint16),
+                (book.bids.orders + book.asks.orders).astype(jnp.uint16),
             )
             return (book, clocks, regime), row
 

@@ -143,7 +143,7 @@ def _new_prober(params: env.EnvParams, seed: Array, index: Array) -> Any:
 
 
 def _probe_slots(params: env.EnvParams, prober: Any, window: Array, twice_distance: Array) -> Any:
-    """A bid rests for one window or until it fills. It is posted only if its price is on the grid."""
+    """A bid rests for one window or until it fills, whenever its price is on the grid."""
     key = prober[0]
 
     def slot(carry: Any, _: None) -> tuple[Any, None]:

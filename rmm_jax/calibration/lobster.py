@@ -70,7 +70,8 @@ class Tape:
         for (what, fewest), count in counts:
             if count < fewest:
                 raise InputError(
-                    f"{self.name} has too few events: {count:.0f} {what} at the best prices, and at least {fewest} are needed"
+                    f"{self.name} has too few events: {count:.0f} {what} at the best prices, and "
+                    f"at least {fewest} are needed"
                 )
         with np.errstate(all="ignore"):
             without = Sums(*(blocks.sum(axis=1, keepdims=True) - blocks)).rates()

@@ -1,6 +1,7 @@
 """Finding each day's pair of LOBSTER files, in folders and archives."""
 
 import gzip
+import itertools
 import lzma
 import re
 import zipfile
@@ -140,7 +141,8 @@ def _pair(source: Source, known: list[Source]) -> Pair:
     if not found:
         missing = "orderbook" if source.role == "message" else "message"
         raise InputError(
-            f"{source} has no partner: its folder needs a file of the same name with '{missing}' in it"
+            f"{source} has no partner: its folder needs a file of the same name with '{missing}' "
+            "in it"
         )
     return (source, found[0]) if source.role == "message" else (found[0], source)
 
@@ -153,7 +155,7 @@ def _refuse_mixtures(messages: list[Source]) -> None:
         raise InputError(
             f"the files are of several stocks ({', '.join(tickers)}); name one stock's"
         )
-    for one, other in zip(messages, messages[1:], strict=False):
+    for one, other in itertools.pairwise(messages):
         if one.day == other.day and _TICKER.match(one.day):
             raise InputError(f"{one} and {other} are the same day; name only one of them")
 

@@ -184,7 +184,8 @@ class Records:
         if like_messages if self.role == "orderbook" else like_a_book:
             other = "messages" if like_messages else "an order book"
             raise InputError(
-                f"{self.name}, line {line}: its {len(fields)} columns look like {other}; are the files swapped?"
+                f"{self.name}, line {line}: its {len(fields)} columns look like {other}; are the "
+                "files swapped?"
             )
 
     @staticmethod

@@ -25,7 +25,7 @@ def fit_regimes(buys: np.ndarray) -> dict[str, float] | None:
     split = int(_FITTED_SHARE * len(buys))
     log_tau, omega = np.log(_TAU), np.array(_OMEGA)
     for _ in range(3):  # each grid spans the neighbours of the last one's best point
-        taus, omegas = np.linspace(*log_tau, _GRID), np.linspace(*omega, _GRID)
+        taus, omegas = (np.linspace(ends[0], ends[1], _GRID) for ends in (log_tau, omega))
         points = np.exp(taus).repeat(_GRID), np.tile(omegas, _GRID)
         best = np.argmax(_total_gains(buys[:split], *points))
         log_tau, omega = (

@@ -58,7 +58,8 @@ def _time_scales(base: Config, config: Config) -> dict[str, Any]:
     if rate * interval > _BUSIEST:
         interval = rounded(10 / rate, 2)
         _log.warning(
-            "a second holds %.0f events, so the maker decides every %g s. Its horizon is still in seconds, and so spans many more decisions: expect slow learning",
+            "a second holds %.0f events, so the maker decides every %g s. Its horizon is still "
+            "in seconds, and so spans many more decisions: expect slow learning",
             rate,
             interval,
         )

@@ -20,13 +20,14 @@ def run_compare(arguments: argparse.Namespace) -> None:
     if arguments.json:
         print_json(summary)
     else:
-        title = f"{arguments.flow}: {arguments.episodes:,} episodes of {arguments.events:,} events, seed {arguments.seed}"
+        title = f"{arguments.flow}: {arguments.episodes:,} episodes of {arguments.events:,} events"
         print_table(
             f"{title} (PnL in currency, ± a standard error)", policy_table(summary["policies"])
         )
         print_table("Paired differences", pair_table(summary["pairs"]))
         print_text(
-            f"{summary['events_per_second'] / 1e6:.1f} M events a second, after {summary['compile_seconds']:.1f} s of compiling"
+            f"{summary['events_per_second'] / 1e6:.1f} M events a second, after "
+            f"{summary['compile_seconds']:.1f} s of compiling"
         )
     if arguments.out is not None and devices.is_leader():
         from rmm_jax.evaluation.plots import comparison_figure

@@ -1,5 +1,6 @@
 """Results to standard output; progress and logs to standard error."""
 
+import io
 import json
 import logging
 import sys
@@ -33,6 +34,15 @@ class _Messages(logging.Handler):
         tqdm.write(text, file=sys.stderr)
 
 
+class _Lines(io.StringIO):
+    """For a log file: each redraw of a progress bar becomes a line."""
+
+    def write(self, text: str) -> int:
+        if text.strip():
+            print(text.strip(), file=sys.stderr, flush=True)
+        return len(text)
+
+
 def start_logging() -> None:
     _log.handlers, _log.propagate = [_Messages()], False
     _log.setLevel(logging.INFO)
@@ -50,18 +60,19 @@ def _speaks() -> bool:
 @contextmanager
 def progress(title: str, total: int, unit: str) -> Iterator[Advance]:
     live = sys.stderr.isatty()
-    layout = "{desc}: {percentage:3.0f}% {bar:16} {elapsed} gone, {remaining} left, {rate_noinv_fmt}{postfix}"
+    layout = "{desc}: {percentage:3.0f}% {bar:16} {elapsed} gone, {remaining} left, "
+    layout += "{rate_noinv_fmt}{postfix}"
     with tqdm(
         desc=title,
         total=total,
         unit=f" {unit}",
         unit_scale=True,
-        bar_format=layout if live else layout.replace("{bar:16} ", "") + "\n",
+        bar_format=layout if live else layout.replace("{bar:16} ", ""),
         mininterval=0.2 if live else 10,
         delay=0.5 if live else 2,
         miniters=1,
         disable=not _speaks(),
-        file=sys.stderr,
+        file=sys.stderr if live else _Lines(),
     ) as bar:
 
         def advance(amount: int, note: str = "") -> None:

@@ -42,7 +42,7 @@ def start_jax(arguments: argparse.Namespace) -> None:
 
 @contextmanager
 def deferred_signals() -> Iterator[Callable[[], int]]:
-    """Note the first Ctrl-C or SIGTERM, so that training can save. A second Ctrl-C stops it at once."""
+    """Note Ctrl-C or SIGTERM, so that training can save. A second Ctrl-C stops it at once."""
     received: list[int] = []
 
     def note(number: int, frame: Any) -> None:

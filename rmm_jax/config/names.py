@@ -23,7 +23,7 @@ _RANGES = {
     "regime": (lambda tau: 0 < tau <= 1e9, "above 0 and at most 1e9"),
     "pareto": (lambda alpha: 1 < alpha <= 1e9, "above 1 and at most 1e9"),
 }
-_NINE = list(itertools.product((-1, 0, 1), repeat=2))
+_NINE = list(itertools.product((-1, 0, 1), (-1, 0, 1)))
 _ACTION_SETS = {"nine": _NINE, "six": [a for a in _NINE if a not in {(1, 1), (1, -1), (-1, 1)}]}
 _MAX_ACTIONS = 256
 

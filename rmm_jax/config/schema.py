@@ -92,7 +92,7 @@ class Agent:
     support: tuple[float, ...] = _within((-3.0, 9.0), -1e6, 1e6)
     dueling: bool = True
     noisy: bool = True
-    noise: float = _within(0.5, 0, 10)
+    noise: float = _within(0.1, 0, 10)
     mirror: bool = False
     tail: float = _positive(1.0, 1)
 
@@ -104,7 +104,7 @@ class Training:
     replay: int = _within(0, 0, 2**27)
     episode_events: int = _within(5000, 1, MAX_EVENTS)
     double: bool = True
-    epsilon: float = _within(0.05, 0, 1)
+    epsilon: float = _within(0.2, 0, 1)
     prioritised: bool = True
     priority_exponent: tuple[float, ...] = _within((0.6, 0.4), 0, 1)
     importance_exponent: tuple[float, ...] = _within((0.4, 1.0), 0, 1)
@@ -155,7 +155,9 @@ class Config:
     belief: Belief = Belief()
     agent: Agent = Agent()
     training: Training = Training()
-    A: Stage = Stage(steps=30_000, discount=0.97, flows=("stationary",), features=("book",))
+    A: Stage = Stage(
+        steps=30_000, learning_rate=3e-3, discount=0.97, flows=("stationary",), features=("book",)
+    )
     B: Stage = Stage()
     C: Stage = Stage(steps=20_000, learning_rate=5e-4, flows=("random", "correlated"))
     bandit: Bandit = Bandit()

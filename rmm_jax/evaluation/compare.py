@@ -100,7 +100,8 @@ def compare(
     guarded = max(run.result.guarded.mean() for run in runs.values()) / events
     if guarded > _THIN_SHARE:
         _log.warning(
-            "the book is thin: at %.2f%% of events a side was down to its last order, which was kept",
+            "the book is thin: at %.2f%% of events a side was down to its last order, which was "
+            "kept",
             100 * guarded,
         )
     independent = _independent_episodes(recorded_orders(params.flows[0]), runs, config)

@@ -86,7 +86,8 @@ def _draw(policy: str, rows: Rows) -> Figure:
 PLOTS = [
     Plot(
         f"stored_{name}",
-        f"{caption} Stored results from the published market, not rerun here. Each point is one training seed; compare the gaps with the scatter between seeds.",
+        f"{caption} Stored results from the published market, not rerun here. Each point is one "
+        "training seed; compare the gaps with the scatter between seeds.",
         partial(_draw, policy),
     )
     for name, (policy, caption) in _STUDIES.items()

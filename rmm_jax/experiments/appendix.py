@@ -129,7 +129,8 @@ def _pnl(rows: Rows) -> Figure:
 PLOTS = [
     Plot(
         "inventory_law",
-        "GLFT's stationary inventory at γ = 1e-6. A small lean in the flow tilts nearly all the mass to one cap.",
+        "GLFT's stationary inventory at γ = 1e-6. A small lean in the flow tilts nearly all the "
+        "mass to one cap.",
         _law,
     ),
     Plot(
@@ -139,7 +140,8 @@ PLOTS = [
     ),
     Plot(
         "closed_form_pnl",
-        "Expected PnL and its parts. Nearly all of the loss is the drift against the inventory. The quadratic holds only close to the centre.",
+        "Expected PnL and its parts. Nearly all of the loss is the drift against the inventory. "
+        "The quadratic holds only close to the centre.",
         _pnl,
     ),
 ]

@@ -70,7 +70,9 @@ def _draw(rows: Rows) -> Figure:
 PLOTS = [
     Plot(
         "asymmetry",
-        "PnL when market orders lean one way throughout. Both policies lose away from the centre. The closed form assumes that inventory has already reached its stationary law, which takes much of an episode.",
+        "PnL when market orders lean one way throughout. Both policies lose away from the "
+        "centre. The closed form assumes that inventory has already reached its stationary law, "
+        "which takes much of an episode.",
         _draw,
     )
 ]

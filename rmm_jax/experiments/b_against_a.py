@@ -79,12 +79,14 @@ def _bands(rows: Rows) -> Figure:
 PLOTS = [
     Plot(
         "regime_bands",
-        "Means ± one deviation over episodes, at τ = 60 unless marked stationary. B earns steadily, with the narrowest band of inventory.",
+        "Means ± one deviation over episodes, at τ = 60 unless marked stationary. B earns "
+        "steadily, with the narrowest band of inventory.",
         _bands,
     ),
     Plot(
         "regime_pnl",
-        "Terminal PnL of the same episodes. Regimes move A's distribution left and widen it; B's is narrow and positive.",
+        "Terminal PnL of the same episodes. Regimes move A's distribution left and widen it; B's "
+        "is narrow and positive.",
         drawing.histogram_figure,
     ),
 ]

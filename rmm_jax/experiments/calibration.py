@@ -152,17 +152,21 @@ def _choice(rows: Rows) -> Figure:
 PLOTS = [
     Plot(
         "fill_intensity",
-        "Probe orders' fill rates, from censored waiting times in 20 repetitions. Dashes are unweighted log-linear fits over the distances with ten fills or more. The points form a staircase, so the fit depends on the method.",
+        "Probe orders' fill rates, from censored waiting times in 20 repetitions. Dashes are "
+        "unweighted log-linear fits over the distances with ten fills or more. The points form a "
+        "staircase, so the fit depends on the method.",
         _intensity,
     ),
     Plot(
         "signature",
-        "The mid's volatility against the lag. It is still falling at 10 s, where the paper reads it; we take the mean of the two longest lags as the plateau.",
+        "The mid's volatility against the lag. It is still falling at 10 s, where the paper "
+        "reads it; we take the mean of the two longest lags as the plateau.",
         _signature,
     ),
     Plot(
         "calibration_choice",
-        "GLFT's PnL under each way of calibrating it, on the same episodes. Quotes are whole ticks, so a change matters only where it moves a quote across one.",
+        "GLFT's PnL under each way of calibrating it, on the same episodes. Quotes are whole "
+        "ticks, so a change matters only where it moves a quote across one.",
         _choice,
     ),
 ]

@@ -98,12 +98,14 @@ def _frontier(rows: Rows) -> Figure:
 PLOTS = [
     Plot(
         "frontier",
-        "Each policy family as its aversion to inventory varies; up and to the left is better. The point marked A has the run's own φ, and the other networks are the shipped ones.",
+        "Each policy family as its aversion to inventory varies; up and to the left is better. "
+        "The point marked A has the run's own φ, and the other networks are the shipped ones.",
         _frontier,
     ),
     Plot(
         "stationary_episode",
-        "The first episode of A in stationary flow: PnL comes fill by fill, while inventory keeps returning to zero.",
+        "The first episode of A in stationary flow: PnL comes fill by fill, while inventory "
+        "keeps returning to zero.",
         drawing.episode_figure,
     ),
 ]

@@ -82,7 +82,8 @@ def measure(lab: Lab) -> Findings:
             *mean(gain[:, 8] - gain[:, [0, -1]].mean(1)),
         ),
         Claim(
-            "B leans against the flow: how much further back its ask is than its bid at a bias of +0.5 than at −0.5 (ticks)",
+            "B leans against the flow: how much further back its ask is than its bid at a bias "
+            "of +0.5 than at −0.5 (ticks)",
             *mean(lean[:, 1] - lean[:, 0]),
         ),
         Claim(
@@ -151,7 +152,7 @@ def _probe(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best value and action, [anchors, *grid], with only the grid's fields changed."""
 
-    def at(anchor: View, point: dict[str, Array]) -> tuple[Array, Array]:
+    def at(anchor: View, point: dict[str, Any]) -> tuple[Array, Array]:
         values = trained.agent.values(
             trained.agent.logits(trained.weights, trained.agent.features(anchor._replace(**point)))
         )
@@ -242,22 +243,30 @@ def _pnl_sources(rows: Rows) -> Figure:
 PLOTS = [
     Plot(
         "value_maps",
-        "B's value with two inputs varied and the rest as observed, averaged over 64 states in which it decided. Look for the ridge at zero inventory, and its tilt with the bias. B seldom visits large inventories, so the edges are extrapolation.",
+        "B's value with two inputs varied and the rest as observed, averaged over 64 states in "
+        "which it decided. Look for the ridge at zero inventory, and its tilt with the bias. B "
+        "seldom visits large inventories, so the edges are extrapolation.",
         _value_maps,
     ),
     Plot(
         "action_maps",
-        "The action that B takes most often over the same states. −1 improves on the best price and 1 stands behind it. Look for the side that would add to a position, or meet the flow, stepping back.",
+        "The action that B takes most often over the same states. −1 improves on the best price "
+        "and 1 stands behind it. Look for the side that would add to a position, or meet the "
+        "flow, stepping back.",
         _action_maps,
     ),
     Plot(
         "signals",
-        "The first episode: the belief follows the hidden bias with a lag, and its run length drops when it notices a change. Below, the exposure of B's own quotes over the first 300 decisions.",
+        "The first episode: the belief follows the hidden bias with a lag, and its run length "
+        "drops when it notices a change. Below, the exposure of B's own quotes over the first "
+        "300 decisions.",
         _signals,
     ),
     Plot(
         "pnl_sources",
-        "PnL at τ = 60, split into the fills' distance from the mid and what holding the inventory then made or lost (with any costs). Every policy earns the spread; they differ in what they give back.",
+        "PnL at τ = 60, split into the fills' distance from the mid and what holding the "
+        "inventory then made or lost (with any costs). Every policy earns the spread; they "
+        "differ in what they give back.",
         _pnl_sources,
     ),
 ]

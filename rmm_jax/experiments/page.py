@@ -17,6 +17,8 @@ from rmm_jax.experiments.lab import Lab, Plot
 from rmm_jax.files import read_csv
 
 _PAPER = "Deep Learning of Robust Market Making under Regime-Switching Order Flow"
+_QUICK = """<p><strong>Quick run:</strong> long episodes are cut short and their PnL is scaled up,
+so errors are wide and verdicts rough.</p>"""
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 60rem; margin: auto; padding: 1rem; overflow-wrap: break-word; }
@@ -44,14 +46,15 @@ class Section(NamedTuple):
 
 def render(lab: Lab, sections: Sequence[Section], out: Path) -> str:
     verdicts = Counter(claim.verdict for section in sections for claim in section.claims)
-    quick = "<p><strong>Quick run:</strong> long episodes are cut short and their PnL is scaled up, so errors are wide and verdicts rough.</p>"
     return f"""<!doctype html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
 <title>Robust market making: a reproduction</title><style>{_STYLE}</style></head><body>
 <h1>Robust market making: a reproduction</h1>
 <p>The results of Felipe Moret and Fabrizio Lillo, <cite>{_PAPER}</cite>, beside those of rmm_jax.
-Of {verdicts.total()} claims, {verdicts["agrees"]} agree, {verdicts["better"]} are better and {verdicts["differs"]} differ.</p>
-{quick * lab.quick}
+Of {verdicts.total()} claims, {verdicts["agrees"]} agree,
+{verdicts["better"]} are better and {verdicts["differs"]} differ.</p>
+{_QUICK * lab.quick}
 {_claims(sections)}
 <p>{escape(RULE)} PnL is in currency, and ± is a standard error.</p>
 {"".join(_section(section, out) for section in sections)}
@@ -63,11 +66,13 @@ Of {verdicts.total()} claims, {verdicts["agrees"]} agree, {verdicts["better"]} a
 def _claims(sections: Sequence[Section]) -> str:
     body = ""
     for section in sections:
-        body += f'<tr class="group"><th colspan="4"><a href="#{section.name}">{escape(section.title)}</a></th></tr>\n'
+        link = f'<a href="#{section.name}">{escape(section.title)}</a>'
+        body += f'<tr class="group"><th colspan="4">{link}</th></tr>\n'
         for claim in section.claims:
             cells = "".join(f"<td>{escape(cell)}</td>" for cell in list(claim.row().values())[:-1])
             body += f'<tr>{cells}<td class="{claim.verdict}">{claim.verdict}</td></tr>\n'
-    return f'<div class="wide"><table id="claims"><tr><th>claim</th><th>authors</th><th>ours</th><th>verdict</th></tr>\n{body}</table></div>'
+    head = "<tr><th>claim</th><th>authors</th><th>ours</th><th>verdict</th></tr>"
+    return f'<div class="wide"><table id="claims">{head}\n{body}</table></div>'
 
 
 def _section(section: Section, out: Path) -> str:
@@ -77,7 +82,8 @@ def _section(section: Section, out: Path) -> str:
             base64.b64encode((out / f"{plot.name}.png").read_bytes()).decode(),
             escape(plot.caption),
         )
-        html += f'<figure><img alt="{caption}" src="data:image/png;base64,{image}"><figcaption>{caption} <code>{plot.name}.csv</code></figcaption></figure>\n'
+        html += f'<figure><img alt="{caption}" src="data:image/png;base64,{image}">'
+        html += f"<figcaption>{caption} <code>{plot.name}.csv</code></figcaption></figure>\n"
         if plot.name.startswith("stored_"):
             html += "".join(
                 _table(*item) for item in study_tables(read_csv(out / f"{plot.name}.csv")).items()
@@ -107,7 +113,8 @@ def _provenance(lab: Lab, sections: Sequence[Section]) -> str:
     machines = " and ".join(dict.fromkeys(section.hardware for section in sections))
     return f"""<h2>How this was made</h2>
 <p>rmm_jax {__version__}, in {sum(section.seconds for section in sections)} s on {escape(machines)}.
-Evaluation seed {lab.seed}; episodes × events: {sizes}. Policies other than these three are the shipped ones.</p>
+Evaluation seed {lab.seed}; episodes × events: {sizes}.
+Policies other than these three are the shipped ones.</p>
 {_table("Policies", policies)}
 <details><summary>Configuration</summary><pre>{escape(tomli_w.dumps(asdict(lab.config)))}</pre></details>"""
 
@@ -118,4 +125,5 @@ def _table(title: str, rows: Sequence[Mapping[str, Any]]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
 
     body = "".join(cells("td", row.values()) for row in rows)
-    return f'<div class="wide"><table><caption>{escape(title)}</caption>{cells("th", rows[0])}{body}</table></div>\n'
+    head = f"<caption>{escape(title)}</caption>" + cells("th", rows[0])
+    return f'<div class="wide"><table>{head}{body}</table></div>\n'

@@ -110,12 +110,15 @@ PLOTS = [
     ),
     Plot(
         "persistence",
-        "PnL for each 100,000 events against the regimes' mean length. Marks on the left axis are each policy's PnL with no regimes. Policies trained on regimes stay profitable where GLFT and A lose.",
+        "PnL for each 100,000 events against the regimes' mean length. Marks on the left axis "
+        "are each policy's PnL with no regimes. Policies trained on regimes stay profitable "
+        "where GLFT and A lose.",
         _persistence,
     ),
     Plot(
         "regime_episode",
-        "The first episode at τ = 60. Long regimes push A's inventory far from zero, against the price's drift; B stays near zero.",
+        "The first episode at τ = 60. Long regimes push A's inventory far from zero, against the "
+        "price's drift; B stays near zero.",
         drawing.episode_figure,
     ),
 ]

@@ -15,7 +15,7 @@ from rmm_jax.params import env_params
 from rmm_jax.plotting import PINK, legend, new_figure
 
 TITLE = "Stress, and the bandit"
-# Per flow: B's fall in %, C's gain in % and sd ratio in the paper; then B's and C's mean and sd since.
+# The paper's fall of B, gain of C and ratio of sds, in %; then B's and C's corrected (mean, sd).
 _STATED = {
     "random": (6.9, 16, 70, (11.83, 2.38), (13.52, 1.79)),
     "correlated": (16.4, 17, 76, (11.04, 2.44), (12.87, 1.83)),
@@ -72,7 +72,8 @@ def measure(lab: Lab) -> Findings:
     correlation = bootstrap(_rank_correlation, column(arms, "weight"), -column(arms, "score"))
     claims.append(
         Claim(
-            "The bandit favours the hard scenarios: the rank correlation of weight and loss on fresh episodes",
+            "The bandit favours the hard scenarios: the rank correlation of weight and loss on "
+            "fresh episodes",
             *correlation,
         )
     )
@@ -152,17 +153,20 @@ def _arms(rows: Rows) -> Figure:
 PLOTS = [
     Plot(
         "stress",
-        "PnL for each 500,000 events under the two stress flows, beside B's own result on regime:60. The grey band is the worst 5%; further right is better.",
+        "PnL for each 500,000 events under the two stress flows, beside B's own result on "
+        "regime:60. The grey band is the worst 5%; further right is better.",
         _stress,
     ),
     Plot(
         "bandit_weights",
-        "The bandit's weights start uniform and spread as its two schedules run. A refresh replaces the easiest tenth of the pool.",
+        "The bandit's weights start uniform and spread as its two schedules run. A refresh "
+        "replaces the easiest tenth of the pool.",
         _weights,
     ),
     Plot(
         "bandit_arms",
-        "Each scenario of the final pool, replayed. If the bandit works, the heavy arms are on the left.",
+        "Each scenario of the final pool, replayed. If the bandit works, the heavy arms are on "
+        "the left.",
         _arms,
     ),
 ]

@@ -1,4 +1,4 @@
-"""The scenario bandit (Moret and Lillo, section 9): scenarios that went badly come up more often."""
+"""The scenario bandit (Moret and Lillo, section 9): hard scenarios come up more often."""
 
 from typing import NamedTuple
 

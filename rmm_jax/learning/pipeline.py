@@ -1,5 +1,6 @@
 """Training up to a stage: what is there already, what is missing, and in which order."""
 
+import itertools
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -41,7 +42,7 @@ def train(
     stop_signal: StopSignal = lambda: 0,
     command: str = "rmm_jax.train",
 ) -> dict[str, Policy]:
-    """Train `stage` into `out`, after the earlier stages that it needs. Returns each by its name."""
+    """Train `stage` into `out`, after the earlier stages that it needs. Returns each by name."""
     if stage not in STAGES:
         raise InputError(f"the stage must be A, B or C, not {stage!r}")
     require_whole("the seed", seed, 0, MAX_SEED)
@@ -119,5 +120,5 @@ def _is_done(job: Job, resume: bool) -> bool:
 
 def _check_starts(source: Trained | None, agents: list[Agent]) -> None:
     chain = agents if source is None else [source.agent, *agents]
-    for earlier, later in zip(chain, chain[1:], strict=False):
+    for earlier, later in itertools.pairwise(chain):
         check_warm_start(earlier, later)

@@ -38,7 +38,8 @@ class Replay(NamedTuple):
 
 
 def new_replay(envs: int, depth: int, features: int) -> Replay:
-    tree, size = [], envs * depth
+    tree: list[Array] = []
+    size = envs * depth
     while not tree or size > 1:
         size = -(-size // _FAN)
         tree.append(jnp.zeros(size * _FAN, jnp.float32))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +77,9 @@ class Setup:
 def with_sizes(config: schema.Config, backend: str | None = None) -> schema.Config:
     """`config` with the sizes that it leaves at zero chosen for the backend."""
     sizes = _CPU_SIZES if (backend or jax.default_backend()) == "cpu" else _ACCELERATOR_SIZES
-    chosen = {name: getattr(config.training, name) or size for name, size in sizes.items()}
+    chosen: dict[str, Any] = {
+        name: getattr(config.training, name) or size for name, size in sizes.items()
+    }
     return replace(config, training=replace(config.training, **chosen))
 
 

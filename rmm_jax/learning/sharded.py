@@ -13,7 +13,7 @@ from rmm_jax.learning.setup import Setup
 from rmm_jax.learning.step import Metrics, TrainState, train_init, train_step
 from rmm_jax.policies.agent import Weights
 
-LAYOUT = TrainState(WHOLE, WHOLE, WHOLE, SPLIT, SPLIT)  # type: ignore[arg-type]
+LAYOUT: Any = TrainState._make([WHOLE, WHOLE, WHOLE, SPLIT, SPLIT])
 _FEWEST_ENVS = 32  # on a CPU core, below which waiting for the others outweighs the work
 
 
@@ -53,6 +53,4 @@ def chunk_runner(mesh: Mesh, steps: int) -> Any:
 
 
 def put_state(state: TrainState, mesh: Mesh) -> TrainState:
-    return TrainState(
-        *(devices.put(part, mesh, spec) for part, spec in zip(state, LAYOUT, strict=True))
-    )  # type: ignore[arg-type]
+    return TrainState._make(map(devices.put, state, [mesh] * len(state), LAYOUT))

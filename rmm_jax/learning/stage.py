@@ -70,7 +70,8 @@ class StageRun:
                     saved = time.monotonic()
                     if signal:
                         raise Interrupted(
-                            f"stage {self.job.stage} is saved at step {self.step:,} of {self.steps:,}; "
+                            f"stage {self.job.stage} is saved at step {self.step:,} of "
+                            f"{self.steps:,}; "
                             "to go on, run the same command with --resume",
                             signal,
                         )
@@ -98,7 +99,8 @@ class StageRun:
             self._save_policy()
             raise TrainingError(
                 f"stage {self.job.stage} met a NaN or an infinity by step {self.step + steps:,}; "
-                f"{self.job.folder} keeps the policy of step {self.step:,}. Try a lower learning rate"
+                f"{self.job.folder} keeps the policy of step {self.step:,}. Try a lower learning "
+                "rate"
             )
         self.good_weights, self.step = weights, self.step + steps
         return metrics

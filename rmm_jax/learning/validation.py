@@ -67,7 +67,7 @@ def bandit_row(bandit: Bandit, progress: float, config: Config) -> Row:
 
 def arm_rows(bandit: Bandit, config: Config) -> list[dict[str, Any]]:
     """The final pool. A family and the two words of a key replay a scenario."""
-    columns = {
+    columns: dict[str, Any] = {
         "family": bandit.scenarios.family,
         "key_0": bandit.scenarios.key[0],
         "key_1": bandit.scenarios.key[1],

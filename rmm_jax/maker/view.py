@@ -71,7 +71,10 @@ def mirrored(view: View) -> View:
 
 def _side(book: Book, side: Side, on_bid: bool, depth: int) -> SideView:
     heights = [side.top - behind for behind in range(depth + 1)]
-    through = [0, *(materialise(orders_from(book, on_bid, height)) for height in heights)]
+    through = [
+        jnp.int32(0),
+        *(materialise(orders_from(book, on_bid, height)) for height in heights),
+    ]
     depths = [
         through[k + 1] - through[k] + (side.live & (side.quote == height))
         for k, height in enumerate(heights)

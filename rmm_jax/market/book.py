@@ -24,7 +24,7 @@ _T = TypeVar("_T")
 
 class Side(NamedTuple):
     best: Array  # height of the others' best order
-    count: Array  # the others' orders
+    orders: Array  # how many the others have
     quote: Array  # height of the maker's order, or ABSENT
     ahead: Array  # the others' orders that trade before the maker's, at its price or better
 
@@ -107,7 +107,7 @@ def orders_from(book: Book, on_bid: ArrayLike, height: ArrayLike) -> Array:
 
 def cancellable(book: Book, shared: bool) -> Array:
     """The number of orders that set the rate of cancellations."""
-    others = book.bids.count + book.asks.count
+    others = book.bids.orders + book.asks.orders
     return others + book.bids.live + book.asks.live if shared else others
 
 
@@ -124,7 +124,7 @@ def book_step(book: Book, event: Event, shared: bool = False) -> tuple[Book, Out
     own = select(on_bid, book.bids, book.asks)
     filled = is_market & own.live & (own.ahead == 0)
     would_remove = (rank != _NOBODY) & ~filled
-    change = materialise(is_limit.astype(jnp.int32) - (would_remove & (own.count > 1)))
+    change = materialise(is_limit.astype(jnp.int32) - (would_remove & (own.orders > 1)))
     removes = change < 0
 
     # One search is enough: the first order's height is known, and only its loss moves the best.
@@ -135,7 +135,7 @@ def book_step(book: Book, event: Event, shared: bool = False) -> tuple[Book, Out
     best = jnp.where(removes & (rank == 0), found, own.best)
     after = Side(
         best=materialise(jnp.where(is_limit, jnp.maximum(best, height), best)),
-        count=own.count + change,
+        orders=own.orders + change,
         quote=jnp.where(filled, ABSENT, own.quote),
         ahead=own.ahead + (is_limit & (height > own.quote)) - (removes & (rank < own.ahead)),
     )
@@ -159,7 +159,7 @@ def _victim(book: Book, pick: Array, shared: bool) -> tuple[Array, Array]:
     """
     total = cancellable(book, shared)
     index = (pick * total).astype(jnp.int32)
-    on_bid = index < book.bids.count + (book.bids.live & shared)
+    on_bid = index < book.bids.orders + (book.bids.live & shared)
     rank = jnp.where(on_bid, index, total - 1 - index)
     if not shared:
         return on_bid, rank
@@ -169,7 +169,7 @@ def _victim(book: Book, pick: Array, shared: bool) -> tuple[Array, Array]:
     beside = materialise(orders_from(book, on_bid, own.quote)) - better
     within = jnp.clip(((pick * total - index) * beside).astype(jnp.int32), 0, beside - 1)
     neighbour = jnp.where(beside > 0, better + within, _NOBODY)
-    return on_bid, jnp.where(rank == own.count, neighbour, rank)
+    return on_bid, jnp.where(rank == own.orders, neighbour, rank)
 
 
 def _height_of(book: Book, on_bid: Array, rank: Array) -> Array:
@@ -192,7 +192,7 @@ def _recentre(book: Book, enabled: Array) -> tuple[Book, Array]:
     shift = materialise(jnp.clip(wanted, -book.asks.best, book.bids.best))
     origin = materialise(book.origin + shift)
     # A price that comes into the window is empty, so it has its whole side ahead of it.
-    edge = materialise(jnp.where(shift > 0, book.asks.count, -book.bids.count).astype(jnp.int16))
+    edge = materialise(jnp.where(shift > 0, book.asks.orders, -book.bids.orders).astype(jnp.int16))
     level = _above(book, origin)
     former = level + shift.astype(jnp.int16)
     cumulative = jnp.where((former >= 0) & (former < book.levels), book.cumulative, edge)

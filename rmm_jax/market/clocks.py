@@ -32,7 +32,7 @@ class Pace(NamedTuple):
 
 
 def new_clocks(key: Words, pace: Pace) -> Clocks:
-    scales = (pace.limit_wait, pace.market_wait, 1.0)
+    scales = (pace.limit_wait, pace.market_wait, jnp.float32(1))
     waits = (exponential(draw(key, kind, -1)[1]) * scale for kind, scale in enumerate(scales))
     return Clocks(*(Clock(wait, jnp.int32(0)) for wait in waits))
 

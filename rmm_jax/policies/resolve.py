@@ -28,7 +28,7 @@ _log = logging.getLogger(__name__)
 
 
 def shipped(config: Config) -> dict[str, Path]:
-    """The packaged policies by name: those trained under the config's rule of cancellation, if any."""
+    """The packaged policies by name, preferring those of the config's rule of cancellation."""
     markets = ["default", "published"]
     if config.market.cancellation == "independent":
         markets.reverse()

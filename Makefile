@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# The CUDA build of JAX, where there is an NVIDIA card.
+CUDA := $(shell nvidia-smi -L >/dev/null 2>&1 && echo ,cuda)
+
+.PHONY: train test lint bench paper studies setup
+
+train: setup
+	$(BIN)/python train.py --stage C --resume $(ARGS)
+
+test: lint
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/python scripts/update_docs.py --check
+
+bench: setup
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+paper: setup
+	$(BIN)/python evaluate.py paper --out report $(ARGS)
+
+# Trains every study, then remakes the shipped policies and the docs' tables from the results.
+studies: setup
+	for study in studies/*.toml; do $(BIN)/rmm grid $$study --devices 1 --results $${study%.toml}.csv || exit; done
+	$(BIN)/python scripts/ship.py
+	$(BIN)/python scripts/update_docs.py
+
+setup: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev$(CUDA)]"
+	touch $@

@@ -1,0 +1,181 @@
+"""The public API as a researcher would use it: own transforms, own parts, adapters, examples."""
+
+import runpy
+import subprocess
+import sys
+from dataclasses import replace
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from conftest import ROOT
+from gymnasium.utils.env_checker import check_env
+
+import rmm_jax as rmm
+from rmm_jax.adapters.gymnasium import MarketMakingEnv, MarketMakingVectorEnv
+from rmm_jax.adapters.gymnax import MarketMaking
+from rmm_jax.files import read_csv
+
+SHORT = rmm.load_config("default", {"training.episode_events": 60, "market.warmup_events": 50})
+
+
+def test_importing_changes_no_jax_setting():
+    code = """if True:
+        import os, jax
+        before = dict(jax.config.values), os.environ.get("XLA_FLAGS")
+        from rmm_jax import *
+        assert all(jax.config.values[name] == value for name, value in before[0].items())
+        assert os.environ.get("XLA_FLAGS") == before[1]
+        jax.config.update("jax_num_cpu_devices", 3)  # which fails once a backend has started
+    """
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_rollout_under_the_users_own_vmap_is_the_commands_episode():
+    config, policy = rmm.load_config(), rmm.load_policy("glft:1e-3")
+    params = rmm.env_params(config, "regime:60")
+
+    def pnl(rate, index):
+        return rmm.rollout(policy, replace(params, market_rate=rate), rmm.episode_key(0, index)).pnl
+
+    sweep = jax.jit(jax.vmap(jax.vmap(pnl, (None, 0)), (0, None)))(
+        jnp.array([0.1, 0.2]), jnp.arange(8)
+    )
+    assert (
+        sweep[0].tolist()
+        == rmm.compare({"": policy}, config, "regime:60", episodes=8).runs[""].result.pnl.tolist()
+    )
+    assert sweep[0].tolist() != sweep[1].tolist()
+
+
+def test_a_policys_memory_moves_once_a_decision():
+    def act(params, count, view, key):
+        offset = jnp.where(count < params, 0, rmm.WITHDRAW)
+        return count + 1, rmm.quotes_from_offsets(view, offset, offset)
+
+    params, key = rmm.env_params(rmm.load_config()), jax.random.key(0)
+
+    def decision(carry, _):
+        count, quotes = act(400, carry[1], rmm.observe(carry[0], params), key)
+        return (rmm.step(carry[0], quotes, params)[0], count), None
+
+    (state, _), _ = jax.lax.scan(decision, (rmm.reset(key, params), 0), length=1000)
+    result = jax.jit(rmm.rollout)(rmm.Policy(act, 400, memory=0), params, key)
+    assert (result.fills, result.inventory) == (state.account.fills, state.account.inventory)
+    assert result.fills > 10
+
+
+class Linear(nn.Module):
+    actions: int
+    atoms: int
+
+    @nn.compact
+    def __call__(self, features):
+        return nn.DenseGeneral((self.actions, self.atoms))(features)
+
+
+def test_training_with_every_part_replaced(tmp_path):
+    parts = rmm.Parts(
+        features=lambda view: {"held": view.inventory},
+        reward=lambda moment, weights: 0.1,
+        network=Linear,
+        flows=[lambda key, number, previous: (5, 1.0)],
+    )
+    settings = {"A.features": [], "A.discount": 0.9, "A.learning_rate": 0.1, "A.target_period": 10}
+    config = rmm.load_config("smoke", settings)
+    rmm.train(config, "A", tmp_path, parts=parts)
+    last = read_csv(tmp_path / "A" / "metrics.csv")[-1]
+    assert last["value"] == pytest.approx(0.1 / (1 - 0.9), abs=0.03)
+    with pytest.raises(rmm.InputError, match="its own features"):
+        rmm.load_policy(tmp_path / "A")
+    policy = rmm.load_policy(tmp_path / "A", features=parts.features, network=Linear)
+    held = (
+        rmm.compare({"": policy}, config, parts.flows[0], episodes=32, events=500)
+        .runs[""]
+        .result.inventory
+    )
+    assert held.max() <= 0 > held.min()
+
+
+def test_the_training_step_maps_over_seeds_and_penalties():
+    setup = rmm.training_setup(
+        rmm.load_config("smoke", {"training.envs": 8, "training.batch": 8, "training.replay": 512}),
+        "A",
+    )
+
+    def run(key, penalty):
+        own = replace(
+            setup,
+            env=replace(setup.env, weights=setup.env.weights._replace(inventory_penalty=penalty)),
+        )
+        return jax.lax.scan(
+            lambda state, _: rmm.train_step(state, own), rmm.train_init(key, own), length=400
+        )[1]
+
+    metrics = jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0)), jnp.array([0.0, 0.1]))
+    free, charged = (metrics.pnl - metrics.score).sum(1)
+    assert free == 0 < charged
+
+
+def test_only_an_informed_policy_is_told_the_truth():
+    config = rmm.load_config("default", {"B.features": ["truth"]})
+    assert rmm.training_setup(config, "B").plan.agent.feature_names == ["true_bias"]
+    assert not any(
+        rmm.load_policy(name).sensor.informed for name in ("at-best", "A", "B", "C", "best")
+    )
+
+
+def test_gymnasium_accepts_the_environment():
+    check_env(MarketMakingEnv(SHORT), skip_render_check=True)
+
+
+def test_the_vector_environment_truncates_then_resets():
+    envs = MarketMakingVectorEnv(5, SHORT)
+    features, _ = envs.reset(seed=0)
+    ended, discount, episodes = np.zeros(5, bool), np.ones(5), 0
+    for _ in range(30):
+        features, reward, terminated, truncated, info = envs.step(np.zeros(5, int))
+        assert features in envs.observation_space
+        assert not (terminated.any() or truncated[ended].any() or reward[ended].any())
+        discount = np.where(ended, 1, discount * info["discount"])
+        assert np.allclose(discount[truncated], 0.999**60, rtol=1e-5)
+        ended, episodes = truncated, episodes + truncated.sum()
+    assert episodes >= 10
+
+
+def test_gymnax_reports_a_time_limit_as_truncation():
+    env, key = MarketMaking(SHORT), jax.random.key(0)
+    _, state = env.reset(key)
+    for _ in range(60):
+        before = state
+        features, state, _, terminated, truncated, info = env.step(key, state, 3)
+        assert not terminated
+        if truncated:
+            break
+    last, stopped, *_ = jax.jit(env.step_env)(key, before, 3, env.default_params)
+    assert (state.time, state.market.events, stopped.market.events) == (0, 0, 60)
+    assert np.array_equal(info["final_observation"], last)
+    assert np.array_equal(features, env.get_obs(state))
+
+
+@pytest.mark.parametrize(
+    ("name", "printed"),
+    [
+        ("own_policy", "rest "),
+        ("own_feature", "with imbalance"),
+        ("own_regimes", "in bursts"),
+        ("belief_alone", "nats a sign"),
+        ("stable_baselines", "trained"),
+    ],
+)
+def test_example(name, printed, monkeypatch, capsys):
+    if name == "stable_baselines":
+        pytest.importorskip("stable_baselines3")
+    monkeypatch.setattr(sys, "argv", [name, "--tiny"])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    out = capsys.readouterr().out
+    assert printed in out
+    assert "nan" not in out

@@ -1,0 +1,249 @@
+"""Reading LOBSTER files as they are found, and what is estimated from them."""
+
+import gzip
+import json
+import zipfile
+
+import numpy as np
+import py7zr
+import pytest
+from conftest import DATA, ROOT
+
+import rmm_jax
+from rmm_jax.calibration import lobster, lobster_parse
+from rmm_jax.calibration.lobster import read_tape
+from rmm_jax.calibration.regimes import fit_regimes
+from rmm_jax.calibration.synthetic import write_lobster
+
+SAMPLES = ROOT.parent / "shared" / "data" / "lobster"
+FILES = sorted((DATA / "lobster").iterdir())
+MESSAGES, BOOK = (path.read_text() for path in FILES)
+RATES = ("limit_rate", "market_rate", "cancel_rate")
+CALIBRATE = ("calibrate", "lobster", "--trim-minutes", 0)
+
+
+def pair(folder, messages=MESSAGES, book=BOOK):
+    for role, content in (("message", messages), ("orderbook", book)):
+        (folder / f"day_{role}.csv").write_bytes(
+            content if isinstance(content, bytes) else content.encode()
+        )
+    return folder
+
+
+def result(*paths):
+    tape = read_tape(paths, 0)
+    return tape.estimates(), tape.signs.tolist()
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return result(FILES[0])
+
+
+def edit(text, line, change):
+    lines = text.splitlines()
+    lines[line - 1] = change(lines[line - 1])
+    return "\n".join(lines) + "\n"
+
+
+def test_a_day_by_hand(tmp_path):
+    rows = [
+        ("0,1,1,100,10000,1", "10200,100,10000,100"),
+        ("1,1,2,50,10100,1", "10200,100,10100,50"),  # inside the spread
+        ("2,1,3,70,9000,1", "10200,100,10100,50"),  # behind the best
+        ("3,4,4,30,10200,-1", "10200,70,10100,50"),  # one buy, in two parts
+        ("3,4,5,10,10200,-1", "10200,60,10100,50"),
+        ("4,7,0,0,-1,-1", "10200,60,10100,50"),  # a halt, from 4 to 14
+        ("9,7,0,0,0,-1", "10200,60,10100,50"),
+        ("10,1,6,40,10200,-1", "10200,100,10100,50"),
+        ("14,7,0,0,1,-1", "10200,100,10100,50"),
+        ("14,6,0,900,10150,-1", "10200,100,10100,50"),  # a cross, and a hidden execution
+        ("15,5,0,900,10150,1", "10200,100,10100,50"),
+        ("16,3,2,50,10100,1", "10200,100,-9999999999,0"),  # no bid, from 16 to 20
+        ("20,1,7,10,10000,1", "10200,100,10000,10"),
+        ("21,4,7,5,10000,1", "10200,100,10000,5"),
+    ]
+    tape = read_tape([pair(tmp_path, *map("\n".join, zip(*rows, strict=True)))], 0)
+    depth = 200 + 2 * 150 + 110 + 2 * 150 + 110
+    assert tape.blocks[0].sum(1).tolist() == [7, 2 + 3 + 2 + 2, depth, 1, 50, 3, 45, 1, 50]
+    assert tape.signs.tolist() == [True, False]
+
+
+FORMS = {
+    "header": lambda text: "a,b,c,d\n" + text,
+    "title and header": lambda text: "My data\n\na,b,c,d\n" + text,
+    "crlf": lambda text: text.replace("\n", "\r\n"),
+    "cr": lambda text: text.replace("\n", "\r"),
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.replace(",", "\t").encode("utf-16"),
+    "decimal commas": lambda text: text.replace(",", ";").replace(".", ","),
+    "empty rows": lambda text: "\n" + text.replace("\n", "\n\n,,,\n", 50) + " \n",
+    "quotes and spaces": lambda text: "".join(
+        '"' + line.replace(",", '", "') + '"\n' for line in text.split()
+    ),
+    "no last newline": str.rstrip,
+    "index column": lambda text: (
+        ",a,b\n" + "".join(f"{n},{line}\n" for n, line in enumerate(text.split()))
+    ),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("block", [2**24, 3001])
+def test_files_as_they_are_found(form, block, clean, tmp_path, monkeypatch):
+    monkeypatch.setattr(lobster_parse, "BLOCK_BYTES", block)
+    monkeypatch.setattr("rmm_jax.calibration.lobster_files.BLOCK_BYTES", block)
+    assert result(pair(tmp_path, messages=FORMS[form](MESSAGES))) == clean
+    assert result(pair(tmp_path, book=FORMS[form](BOOK))) == clean
+
+
+def test_more_columns_and_smaller_chunks(clean, tmp_path, monkeypatch):
+    monkeypatch.setattr(lobster, "_ROWS", 97)
+    deep = BOOK.replace("\n", ",9999999999,0,-9999999999,0" * 49 + "\n")
+    estimates, signs = result(pair(tmp_path, MESSAGES.replace("\n", ",null\n"), deep))
+    assert (estimates, signs) == (pytest.approx(clean[0]), clean[1])
+
+
+@pytest.mark.parametrize("kind", ["upper case", "gz", "zip", "7z"])
+def test_names_and_archives_and_many_days(kind, clean, tmp_path):
+    names = {path.name.replace("01-02", day): path for day in ("01-02", "01-05") for path in FILES}
+    if kind in ("zip", "7z"):
+        with (zipfile.ZipFile if kind == "zip" else py7zr.SevenZipFile)(
+            tmp_path / f"data.{kind}", "w"
+        ) as archive:
+            for name, path in names.items():
+                archive.write(path, f"inner/{name}")
+    else:
+        for name, path in names.items():
+            stored = (
+                (f"{name}.gz", gzip.compress(path.read_bytes()))
+                if kind == "gz"
+                else (name.upper(), path.read_bytes())
+            )
+            (tmp_path / stored[0]).write_bytes(stored[1])
+    estimates, signs = result(tmp_path, *tmp_path.iterdir())
+    assert [estimates[name] for name in RATES] == pytest.approx([clean[0][name] for name in RATES])
+    assert (estimates["seconds"], signs) == (pytest.approx(2 * clean[0]["seconds"]), 2 * clean[1])
+
+
+@pytest.mark.parametrize(
+    ("messages", "book", "cause"),
+    [
+        (MESSAGES, BOOK.split("\n", 1)[1], "has no partner"),
+        (BOOK, MESSAGES, "swapped"),
+        (MESSAGES, "\n".join(BOOK.split()[::-1]), "do not match"),
+        (
+            edit(MESSAGES, 50, lambda line: "1" + line[1:]),
+            BOOK,
+            "message.csv, line 50: time runs backwards",
+        ),
+        ("\n\n" + edit(MESSAGES, 50, lambda line: "x" + line), BOOK, "message.csv, line 52: 'x3"),
+        (
+            MESSAGES,
+            edit(BOOK, 7, lambda line: line.replace("00,", "50,", 1)),
+            "orderbook.csv, line 7: the spread",
+        ),
+        (MESSAGES[:-9], BOOK, "last line is cut off"),
+        (
+            MESSAGES,
+            BOOK.replace("\n", ",9999999999,0,-9999999999,0\n")[:-9],
+            "last line is cut off",
+        ),
+        (*("\n".join(text.split()[:20]) for text in (MESSAGES, BOOK)), "too few events"),
+        ("", BOOK, "no rows"),
+        (b"PK\x03\x04\x00\x00", BOOK, "not a text file"),
+    ],
+    ids=range(11),
+)
+def test_faults_are_named(refusal, tmp_path, messages, book, cause):
+    message = refusal(*CALIBRATE, pair(tmp_path, messages, book))
+    assert cause in message
+    assert "day_" in message
+
+
+def test_a_missing_partner_a_cut_archive_and_nothing_left(refusal, tmp_path):
+    assert "--trim-minutes 0" in refusal("calibrate", "lobster", pair(tmp_path))
+    (tmp_path / "day_orderbook.csv").unlink()
+    assert "has no partner" in refusal(*CALIBRATE, tmp_path / "day_message.csv")
+    (tmp_path / "day_orderbook.csv.gz").write_bytes(gzip.compress(BOOK.encode())[:-99])
+    assert "cannot read" in refusal(*CALIBRATE, tmp_path)
+
+
+@pytest.mark.skipif(not SAMPLES.exists(), reason="LOBSTER's samples are not part of the project")
+@pytest.mark.parametrize(
+    ("folder", "trim", "expected"),
+    [
+        ("amzn_l1", 60, (0.04097, 0.11249, 0.16662, 90.87, 16_200, 16_482, 12.42)),
+        ("amzn_l1", 0, (0.04631, 0.13664, 0.19950, 95.90, 23_400, 27_845, 12.85)),
+        ("amzn_l1_header", 60, (0.04097, 0.11249, 0.16662, 90.87, 16_200, 16_482, 12.42)),
+        ("msft_l50", 0, (47.81, 10.94, 3.397, 505.6, 2.792, 309, 1.157)),
+    ],
+)
+def test_real_samples(folder, trim, expected):
+    estimates = read_tape([SAMPLES / folder], trim).estimates()
+    names = (*RATES, "lot_size", "seconds", "limit_orders", "spread")
+    assert [estimates[name] for name in names] == pytest.approx(expected, rel=3e-4)
+
+
+def test_known_rates_and_regimes_come_back(tmp_path):
+    write_lobster(
+        rmm_jax.load_config("default", {"regimes.width": 0.35}), "regime:30", 600_000, tmp_path
+    )
+    tape = read_tape([tmp_path], 0)
+    estimates, regimes = tape.estimates(), fit_regimes(tape.signs)
+    assert [estimates[name] for name in RATES] == pytest.approx([0.06, 0.10, 0.02], rel=0.05)
+    assert regimes["tau"] == pytest.approx(30, rel=0.2)
+    assert regimes["omega"] == pytest.approx(0.35, abs=0.03)
+    assert regimes["gain"] > 4 * regimes["gain_se"]
+
+
+def test_independent_signs_show_no_regimes():
+    regimes = fit_regimes(np.random.default_rng(0).random(5000) < 0.5)
+    assert regimes["gain"] < 2 * regimes["gain_se"] + 1e-3
+
+
+def test_the_written_configuration_keeps_its_meaning_per_second(rmm, tmp_path):
+    fast = {"market.limit_rate": 6.0, "market.market_rate": 10.0, "market.cancel_rate": 2.0}
+    write_lobster(rmm_jax.load_config("default", fast), "stationary", 20_000, tmp_path)
+    status, out, err = rmm(*CALIBRATE, tmp_path, "--out", tmp_path / "stock.toml", "--json")
+    config = rmm_jax.load_config(tmp_path / "stock.toml")
+    speed = config.market.events_per_second / 6
+    assert (status, "decides every 0.01" in err, (tmp_path / "stock.fit.png").exists()) == (
+        0,
+        True,
+        True,
+    )
+    assert config.market.limit_rate == pytest.approx(json.loads(out)["limit_rate"], rel=1e-4)
+    assert (config.B.discount**speed, config.reward.inventory_penalty * speed) == pytest.approx(
+        (0.999, 1e-3), rel=1e-4
+    )
+    assert (config.glft.A / speed, config.glft.sigma / speed**0.5) == pytest.approx(
+        (0.13, 0.21), rel=0.5
+    )
+
+
+def test_replayed_signs_wrap_round_and_are_not_called_independent(rmm, clean):
+    flow, signs = f"replay:{FILES[0]}", np.array(clean[1])
+    plans = [
+        np.array(
+            rmm_jax.schedule(
+                rmm_jax.make_flow(flow, rmm_jax.load_config()),
+                rmm_jax.episode_key(0, k),
+                2 * len(signs),
+            )
+        )
+        for k in (0, 1)
+    ]
+    offsets = [
+        [k for k in range(len(signs)) if np.array_equal(plan, np.tile(np.roll(signs, -k), 2))]
+        for plan in plans
+    ]
+    assert len(offsets[0]) == len(offsets[1]) == 1
+    assert offsets[0] != offsets[1]
+    _, out, err = rmm(
+        "evaluate", "compare", "--policy", "at-best", "never-trade", "--flow", flow, "--json"
+    )
+    summary = json.loads(out)
+    assert "so it repeats" in err
+    assert summary["policies"][0]["sem_pnl"] == summary["policies"][0]["sd_pnl"]
+    assert summary["pairs"][0]["wilcoxon_p_value"] is summary["pairs"][0]["t_p_value"] is None
