@@ -11,8 +11,11 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_copy_insertion_use_region_analysis": True,
     # The first pass would split the sum over price levels into slow windows; the second would
-    # remove the barriers that `materialise` sets.
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander",
+    # remove the barriers that `materialise` sets; the third would spread tiny kernels over cores
+    # that other devices are using.
+    "xla_disable_hlo_passes": (
+        "tree_reduction_rewriter,cse_barrier_expander,cpu-parallel-task-assigner"
+    ),
 }
 
 
