@@ -18,6 +18,8 @@ from rmm_jax.market.draws import Purpose, Stream, episode_key
 from rmm_jax.market.regimes import after_market_order
 from rmm_jax.params import env_params
 
+_IMPACT_EPISODES = 16
+
 
 class Trace(NamedTuple):
     """[episodes, events]. The book is as each event left it."""
@@ -49,6 +51,14 @@ def record(config: Config, flow: str, episodes: int, events: int, seed: int = 0)
     """On calibration's own keys."""
     params = replace(env_params(config, flow, reward=None), sensor=Sensor())
     return Trace(*jax.device_get(_recorder(events)(params, seed, np.arange(episodes))))
+
+
+def market_order_impact(config: Config) -> float:
+    """Ticks by which the mid moves, in the long run, for each buy in excess of the sells."""
+    events = min(round(400 * config.market.events_per_second / config.market.market_rate), 500_000)
+    trace = record(config, "fixed:0.7", _IMPACT_EPISODES, events)
+    mids = (trace.bid + trace.ask) / 2
+    return max(float(np.sum(mids[:, -1] - mids[:, 0]) / np.sum(2 * trace.buys() - 1)), 0.0)
 
 
 @functools.cache

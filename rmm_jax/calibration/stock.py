@@ -4,6 +4,7 @@ import logging
 import math
 from typing import Any
 
+from rmm_jax.calibration.bare import market_order_impact
 from rmm_jax.calibration.glft import WINDOWS, calibrate_glft
 from rmm_jax.config.loading import with_settings
 from rmm_jax.config.schema import MAX_EVENTS, STAGES, Config
@@ -12,6 +13,7 @@ from rmm_jax.progress import Progress
 _BUSIEST = 50  # events in a decision interval, beyond which the interval is shortened
 _WIDE = 4  # ticks of spread, beyond which offsets of one tick are too few
 _ORDERS_A_SIDE = 12
+_USUAL_REGIME = 60  # market orders
 _log = logging.getLogger(__name__)
 
 
@@ -86,13 +88,27 @@ def _time_scales(base: Config, config: Config) -> dict[str, Any]:
 def _agent(base: Config, config: Config, spread: float, depth: float) -> dict[str, Any]:
     """`spread` and `depth` are the simulator's own. The paper's market has about 2 of each."""
     earnings = (config.market.market_rate / base.market.market_rate) * spread / 2
+    impact = market_order_impact(config)
+    swing, (low, high) = impact * _exposure_to_a_run(config), base.agent.support
     settings: dict[str, Any] = {
+        "reward.impact": rounded(impact, 3),
         "agent.spread_scale": rounded(max(1, spread / 2), 3),
         "agent.depth_scale": rounded(max(1, depth / 2), 3),
-        "agent.support": [rounded(end * earnings, 3) for end in base.agent.support],
+        "agent.support": [
+            rounded(min(low * earnings, -swing / 3), 3),
+            rounded(max(high * earnings, 2 * swing / 3), 3),
+        ],
     }
     if spread > _WIDE:
         step = round(spread / 4)
         offsets = f"-1|{step}|{3 * step}|withdraw"
         settings |= {"agent.actions": [f"{offsets},{offsets}"], "agent.mirror": True}
     return settings
+
+
+def _exposure_to_a_run(config: Config) -> float:
+    """A full inventory times the net market orders of a one-sided spell, over B's horizon."""
+    horizon = min(1 / max(1 - config.B.discount, 1e-12), config.training.episode_events)
+    orders = 2 * config.market.market_rate * horizon / config.market.events_per_second
+    one_sided = min(orders, math.sqrt(orders * _USUAL_REGIME))
+    return config.maker.max_inventory * 2 * config.regimes.width * one_sided

@@ -3,6 +3,7 @@
 import io
 import json
 import logging
+import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -46,6 +47,14 @@ class _Lines(io.StringIO):
 def start_logging() -> None:
     _log.handlers, _log.propagate = [_Messages()], False
     _log.setLevel(logging.INFO)
+
+
+def reserve_standard_output() -> None:
+    """Send what native libraries print to standard error, so that results stay parseable."""
+    sys.stdout.flush()
+    descriptor = sys.stdout.fileno()
+    sys.stdout = os.fdopen(os.dup(descriptor), "w", buffering=1, encoding=sys.stdout.encoding)
+    os.dup2(sys.stderr.fileno(), descriptor)
 
 
 def fall_silent() -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from rmm_jax.cli.output import fall_silent
+from rmm_jax.cli.output import fall_silent, reserve_standard_output
 from rmm_jax.config.checks import require_whole
 from rmm_jax.errors import InputError, Interrupted
 from rmm_jax.hardware import cores, has_nvidia_card
@@ -30,6 +30,7 @@ def start_jax(arguments: argparse.Namespace) -> None:
         jax.config.update("jax_num_cpu_devices", arguments.devices or cores())
     _use_compilation_cache()
     if cluster is not None:
+        reserve_standard_output()
         jax.config.update("jax_enable_preemption_service", False)
         jax.distributed.initialize(**cluster)
         if jax.process_index():
