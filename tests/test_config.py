@@ -51,6 +51,21 @@ def test_a_file_extends_its_neighbour_but_not_itself(tmp_path):
         rmm.load_config(tmp_path / "child.toml")
 
 
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("\n", "is empty"),
+        ('extends = ""', "no preset or file ''"),
+        ('format_version = "1"', "must be a whole number"),
+        ("format_version = 2", "upgrade"),
+    ],
+)
+def test_a_faulty_file_is_named(text, cause, tmp_path):
+    (tmp_path / "own.toml").write_text(text)
+    with pytest.raises(rmm.InputError, match=cause):
+        rmm.load_config(tmp_path / "own.toml")
+
+
 def test_format_version_1_opens():
     config = rmm.load_config(DATA / "v1" / "config.toml")
     assert (config.market.levels, config.agent.hidden, config.C.steps) == (8, (4,), 4)

@@ -83,7 +83,7 @@ FORMS = {
     ),
     "no last newline": str.rstrip,
     "index column": lambda text: (
-        ",a,b\n" + "".join(f"{n},{line}\n" for n, line in enumerate(text.split()))
+        ",0,1,2,3\n" + "".join(f"{n},{line}\n" for n, line in enumerate(text.split()))
     ),
 }
 
@@ -143,6 +143,7 @@ def test_names_and_archives_and_many_days(kind, clean, tmp_path):
             edit(BOOK, 7, lambda line: line.replace("00,", "50,", 1)),
             "orderbook.csv, line 7: the spread",
         ),
+        (edit(MESSAGES, 1, lambda line: "x" + line), BOOK, "message.csv, line 1: 'x3"),
         (MESSAGES[:-9], BOOK, "last line is cut off"),
         (
             MESSAGES,
@@ -153,7 +154,7 @@ def test_names_and_archives_and_many_days(kind, clean, tmp_path):
         ("", BOOK, "no rows"),
         (b"PK\x03\x04\x00\x00", BOOK, "not a text file"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_faults_are_named(refusal, tmp_path, messages, book, cause):
     message = refusal(*CALIBRATE, pair(tmp_path, messages, book))

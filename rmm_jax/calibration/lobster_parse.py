@@ -45,6 +45,7 @@ _SIZE_RANGE = (0, 2**31 - 1)
 _PADDING = " \t\r\"'\xa0\x1a\ufeff"
 _NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _MOST_HEADER_LINES = 10
+_INDEX_NAMES = ("", "Unnamed: 0")
 _NEEDED_CHARACTERS = 256  # of a line, to hold the columns that are used
 
 
@@ -55,7 +56,8 @@ class Records:
         self.name, self.role, self.count = name, role, 0
         self._dtype = MESSAGE if role == "message" else BOOK
         self._spool = tempfile.TemporaryFile()  # noqa: SIM115 - lives until `close`
-        self._pending = bytearray()
+        self._pending: list[bytes] = []
+        self._pending_bytes = 0
         self._decoder: codecs.IncrementalDecoder | None = None
         self._lines = self._skipped_columns = self._width = 0
         self._separator = ""
@@ -63,8 +65,9 @@ class Records:
         self._last = (0, "")  # the last line of data and its number
 
     def write(self, data: bytes) -> None:
-        self._pending += data
-        if len(self._pending) >= BLOCK_BYTES:
+        self._pending.append(data)
+        self._pending_bytes += len(data)
+        if self._pending_bytes >= BLOCK_BYTES:
             self._take(final=False)
 
     def finish(self) -> None:
@@ -84,7 +87,7 @@ class Records:
         self._spool.close()
 
     def _take(self, final: bool) -> None:
-        data, self._pending = bytes(self._pending), bytearray()
+        data, self._pending, self._pending_bytes = b"".join(self._pending), [], 0
         if not (self._lines or self._tail or self._decoder) and encoding_of(data) != "utf-8-sig":
             self._decoder = codecs.getincrementaldecoder(encoding_of(data))("replace")
         if self._decoder is not None:
@@ -93,37 +96,37 @@ class Records:
             data = data.replace(b"\r", b"\n")
         data = self._tail + data
         end = len(data) if final else data.rfind(b"\n") + 1
-        data, self._tail = data[:end], data[end:]
+        self._tail = data[end:]
         if len(self._tail) > 2 * BLOCK_BYTES or b"\0" in data[:4096]:
             raise InputError(f"{self.name} is not a text file of rows")
         if not data.isascii():
             data = data.decode(errors="replace").encode()
-        if data:
-            self._parse(
-                pl.read_lines(
-                    data, name="text", row_index_name="line", row_index_offset=self._lines + 1
-                ),
-                final,
+        if end:
+            lines = pl.read_lines(
+                data, name="text", row_index_name="line", row_index_offset=self._lines + 1
             )
+            # Dropping the unfinished line here saves a copy of the block.
+            self._parse(lines[:-1] if self._tail else lines, final)
 
     def _parse(self, lines: pl.DataFrame, final: bool) -> None:
         self._lines += lines.height
         if self._lines > _MAX_LINES - BLOCK_BYTES:
             raise InputError(f"{self.name} is past the limit of four billion lines")
-        start = pl.col("text").str.head(_NEEDED_CHARACTERS).str.strip_chars(_PADDING)
-        lines = lines.filter(start.str.strip_chars(_PADDING + ",;|") != "")
+        head = pl.col("text").str.slice(0, _NEEDED_CHARACTERS).str.strip_chars(_PADDING)
+        start = pl.col("start")
+        lines = lines.with_columns(start=head).filter(start.str.strip_chars(_PADDING + ",;|") != "")
         if lines.height and not self._separator:
             lines = self._after_header(lines)
         if not lines.height:
             return
-        self._last = lines.row(-1)
+        self._last = lines["line"][-1], lines["text"][-1]
         if self._separator == " ":
             start = start.str.replace_all(r"\s+", " ")
         columns = {
             name: index + self._skipped_columns for name, index in _COLUMNS[self.role].items()
         }
         split = lines.select(start.str.splitn(self._separator, max(columns.values()) + 2)).unnest(
-            "text"
+            "start"
         )
         records = np.empty(lines.height, self._dtype)
         records["line"] = lines["line"].to_numpy()
@@ -159,14 +162,14 @@ class Records:
         for row, text in enumerate(texts):
             for separator in ";\t|, ":
                 fields = self._fields(text, separator)
-                if len(fields) < 4 or not all(map(_NUMBER.fullmatch, fields[:4])):
+                # A row with one bad cell is damaged data, to be named, and not a header.
+                numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in fields[:4])
+                if len(fields) < 4 or numbers < (4 if separator == " " else 3):
                     continue
-                if fields == [str(n) for n in range(len(fields))]:
+                names = fields[fields[0] in _INDEX_NAMES :]
+                if names == [str(n) for n in range(len(names))]:
                     break  # a data frame's default column names
-                unnamed = row > 0 and self._fields(texts[row - 1], separator)[0] in (
-                    "",
-                    "Unnamed: 0",
-                )
+                unnamed = row > 0 and self._fields(texts[row - 1], separator)[0] in _INDEX_NAMES
                 self._separator, self._width, self._skipped_columns = (
                     separator,
                     len(fields),

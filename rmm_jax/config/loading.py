@@ -92,19 +92,24 @@ def parse_override(text: str) -> tuple[str, Any]:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path).replace("\xa0", " ")
+    if not text.strip():
+        raise InputError(f"{path} is empty")
     try:
-        document = tomllib.loads(read_text(path).replace("\xa0", " "))
+        document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     version = document.pop("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if not isinstance(version, int) or version < 1:
+        raise InputError(f"{path}: format_version must be a whole number, not {version!r}")
+    if version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version!r}; upgrade rmm_jax to read it")
     return document
 
 
 def _read(source: str, folder: Path, children: tuple[Path, ...]) -> dict[str, Any]:
     path = bundled("configs") / f"{source}.toml" if source in presets() else folder / source
-    if not path.exists():
+    if not path.exists() or path.is_dir():
         raise InputError(f"no preset or file {source!r}; {suggestion(source, presets())}")
     if path.resolve() in children:
         raise InputError(f"{path} extends itself")
