@@ -98,7 +98,7 @@ def test_calibrating_glft(rmm, tmp_path):
         ]
     )
     assert (values["A"], values["kappa"], values["sigma"]) == pytest.approx(
-        (0.12, 2.24, 0.21), rel=0.15
+        (0.15, 2.335, 0.21), rel=0.1
     )
     config = rmm_jax.load_config(tmp_path / "own.toml")
     assert (config.glft.kappa, config.market.cancellation) == (

@@ -80,6 +80,7 @@ def progress(title: str, total: int, unit: str) -> Iterator[Advance]:
         mininterval=0.2 if live else 10,
         delay=0.5 if live else 2,
         miniters=1,
+        position=None if live else 0,  # a nested bar would move the cursor, which a log lacks
         disable=not _speaks(),
         file=sys.stderr if live else _Lines(),
     ) as bar:

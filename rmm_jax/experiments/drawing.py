@@ -35,13 +35,13 @@ def histograms(axes: Any, rows: Rows, x: str = "pnl") -> None:
 
 def episode_figure(rows: Rows) -> Figure:
     """PnL and inventory, under the schedule if there are regimes."""
-    last = list(grouped(rows, "policy").values())[-1]
-    regimes = np.ptp(column(last, "buy_probability")) > 0
+    first = next(iter(grouped(rows, "policy").values()))
+    regimes = np.ptp(column(first, "buy_probability")) > 0
     figure, axes = new_figure(1, 2 + int(regimes), height=2.1, sharex=True)
     if regimes:
         axes[0].plot(
-            column(last, "event"),
-            column(last, "buy_probability"),
+            column(first, "event"),
+            column(first, "buy_probability"),
             color=BLACK,
             drawstyle="steps-mid",
             linewidth=1,

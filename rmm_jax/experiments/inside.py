@@ -189,6 +189,7 @@ def _maps(rows: Rows, cells: np.ndarray, **options: Any) -> tuple[Figure, list[A
             one.pcolormesh(across, up, cells[own].reshape(len(across), len(up)).T, **options)
         )
         one.set(xlabel=_LABELS[x], ylabel=_LABELS[y])
+        one.locator_params(axis="x", nbins=4, integer=x != "bias")
     return figure, axes, meshes
 
 

@@ -68,10 +68,10 @@ def measure(lab: Lab) -> Findings:
         Claim("B is profitable at every τ: its lowest mean", *weakest([mean(x) for x in pnl["B"]])),
     ]
     plan = schedule(make_flow("regime:60", lab.config), episode_key(lab.seed, 0), 800)
-    episode = lab.first_episode("A, stationary", "A", "stationary", lab.long.events)
-    episode += [
+    episode = [
         row for name in "AB" for row in lab.first_episode(name, name, "regime:60", lab.long.events)
     ]
+    episode += lab.first_episode("A, stationary", "A", "stationary", lab.long.events)
     tables = {
         "schedule": rows_of(market_order=np.arange(800), buy_probability=np.asarray(plan)),
         "persistence": rows,
