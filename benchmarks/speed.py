@@ -159,7 +159,7 @@ def draw(rows, path):
 
 def describe(row, python, scalar):
     events = row["workload"] != "training"
-    speed = f"{row['per_second'] / 1e6:.2f} ± {row['se'] / 1e6:.2f} M events"
+    speed = f"{row['per_second'] / 1e6:.3g} ± {row['se'] / 1e6:.2g} M events"
     if not events:
         speed = f"{row['per_second']:.0f} ± {row['se']:.0f} updates, "
         speed += f"{row['transitions_per_second'] / 1e3:.0f} k transitions"
