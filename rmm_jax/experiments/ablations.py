@@ -32,8 +32,9 @@ def measure(lab: Lab) -> Findings:
             "mean_pnl",
         )
 
+    b = mean(pnl("robustness", "B", "regime:60"))
     rescues = [
-        Estimate(-r["mean_pnl"], r["sem_pnl"])
+        Estimate(b.value - r["mean_pnl"], np.hypot(b.error, r["sem_pnl"]))
         for r in tables["stored_rescue"]
         if r["flow"] == "regime:60"
     ]
@@ -50,7 +51,8 @@ def measure(lab: Lab) -> Findings:
             ),
         ),
         Claim(
-            "Stored: neither a larger network nor longer training rescues A: its smallest loss",
+            "Stored: neither a larger network nor longer training rescues A: its smallest "
+            "shortfall from B",
             *weakest(rescues),
         ),
         Claim(
