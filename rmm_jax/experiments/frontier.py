@@ -25,6 +25,12 @@ _OTHERS = [
     "best",
     "best-stationary",
 ]
+_LABEL_PLACES = {
+    "A": ((-5, 2), "right"),
+    "glft": ((5, -9), "left"),
+    "as": ((0, 6), "right"),
+    "best": ((3, 4), "left"),
+}
 
 
 def measure(lab: Lab) -> Findings:
@@ -78,13 +84,14 @@ def _frontier(rows: Rows) -> Figure:
             color=colour(family),
             label=labels.get(family, family),
         )
-        for row in own if family != "at-best" else ():
-            text = row["policy"].split(":")[-1].removeprefix("A-phi-")
+        # Quotes are whole ticks, so several risk aversions can be one policy and share a label.
+        for same in grouped(own if family in _LABEL_PLACES else [], "mean_pnl").values():
+            offset, alignment = _LABEL_PLACES[family]
             axes.annotate(
-                text,
-                (row["sd_pnl"], row["mean_pnl"]),
-                (-4, 5) if family == "as" else (5, -9),
-                ha="right" if family == "as" else "left",
+                ", ".join(row["policy"].split(":")[-1].removeprefix("A-phi-") for row in same),
+                (same[0]["sd_pnl"], same[0]["mean_pnl"]),
+                offset,
+                ha=alignment,
                 textcoords="offset points",
                 fontsize=7,
             )
