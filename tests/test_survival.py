@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import signal
 import socket
 import subprocess
@@ -27,9 +26,9 @@ ALWAYS_SAVE = ["--training.checkpoint_seconds", "0"]
 def launch():
     started = []
 
-    def start(*words, **options):
+    def start(*words, wrapper=(), **options):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        started.append(subprocess.Popen([*RMM, *map(str, words)], **pipes, **options))
+        started.append(subprocess.Popen([*wrapper, *RMM, *map(str, words)], **pipes, **options))
         return started[-1]
 
     yield start
@@ -94,10 +93,8 @@ def test_a_run_survives_everything_and_ends_with_the_same_weights(launch, unbrok
     assert "now 0.5" in refusal
     assert "devices was 2, now 1" in refusal
 
-    def small_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
-
-    full = launch(*train, *ALWAYS_SAVE, "--resume", preexec_fn=small_disk)
+    small_disk = ("sh", "-c", 'ulimit -f 100 && exec "$@"', "sh")
+    full = launch(*train, *ALWAYS_SAVE, "--resume", wrapper=small_disk)
     assert "could not write a checkpoint" in finish(full, 1)[1]
     assert checkpoints(tmp_path) == saved
 
