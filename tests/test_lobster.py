@@ -46,6 +46,10 @@ def edit(text, line, change):
     return "\n".join(lines) + "\n"
 
 
+def indexed(text):
+    return "".join(f"{n},{line}\n" for n, line in enumerate(text.split()))
+
+
 def test_a_day_by_hand(tmp_path):
     rows = [
         ("0,1,1,100,10000,1", "10200,100,10000,100"),
@@ -82,9 +86,8 @@ FORMS = {
         '"' + line.replace(",", '", "') + '"\n' for line in text.split()
     ),
     "no last newline": str.rstrip,
-    "index column": lambda text: (
-        ",0,1,2,3\n" + "".join(f"{n},{line}\n" for n, line in enumerate(text.split()))
-    ),
+    "index column": lambda text: ",a,b\n" + indexed(text),
+    "index column and default names": lambda text: ",0,1,2,3\n" + indexed(text),
 }
 
 

@@ -111,8 +111,8 @@ PLOTS = [
     Plot(
         "persistence",
         "PnL for each 100,000 events against the regimes' mean length. Marks on the left axis "
-        "are each policy's PnL with no regimes. Policies trained on regimes stay profitable "
-        "where GLFT and A lose, and so does an A with a high inventory penalty.",
+        "are each policy's PnL with no regimes. GLFT and A lose as regimes lengthen. Policies "
+        "trained on regimes stay profitable, as does an A with a high inventory penalty.",
         _persistence,
     ),
     Plot(
