@@ -1,13 +1,19 @@
-"""What XLA has to be told to run the simulator well on a CPU. None of it changes a result."""
+"""What XLA has to be told to run the simulator correctly and fast on a CPU."""
 
+import functools
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 
 _T = TypeVar("_T")
+_log = logging.getLogger(__name__)
 
 _CPU_OPTIONS: dict[str, Any] = {
+    # The YNNPACK kernels of JAX 0.10.2 get some long sums wrong (jax-ml/jax#39103): use none.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # The rest change only the speed.
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_copy_insertion_use_region_analysis": True,
     # The first pass would split the sum over price levels into slow windows; the second would
@@ -22,9 +28,23 @@ _CPU_OPTIONS: dict[str, Any] = {
 def jit(function: Callable[..., Any], **options: Any) -> Any:
     """`jax.jit` with the compiler options that suit the simulator. Use it outermost only."""
     on_cpu = jax.default_backend() == "cpu"
-    return jax.jit(function, compiler_options=_CPU_OPTIONS if on_cpu else None, **options)
+    known = _known(tuple(_CPU_OPTIONS.items())) if on_cpu else None
+    return jax.jit(function, compiler_options=known, **options)
 
 
 def materialise(tree: _T) -> _T:
     """Have each leaf computed once, where XLA's CPU backend would redo it in every consumer."""
     return jax.tree.map(jax.lax.optimization_barrier, tree)
+
+
+@functools.cache
+def _known(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    """The options that the installed XLA accepts, since releases add and remove them."""
+    try:
+        jax.jit(lambda: (), compiler_options=dict(options)).lower().compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        if len(options) > 1:
+            return {name: value for one in options for name, value in _known((one,)).items()}
+        _log.warning("JAX %s lacks %s, so it may run slower", jax.__version__, options[0][0])
+        return {}
+    return dict(options)

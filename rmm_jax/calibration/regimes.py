@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rmm_jax import compiler
 from rmm_jax.maker.belief import Belief, belief_model, belief_step, new_belief
 
 FEWEST_SIGNS, MOST_SIGNS = 200, 200_000
@@ -27,7 +28,7 @@ def fit_regimes(buys: np.ndarray) -> dict[str, float] | None:
     for _ in range(3):  # each grid spans the neighbours of the last one's best point
         taus, omegas = (np.linspace(ends[0], ends[1], _GRID) for ends in (log_tau, omega))
         points = np.exp(taus).repeat(_GRID), np.tile(omegas, _GRID)
-        best = np.argmax(_total_gains(buys[:split], *points))
+        best = np.argmax(compiler.jit(_total_gains)(buys[:split], *points))
         log_tau, omega = (
             axis[np.clip([at - 1, at + 1], 0, _GRID - 1)]
             for axis, at in zip((taus, omegas), divmod(best, _GRID), strict=True)
@@ -35,7 +36,7 @@ def fit_regimes(buys: np.ndarray) -> dict[str, float] | None:
     tau, width = (float(axis[best]) for axis in points)
     share = (buys[:split].sum() + 1) / (split + 2)
     plain = np.log(2 * np.where(buys[split:], share, 1 - share))
-    gains = np.asarray(jax.jit(_gains)(buys, tau, width), float)[split:] - plain
+    gains = np.asarray(compiler.jit(_gains)(buys, tau, width), float)[split:] - plain
     blocks = [block.mean() for block in np.array_split(gains, _BLOCKS)]
     error = float(np.std(blocks, ddof=1)) / math.sqrt(_BLOCKS)
     return {
@@ -59,4 +60,5 @@ def _gains(buys: Array, tau: Array, omega: Array) -> Array:
     return jax.lax.scan(sign, new_belief(model), buys)[1]
 
 
-_total_gains = jax.jit(jax.vmap(lambda *arguments: _gains(*arguments).sum(), (None, 0, 0)))
+def _total_gains(buys: Array, taus: Array, omegas: Array) -> Array:
+    return jax.vmap(lambda tau, omega: _gains(buys, tau, omega).sum())(taus, omegas)

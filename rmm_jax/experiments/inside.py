@@ -159,7 +159,7 @@ def _probe(
         return values.max(), jnp.argmax(values)
 
     points = {name: axis.ravel() for name, axis in grid.items()}
-    value, action = jax.jit(jax.vmap(jax.vmap(at, (None, 0)), (0, None)))(anchors, points)
+    value, action = compiler.jit(jax.vmap(jax.vmap(at, (None, 0)), (0, None)))(anchors, points)
     shape = (-1, *next(iter(grid.values())).shape)
     return np.reshape(np.asarray(value), shape), np.reshape(np.asarray(action), shape)
 

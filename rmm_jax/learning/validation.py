@@ -4,9 +4,9 @@ import logging
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
+from rmm_jax import compiler
 from rmm_jax.config.schema import Config
 from rmm_jax.env import EnvParams
 from rmm_jax.evaluation.batch import run_episodes
@@ -19,7 +19,6 @@ from rmm_jax.policies.policy import Policy
 
 _EDGE_MASS_LIMIT = 0.1
 _log = logging.getLogger(__name__)
-_weights = jax.jit(bandit_weights, static_argnames="settings")
 
 
 def training_row(sums: Metrics, updates: int, config: Config) -> Row:
@@ -56,7 +55,7 @@ def validation_row(policy: Policy, params: EnvParams, config: Config) -> Row:
 
 
 def bandit_row(bandit: Bandit, progress: float, config: Config) -> Row:
-    weights = np.asarray(_weights(bandit, progress, config.bandit))
+    weights = _weights(bandit, progress, config)
     return {
         "bandit_min_weight": float(weights.min()),
         "bandit_median_weight": float(np.median(weights)),
@@ -72,7 +71,7 @@ def arm_rows(bandit: Bandit, config: Config) -> list[dict[str, Any]]:
         "key_0": bandit.scenarios.key[0],
         "key_1": bandit.scenarios.key[1],
         "difficulty": bandit.difficulty,
-        "weight": np.asarray(_weights(bandit, 1.0, config.bandit)),
+        "weight": _weights(bandit, 1.0, config),
     }
     return [
         {name: column[arm] for name, column in columns.items()} for arm in range(len(bandit.number))
@@ -86,3 +85,8 @@ def warn_if_clipped(stage: str, row: Row) -> None:
             stage,
             100 * row["edge_mass"],
         )
+
+
+def _weights(bandit: Bandit, progress: float, config: Config) -> np.ndarray:
+    weights = compiler.jit(bandit_weights, static_argnames="settings")
+    return np.asarray(weights(bandit, progress, config.bandit))
