@@ -5,6 +5,7 @@ import csv
 import io
 import json
 import os
+import re
 import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -19,6 +20,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_FORMULA = re.compile(r"'* *[=+\-@\t\r]")
+_SIGNED_FIGURE = re.compile(r"[+-][\d.]+(e[+-]?\d+)?( ± [\d.]+(e[+-]?\d+)?)?")
 
 
 def encoding_of(start: bytes) -> str:
@@ -104,13 +107,13 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
 
 
 def read_csv(path: Path) -> list[dict[str, Any]]:
-    """The rows of a file of `write_csv`, with numbers as floats."""
+    """The rows of a file of `write_csv`, with numbers as floats and text as it was given."""
     rows = csv.DictReader(io.StringIO(read_text(path)))
     return [{name: _number_or_text(cell) for name, cell in row.items()} for row in rows]
 
 
 def _inert(cell: Any) -> Any:
-    formula = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
+    formula = isinstance(cell, str) and _FORMULA.match(cell) and not _SIGNED_FIGURE.fullmatch(cell)
     return f"'{cell}" if formula else cell
 
 
@@ -118,4 +121,4 @@ def _number_or_text(cell: str) -> float | str:
     try:
         return float(cell)
     except ValueError:
-        return cell
+        return cell.removeprefix("'") if _FORMULA.match(cell) else cell

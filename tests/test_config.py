@@ -89,9 +89,21 @@ def test_the_docs_name_every_setting_and_public_function():
         assert names <= set(re.findall(r"`(\w+)", text))
 
 
-def test_text_in_a_csv_stays_text(tmp_path):
-    write_csv(tmp_path / "rows.csv", [{"name": "=1+1", "other": 'a,"b"', "number": -1.5}])
-    assert read_csv(tmp_path / "rows.csv") == [{"name": "'=1+1", "other": 'a,"b"', "number": -1.5}]
+@pytest.mark.parametrize(
+    ("text", "written"),
+    [
+        ("=1+1", "'=1+1"),
+        ("-1+cmd|x", "'-1+cmd|x"),
+        ("'@quoted", "''@quoted"),
+        ("'plain", "'plain"),
+        ("-0.015 ± 2e-3", "-0.015 ± 2e-3"),
+    ],
+)
+def test_text_in_a_csv_stays_text_and_figures_stay_figures(text, written, tmp_path):
+    row = {"name": text, "other": 'a,"b"', "number": -1.5}
+    write_csv(tmp_path / "rows.csv", [row])
+    assert (tmp_path / "rows.csv").read_text(encoding="utf-8").split("\n")[1].startswith(written)
+    assert read_csv(tmp_path / "rows.csv") == [row]
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):
