@@ -74,7 +74,7 @@ class Linear(nn.Module):
 
     @nn.compact
     def __call__(self, features):
-        return nn.DenseGeneral((self.actions, self.atoms))(features)
+        return nn.DenseGeneral((self.actions, self.atoms))(nn.PReLU()(features))
 
 
 def test_training_with_every_part_replaced(tmp_path):
@@ -92,6 +92,7 @@ def test_training_with_every_part_replaced(tmp_path):
     with pytest.raises(rmm.InputError, match="its own features"):
         rmm.load_policy(tmp_path / "A")
     policy = rmm.load_policy(tmp_path / "A", features=parts.features, network=Linear)
+    assert policy.params["PReLU_0"]["negative_slope"].shape == ()
     held = (
         rmm.compare({"": policy}, config, parts.flows[0], episodes=32, events=500)
         .runs[""]

@@ -36,7 +36,7 @@ def checksum(weights: Weights) -> str:
 
 def save_trained(folder: Path, weights: Weights, record: Record) -> None:
     """The record goes last, since it is what marks a stage as finished."""
-    tensors = {name: np.ascontiguousarray(x) for name, x in flatten_dict(weights, sep="/").items()}
+    tensors = {name: np.array(x, order="C") for name, x in flatten_dict(weights, sep="/").items()}
     write_atomically(
         folder / WEIGHTS, safetensors.numpy.save(tensors, {"sha256": checksum(weights)})
     )
@@ -65,8 +65,11 @@ def load_trained(
         )
     weights = _read_weights(folder / WEIGHTS)
     expected = jax.eval_shape(agent.initial_weights, np.zeros(2, np.uint32))
-    if jax.tree.map(np.shape, weights) != jax.tree.map(lambda leaf: leaf.shape, expected):
+    # Format version 1 stored a scalar as an array of one.
+    shapes = [jax.tree.map(lambda leaf: leaf.shape or (1,), tree) for tree in (weights, expected)]
+    if shapes[0] != shapes[1]:
         raise InputError(f"{folder / WEIGHTS} does not fit the network that {RECORD} describes")
+    weights = jax.tree.map(lambda leaf, like: leaf.reshape(like.shape), weights, expected)
     return Trained(agent, weights, record)
 
 
