@@ -1,5 +1,6 @@
 """The public API as a researcher would use it: own transforms, own parts, adapters, examples."""
 
+import pickle
 import runpy
 import subprocess
 import sys
@@ -130,7 +131,10 @@ def test_only_an_informed_policy_is_told_the_truth():
 
 
 def test_gymnasium_accepts_the_environment():
-    check_env(MarketMakingEnv(SHORT), skip_render_check=True)
+    env = MarketMakingEnv(SHORT, render_mode=None)
+    check_env(env, skip_render_check=True)
+    env.reset(seed=1)
+    assert pickle.loads(pickle.dumps(env)).step(3)[0].tolist() == env.step(3)[0].tolist()
 
 
 def test_the_vector_environment_truncates_then_resets():
@@ -146,6 +150,13 @@ def test_the_vector_environment_truncates_then_resets():
         ended, episodes = truncated, episodes + truncated.sum()
     assert episodes >= 10
 
+    envs.reset(seed=0)
+    before, mask = envs.step(np.zeros(5, int))[0], np.arange(5) < 2
+    copy = pickle.loads(pickle.dumps(envs))
+    after, _ = envs.reset(options={"reset_mask": mask})
+    assert (before != after).any(axis=1).tolist() == mask.tolist()
+    assert np.array_equal(*(one.step(np.zeros(5, int))[0][~mask] for one in (envs, copy)))
+
 
 def test_gymnax_reports_a_time_limit_as_truncation():
     env, key = MarketMaking(SHORT), jax.random.key(0)
@@ -160,6 +171,13 @@ def test_gymnax_reports_a_time_limit_as_truncation():
     assert (state.time, state.market.events, stopped.market.events) == (0, 0, 60)
     assert np.array_equal(info["final_observation"], last)
     assert np.array_equal(features, env.get_obs(state))
+
+    def first_step_ends(limit):
+        params = env.default_params.replace(max_steps_in_episode=limit)
+        return env.step(key, state, 3, params)[4]
+
+    assert jax.vmap(first_step_ends)(jnp.array([1, 9])).tolist() == [True, False]
+    assert jax.tree.leaves(env.default_params)[-1] == 60
 
 
 @pytest.mark.parametrize(

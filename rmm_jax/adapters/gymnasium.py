@@ -1,5 +1,6 @@
 """Gymnasium environments. Episodes end by truncation only; `info["discount"]` is γ^N."""
 
+import functools
 from typing import Any
 
 import gymnasium
@@ -17,17 +18,43 @@ from rmm_jax.learning.setup import Parts
 from rmm_jax.market.book import select
 
 __all__ = ["MarketMakingEnv", "MarketMakingVectorEnv"]
+_select_each = jax.jit(jax.vmap(select))
 
 
-class MarketMakingEnv(gymnasium.Env[np.ndarray, np.int64]):
+class _Compiled:
+    """Jitted functions cannot be pickled, so a copy of the environment compiles its own."""
+
+    _task: Task
+    _batched = False
+
+    @functools.cached_property
+    def _programs(self) -> list[Any]:
+        functions = _functions(self._task)
+        return [compiler.jit(jax.vmap(f) if self._batched else f) for f in functions]
+
+    def _reset(self, key: np.ndarray) -> Any:
+        return self._programs[0](key)
+
+    def _step(self, state: Any, action: Any) -> Any:
+        return self._programs[1](state, action)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_programs"}
+
+
+class MarketMakingEnv(_Compiled, gymnasium.Env[np.ndarray, np.int64]):
     """Features and actions are those of `stage`; a step is one decision interval."""
 
     def __init__(
-        self, config: Config | None = None, stage: str = "B", parts: Parts | None = None
+        self,
+        config: Config | None = None,
+        stage: str = "B",
+        parts: Parts | None = None,
+        render_mode: None = None,
     ) -> None:
-        task = make_task(config, stage, parts)
-        self.observation_space, self.action_space = _spaces(task)
-        self._reset, self._step = map(compiler.jit, _functions(task))
+        _refuse_rendering(render_mode)
+        self._task = make_task(config, stage, parts)
+        self.observation_space, self.action_space = _spaces(self._task)
         self._state: env.EnvState | None = None
 
     def reset(
@@ -50,8 +77,12 @@ class MarketMakingEnv(gymnasium.Env[np.ndarray, np.int64]):
         )
 
 
-class MarketMakingVectorEnv(gymnasium.vector.VectorEnv[np.ndarray, np.ndarray, np.ndarray]):
+class MarketMakingVectorEnv(
+    _Compiled, gymnasium.vector.VectorEnv[np.ndarray, np.ndarray, np.ndarray]
+):
     """`num_envs` episodes under `vmap`. One that has ended resets on the next step."""
+
+    _batched = True
 
     def __init__(
         self,
@@ -59,51 +90,66 @@ class MarketMakingVectorEnv(gymnasium.vector.VectorEnv[np.ndarray, np.ndarray, n
         config: Config | None = None,
         stage: str = "B",
         parts: Parts | None = None,
+        render_mode: None = None,
     ) -> None:
+        _refuse_rendering(render_mode)
         require_whole("num_envs", num_envs, 1, 2**20)
-        task, self.num_envs = make_task(config, stage, parts), num_envs
+        task = make_task(config, stage, parts)
+        self._task, self.num_envs = task, num_envs
         self.metadata = {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}
         self.single_observation_space, self.single_action_space = _spaces(task)
         self.observation_space, self.action_space = (
             batch_space(s, num_envs) for s in _spaces(task)
         )
-        self._reset, self._step = (compiler.jit(jax.vmap(f)) for f in _functions(task))
-        self._select = jax.jit(jax.vmap(select))
         self._state: env.EnvState | None = None
+        self._features: Any = None
         self._ended = np.zeros(num_envs, bool)
 
     def reset(
         self, *, seed: int | None = None, options: Any = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        """With `options={"reset_mask": mask}`, only the episodes in the mask start again."""
+        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        if mask.shape != (self.num_envs,) or mask.dtype != bool:
+            raise InputError(f"reset_mask must be {self.num_envs} booleans")
+        if self._state is None and not mask.all():
+            raise gymnasium.error.ResetNeeded("reset every episode before resetting some")
         super().reset(seed=seed)
-        self._state, features = self._fresh()
-        self._ended[:] = False
-        return np.array(features), {}
+        self._restart(mask)
+        self._ended = self._ended & ~mask
+        return np.array(self._features), {}
 
     def step(
         self, actions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         _check(self._state, self.action_space, np.asarray(actions))
-        self._state, (features, reward, truncated, info) = self._step(
+        self._state, (self._features, reward, truncated, info) = self._step(
             self._state, np.asarray(actions, np.int32)
         )
         stepped = ~self._ended
         if self._ended.any():
-            self._state, features = self._select(stepped, (self._state, features), self._fresh())
+            self._restart(self._ended)
         self._ended = np.asarray(truncated) & stepped
         info = {name: np.array(value) for name, value in info.items()} | {
             f"_{name}": stepped for name in info
         }
         return (
-            np.array(features),
+            np.array(self._features),
             np.array(reward),
             np.zeros_like(stepped),
             self._ended.copy(),
             info,
         )
 
-    def _fresh(self) -> Any:
-        return self._reset(self.np_random.integers(2**32, size=(self.num_envs, 2), dtype=np.uint32))
+    def _restart(self, mask: np.ndarray) -> None:
+        keys = self.np_random.integers(2**32, size=(self.num_envs, 2), dtype=np.uint32)
+        fresh, kept = self._reset(keys), (self._state, self._features)
+        self._state, self._features = fresh if mask.all() else _select_each(mask, fresh, kept)
+
+
+def _refuse_rendering(render_mode: str | None) -> None:
+    if render_mode is not None:
+        raise InputError(f"there is nothing to render, so render_mode cannot be {render_mode!r}")
 
 
 def _spaces(task: Task) -> tuple[Any, Any]:

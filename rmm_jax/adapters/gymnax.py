@@ -26,7 +26,7 @@ class State:
 @struct.dataclass
 class Params:
     market: env.EnvParams
-    max_steps_in_episode: int = struct.field(pytree_node=False)
+    max_steps_in_episode: int
 
 
 class MarketMaking(environment.Environment):
