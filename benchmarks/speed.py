@@ -185,7 +185,7 @@ def main():
     start_logging()
     require_writable(arguments.out)
     batches = arguments.batches or (
-        [1024, 4096, 16384] if hardware.has_nvidia_card() else [64, 256, 1024]
+        [1024, 4096, 16384] if hardware.nvidia_cards() else [64, 256, 1024]
     )
     points = [(name, 1) for name in YARDSTICKS] + [(name, b) for name in WORKLOADS for b in batches]
     rows = []

@@ -1,11 +1,14 @@
 """One mesh over every device of every process, and moving arrays on and off it."""
 
+import functools
+import math
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from rmm_jax.hardware import cores
 
 AXIS = "devices"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
@@ -14,6 +17,14 @@ _T = TypeVar("_T")
 
 def mesh(devices: int | None = None) -> Mesh:
     return Mesh(np.array(jax.devices()[:devices]), (AXIS,))
+
+
+def mesh_for(episodes: int, lanes: int) -> Mesh:
+    """No device that would only run padding, and on a CPU no more devices than cores."""
+    if jax.process_count() > 1:
+        return mesh()
+    needed = math.ceil(episodes / lanes)
+    return mesh(min(needed, cores()) if jax.default_backend() == "cpu" else needed)
 
 
 def is_leader() -> bool:
@@ -38,7 +49,7 @@ def fetch(tree: _T) -> _T:
         if isinstance(leaf, jax.Array) and not (
             leaf.is_fully_addressable or leaf.is_fully_replicated
         ):
-            leaf = multihost_utils.process_allgather(leaf, tiled=True)
+            leaf = _gatherer(leaf.sharding.mesh)(leaf)  # type: ignore[attr-defined]
         return np.array(leaf)
 
     return jax.tree.map(one, tree)
@@ -48,9 +59,16 @@ def largest(*numbers: int) -> list[int]:
     """Each number's maximum over the processes, so that they all take the same decision."""
     if jax.process_count() == 1:
         return list(numbers)
-    gathered = multihost_utils.process_allgather(np.array(numbers, np.int32))
+    # Each process fills in only its own devices' rows.
+    gathered = fetch(put(np.tile(np.int32(numbers), (jax.device_count(), 1)), mesh(), SPLIT))
     return [int(number) for number in np.max(gathered, axis=0)]
 
 
 def wait_for_all() -> None:
     largest(0)
+
+
+@functools.cache
+def _gatherer(on: Mesh) -> Any:
+    """JAX's own `process_allgather` needs every process to have the same number of devices."""
+    return jax.jit(lambda array: array, out_shardings=NamedSharding(on, WHOLE))

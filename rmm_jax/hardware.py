@@ -1,30 +1,36 @@
 """What machine this is."""
 
+import math
 import os
 import platform
 import re
 import shutil
 import subprocess
+from collections.abc import Iterator
 from pathlib import Path
+
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def cores() -> int:
-    """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that this process may use, within its container's quota."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([usable or 1, *(math.ceil(quota) for quota in _quotas())])
 
 
-def has_nvidia_card() -> bool:
-    if Path("/dev/nvidia0").exists():
-        return True
+def nvidia_cards() -> int:
+    """How many this process may use."""
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if visible is not None:
+        return sum(card.strip() not in ("", "-1", "NoDevFiles") for card in visible.split(","))
     tool = shutil.which("nvidia-smi")
+    if tool is None:
+        return len(list(Path("/dev").glob("nvidia[0-9]*")))
     try:
-        return (
-            bool(tool)
-            and b"GPU"
-            in subprocess.run([str(tool), "-L"], capture_output=True, timeout=5, check=True).stdout
-        )
+        listing = subprocess.run([tool, "-L"], capture_output=True, timeout=5, check=True).stdout
     except (OSError, subprocess.SubprocessError):
-        return False
+        return 0
+    return sum(line.startswith(b"GPU") for line in listing.splitlines())
 
 
 def describe() -> str:
@@ -35,3 +41,24 @@ def describe() -> str:
     processor = model[1] if model else platform.machine()
     used = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
     return f"{processor}, {cores()} cores; JAX {jax.__version__} on {used}"
+
+
+def _quotas() -> Iterator[float]:
+    """In cores: the limit of each control group (version 1 or 2) that holds this process."""
+    for group in {"/", *(word.split(":", 2)[-1] for word in _words(_OWN_CGROUPS))}:
+        relative = Path(group.lstrip("/"))
+        for level in (relative, *relative.parents):
+            old = _CGROUPS / "cpu" / level
+            limit = _words(_CGROUPS / level / "cpu.max") or [
+                *_words(old / "cpu.cfs_quota_us"),
+                *_words(old / "cpu.cfs_period_us"),
+            ]
+            if len(limit) == 2 and all(word.isdigit() for word in limit):
+                yield int(limit[0]) / int(limit[1])
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []

@@ -1,4 +1,5 @@
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -16,13 +17,18 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 RMM = [sys.executable, "-m", "rmm_jax"]
 
 
-def run_rmm(*words, cwd=None):
+def run_rmm(*words, cwd=None, env=None, encoding="utf-8"):
     """The real command, in a process of its own. It must succeed."""
-    done = subprocess.run(
-        [*RMM, *map(str, words)], cwd=cwd, capture_output=True, text=True, timeout=600
-    )
+    options = {"cwd": cwd, "env": os.environ | (env or {}), "encoding": encoding}
+    done = subprocess.run([*RMM, *map(str, words)], capture_output=True, timeout=600, **options)
     assert done.returncode == 0, done.stderr
     return done
+
+
+def free_port():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        return free.getsockname()[1]
 
 
 @pytest.fixture

@@ -3,12 +3,11 @@
 import json
 import os
 import signal
-import socket
 import subprocess
 import time
 
 import pytest
-from conftest import RMM, run_rmm
+from conftest import RMM, free_port, run_rmm
 
 from rmm_jax.files import read_csv
 
@@ -37,12 +36,9 @@ def launch():
         process.communicate()
 
 
-def on_two_hosts(launch, *words):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    flags = ("--devices", 1, "--coordinator", address, "--num-processes", 2, "--process-id")
-    return [launch(*words, *flags, index) for index in range(2)]
+def on_two_hosts(launch, *words, devices=(1, 1)):
+    flags = ("--coordinator", f"127.0.0.1:{free_port()}", "--num-processes", 2, "--process-id")
+    return [launch(*words, *flags, host, "--devices", n) for host, n in enumerate(devices)]
 
 
 def finish(process, status=0):
@@ -130,12 +126,15 @@ def test_two_hosts_killed_and_resumed_match_one_host_with_two_devices(launch, un
     assert weights(tmp_path) == weights(unbroken)
 
 
-def test_episodes_are_the_same_on_one_device_on_four_and_on_two_hosts(launch, unbroken, tmp_path):
+def test_episodes_are_the_same_on_one_device_on_four_and_on_unequal_hosts(
+    launch, unbroken, tmp_path
+):
     compare = ["evaluate", "compare", "--policy", unbroken / "C", "--flow", "correlated", "--json"]
     compare += ["--episodes", 601, "--events", 2000, "--out"]
     for count in (1, 4):
         run_rmm(*compare, tmp_path / str(count), "--devices", count)
-    first, second = (finish(host)[0] for host in on_two_hosts(launch, *compare, tmp_path / "hosts"))
+    hosts = on_two_hosts(launch, *compare, tmp_path / "hosts", devices=(1, 2))
+    first, second = (finish(host)[0] for host in hosts)
     assert (len(json.loads(first)["policies"]), second) == (1, "")
     files = {(tmp_path / name / "episodes.csv").read_text() for name in ("1", "4", "hosts")}
     assert len(files) == 1

@@ -7,7 +7,7 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from rmm_jax.cli.output import start_logging
+from rmm_jax.cli.output import spell_out_symbols, start_logging
 from rmm_jax.cli.parser import parse
 from rmm_jax.config.loading import load_config, parse_override
 from rmm_jax.errors import InputError, Interrupted, TrainingError
@@ -16,6 +16,7 @@ from rmm_jax.errors import InputError, Interrupted, TrainingError
 def main(words: Sequence[str] | None = None) -> int:
     """Returns 0, or 2 for bad input, 1 for a failure, and 128 + its number for a signal."""
     words = sys.argv[1:] if words is None else words
+    spell_out_symbols()
     start_logging()
     try:
         _dispatch(words)
@@ -45,7 +46,7 @@ def _dispatch(words: Sequence[str]) -> None:
 
 def _fail(message: str, status: int) -> int:
     print("rmm:", " ".join(message.splitlines()), file=sys.stderr, flush=True)
-    jax = sys.modules.get("jax")
-    if jax is not None and jax.distributed.is_initialized():
+    cluster = sys.modules.get("rmm_jax.cli.cluster")
+    if cluster is not None and cluster.has_peers():
         os._exit(status)  # a clean exit would wait for processes that are waiting for this one
     return status

@@ -1,41 +1,46 @@
 """Process-wide JAX settings. The command line makes them; importing the library never does."""
 
 import argparse
+import glob
 import logging
 import os
+import re
 import signal
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import jax
 
+from rmm_jax.cli import cluster
 from rmm_jax.cli.output import fall_silent, reserve_standard_output
 from rmm_jax.config.checks import require_whole
-from rmm_jax.errors import InputError, Interrupted
-from rmm_jax.hardware import cores, has_nvidia_card
+from rmm_jax.errors import Interrupted
+from rmm_jax.hardware import cores, nvidia_cards
 
+_DAMAGED_ENTRY = r"Error reading persistent compilation cache entry for '(.*?)'"
 _log = logging.getLogger(__name__)
 
 
 def start_jax(arguments: argparse.Namespace) -> None:
     """Call before anything makes an array."""
-    cluster = _cluster(arguments)
+    peers = cluster.find(arguments, os.environ)
     forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if arguments.devices is not None:
         require_whole("--devices", arguments.devices, 1, 1024)
     if arguments.devices or not (forced or "JAX_NUM_CPU_DEVICES" in os.environ):
         # XLA makes little of a second core unless that is a device of its own.
         jax.config.update("jax_num_cpu_devices", arguments.devices or cores())
+    jax.config.update("jax_enable_x64", False)  # the simulator is written for 32 bits
     _use_compilation_cache()
-    if cluster is not None:
+    if peers is not None:
         reserve_standard_output()
-        jax.config.update("jax_enable_preemption_service", False)
-        jax.distributed.initialize(**cluster)
+        cluster.join(peers)
         if jax.process_index():
             fall_silent()
-    if jax.default_backend() == "cpu" and has_nvidia_card():
+    if jax.default_backend() == "cpu" and nvidia_cards():
         _log.warning(
             'an NVIDIA card is present but JAX runs on the CPU; to use it, pip install ".[cuda]"'
         )
@@ -64,25 +69,6 @@ def deferred_signals() -> Iterator[Callable[[], int]]:
         )
 
 
-def _cluster(arguments: argparse.Namespace) -> dict[str, Any] | None:
-    flags = [
-        getattr(arguments, name, None) for name in ("coordinator", "num_processes", "process_id")
-    ]
-    if any(flag is not None for flag in flags):
-        if None in flags:
-            raise InputError("--coordinator, --num-processes and --process-id go together")
-        address, count, index = arguments.coordinator, arguments.num_processes, arguments.process_id
-        if not address.rpartition(":")[2].isdigit() or ":" not in address:
-            raise InputError(f"write --coordinator as HOST:PORT, not {address!r}")
-        require_whole("--num-processes", count, 1, 65536)
-        require_whole("--process-id", index, 0, count - 1)
-        return {"coordinator_address": address, "num_processes": count, "process_id": index}
-    launched_by_srun = (
-        "SLURM_STEP_NODELIST" in os.environ and int(os.environ.get("SLURM_NTASKS", "1")) > 1
-    )
-    return {} if launched_by_srun and hasattr(arguments, "coordinator") else None
-
-
 def _use_compilation_cache() -> None:
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rmm_jax"
@@ -93,3 +79,22 @@ def _use_compilation_cache() -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    _replace_damaged_entries(Path(jax.config.jax_compilation_cache_dir))
+
+
+def _replace_damaged_entries(folder: Path) -> None:
+    """JAX warns of an entry that it cannot read, and compiles, but never overwrites the file."""
+    show = warnings.showwarning
+
+    def show_or_repair(message: Any, *details: Any, **more: Any) -> None:
+        damaged = re.match(_DAMAGED_ENTRY, str(message))
+        if damaged is None:
+            return show(message, *details, **more)
+        _log.info("replacing a damaged entry of the compilation cache")
+        # The warning names the program and not the entry, so its namesakes go too.
+        for entry in folder.glob(f"{glob.escape(damaged[1])}-*"):
+            with suppress(OSError):
+                entry.unlink()
+
+    warnings.filterwarnings("always", _DAMAGED_ENTRY)
+    warnings.showwarning = show_or_repair

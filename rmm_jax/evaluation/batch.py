@@ -52,11 +52,11 @@ def run_episodes(
     snapshots: Sequence[int] | None = None,
     scenarios: Scenario | None = None,
     on_events: Callable[[int], None] = lambda events: None,
-    mesh: Mesh | None = None,
     lanes: int | None = None,
 ) -> Episodes:
     """Play episodes 0, 1, ... of `seed`; `snapshots` are the event counts at which to look."""
-    mesh, lanes = mesh or devices.mesh(), lanes or lanes_per_device()
+    lanes = lanes or lanes_per_device()
+    mesh = devices.mesh_for(episodes, lanes)
     wanted = [int(params.events)] if snapshots is None else list(snapshots)
     pauses = sorted(
         {*wanted, *range(_EVENTS_BETWEEN_REPORTS, max(wanted), _EVENTS_BETWEEN_REPORTS)}
