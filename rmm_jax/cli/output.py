@@ -1,10 +1,13 @@
 """Results to standard output; progress and logs to standard error."""
 
+import codecs
 import io
 import json
 import logging
 import os
 import sys
+import time
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -17,6 +20,7 @@ from tqdm import tqdm
 
 from rmm_jax.progress import Advance
 
+_ASCII = {"−": "-", "–": "-", "±": "+/-", "×": "x", "─": "-", "…": "...", "√": "sqrt ", "→": "->"}
 _log = logging.getLogger("rmm_jax")
 
 
@@ -44,6 +48,22 @@ class _Lines(io.StringIO):
         return len(text)
 
 
+def spell_out_symbols() -> None:
+    """Where a stream's encoding lacks a symbol, as Windows' does when redirected, write "tau"."""
+    codecs.register_error("spell_out", _spelt_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spell_out")
+
+
+def _spelt_out(error: Any) -> tuple[str, int]:
+    symbol = error.object[error.start]
+    name = unicodedata.name(symbol, "")
+    escaped = symbol.encode("ascii", "backslashreplace").decode()
+    spelt = name.split()[-1].lower() if name.startswith("GREEK") else escaped
+    return _ASCII.get(symbol, spelt), error.start + 1
+
+
 def start_logging() -> None:
     _log.handlers, _log.propagate = [_Messages()], False
     _log.setLevel(logging.INFO)
@@ -53,7 +73,7 @@ def reserve_standard_output() -> None:
     """Send what native libraries print to standard error, so that results stay parseable."""
     sys.stdout.flush()
     descriptor = sys.stdout.fileno()
-    sys.stdout = os.fdopen(os.dup(descriptor), "w", buffering=1, encoding=sys.stdout.encoding)
+    sys.stdout = os.fdopen(os.dup(descriptor), "w", 1, sys.stdout.encoding, sys.stdout.errors)
     os.dup2(sys.stderr.fileno(), descriptor)
 
 
@@ -68,15 +88,14 @@ def _speaks() -> bool:
 
 @contextmanager
 def progress(title: str, total: int, unit: str) -> Iterator[Advance]:
+    """The first report of work starts the estimate of the time left, since it held the compiling."""
     live = sys.stderr.isatty()
-    layout = "{desc}: {percentage:3.0f}% {bar:16} {elapsed} gone, {remaining} left, "
-    layout += "{rate_noinv_fmt}{postfix}"
+    gone = "{desc}: {percentage:3.0f}% " + "{bar:16} " * live + "{elapsed} gone"
+    first: tuple[float, float] | None = None
     with tqdm(
         desc=title,
         total=total,
-        unit=f" {unit}",
-        unit_scale=True,
-        bar_format=layout if live else layout.replace("{bar:16} ", ""),
+        bar_format=gone + "{postfix}",
         mininterval=0.2 if live else 10,
         delay=0.5 if live else 2,
         miniters=1,
@@ -86,7 +105,15 @@ def progress(title: str, total: int, unit: str) -> Iterator[Advance]:
     ) as bar:
 
         def advance(amount: int, note: str = "") -> None:
-            bar.set_postfix_str(note, refresh=False)
+            nonlocal first
+            now, done, notes = time.monotonic(), bar.n + amount, [note] * bool(note)
+            if first is None:
+                first = now, done
+            elif done > first[1] and now > first[0]:
+                rate = (done - first[1]) / (now - first[0])
+                left = tqdm.format_interval(max(total - done, 0) / rate)
+                notes = [f"{left} left", f"{tqdm.format_sizeof(rate)} {unit}/s", *notes]
+            bar.set_postfix_str(", ".join(notes), refresh=False)
             bar.update(amount)
 
         yield advance
