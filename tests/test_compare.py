@@ -43,14 +43,13 @@ def test_the_json_the_csv_and_scipy_agree(rmm, tmp_path):
     assert (tmp_path / "comparison.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_policy_against_itself_on_one_episode_gives_no_nan(rmm):
-    pair = json.loads(rmm(*COMPARE, "at-best", "at-best", "--episodes", 1, "--json")[1])["pairs"][0]
-    assert (pair["mean_diff"], pair["sem_diff"], pair["t_p_value"], pair["wilcoxon_p_value"]) == (
-        0,
-        0,
-        1,
-        1,
-    )
+@pytest.mark.parametrize(("episodes", "error", "p"), [(1, None, None), (2, 0, 1)])
+def test_one_episode_has_no_error_and_equal_policies_no_nan(rmm, tmp_path, episodes, error, p):
+    words = (*COMPARE, "at-best", "at-best", "--episodes", episodes)
+    summary = json.loads(rmm(*words, "--json")[1])
+    assert list(summary["pairs"][0].values())[2:] == [0, error, p, p]
+    assert (summary["policies"][0]["sem_pnl"] is None) == (episodes == 1)
+    assert ("± n/a" in rmm(*words, "--out", tmp_path)[1]) == (episodes == 1)
 
 
 def test_an_episode_does_not_depend_on_its_company():

@@ -88,7 +88,7 @@ def _speaks() -> bool:
 
 @contextmanager
 def progress(title: str, total: int, unit: str) -> Iterator[Advance]:
-    """The first report of work starts the estimate of the time left, since it held the compiling."""
+    """The time left is estimated from the first report of work on, to leave compiling out."""
     live = sys.stderr.isatty()
     gone = "{desc}: {percentage:3.0f}% " + "{bar:16} " * live + "{elapsed} gone"
     first: tuple[float, float] | None = None

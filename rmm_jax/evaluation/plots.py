@@ -24,7 +24,8 @@ def comparison_figure(comparison: Comparison) -> Figure:
             )
     for name, style in styles(names).items():
         row = comparison.policy_summary(name)
-        frontier.errorbar(row["sd_pnl"], row["mean_pnl"], row["sem_pnl"], marker="o", **style)
+        deviation, error = (np.array(row[name], float) for name in ("sd_pnl", "sem_pnl"))
+        frontier.errorbar(deviation, row["mean_pnl"], error, marker="o", **style)
     spread.set(xlabel="terminal PnL (currency)", ylabel="share of episodes below")
     inventory.set(xlabel="mean |inventory| (lots)", ylabel="share of episodes below")
     frontier.set(xlabel="sd of PnL (currency)", ylabel="mean PnL ± s.e. (currency)")
@@ -36,7 +37,7 @@ def draw_sweep(axes: Any, rows: Sequence[dict[str, Any]], variable: str) -> None
     """Mean PnL against "p" or "tau", from rows with that column and a `policy`."""
     for name, style in styles(list(dict.fromkeys(row["policy"] for row in rows))).items():
         own = sorted(
-            (row[variable], row["mean_pnl"], row["sem_pnl"])
+            (row[variable], row["mean_pnl"], row["sem_pnl"] or 0.0)
             for row in rows
             if row["policy"] == name
         )

@@ -1,14 +1,14 @@
-"""Summaries of paired episodes."""
+"""Summaries of paired episodes. SciPy takes a second to load, so it loads when needed."""
 
 import math
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 
 def deviation(values: np.ndarray) -> float:
-    return float(np.std(values, ddof=1)) if len(values) > 1 else 0.0
+    """NaN for a single value, which says nothing about the scatter."""
+    return float(np.std(values, ddof=1)) if len(values) > 1 else math.nan
 
 
 def standard_error(values: np.ndarray, independent: float | None = None) -> float:
@@ -16,22 +16,29 @@ def standard_error(values: np.ndarray, independent: float | None = None) -> floa
     return deviation(values) / math.sqrt(independent or len(values))
 
 
+def known(number: float) -> float | None:
+    """None in place of NaN, which JSON cannot hold."""
+    return None if math.isnan(number) else number
+
+
 def lower_tail(values: np.ndarray, share: float = 0.05) -> float:
     """The mean of the worst `share`."""
     return float(np.sort(values)[: math.ceil(share * len(values))].mean())
 
 
-def summarise(pnl: np.ndarray, independent: float | None = None) -> dict[str, float]:
+def summarise(pnl: np.ndarray, independent: float | None = None) -> dict[str, Any]:
     return {
         "mean_pnl": float(pnl.mean()),
-        "sd_pnl": deviation(pnl),
-        "sem_pnl": standard_error(pnl, independent),
+        "sd_pnl": known(deviation(pnl)),
+        "sem_pnl": known(standard_error(pnl, independent)),
         "cvar5_pnl": lower_tail(pnl),
     }
 
 
 def paired(a: np.ndarray, b: np.ndarray, independent: float | None = None) -> dict[str, Any]:
-    """Two-sided tests of a - b. A test that overlapping episodes cannot support gives None."""
+    """Two-sided tests of a - b. A test that the episodes cannot support gives None."""
+    from scipy import stats
+
     difference = np.round(a - b, 10)  # so that equal differences tie in the ranks
     mean, error = float(difference.mean()), standard_error(difference, independent)
     freedom = (independent or len(difference)) - 1
@@ -40,11 +47,13 @@ def paired(a: np.ndarray, b: np.ndarray, independent: float | None = None) -> di
     if difference.any() and freedom >= 1:
         t_p_value = float(2 * stats.t.sf(abs(mean) / error, freedom)) if error else 0.0
         wilcoxon_p_value = float(stats.wilcoxon(difference).pvalue)
-    if independent is not None:
-        t_p_value, wilcoxon_p_value = t_p_value if freedom >= 1 else None, None
+    if freedom < 1:
+        t_p_value = None
+    if freedom < 1 or independent is not None:
+        wilcoxon_p_value = None
     return {
         "mean_diff": mean,
-        "sem_diff": error,
+        "sem_diff": known(error),
         "t_p_value": t_p_value,
         "wilcoxon_p_value": wilcoxon_p_value,
     }
@@ -52,6 +61,8 @@ def paired(a: np.ndarray, b: np.ndarray, independent: float | None = None) -> di
 
 def half_interval(values: np.ndarray) -> float | None:
     """Half the width of Student's 95% interval for the mean."""
+    from scipy import stats
+
     if len(values) < 2:
         return None
     return float(stats.t.ppf(0.975, len(values) - 1)) * standard_error(values)

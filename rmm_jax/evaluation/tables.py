@@ -10,12 +10,16 @@ from rmm_jax.evaluation.statistics import half_interval
 Table = list[dict[str, str]]
 
 
+def figure(value: float | None, layout: str = ".3f") -> str:
+    return "n/a" if value is None or np.isnan(value) else format(value, layout)
+
+
 def policy_table(policies: Sequence[dict[str, Any]]) -> Table:
     return [
         {
             "policy": row["name"],
-            "mean PnL": f"{row['mean_pnl']:.3f} ± {row['sem_pnl']:.3f}",
-            "sd": f"{row['sd_pnl']:.3f}",
+            "mean PnL": f"{row['mean_pnl']:.3f} ± {figure(row['sem_pnl'])}",
+            "sd": figure(row["sd_pnl"]),
             "worst 5%": f"{row['cvar5_pnl']:.3f}",
             "mean |q|": f"{row['mean_abs_inventory']:.2f}",
             "fills": f"{row['mean_fills']:.1f}",
@@ -31,7 +35,7 @@ def pair_table(pairs: Sequence[dict[str, Any]]) -> Table:
     return [
         {
             "pair": f"{row['a']} − {row['b']}",
-            "difference": f"{row['mean_diff']:+.3f} ± {row['sem_diff']:.3f}",
+            "difference": f"{row['mean_diff']:+.3f} ± {figure(row['sem_diff'])}",
             "t-test p": p_value(row["t_p_value"]),
             "Wilcoxon p": p_value(row["wilcoxon_p_value"]),
         }
@@ -63,7 +67,8 @@ def _variant_row(
     name: str, seeds: dict[int, dict[str, Any]], base: dict[int, dict[str, Any]]
 ) -> dict[str, str]:
     def median(column: str) -> float:
-        return float(np.median([row[column] for row in seeds.values()]))
+        cells = [row[column] for row in seeds.values()]
+        return np.nan if {None, ""} & set(cells) else float(np.median(cells))
 
     def change(column: str) -> str:
         changes = np.array(
@@ -76,9 +81,9 @@ def _variant_row(
 
     return {
         "variant": name,
-        "median PnL": f"{median('mean_pnl'):.3f} ± {median('sem_pnl'):.3f}",
+        "median PnL": f"{median('mean_pnl'):.3f} ± {figure(median('sem_pnl'))}",
         "by seed": ", ".join(f"{row['mean_pnl']:.3f}" for row in seeds.values()),
-        "sd": f"{median('sd_pnl'):.3f}",
+        "sd": figure(median("sd_pnl")),
         "worst 5%": f"{median('cvar5_pnl'):.3f}",
         "mean |q|": f"{median('mean_abs_inventory'):.2f}",
         "Δ mean (95%)": change("mean_pnl"),

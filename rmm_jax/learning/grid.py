@@ -69,7 +69,11 @@ def _rows(out: Path, study: Study, variant: Variant, seed: int) -> Iterator[dict
     tests = _read_tests(_folder(out, study, variant, seed) / variant.stage)
     for trial in study.trials:
         if _key(trial) in tests:
-            numbers = {k: round(value, 5) for k, value in tests[_key(trial)].items() if k != "name"}
+            numbers = {
+                k: value and round(value, 5)
+                for k, value in tests[_key(trial)].items()
+                if k != "name"
+            }
             yield {"variant": variant.name, "seed": seed, **trial._asdict(), **numbers}
 
 
