@@ -3,10 +3,11 @@
 import functools
 import logging
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+_P = ParamSpec("_P")
 _T = TypeVar("_T")
 _log = logging.getLogger(__name__)
 
@@ -30,6 +31,17 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
     on_cpu = jax.default_backend() == "cpu"
     known = _known(tuple(_CPU_OPTIONS.items())) if on_cpu else None
     return jax.jit(function, compiler_options=known, **options)
+
+
+def in_32_bits(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Run a host function with JAX's 64-bit mode off, so that its results never depend on it."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: _P.args, **keywords: _P.kwargs) -> _T:
+        with jax.enable_x64(False):
+            return function(*arguments, **keywords)
+
+    return wrapped
 
 
 def materialise(tree: _T) -> _T:

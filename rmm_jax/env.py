@@ -22,7 +22,7 @@ from rmm_jax.maker.view import Sensor, View, look
 from rmm_jax.market import regimes
 from rmm_jax.market.book import NO_EVENT, Book, Outcome, book_step, cancellable, new_book, select
 from rmm_jax.market.clocks import Clocks, Pace, new_clocks, tick, upcoming
-from rmm_jax.market.draws import Stream, Words, words
+from rmm_jax.market.draws import Stream, Words, raw_key, words
 
 RewardFunction = Callable[[money.Moment, money.RewardWeights], Array]
 
@@ -134,7 +134,7 @@ def observe(state: EnvState, params: EnvParams) -> View:
 
 def cold_start(key: Array, params: EnvParams, scenario: regimes.Scenario | None = None) -> EnvState:
     """An episode before its warm-up, which `advance` will run."""
-    key_words = words(jax.random.key_data(key))
+    key_words = words(raw_key(key))
     if scenario is None:
         scenario = regimes.scenario_of(key_words, len(params.flows))
     book, zero = new_book(params.levels), jnp.int32(0)

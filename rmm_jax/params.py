@@ -2,24 +2,27 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 
 import jax.numpy as jnp
+from jax import Array
 from jax.tree_util import Partial
 
 from rmm_jax.config.checks import require_whole
+from rmm_jax.config.loading import as_config
 from rmm_jax.config.names import parse_flow
 from rmm_jax.config.schema import MAX_EVENTS, Config
 from rmm_jax.env import EnvParams, RewardFunction
 from rmm_jax.maker.account import Costs, RewardWeights, default_reward
 from rmm_jax.maker.belief import belief_model
 from rmm_jax.maker.view import Sensor
-from rmm_jax.market.regimes import Flow, regime_flow, replay_flow
+from rmm_jax.market.regimes import Flow, buy_probabilities, regime_flow, replay_flow
 
 _MOST_SLOTS = 64
 
 
 def env_params(
-    config: Config,
+    config: Config | str | Path,
     flow: str | Flow | Sequence[str | Flow] = "stationary",
     *,
     events: int | None = None,
@@ -30,6 +33,7 @@ def env_params(
 
     `events` defaults to a training episode's, and `discount` to stage B's.
     """
+    config = as_config(config)
     market, maker, weights = config.market, config.maker, config.reward
     events = config.training.episode_events if events is None else events
     require_whole("events", events, 1, MAX_EVENTS)
@@ -68,10 +72,16 @@ def full_sensor(config: Config) -> Sensor:
     return Sensor(belief_model(belief.mean_length, belief.nodes, belief.width), config.agent.depth)
 
 
-def make_flow(flow: str | Flow, config: Config) -> Flow:
+def schedule(flow: str | Flow, scenario_key: Array, market_orders: int) -> Array:
+    """float[market_orders]: the buy probability of each market order, for plots."""
+    return buy_probabilities(make_flow(flow), scenario_key, market_orders)
+
+
+def make_flow(flow: str | Flow, config: Config | str | Path | None = None) -> Flow:
     if not isinstance(flow, str):
         return flow if isinstance(flow, Partial) else Partial(flow)
     kind, argument = parse_flow(flow)
+    config = as_config(config)
     regimes = config.regimes
     if kind == "replay":
         from rmm_jax.calibration.lobster import read_signs

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rmm_jax import env
-from rmm_jax.config.loading import load_config
+from rmm_jax.config.loading import as_config
 from rmm_jax.config.schema import Config
 from rmm_jax.evaluation.rollout import result
 from rmm_jax.learning.setup import Parts, training_setup
@@ -36,6 +36,5 @@ class Task:
 
 def make_task(config: Config | None, stage: str, parts: Parts | None) -> Task:
     """With the features, actions, flows, reward and discount of `stage`."""
-    config = config or load_config()
-    setup = training_setup(config, stage, parts)
+    setup = training_setup(as_config(config), stage, parts)
     return Task(setup.plan.agent, setup.env)

@@ -11,7 +11,7 @@ from rmm_jax.evaluation.compare import Comparison, compare
 from rmm_jax.evaluation.tables import pair_table, policy_table
 from rmm_jax.files import require_writable, write_csv
 from rmm_jax.policies.policy import Policy
-from rmm_jax.policies.resolve import resolve_policy
+from rmm_jax.policies.resolve import named_policies
 
 
 def run_compare(arguments: argparse.Namespace) -> None:
@@ -79,10 +79,7 @@ def run_paper(arguments: argparse.Namespace) -> None:
 def _prepare(arguments: argparse.Namespace, flows: list[str]) -> dict[str, Policy]:
     for flow in flows:
         parse_flow(flow)
-    policies: dict[str, Policy] = {}
-    for name in arguments.policy:
-        label = name if name not in policies else f"{name} ({len(policies) + 1})"
-        policies[label] = resolve_policy(name, arguments.config)
+    policies = named_policies(arguments.policy, arguments.config)
     if arguments.out is not None and devices.is_leader():
         require_writable(arguments.out)
     return policies

@@ -28,6 +28,10 @@ def require_whole(name: str, value: int, low: int, high: int) -> None:
 
 
 def _scalar(key: str, value: Any, kind: Any, spec: Field[Any]) -> Any:
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        value = int(value)
+    elif isinstance(value, numbers.Real) and not isinstance(value, bool):
+        value = float(value)
     if kind is float and type(value) is int and abs(value) < 1e300:
         value = float(value)
     if kind is int and isinstance(value, float) and value.is_integer():

@@ -34,6 +34,11 @@ def load_config(
     return with_settings(Config(), {**_read(str(source), Path(), ()), **flatten(overrides or {})})
 
 
+def as_config(config: Config | str | Path | None) -> Config:
+    """Settings, given as themselves, as a preset or a file, or not at all."""
+    return config if isinstance(config, Config) else load_config(config or "default")
+
+
 def save_config(path: Path, config: Config) -> None:
     """A file that stands alone: everything in which `config` differs from `default`."""
     usual = asdict(load_config())

@@ -2,19 +2,22 @@
 
 import itertools
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rmm_jax.compiler import in_32_bits
 from rmm_jax.config.checks import require_whole
+from rmm_jax.config.loading import as_config
 from rmm_jax.config.schema import MAX_EPISODES, MAX_SEED, Config
 from rmm_jax.evaluation import statistics
 from rmm_jax.evaluation.batch import Episodes, run_episodes
 from rmm_jax.market.regimes import Flow, recorded_orders
 from rmm_jax.params import env_params
-from rmm_jax.policies.policy import Policy
+from rmm_jax.policies.resolve import Policies, named_policies
 from rmm_jax.progress import Progress, silent
 
 _THIN_SHARE = 1e-3
@@ -77,9 +80,10 @@ class Comparison:
                 }
 
 
+@in_32_bits
 def compare(
-    policies: Mapping[str, Policy],
-    config: Config,
+    policies: Policies,
+    config: Config | str | Path | None = None,
     flow: str | Flow = "stationary",
     *,
     episodes: int = 1000,
@@ -90,6 +94,8 @@ def compare(
     """Every policy on episodes 0, 1, ... of `seed`, on all devices."""
     require_whole("episodes", episodes, 1, MAX_EPISODES)
     require_whole("the seed", seed, 0, MAX_SEED)
+    config = as_config(config)
+    policies = named_policies(policies, config)
     params = env_params(config, flow, events=events, reward=None)
     title = flow if isinstance(flow, str) else "evaluating"
     with progress(title, len(policies) * episodes * events, "events") as advance:

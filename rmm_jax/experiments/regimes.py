@@ -9,8 +9,7 @@ from rmm_jax.experiments import drawing
 from rmm_jax.experiments.claims import Claim, mean, percent, weakest
 from rmm_jax.experiments.lab import GLFT, Findings, Lab, Plot, Rows, column, rows_of
 from rmm_jax.market.draws import episode_key
-from rmm_jax.market.regimes import schedule
-from rmm_jax.params import make_flow
+from rmm_jax.params import make_flow, schedule
 from rmm_jax.plotting import BLACK, colour, new_figure
 
 TITLE = "Regimes"

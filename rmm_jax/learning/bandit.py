@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from rmm_jax.config import schema
 from rmm_jax.market.book import select
-from rmm_jax.market.draws import draw, words
+from rmm_jax.market.draws import draw, raw_key, words
 from rmm_jax.market.regimes import Scenario, scenario_of
 
 _NO_SPREAD = 1e-6
@@ -26,7 +26,7 @@ class Bandit(NamedTuple):
 
 def new_bandit(key: Array, settings: schema.Bandit, families: int = 2) -> Bandit:
     """A pool with equal shares of the families."""
-    key, number = jax.random.key_data(key), jnp.arange(settings.pool, dtype=jnp.int32)
+    key, number = raw_key(key), jnp.arange(settings.pool, dtype=jnp.int32)
     scenarios = _scenarios(key, number, families)._replace(family=number % families)
     return Bandit(key, number, scenarios, jnp.zeros(settings.pool, jnp.float32), jnp.int32(0))
 
@@ -45,7 +45,8 @@ def bandit_weights(bandit: Bandit, progress: ArrayLike, settings: schema.Bandit)
 
 def bandit_sample(key: Array, weights: Array, episodes: int) -> Array:
     """int[episodes]: an arm for each."""
-    return jnp.asarray(distrax.Categorical(probs=weights).sample(seed=key, sample_shape=episodes))
+    law = distrax.Categorical(probs=jnp.asarray(weights, jnp.float32))
+    return jnp.asarray(law.sample(seed=raw_key(key), sample_shape=episodes))
 
 
 def bandit_update(
@@ -73,7 +74,8 @@ def bandit_update(
             due, lambda b: _refreshed(b, settings, families), lambda b: b, bandit
         ), None
 
-    return jax.lax.scan(episode, bandit, (numbers, scores, finished))[0]
+    outcomes = jnp.asarray(numbers), jnp.asarray(scores, jnp.float32), jnp.asarray(finished, bool)
+    return jax.lax.scan(episode, bandit, outcomes)[0]
 
 
 def _refreshed(bandit: Bandit, settings: schema.Bandit, families: int) -> Bandit:

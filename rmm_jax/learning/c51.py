@@ -28,6 +28,10 @@ def c51_loss(
     logits: Array, next_probabilities: Array, reward: Array, discount: Array, support: Array
 ) -> Array:
     """The cross-entropy of the taken action's `logits` against the projected target."""
+    logits, next_probabilities, reward, discount, support = (
+        jnp.asarray(value) * 1.0
+        for value in (logits, next_probabilities, reward, discount, support)
+    )
     chex.assert_equal_shape([logits, next_probabilities, support])
     target = jax.lax.stop_gradient(project(support, next_probabilities, reward, discount))
     return -jnp.sum(target * jax.nn.log_softmax(logits))

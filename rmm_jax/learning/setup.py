@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rmm_jax.config import schema
+from rmm_jax.config.loading import as_config
 from rmm_jax.env import EnvParams, RewardFunction
 from rmm_jax.errors import InputError
 from rmm_jax.maker.account import default_reward
@@ -84,7 +86,7 @@ def with_sizes(config: schema.Config, backend: str | None = None) -> schema.Conf
 
 
 def training_setup(
-    config: schema.Config,
+    config: schema.Config | str | Path,
     stage: str,
     parts: Parts | None = None,
     *,
@@ -92,6 +94,7 @@ def training_setup(
     axis: str | None = None,
 ) -> Setup:
     """The setup of stage "A", "B" or "C". Sizes are rounded up to divide among `devices`."""
+    config = as_config(config)
     parts, settings, training = parts or Parts(), config.stage(stage), with_sizes(config).training
     agent = Agent.of(config, stage, parts.features, parts.network)
     params = env_params(

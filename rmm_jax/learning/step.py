@@ -14,7 +14,7 @@ from rmm_jax.learning.bandit import Bandit, bandit_sample, bandit_update, bandit
 from rmm_jax.learning.rainbow import Diagnostics, Learner, learn, new_learner
 from rmm_jax.learning.setup import Setup
 from rmm_jax.market.book import select
-from rmm_jax.market.draws import draw, words
+from rmm_jax.market.draws import draw, raw_key, words
 from rmm_jax.market.regimes import Scenario
 from rmm_jax.policies.agent import Weights
 
@@ -50,7 +50,7 @@ class Metrics(NamedTuple):
 
 def train_init(key: Array, setup: Setup, weights: Weights | None = None) -> TrainState:
     """The state before the first step, with fresh weights unless some are given."""
-    plan, key = setup.plan, jax.random.key_data(key)
+    plan, key = setup.plan, raw_key(key)
     shared, local = _keys(key, -1, setup)
     if weights is None:
         weights = plan.agent.initial_weights(shared[0])

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,6 +30,10 @@ class Moment(NamedTuple):
     cost: Array  # the fee, and on the last event the cost of closing
     inventory: Array  # after the event
     decides: Array  # whether the event ends a decision interval
+
+
+_WHOLE, _REAL, _FLAG = (jax.ShapeDtypeStruct((), kind) for kind in ("int32", "float32", "bool"))
+MOMENT_SHAPE = Moment._make([_WHOLE, _REAL, _REAL, _WHOLE, _REAL, _WHOLE, _FLAG])
 
 
 class RewardWeights(NamedTuple):

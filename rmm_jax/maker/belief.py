@@ -36,7 +36,7 @@ def belief_model(
     """A uniform prior on 0.5 ± `width`, on Gauss-Legendre nodes. The default is the paper's."""
     points, weights = (jnp.asarray(x, jnp.float32) for x in np.polynomial.legendre.leggauss(nodes))
     hazard = -jnp.expm1(-1 / jnp.asarray(mean_length, jnp.float32))
-    return BeliefModel(0.5 + width * points, weights / 2, hazard)
+    return BeliefModel(0.5 + jnp.asarray(width, jnp.float32) * points, weights / 2, hazard)
 
 
 def new_belief(model: BeliefModel) -> Belief:
@@ -45,7 +45,7 @@ def new_belief(model: BeliefModel) -> Belief:
 
 def belief_step(belief: Belief, buy: ArrayLike, model: BeliefModel) -> tuple[Belief, Array]:
     """The belief after one market order, and the probability that it gave to that order's side."""
-    likelihood = jnp.where(materialise(jnp.asarray(buy)), model.nodes, 1 - model.nodes)
+    likelihood = jnp.where(materialise(jnp.asarray(buy) > 0), model.nodes, 1 - model.nodes)
     fresh = model.hazard * model.prior
     mass = ((1 - model.hazard) * belief.mass + fresh) * likelihood
     age = ((1 - model.hazard) * (belief.age + belief.mass) + fresh) * likelihood
@@ -65,7 +65,7 @@ def new_run_lengths(longest: int) -> RunLengths:
 
 def run_lengths_step(runs: RunLengths, buy: ArrayLike, hazard: ArrayLike) -> RunLengths:
     """The paper's recursion with a Beta(1, 1) prior. Runs that outgrow the array are dropped."""
-    mean = _buy_probabilities(runs)
+    mean, buy = _buy_probabilities(runs), jnp.asarray(buy) > 0
     grown = runs.mass * (1 - hazard) * jnp.where(buy, mean, 1 - mean)
     mass = jnp.roll(grown, 1).at[0].set(0).at[1].add(hazard / 2)
     return RunLengths(mass / mass.sum(), jnp.roll(runs.buys + buy, 1).at[0].set(0))

@@ -1,7 +1,7 @@
 """What a maker can see at a decision."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +55,15 @@ def look(
     exposure = (on_bid - on_ask) / (1 + on_bid + on_ask)
     true_bias = 2 * buy_probability - 1 if sensor.informed else None
     return View(ask.best - bid.best, inventory, bias, run_length, exposure, bid, ask, true_bias)
+
+
+def view_shape(sensor: Sensor) -> View:
+    """The types of a view, for `jax.eval_shape`."""
+    whole, real, flag = (jax.ShapeDtypeStruct((), kind) for kind in ("int32", "float32", "bool"))
+    depths = jax.ShapeDtypeStruct((sensor.depth + 1,), "int32")
+    side: Any = (whole, depths, flag, whole, whole, whole, whole)
+    numbers: Any = (whole, whole, real, real, real, SideView(*side), SideView(*side))
+    return View._make([*numbers, real if sensor.informed else None])
 
 
 def mirrored(view: View) -> View:

@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rmm_jax.compiler import materialise
+from rmm_jax.errors import InputError
 from rmm_jax.market.draws import Stream
 
 ABSENT = -1  # the height of a quote that is not in the book
@@ -89,6 +90,8 @@ def select(condition: Array, if_true: _T, if_false: _T) -> _T:
 
 def new_book(levels: int) -> Book:
     """One order on each level: bids on the lower half of an even window, asks on the upper."""
+    if levels < 4 or levels % 2:
+        raise InputError(f"a book needs an even number of levels, 4 or more, not {levels}")
     half = levels // 2
     outward = jnp.arange(1, half + 1, dtype=jnp.int16)
     side = Side(*(jnp.int32(value) for value in (half - 1, half, ABSENT, 0)))
@@ -113,6 +116,10 @@ def cancellable(book: Book, shared: bool) -> Array:
 
 def book_step(book: Book, event: Event, shared: bool = False) -> tuple[Book, Outcome]:
     """Apply one event, then re-centre the window. `shared` picks the rule of cancellation."""
+    kind, buy, pick = event
+    event = Event(
+        jnp.asarray(kind, jnp.int32), jnp.asarray(buy) > 0, jnp.asarray(pick, jnp.float32)
+    )
     is_limit, is_market = event.kind == Stream.LIMIT, event.kind == Stream.MARKET
     victim_is_bid, rank = _victim(book, event.pick, shared)
     on_bid, rank = materialise(

@@ -1,7 +1,9 @@
 """Counter-based random numbers: draw n of a stream depends on (key, stream, n) and nothing else."""
 
 from enum import IntEnum
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -32,11 +34,21 @@ class Purpose(IntEnum):
     TRAINING = 3
 
 
+def raw_key(key: Any) -> Array:
+    """uint32[2], from a JAX key (typed or raw), its two words, or a whole number as its seed."""
+    if isinstance(key, list | tuple):
+        return jnp.array([jnp.asarray(word, jnp.uint32) for word in key])
+    if jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer):
+        return jnp.stack([jnp.uint32(0), jnp.asarray(key, jnp.uint32)])
+    return jax.random.key_data(key)
+
+
 def words(key: Array) -> Words:
     """The two words of a raw JAX key."""
     return key[0], key[1]
 
 
+@jax.jit  # so that its hundred operations are traced once, and not at every use
 def draw(key: Words, stream: ArrayLike, index: ArrayLike) -> Words:
     """64 random bits by Threefry-2x32 (Salmon et al. 2011).
 

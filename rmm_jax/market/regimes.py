@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from rmm_jax.market.book import select
-from rmm_jax.market.draws import Stream, Words, draw, exponential, uniform, words
+from rmm_jax.market.draws import Stream, Words, draw, exponential, raw_key, uniform, words
 
 # (scenario key, regime number, the previous regime's buy probability) -> (length, buy probability)
 Flow = Callable[[Array, Array, Array], tuple[Array, Array]]
@@ -73,9 +73,9 @@ def after_market_order(regime: Regime, flows: Sequence[Flow], scenario: Scenario
     return select(regime.left > 1, regime._replace(left=regime.left - 1), following)
 
 
-def schedule(flow: Flow, scenario_key: Array, market_orders: int) -> Array:
+def buy_probabilities(flow: Flow, scenario_key: Array, market_orders: int) -> Array:
     """float[market_orders]: the buy probability of each market order, for plots."""
-    scenario = Scenario(jnp.int32(0), words(scenario_key))
+    scenario = Scenario(jnp.int32(0), words(raw_key(scenario_key)))
 
     def order(regime: Regime, _: None) -> tuple[Regime, Array]:
         return after_market_order(regime, [flow], scenario), regime.buy_probability

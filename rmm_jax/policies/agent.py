@@ -10,16 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rmm_jax import env
 from rmm_jax.compiler import materialise
 from rmm_jax.config import schema
 from rmm_jax.config.names import parse_actions
 from rmm_jax.errors import InputError
 from rmm_jax.maker.features import named_features
 from rmm_jax.maker.quoting import Quotes, quotes_from_offsets
-from rmm_jax.maker.view import Sensor, View, mirrored
+from rmm_jax.maker.view import Sensor, View, mirrored, view_shape
 from rmm_jax.market.book import select
-from rmm_jax.params import env_params, full_sensor
+from rmm_jax.params import full_sensor
 from rmm_jax.policies.network import RainbowNetwork
 from rmm_jax.policies.policy import Policy
 
@@ -82,12 +81,8 @@ class Agent:
     @property
     def feature_names(self) -> list[str]:
         names: list[str] = []
-
-        def trace(key: Array) -> None:
-            params = replace(env_params(schema.Config()), sensor=self.sensor)
-            names.extend(self._named_features(env.observe(env.cold_start(key, params), params)))
-
-        jax.eval_shape(trace, np.zeros(2, np.uint32))
+        sensor = Sensor(None, self.settings.depth, "truth" in self.groups)
+        jax.eval_shape(lambda view: names.extend(self._named_features(view)), view_shape(sensor))
         return names
 
     def initial_weights(self, key: Array) -> Weights:

@@ -3,6 +3,7 @@
 import importlib
 import logging
 import sys
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,18 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rmm_jax import env
-from rmm_jax.config.loading import PACKAGE, load_config
+from rmm_jax.config.loading import PACKAGE, as_config
 from rmm_jax.config.names import number_or_nan
 from rmm_jax.config.schema import Config
 from rmm_jax.errors import InputError, suggestion
-from rmm_jax.params import env_params
+from rmm_jax.maker.view import view_shape
+from rmm_jax.params import full_sensor
 from rmm_jax.policies import baselines
 from rmm_jax.policies.policy import Policy, offset_policy
 
 if TYPE_CHECKING:
     from rmm_jax.policies.agent import FeatureFunction, NetworkFactory
 
+Policies = Mapping[str, Policy | str | Path] | Iterable[Policy | str | Path] | str | Path
 _FIXED = {"at-best": baselines.at_best, "never-trade": baselines.never_trade}
 _RISK_AVERSE = {"glft": baselines.glft, "as": baselines.avellaneda_stoikov}
 _log = logging.getLogger(__name__)
@@ -39,13 +41,13 @@ def shipped(config: Config) -> dict[str, Path]:
 
 def load_policy(
     name: str | Path,
-    config: Config | None = None,
+    config: Config | str | Path | None = None,
     *,
     features: "FeatureFunction | None" = None,
     network: "NetworkFactory | None" = None,
 ) -> Policy:
     """A baseline, a shipped policy or a stage's folder. This never runs code from a file."""
-    config, text = config or load_config(), str(name)
+    config, text = as_config(config), str(name)
     kind, _, argument = text.partition(":")
     if text in _FIXED:
         return _FIXED[text]()
@@ -83,7 +85,24 @@ def policy_folder(name: str | Path, config: Config) -> Path:
     return Path(name)
 
 
-def resolve_policy(name: str, config: Config) -> Policy:
+def named_policies(policies: Policies, config: Config) -> dict[str, Policy]:
+    """From one name, a list of names, or a mapping of labels to policies or names."""
+    if isinstance(policies, str | Path):
+        policies = [policies]
+    pairs = policies.items() if isinstance(policies, Mapping) else ((p, p) for p in policies)
+    named: dict[str, Policy] = {}
+    for name, policy in pairs:
+        if not isinstance(policy, str | Path | Policy):
+            raise InputError(f"{policy!r} is not a policy; wrap a function in offset_policy")
+        label = "policy" if isinstance(name, Policy) else str(name)
+        label += f" ({len(named) + 1})" * (label in named)
+        named[label] = policy if isinstance(policy, Policy) else _resolve(str(policy), config)
+    if not named:
+        raise InputError("give at least one policy")
+    return named
+
+
+def _resolve(name: str, config: Config) -> Policy:
     """As `load_policy`, and also `module:function`, which imports the module."""
     module, _, attribute = name.partition(":")
     importable = all(part.isidentifier() for part in (*module.split("."), attribute))
@@ -95,7 +114,7 @@ def resolve_policy(name: str, config: Config) -> Policy:
         found = getattr(importlib.import_module(module), attribute)
         if isinstance(found, Policy):
             return found
-        policy = offset_policy(found, env_params(config).sensor)
+        policy = offset_policy(found, full_sensor(config))
         _try_offsets(found, config)
     except Exception as error:  # whatever the user's own code raises
         reason = f"{type(error).__name__}: {error}".splitlines()[0]
@@ -104,11 +123,9 @@ def resolve_policy(name: str, config: Config) -> Policy:
 
 
 def _try_offsets(function: Any, config: Config) -> None:
-    params = env_params(config)
     offsets = jax.eval_shape(
-        lambda key: [
-            jnp.asarray(x) for x in function(env.observe(env.cold_start(key, params), params), key)
-        ],
+        lambda view, key: [jnp.asarray(x) for x in function(view, key)],
+        view_shape(full_sensor(config)),
         np.zeros(2, np.uint32),
     )
     if len(offsets) != 2 or any(x.shape or jnp.issubdtype(x.dtype, jnp.floating) for x in offsets):
