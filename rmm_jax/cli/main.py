@@ -1,5 +1,7 @@
 """The `rmm` command."""
 
+import atexit
+import gc
 import importlib
 import os
 import shlex
@@ -16,6 +18,10 @@ from rmm_jax.errors import InputError, Interrupted, TrainingError
 def main(words: Sequence[str] | None = None) -> int:
     """Returns 0, or 2 for bad input, 1 for a failure, and 128 + its number for a signal."""
     words = sys.argv[1:] if words is None else words
+    # Importing and tracing make millions of objects that all stay alive, so looking for garbage
+    # at Python's usual rate, and again at exit, would take a fifth of a short command's time.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     spell_out_symbols()
     start_logging()
     try:

@@ -78,7 +78,7 @@ def _use_compilation_cache() -> None:
             _log.warning("cannot make %s, so compiled programs are not kept", folder)
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     _replace_damaged_entries(Path(jax.config.jax_compilation_cache_dir))
 
 
