@@ -11,7 +11,7 @@ from rmm_jax.files import read_csv
 from rmm_jax.learning.study import read_study
 
 ROOT = Path(__file__).resolve().parents[1]
-FILES = ("policy.json", "policy.safetensors", "metrics.csv", "bandit.csv")
+FILES = ("policy.json", "policy.safetensors", "metrics.csv", "selection.csv", "bandit.csv")
 
 if __name__ == "__main__":
     runs = Path(sys.argv[1] if len(sys.argv) > 1 else "runs/grid")

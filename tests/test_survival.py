@@ -60,7 +60,7 @@ def checkpoints(out):
 
 
 def is_writing(out):
-    return len(checkpoints(out)) == 2 and any((out / "C" / "checkpoints").glob("partial/state*"))
+    return len(checkpoints(out)) == 2 and any((out / "C" / "checkpoints").glob("partial/*state*"))
 
 
 def weights(out):

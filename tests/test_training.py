@@ -85,10 +85,13 @@ def test_an_unwritable_folder(refusal):
     assert "cannot write" in refusal(*train("A", V1 / "config.toml" / "below"))
 
 
-def test_a_policy_and_a_checkpoint_of_format_version_1_open(rmm, tmp_path):
-    run = shutil.copytree(V1 / "run", tmp_path / "run")
-    stored = load_trained(run / "C")
-    assert stored.record.steps == 2
+@pytest.mark.parametrize("folder", ["run", "run[1]"])
+def test_a_policy_and_a_checkpoint_of_format_version_1_open(rmm, tmp_path, folder):
+    run = shutil.copytree(V1 / "run", tmp_path / folder)
+    if "[" in folder:  # there, version 1 left out the file that joins each process's arrays
+        next(run.rglob("state/manifest.ocdbt")).unlink()
+        (run / "C" / "policy.json").unlink()
+    assert load_trained(V1 / "run" / "C").record.steps == 2
     status, _, err = rmm(*train("C", run, "--resume"))
     assert (status, "goes on from step 2" in err) == (0, True)
     assert jax.tree.all(
@@ -98,7 +101,10 @@ def test_a_policy_and_a_checkpoint_of_format_version_1_open(rmm, tmp_path):
             load_trained(V1 / "finished").weights,
         )
     )
+    assert "already finished" in rmm(*train("C", run))[2]
 
+
+def test_a_policy_of_format_version_1_is_a_start(rmm, tmp_path):
     assert (
         rmm(*train("C", tmp_path / "new", "--init", V1 / "finished", "--C.learning_rate", 1e-9))[0]
         == 0

@@ -30,6 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
             progress=progress,
             stop_signal=stop_signal,
             command=arguments.command,
+            same_devices=arguments.devices is not None,
         )
     tests = [] if arguments.no_summary else _summary(policies, arguments.config)
     if arguments.json:

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from rmm_jax.errors import InputError
+
 STAGES = ("A", "B", "C")
 FEATURE_GROUPS = ("book", "belief", "exposure", "queue", "truth")
 MAX_EVENTS = 20_000_000
@@ -88,11 +90,13 @@ class Agent:
     spread_scale: float = _positive(1.0)
     depth_scale: float = _positive(1.0)
     hidden: tuple[int, ...] = _within((64, 64), 1, 8192)
-    atoms: int = _within(32, 2, 1024)
+    leak: float = _within(0.1, 0, 1)
+    atoms: int = _within(16, 2, 1024)
     support: tuple[float, ...] = _within((-3.0, 9.0), -1e6, 1e6)
     dueling: bool = True
     noisy: bool = True
     noise: float = _within(0.1, 0, 10)
+    standardise: bool = True
     mirror: bool = False
     tail: float = _positive(1.0, 1)
 
@@ -105,6 +109,8 @@ class Training:
     episode_events: int = _within(5000, 1, MAX_EVENTS)
     double: bool = True
     epsilon: float = _within(0.2, 0, 1)
+    mean_weight: float = _within(1500.0, 0, 1e9)
+    action_gap: float = _within(0.6, 0, 0.99)
     prioritised: bool = True
     priority_exponent: tuple[float, ...] = _within((0.6, 0.4), 0, 1)
     importance_exponent: tuple[float, ...] = _within((0.4, 1.0), 0, 1)
@@ -113,8 +119,12 @@ class Training:
     max_gradient_norm: float = _positive(1.0)
     final_learning_fraction: float = _within(0.01, 0, 1)
     chunk_steps: int = _within(250, 1, 10**6)
-    validations: int = _within(20, 1, 1000)
+    validations: int = _within(10, 1, 1000)
     validation_episodes: int = _within(256, 1, 10**6)
+    keep: str = _one_of("best", "best", "last")
+    finalists: int = _within(2, 1, 1000)
+    selection_error: float = _within(0.01, 0, 1)
+    selection_rounds: int = _within(16, 1, 10**4)
     checkpoint_seconds: float = _within(60.0, 0, 1e6)
 
 
@@ -135,9 +145,9 @@ class Stage:
 class Bandit:
     pool: int = _within(256, 2, 2**16)
     smoothing: float = _positive(0.05, 1)
-    sharpness: tuple[float, ...] = _within((0.0, 0.5), 0, 100)
-    uniform_share: tuple[float, ...] = _within((1.0, 0.5), 0, 1)
-    ramp: float = _positive(0.5, 1)
+    sharpness: tuple[float, ...] = _within((0.0, 1.5), 0, 100)
+    uniform_share: tuple[float, ...] = _within((1.0, 0.2), 0, 1)
+    ramp: float = _positive(0.25, 1)
     cap: float = _positive(0.05, 1)
     refresh_episodes: int = _within(500, 1, 10**9)
     refresh_share: float = _within(0.1, 0, 1)
@@ -156,11 +166,13 @@ class Config:
     agent: Agent = Agent()
     training: Training = Training()
     A: Stage = Stage(
-        steps=30_000, learning_rate=3e-3, discount=0.97, flows=("stationary",), features=("book",)
+        steps=20_000, learning_rate=3e-3, discount=0.97, flows=("stationary",), features=("book",)
     )
     B: Stage = Stage()
-    C: Stage = Stage(steps=20_000, learning_rate=5e-4, flows=("random", "correlated"))
+    C: Stage = Stage(steps=20_000, learning_rate=5e-4, n_step=4, flows=("random", "correlated"))
     bandit: Bandit = Bandit()
 
     def stage(self, name: str) -> Stage:
+        if name not in STAGES:
+            raise InputError(f"the stage must be A, B or C, not {name!r}")
         return {"A": self.A, "B": self.B, "C": self.C}[name]

@@ -1,74 +1,142 @@
 """Checkpoints of a whole training state. A folder gets its name only once it is complete."""
 
-import os
+import hashlib
+import json
+import logging
 import shutil
+import tempfile
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+import safetensors
+import safetensors.numpy
 
 from rmm_jax.errors import InputError, TrainingError
-from rmm_jax.files import read_json, write_json
+from rmm_jax.files import read_json, write_atomically, write_json
+from rmm_jax.policies.record import Record, from_document
 
-FORMAT_VERSION = 1
-FOLDER, NOTES = "checkpoints", "checkpoint.json"
+FORMAT_VERSION = 2
+FOLDER, NOTES, ARRAYS = "checkpoints", "checkpoint.json", "state.safetensors"
 _KEPT = 2
 _T = TypeVar("_T")
+_log = logging.getLogger(__name__)
 
 
-def latest(stage_folder: Path) -> Path | None:
-    return max(_complete(stage_folder), default=None)
+class Checkpoint(NamedTuple):
+    folder: Path
+    notes: dict[str, Any]
+    arrays: dict[str, np.ndarray]  # each named by its path in the state
+
+    @property
+    def record(self) -> Record:
+        """What the run was when this was written."""
+        return from_document(self.notes["record"], self.folder)
+
+    def restore(self, like: _T) -> _T:
+        """NumPy arrays in the structure and shapes of `like`."""
+        try:
+            leaves = [
+                np.asarray(self.arrays[name], leaf.dtype).reshape(leaf.shape)
+                for name, leaf in _by_name(like).items()
+            ]
+        except (KeyError, ValueError) as error:
+            raise InputError(f"{self.folder} does not fit this run: {error}") from None
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
-def read_notes(checkpoint: Path) -> dict[str, Any]:
-    return read_json(checkpoint / NOTES, FORMAT_VERSION)
+def latest(stage_folder: Path) -> Checkpoint | None:
+    """The newest checkpoint that is undamaged, or None if none was ever written."""
+    faults = []
+    for folder in reversed(_complete(stage_folder)):
+        try:
+            found = _read(folder)
+        except (OSError, ValueError, KeyError, StopIteration, safetensors.SafetensorError) as error:
+            faults.append(f"{folder} cannot be read ({_reason(error)})")
+            continue
+        for fault in faults:
+            _log.warning("%s, so the one before it is used", fault)
+        return found
+    if faults:
+        raise InputError(
+            f"{faults[0]}, and no earlier one is whole. To train the stage again from its "
+            f"start, move {stage_folder} away"
+        )
+    return None
 
 
 def save(stage_folder: Path, step: int, state: Any, notes: dict[str, Any]) -> None:
     """`state` is a pytree of NumPy arrays. Older checkpoints go only after this one is whole."""
-    final = stage_folder.resolve() / FOLDER / f"step-{step:010d}"
+    final = stage_folder / FOLDER / f"step-{step:010d}"
     partial = final.with_name("partial")
-    if final.exists():
-        return
+    arrays = {name: np.array(leaf, order="C") for name, leaf in _by_name(state).items()}
+    content = safetensors.numpy.save(arrays)
+    notes = {"format_version": FORMAT_VERSION, "step": step, **notes}
     try:
         shutil.rmtree(partial, ignore_errors=True)
-        write_json(partial / NOTES, {"format_version": FORMAT_VERSION, "step": step, **notes})
-        _checkpointer().save(partial / "state", _by_name(state))
-        _flush(partial)
+        write_atomically(partial / ARRAYS, content)
+        write_json(partial / NOTES, notes | {"sha256": _checksum(notes, content)})
+        # Whatever is not behind this step was found damaged when the run resumed.
+        for damaged in (folder for folder in _complete(stage_folder) if folder >= final):
+            shutil.rmtree(damaged)
         partial.rename(final)
-    except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError
+    except OSError as error:
         shutil.rmtree(partial, ignore_errors=True)
-        reason = str(error).splitlines()[0][:200]
         raise TrainingError(
-            f"could not write a checkpoint in {final.parent} ({reason}). Earlier ones are whole: "
-            "make room, then run the same command with --resume"
+            f"could not write a checkpoint in {final.parent} ({_reason(error)}). Earlier ones are "
+            "whole: make room, then run the same command with --resume"
         ) from error
     for old in _complete(stage_folder)[:-_KEPT]:
         shutil.rmtree(old.rename(partial))
 
 
-def restore(checkpoint: Path, like: _T) -> _T:
-    """NumPy arrays in the structure and shapes of `like`."""
-    import orbax.checkpoint as ocp
-
-    expected = _by_name(like)
-    as_numpy = dict.fromkeys(expected, ocp.RestoreArgs(restore_type=np.ndarray))
-    try:
-        stored = _checkpointer().restore(checkpoint.resolve() / "state", restore_args=as_numpy)
-        leaves = [
-            np.asarray(stored[name], x.dtype).reshape(x.shape) for name, x in expected.items()
-        ]
-    except (OSError, ValueError, KeyError) as error:
-        reason = str(error).splitlines()[0][:200]
-        raise InputError(
-            f"{checkpoint} is damaged ({reason}); delete it to use the one before"
-        ) from error
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)
-
-
 def remove_all(stage_folder: Path) -> None:
     shutil.rmtree(stage_folder / FOLDER, ignore_errors=True)
+
+
+def _read(folder: Path) -> Checkpoint:
+    notes = read_json(folder / NOTES, FORMAT_VERSION)
+    if notes["format_version"] == 1:
+        notes["record"] = _record_of_version_1(notes, stage=folder.parents[1].name)
+        return Checkpoint(folder, notes, _read_version_1(folder / "state"))
+    content = (folder / ARRAYS).read_bytes()
+    if notes.pop("sha256", None) != _checksum(notes, content):
+        raise ValueError("its checksum does not match")
+    return Checkpoint(folder, notes, safetensors.numpy.load(content))
+
+
+def _record_of_version_1(notes: dict[str, Any], stage: str) -> dict[str, Any]:
+    identity = dict(notes["identity"])
+    run = {name.strip("-"): identity.pop(name) for name in ("seed", "--init", "devices")}
+    unrecorded = {"features": [], "command": "", "version": "", "backend": ""}
+    run |= {"stage": stage, "steps": notes["step"], "parts": identity.pop("own")}
+    return {"format_version": 1, "config": identity, **run, **unrecorded}
+
+
+def _read_version_1(folder: Path) -> dict[str, np.ndarray]:
+    """Orbax's format. It takes brackets in a path for a pattern, so it reads a copy elsewhere."""
+    import orbax.checkpoint as ocp
+
+    me = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(
+        primary_host=me, active_processes={me}, barrier_sync_key_prefix=f"process{me}"
+    )
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    reader = ocp.Checkpointer(handler, multiprocessing_options=alone)
+    with tempfile.TemporaryDirectory() as scratch:
+        copy = shutil.copytree(folder, Path(scratch) / "state")
+        if not (copy / "manifest.ocdbt").exists():  # written under such a path, and never merged
+            shutil.copytree(next(copy.glob("ocdbt.process_*")), copy, dirs_exist_ok=True)
+        names = reader.metadata(copy).item_metadata.tree
+        as_numpy = dict.fromkeys(names, ocp.RestoreArgs(restore_type=np.ndarray))
+        return dict(reader.restore(copy, restore_args=as_numpy))
+
+
+def _checksum(notes: dict[str, Any], content: bytes) -> str:
+    digest = hashlib.sha256(json.dumps(notes).encode())
+    digest.update(content)
+    return digest.hexdigest()
 
 
 def _complete(stage_folder: Path) -> list[Path]:
@@ -80,20 +148,5 @@ def _by_name(state: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="-"): leaf for path, leaf in leaves}
 
 
-def _checkpointer() -> Any:
-    import orbax.checkpoint as ocp
-
-    me = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(
-        primary_host=me, active_processes={me}, barrier_sync_key_prefix=f"process{me}"
-    )
-    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-    return ocp.Checkpointer(handler, multiprocessing_options=alone)
-
-
-def _flush(folder: Path) -> None:
-    """So that a power cut cannot leave the new name on unwritten files."""
-    for path in folder.rglob("*"):
-        if path.is_file():
-            with path.open("rb+") as file:
-                os.fsync(file.fileno())
+def _reason(error: Exception) -> str:
+    return (str(error).splitlines() or [type(error).__name__])[0][:200]

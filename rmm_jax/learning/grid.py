@@ -11,8 +11,6 @@ from rmm_jax.evaluation.compare import compare
 from rmm_jax.files import read_json, write_json
 from rmm_jax.learning.job import Job, finished_record
 from rmm_jax.learning.pipeline import claim, lineage, train
-from rmm_jax.learning.setup import with_sizes
-from rmm_jax.learning.sharded import training_mesh
 from rmm_jax.learning.stage import StopSignal
 from rmm_jax.learning.study import Study, Variant
 from rmm_jax.progress import Progress
@@ -33,9 +31,8 @@ def run_study(
         try:
             with claim(folder):
                 _borrow_stages(variant, seed, folder, out)
-                command = variant.command(
-                    seed, training_mesh(with_sizes(variant.config).training.envs).size
-                )
+                devices = Job(variant.config, variant.stage, seed, folder).devices
+                command = variant.command(seed, devices)
                 policies = train(
                     variant.config,
                     variant.stage,
@@ -45,6 +42,7 @@ def run_study(
                     progress=progress,
                     stop_signal=stop_signal,
                     command=command,
+                    same_devices=True,
                 )
                 tests = _read_tests(folder / variant.stage)
                 for trial in study.trials:
@@ -85,7 +83,7 @@ def _borrow_stages(variant: Variant, seed: int, folder: Path, out: Path) -> None
             continue
         for other in sorted(out.glob(f"*/*/seed-{seed}/{stage}")):
             record = finished_record(other)
-            if record is not None and not record.init and not job.mismatch(record):
+            if record is not None and not record.init and not job.mismatch(record, True):
                 partial = folder / f".{stage}.partial"
                 shutil.rmtree(partial, ignore_errors=True)
                 shutil.copytree(other, partial, ignore=shutil.ignore_patterns("checkpoints", ".*"))

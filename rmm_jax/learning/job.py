@@ -1,16 +1,24 @@
 """One stage to train, and the rules on what it may reuse."""
 
+import functools
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from rmm_jax.config.legacy import DEFAULTS
 from rmm_jax.config.loading import differences, flatten
 from rmm_jax.config.schema import STAGES, Config
+from rmm_jax.learning.fingerprints import edited, fingerprints
 from rmm_jax.learning.setup import Parts, with_sizes
+from rmm_jax.learning.sharded import training_mesh
 from rmm_jax.policies.record import RECORD, Record, read_record
 
 _SIZES = ("envs", "batch", "replay")
-_NO_EFFECT = ("glft.", "training.checkpoint_seconds", "training.chunk_steps", "training.validation")
+_NO_EFFECT = ("glft.", "training.checkpoint_seconds")
+# These decide which checkpoints are scored, and how, so they matter only if the best is kept.
+_SELECTION = tuple(
+    f"training.{start}" for start in ("chunk_steps", "validation", "finalists", "selection")
+)
 
 
 @dataclass(frozen=True)
@@ -22,26 +30,31 @@ class Job:
     parts: Parts = field(default_factory=Parts)
     init: str | None = None  # the checksum of the weights that the user named
     command: str = ""
+    defaults: int = DEFAULTS  # the set of defaults that the run began with
 
-    def identity(self, devices: int) -> dict[str, Any]:
-        """What must be the same for a resumed run to end as an unbroken one would."""
-        settings = _settings(with_sizes(self.config), self.stage)
-        return settings | {
-            "seed": self.seed,
-            "--init": self.init,
-            "devices": devices,
-            "own": self.parts.names(),
-        }
+    @property
+    def devices(self) -> int:
+        return int(training_mesh(with_sizes(self.config).training.envs).size)
 
-    def mismatch(self, record: Record) -> str:
-        """How a stored stage differs from this one, in words; empty if it does not."""
-        ours = _settings(self.config, self.stage) | {"seed": self.seed, "own": self.parts.names()}
+    @functools.cached_property
+    def fingerprints(self) -> dict[str, str]:
+        return fingerprints(self.config, self.stage, self.parts)
+
+    def mismatch(self, record: Record, same_devices: bool) -> str:
+        """How a stored stage differs from this one, in words; empty if it does not.
+
+        Unless `same_devices`, a stage from another machine is as good as one from this.
+        """
+        ours = _settings(with_sizes(self.config) if same_devices else self.config, self.stage)
+        ours |= {"seed": self.seed, "own": self.parts.names()}
         theirs = _settings(record.config, self.stage) | {"seed": record.seed, "own": record.parts}
-        if self.init is not None:
+        if self.init is not None or not record.finished:
             ours["--init"], theirs["--init"] = self.init, record.init
-        for name in _SIZES:  # another backend's choice is as good as this one's
+        if same_devices:
+            ours["devices"], theirs["devices"] = self.devices, record.devices
+        for name in _SIZES:
             ours[f"training.{name}"] = ours[f"training.{name}"] or theirs[f"training.{name}"]
-        return differences(ours, theirs)
+        return differences(ours, theirs) or edited(self.fingerprints, record.fingerprints)
 
 
 def finished_record(folder: Path) -> Record | None:
@@ -51,8 +64,9 @@ def finished_record(folder: Path) -> Record | None:
 
 def _settings(config: Config, stage: str) -> dict[str, Any]:
     """The settings that shape the weights of `stage`."""
-    later = tuple(f"{name}." for name in STAGES[STAGES.index(stage) + 1 :])
-    ignored = _NO_EFFECT + later + (() if stage == "C" else ("bandit.",))
+    ignored = _NO_EFFECT + tuple(f"{name}." for name in STAGES[STAGES.index(stage) + 1 :])
+    ignored += () if stage == "C" else ("bandit.",)
+    ignored += () if config.training.keep == "best" else _SELECTION
     return {
         key: value for key, value in flatten(asdict(config)).items() if not key.startswith(ignored)
     }

@@ -9,19 +9,22 @@ from pathlib import Path
 import filelock
 
 from rmm_jax import devices
+from rmm_jax.compiler import in_32_bits
 from rmm_jax.config.checks import require_whole
-from rmm_jax.config.loading import differences
+from rmm_jax.config.legacy import DEFAULTS, with_old_defaults
+from rmm_jax.config.loading import as_config
 from rmm_jax.config.schema import MAX_SEED, STAGES, Config
 from rmm_jax.errors import Busy, InputError
 from rmm_jax.files import require_writable
 from rmm_jax.learning import checkpoint
+from rmm_jax.learning.checkpoint import Checkpoint
 from rmm_jax.learning.job import Job, finished_record
-from rmm_jax.learning.setup import Parts, training_setup, with_sizes
-from rmm_jax.learning.sharded import training_mesh
+from rmm_jax.learning.setup import Parts, training_setup
 from rmm_jax.learning.stage import StageRun, StopSignal
 from rmm_jax.learning.warm_start import check_warm_start, warm_start
 from rmm_jax.policies.agent import Agent
 from rmm_jax.policies.policy import Policy
+from rmm_jax.policies.record import RECORD, read_record
 from rmm_jax.policies.resolve import policy_folder
 from rmm_jax.policies.store import Trained, checksum, load_trained
 from rmm_jax.progress import Progress, silent
@@ -29,8 +32,9 @@ from rmm_jax.progress import Progress, silent
 _log = logging.getLogger(__name__)
 
 
+@in_32_bits
 def train(
-    config: Config,
+    config: Config | str | Path,
     stage: str,
     out: str | Path,
     *,
@@ -41,10 +45,14 @@ def train(
     progress: Progress = silent,
     stop_signal: StopSignal = lambda: 0,
     command: str = "rmm_jax.train",
+    same_devices: bool = False,
 ) -> dict[str, Policy]:
-    """Train `stage` into `out`, after the earlier stages that it needs. Returns each by name."""
-    if stage not in STAGES:
-        raise InputError(f"the stage must be A, B or C, not {stage!r}")
+    """Train `stage` into `out`, after the earlier stages that it needs. Returns each by name.
+
+    With `same_devices`, a finished stage is reused only if it had as many devices as this run.
+    """
+    config = as_config(config)
+    config.stage(stage)
     require_whole("the seed", seed, 0, MAX_SEED)
     out, parts = Path(out), parts or Parts()
 
@@ -55,8 +63,17 @@ def train(
     named = None if source is None else checksum(source.weights)
     with claim(out):
         names = [stage] if source is not None else lineage(config, stage, out)
-        jobs = [Job(config, name, seed, out / name, parts, named, command) for name in names]
-        done = {job.stage: load(job.folder) for job in jobs if _is_done(job, resume)}
+        saved = {
+            name: None if finished_record(out / name) else checkpoint.latest(out / name)
+            for name in names
+        }
+        config, defaults = _as_begun(config, out, saved, source)
+        jobs = [Job(config, n, seed, out / n, parts, named, command, defaults) for n in names]
+        done = {
+            job.stage: load(job.folder)
+            for job in jobs
+            if _is_done(job, saved[job.stage], resume, same_devices)
+        }
         agents = {job.stage: training_setup(config, job.stage, parts).plan.agent for job in jobs}
         _check_starts(source, list(agents.values()))
         devices.wait_for_all()
@@ -69,7 +86,7 @@ def train(
                     if source is None
                     else warm_start(source.weights, source.agent, agents[job.stage])
                 )
-                StageRun(job, start).run(progress, stop_signal)
+                StageRun(job, start, saved.pop(job.stage)).run(progress, stop_signal)
                 done[job.stage] = load(job.folder)
             source = done[job.stage]
     return {name: done[name].policy for name in names}
@@ -96,22 +113,37 @@ def claim(out: Path) -> Iterator[None]:
         yield
 
 
-def _is_done(job: Job, resume: bool) -> bool:
+def _as_begun(
+    config: Config, out: Path, saved: dict[str, Checkpoint | None], source: Trained | None
+) -> tuple[Config, int]:
+    """A run goes on under the defaults that it began with. Gives its settings and their set."""
+    asked, defaults = config, DEFAULTS
+    records = [read_record(out / name) for name in saved if (out / name / RECORD).exists()]
+    for record in records or [found.record for found in saved.values() if found is not None]:
+        config = with_old_defaults(config, record.config, record.defaults)
+        defaults = min(defaults, record.defaults)
+    if source is not None:  # weights only fit the network that they were trained in
+        config = with_old_defaults(config, source.record.config, source.record.defaults, "agent.")
+    if config != asked:
+        _log.info("%s builds on an earlier release's work, and keeps that release's defaults", out)
+    return config, defaults
+
+
+def _is_done(job: Job, saved: Checkpoint | None, resume: bool, same_devices: bool) -> bool:
     """Also refuses whatever would overwrite earlier work, or build on other settings."""
-    record, latest = finished_record(job.folder), checkpoint.latest(job.folder)
+    record = finished_record(job.folder)
     if record is not None:
-        if changed := job.mismatch(record):
+        if changed := job.mismatch(record, same_devices):
             raise InputError(
                 f"{job.folder} was trained with other settings ({changed}); choose another --out"
             )
         return True
-    if latest is not None:
+    if saved is not None:
         if not resume:
             raise InputError(
                 f"{job.folder} holds an unfinished run: add --resume to go on, or delete it"
             )
-        identity = job.identity(training_mesh(with_sizes(job.config).training.envs).size)
-        if changed := differences(identity, checkpoint.read_notes(latest)["identity"]):
+        if changed := job.mismatch(saved.record, same_devices=True):
             raise InputError(f"cannot resume {job.folder} with other settings: {changed}")
     elif devices.is_leader():
         require_writable(job.folder)

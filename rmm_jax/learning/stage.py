@@ -14,13 +14,15 @@ from rmm_jax.config.schema import STAGES
 from rmm_jax.devices import AXIS, WHOLE
 from rmm_jax.errors import Interrupted, TrainingError
 from rmm_jax.files import write_csv
-from rmm_jax.learning import checkpoint, history, sharded, validation
+from rmm_jax.learning import checkpoint, history, selection, sharded, validation
+from rmm_jax.learning.checkpoint import Checkpoint
 from rmm_jax.learning.job import Job
+from rmm_jax.learning.selection import START
 from rmm_jax.learning.setup import training_setup, with_sizes
 from rmm_jax.learning.step import Metrics, TrainState
 from rmm_jax.market.draws import Purpose, episode_key
 from rmm_jax.policies.agent import Weights
-from rmm_jax.policies.record import Record
+from rmm_jax.policies.record import Record, to_document
 from rmm_jax.policies.store import save_trained
 from rmm_jax.progress import Progress
 
@@ -31,7 +33,7 @@ _log = logging.getLogger(__name__)
 class StageRun:
     """Every process runs this in step; only the leader writes."""
 
-    def __init__(self, job: Job, start: Weights | None) -> None:
+    def __init__(self, job: Job, start: Weights | None, saved: Checkpoint | None) -> None:
         self.job, self.config = job, with_sizes(job.config)
         self.steps = self.config.stage(job.stage).steps
         self.mesh = sharded.training_mesh(self.config.training.envs)
@@ -41,8 +43,16 @@ class StageRun:
         self.feature_names = self.setup.plan.agent.feature_names
         self.step, self.seconds = 0, 0.0
         self.rows: list[history.Row] = []
-        self.state = self._first_state(start)
+        # What the stage may hand back, by step.
+        self.candidates: dict[int, Weights] = {}
+        self.state = self._first_state(start, saved)
+        if start is not None and self._selects:
+            self.candidates[START] = devices.fetch(self.state.learner.start)
         self.good_weights = devices.fetch(self.state.learner.weights)
+
+    @property
+    def _selects(self) -> bool:
+        return self.config.training.keep == "best"
 
     def run(self, progress: Progress, stop_signal: StopSignal) -> None:
         training = self.config.training
@@ -75,20 +85,21 @@ class StageRun:
                             "to go on, run the same command with --resume",
                             signal,
                         )
-        self._finish()
+        self._finish(progress)
 
-    def _first_state(self, start: Weights | None) -> TrainState:
+    def _first_state(self, start: Weights | None, saved: Checkpoint | None) -> TrainState:
         key = episode_key(self.job.seed, STAGES.index(self.job.stage), Purpose.TRAINING)
         arguments = devices.put((key, self.setup, start), self.mesh, WHOLE)
-        initialise, latest = sharded.initialiser(self.mesh), checkpoint.latest(self.job.folder)
-        if latest is None:
+        initialise = sharded.initialiser(self.mesh)
+        if saved is None:
             return initialise(*arguments)
-        notes = checkpoint.read_notes(latest)
+        notes, like = saved.notes, initialise.eval_shape(*arguments)
         self.step, self.seconds, self.rows = notes["step"], notes["seconds"], notes["rows"]
         _log.info("stage %s goes on from step %d", self.job.stage, self.step)
-        return sharded.put_state(
-            checkpoint.restore(latest, initialise.eval_shape(*arguments)), self.mesh
-        )
+        candidates = dict.fromkeys(notes.get("candidates", ()), like.learner.weights)
+        kept = saved.restore({"candidates": candidates, **like._asdict()})
+        self.candidates = kept.pop("candidates")
+        return sharded.put_state(TrainState(**kept), self.mesh)
 
     def _chunk(self, setup: Any, steps: int) -> Metrics:
         started = time.monotonic()
@@ -96,7 +107,7 @@ class StageRun:
         weights, metrics = devices.fetch((self.state.learner.weights, metrics))
         self.seconds += time.monotonic() - started
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((weights, metrics))):
-            self._save_policy()
+            self._save_policy(self.step, self.good_weights)
             raise TrainingError(
                 f"stage {self.job.stage} met a NaN or an infinity by step {self.step + steps:,}; "
                 f"{self.job.folder} keeps the policy of step {self.step:,}. Try a lower learning "
@@ -116,45 +127,73 @@ class StageRun:
                 devices.fetch(self.state.bandit), self.step / self.steps, self.config
             )
         self.rows.append(row)
+        if self._selects:
+            self.candidates[self.step] = self.good_weights
         if devices.is_leader():
             history.write_history(self.job.folder, self.rows)
 
     def _checkpoint(self) -> None:
-        state = devices.fetch(self.state)
+        arrays = {"candidates": self.candidates, **devices.fetch(self.state)._asdict()}
         if devices.is_leader():
             notes = {
-                "identity": self.job.identity(self.mesh.size),
+                "record": to_document(self._record(self.step)),
                 "seconds": self.seconds,
                 "rows": self.rows,
+                "candidates": list(self.candidates),
             }
-            checkpoint.save(self.job.folder, self.step, state, notes)
-        self._save_policy()
+            checkpoint.save(self.job.folder, self.step, arrays, notes)
+        self._save_policy(self.step, self.good_weights)
 
-    def _finish(self) -> None:
+    def _finish(self, progress: Progress) -> None:
         validation.warn_if_clipped(self.job.stage, self.rows[-1])
+        chosen = self._choose(progress) if self._selects else self.step
         bandit = devices.fetch(self.state.bandit)
         if devices.is_leader():
             history.write_curves(self.job.folder, self.rows)
             if bandit is not None:
                 write_csv(self.job.folder / "bandit.csv", validation.arm_rows(bandit, self.config))
-        self._save_policy()
+        self._save_policy(chosen, self.candidates.get(chosen, self.good_weights))
         if devices.is_leader():
             checkpoint.remove_all(self.job.folder)
 
-    def _save_policy(self) -> None:
+    def _choose(self, progress: Progress) -> int:
+        training = self.config.training
+        curve = {row["step"]: row["validation_score"] for row in self.rows}
+        steps = [START] * (START in self.candidates) + selection.finalists(curve, training)
+        title = f"stage {self.job.stage}, choosing (may end early)"
+        with progress(title, len(steps) * training.selection_rounds, "trials") as advance:
+
+            def score(step: int, number: int) -> np.ndarray:
+                policy = self.setup.plan.agent.policy(self.candidates[step])
+                scores = validation.selection_scores(policy, self.setup.env, self.config, number)
+                advance(1)
+                return scores
+
+            choice = selection.choose(steps, score, training)
+        selection.announce(self.job.stage, choice)
         if devices.is_leader():
-            record = Record(
-                stage=self.job.stage,
-                seed=self.job.seed,
-                steps=self.step,
-                features=self.feature_names,
-                parts=self.job.parts.names(),
-                init=self.job.init,
-                command=self.job.command,
-                version=__version__,
-                devices=self.mesh.size,
-                backend=jax.default_backend(),
-                config=self.config,
-            )
-            save_trained(self.job.folder, self.good_weights, record)
+            write_csv(self.job.folder / "selection.csv", choice.rows())
+        return choice.step
+
+    def _save_policy(self, step: int, weights: Weights) -> None:
+        if devices.is_leader():
+            save_trained(self.job.folder, weights, self._record(step))
         devices.wait_for_all()
+
+    def _record(self, chosen_step: int) -> Record:
+        return Record(
+            stage=self.job.stage,
+            seed=self.job.seed,
+            steps=self.step,
+            features=self.feature_names,
+            parts=self.job.parts.names(),
+            init=self.job.init,
+            command=self.job.command,
+            version=__version__,
+            devices=self.mesh.size,
+            backend=jax.default_backend(),
+            config=self.config,
+            chosen_step=chosen_step,
+            fingerprints=self.job.fingerprints,
+            defaults=self.job.defaults,
+        )

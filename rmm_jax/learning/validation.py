@@ -4,20 +4,24 @@ import logging
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from rmm_jax import compiler
-from rmm_jax.config.schema import Config
+from rmm_jax.config.schema import MAX_EVENTS, Config
 from rmm_jax.env import EnvParams
 from rmm_jax.evaluation.batch import run_episodes
-from rmm_jax.evaluation.statistics import deviation, standard_error
+from rmm_jax.evaluation.rollout import Result
+from rmm_jax.evaluation.statistics import deviation, known, standard_error
 from rmm_jax.learning.bandit import Bandit, bandit_weights
 from rmm_jax.learning.history import Row
 from rmm_jax.learning.step import Metrics
+from rmm_jax.maker.account import default_reward
 from rmm_jax.market.draws import Purpose
 from rmm_jax.policies.policy import Policy
 
 _EDGE_MASS_LIMIT = 0.1
+_LONGER = 2  # than a training episode, so that less of the time goes to warming up
 _log = logging.getLogger(__name__)
 
 
@@ -34,24 +38,23 @@ def training_row(sums: Metrics, updates: int, config: Config) -> Row:
 
 
 def validation_row(policy: Policy, params: EnvParams, config: Config) -> Row:
-    # One flow at a time and no reward: that is the program that evaluation compiles too.
-    results = [
-        run_episodes(
-            policy,
-            replace(params, flows=(flow,), reward=None),
-            config.training.validation_episodes,
-            seed,
-            purpose=Purpose.VALIDATION,
-        ).result
-        for seed, flow in enumerate(params.flows)
-    ]
-    pnl = np.concatenate([result.pnl for result in results]) * config.market.tick_size
+    """A point of the learning curve, on the same few episodes each time. Money is in currency."""
+    results = _play(policy, params, config.training.validation_episodes, 0)
+    pnl = results.pnl * config.market.tick_size
     return {
         "validation_pnl": float(pnl.mean()),
-        "validation_sem": standard_error(pnl),
-        "validation_sd": deviation(pnl),
-        "validation_abs_inventory": float(np.mean([r.mean_abs_inventory for r in results])),
+        "validation_sem": known(standard_error(pnl)),
+        "validation_sd": known(deviation(pnl)),
+        "validation_abs_inventory": float(results.mean_abs_inventory.mean()),
+        "validation_score": float(_score(results, config).mean()),
     }
+
+
+def selection_scores(policy: Policy, params: EnvParams, config: Config, number: int) -> np.ndarray:
+    """The scores of round `number` of the final choice, whose episodes are new to the curve."""
+    training = config.training
+    longer = replace(params, events=np.int32(min(_LONGER * training.episode_events, MAX_EVENTS)))
+    return _score(_play(policy, longer, 2 * training.validation_episodes, 1 + number), config)
 
 
 def bandit_row(bandit: Bandit, progress: float, config: Config) -> Row:
@@ -90,3 +93,23 @@ def warn_if_clipped(stage: str, row: Row) -> None:
 def _weights(bandit: Bandit, progress: float, config: Config) -> np.ndarray:
     weights = compiler.jit(bandit_weights, static_argnames="settings")
     return np.asarray(weights(bandit, progress, config.bandit))
+
+
+def _play(policy: Policy, params: EnvParams, episodes: int, number: int) -> Result:
+    """So many episodes of each flow. Taking flows singly lets all stages share one program."""
+    results = [
+        run_episodes(
+            policy,
+            replace(params, flows=(flow,), reward=default_reward),  # which counts the penalties
+            episodes,
+            seed=number * len(params.flows) + index,
+            purpose=Purpose.VALIDATION,
+        ).result
+        for index, flow in enumerate(params.flows)
+    ]
+    return Result(*jax.tree.map(lambda *leaves: np.concatenate(leaves), *results))
+
+
+def _score(results: Result, config: Config) -> np.ndarray:
+    """PnL less the inventory penalties, in currency."""
+    return np.asarray(results.pnl - results.penalties, float) * config.market.tick_size

@@ -4,12 +4,12 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from rmm_jax.config.loading import with_settings
+from rmm_jax.config.legacy import stored_config
 from rmm_jax.config.schema import STAGES, Config
 from rmm_jax.errors import InputError
 from rmm_jax.files import read_json, write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD, WEIGHTS = "policy.json", "policy.safetensors"
 
 
@@ -26,27 +26,39 @@ class Record:
     devices: int
     backend: str
     config: Config
+    chosen_step: int  # whose weights the file holds; 0 for those that the stage started from
+    fingerprints: dict[str, str]  # of what the user's own pieces compute
+    defaults: int  # the set of defaults that the run began with
 
     @property
     def finished(self) -> bool:
         return self.steps >= self.config.stage(self.stage).steps
 
 
+def to_document(record: Record) -> dict[str, Any]:
+    return {"format_version": FORMAT_VERSION, **asdict(record)}
+
+
+def from_document(document: dict[str, Any], source: Path) -> Record:
+    try:
+        fields = dict(document)
+        if fields.pop("format_version") == 1:
+            fields |= {"chosen_step": fields["steps"], "fingerprints": {}, "defaults": 1}
+        record = Record(**fields | {"config": stored_config(fields["config"], fields["defaults"])})
+    except (KeyError, TypeError, AttributeError, InputError) as error:
+        raise InputError(f"{source} is damaged: {error}") from None
+    kinds = ((record.steps, int), (record.seed, int), (record.features, list), (record.parts, dict))
+    if record.stage not in STAGES or not all(isinstance(value, kind) for value, kind in kinds):
+        raise InputError(f"{source} is damaged: a field has the wrong type")
+    return record
+
+
 def write_record(folder: Path, record: Record) -> None:
-    write_json(folder / RECORD, {"format_version": FORMAT_VERSION, **asdict(record)})
+    write_json(folder / RECORD, to_document(record))
 
 
 def read_record(folder: Path) -> Record:
     path = folder / RECORD
     if not path.is_file():
         raise InputError(f"{folder} holds no policy: {RECORD} is missing")
-    document: dict[str, Any] = read_json(path, FORMAT_VERSION)
-    del document["format_version"]
-    try:
-        record = Record(**{**document, "config": with_settings(Config(), document["config"])})
-    except (KeyError, TypeError, AttributeError, InputError) as error:
-        raise InputError(f"{path} is damaged: {error}") from None
-    kinds = ((record.steps, int), (record.seed, int), (record.features, list), (record.parts, dict))
-    if record.stage not in STAGES or not all(isinstance(value, kind) for value, kind in kinds):
-        raise InputError(f"{path} is damaged: a field has the wrong type")
-    return record
+    return from_document(read_json(path, FORMAT_VERSION), path)

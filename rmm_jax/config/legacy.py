@@ -1,0 +1,56 @@
+"""Defaults that have changed, so that what was stored under the old ones keeps its meaning.
+
+Each set of defaults has a number, and a run records the one that it began with.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+from rmm_jax.config.loading import flatten, with_settings
+from rmm_jax.config.schema import Config
+
+DEFAULTS = 2
+
+
+class _Change(NamedTuple):
+    since: int  # the first set of defaults that has `new`
+    key: str
+    old: Any  # for a setting that did not exist, the value that behaves as before
+    new: Any
+
+
+_CHANGES = (
+    _Change(2, "A.steps", 30_000, 20_000),
+    _Change(2, "agent.leak", 0.0, 0.1),
+    _Change(2, "agent.atoms", 32, 16),
+    _Change(2, "agent.standardise", False, True),
+    _Change(2, "training.mean_weight", 0.0, 1500.0),
+    _Change(2, "training.action_gap", 0.0, 0.6),
+    _Change(2, "training.validations", 20, 10),
+    _Change(2, "training.keep", "last", "best"),
+    _Change(2, "C.n_step", 3, 4),
+    _Change(2, "bandit.sharpness", (0.0, 0.5), (0.0, 1.5)),
+    _Change(2, "bandit.uniform_share", (1.0, 0.5), (1.0, 0.2)),
+    _Change(2, "bandit.ramp", 0.5, 0.25),
+)
+
+
+def stored_config(settings: Mapping[str, Any], defaults: int) -> Config:
+    """The settings of a stored run. Any that it lacks take their old behaviour."""
+    return with_settings(Config(), _former(defaults) | flatten(settings))
+
+
+def with_old_defaults(config: Config, stored: Config, defaults: int, table: str = "") -> Config:
+    """`config`, but with a stored run's values where the two differ only by a changed default."""
+    ours, theirs = flatten(asdict(config)), flatten(asdict(stored))
+    kept = {
+        key: old
+        for since, key, old, new in _CHANGES
+        if since > defaults and key.startswith(table) and (theirs[key], ours[key]) == (old, new)
+    }
+    return with_settings(config, kept)
+
+
+def _former(defaults: int) -> dict[str, Any]:
+    return {change.key: change.old for change in reversed(_CHANGES) if change.since > defaults}

@@ -1,0 +1,68 @@
+"""Telling whether a user's own parts still compute what they did when a stage was trained.
+
+Names cannot: every lambda has the same one, and a function keeps its name when it is edited. The
+traced program can, and it also shows the helpers, globals and data that the part uses.
+"""
+
+import hashlib
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from rmm_jax.config.schema import Config
+from rmm_jax.learning.setup import Parts, training_setup
+from rmm_jax.maker.account import MOMENT_SHAPE
+from rmm_jax.maker.view import view_shape
+from rmm_jax.market.regimes import recorded_orders
+
+_KEY = np.zeros(2, np.uint32)
+_TRACED_BY = "jax"
+
+
+def fingerprints(config: Config, stage: str, parts: Parts) -> dict[str, str]:
+    """A digest of each part that is the user's own, and of flows that replay a file."""
+    setup, own = training_setup(config, stage, parts), parts.names()
+    agent, params, digests = setup.plan.agent, setup.env, {}
+    if "features" in own:
+        digests["features"] = _digest(agent.features, view_shape(agent.sensor))
+    if "reward" in own:
+        digests["reward"] = _digest(parts.reward, MOMENT_SHAPE, params.weights)
+    if "network" in own:
+        weights = jax.eval_shape(agent.initial_weights, _KEY)
+        features = np.zeros(len(agent.feature_names), np.float32)
+        digests["network"] = _digest(agent.logits, weights, features, _KEY)
+    if "flows" in own or any(map(recorded_orders, params.flows)):
+        digests["flows"] = _digest(
+            lambda *arguments: [flow(*arguments) for flow in params.flows], _KEY, 0, 0.5
+        )
+    return digests and digests | {_TRACED_BY: jax.__version__}
+
+
+def edited(ours: Mapping[str, str], theirs: Mapping[str, str]) -> str:
+    """Which parts differ, in words. Two releases of JAX trace differently, and cannot tell."""
+    if ours.get(_TRACED_BY) != theirs.get(_TRACED_BY):
+        return ""
+    names = [name for name in ours if theirs.get(name, ours[name]) != ours[name]]
+    return "; ".join(f"the code or data of the {name} has changed" for name in names)
+
+
+def _digest(function: Callable[..., Any], *arguments: Any) -> str:
+    program = jax.make_jaxpr(lambda *inputs: function(*inputs))(*arguments)
+    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(program)).encode())
+    _add_constants(digest, program)
+    return digest.hexdigest()[:16]
+
+
+def _add_constants(digest: Any, program: Any) -> None:
+    """The printed program leaves out the values of its arrays."""
+    for constant in getattr(program, "consts", ()):
+        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    for equation in program.eqns:
+        for inner in jax.tree.leaves(equation.params):
+            if isinstance(inner, ClosedJaxpr):
+                _add_constants(digest, inner)

@@ -1,0 +1,132 @@
+"""What a stage hands back, and what it may reuse."""
+
+import json
+import shutil
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from conftest import DATA
+
+import rmm_jax as rmm
+from rmm_jax.config.legacy import stored_config, with_old_defaults
+from rmm_jax.config.schema import Training
+from rmm_jax.errors import Interrupted
+from rmm_jax.files import read_csv
+from rmm_jax.learning import checkpoint
+from rmm_jax.learning.fingerprints import edited, fingerprints
+from rmm_jax.learning.selection import START, choose, finalists
+from rmm_jax.policies.record import read_record
+from rmm_jax.policies.store import checksum
+
+
+def race(means, noise=0.1):
+    def score(step, number):
+        shared = np.random.default_rng(number).normal(0, 0.3, 100)
+        return means[step] + shared + np.random.default_rng([step, number]).normal(0, noise, 100)
+
+    return choose(list(means), score, Training())
+
+
+def test_the_best_candidate_wins_and_a_poor_one_stops_early():
+    choice = race({START: 0.5, 10: 1.05, 20: 1.0})
+    start, best, _ = choice.rows()
+    assert (choice.step, start["episodes"]) == (10, 100)
+    assert 0.009 < best["score_sem"] / best["score"] <= 0.01
+
+
+@pytest.mark.parametrize("later", [0.9, 1.0005])
+def test_the_start_stays_unless_it_is_beaten(later):
+    assert race({START: 1.0, 10: later}).step == START
+
+
+def test_the_last_step_is_always_a_finalist():
+    assert finalists({10: 0.2, 20: 0.9, 30: 0.5, 40: 0.1}, Training(finalists=3)) == [20, 30, 40]
+
+
+def test_a_stage_that_only_does_harm_hands_back_its_start(rmm, refusal, tmp_path):
+    harmful = ("train", "--stage", "A", "--config", "smoke", "--no-summary")
+    rmm(*harmful, "--out", tmp_path / "good")
+    harmful += ("--init", tmp_path / "good" / "A", "--A.learning_rate", 3, "--out")
+    assert "found nothing better" in rmm(*harmful, tmp_path / "best")[2]
+    rmm(*harmful, tmp_path / "last", "--training.keep", "last")
+    good, best, last = (tmp_path / name / "A" for name in ("good", "best", "last"))
+    weights = [(folder / "policy.safetensors").read_bytes() for folder in (good, best, last)]
+    assert weights[0] == weights[1] != weights[2]
+    assert (read_record(best).chosen_step, read_record(last).chosen_step) == (0, 400)
+    assert read_csv(best / "selection.csv")[0]["chosen"] == 1
+    fewer = ("--training.validation_episodes", 8)
+    assert "validation_episodes was" in refusal(*harmful, tmp_path / "best", *fewer)
+
+
+def test_training_in_the_market_improves_a_policy(tmp_path):
+    config = rmm.load_config("smoke", {"A.steps": 5000, "training.keep": "last"})
+    setup = rmm.training_setup(config, "A")
+    untrained = setup.plan.agent.policy(setup.plan.agent.initial_weights(rmm.episode_key(0, 0)))
+    policies = rmm.train(config, "A", tmp_path) | {"untrained": untrained, "at-best": "at-best"}
+    for pair in rmm.compare(policies, config, episodes=1024).summary()["pairs"][:2]:
+        assert pair["mean_diff"] > 4 * pair["sem_diff"], pair
+
+
+def test_a_part_is_known_by_what_it_computes():
+    config, table = rmm.load_config("smoke"), np.ones(3)
+
+    def of(**parts):
+        return fingerprints(config, "A", rmm.Parts(**parts))
+
+    def lookup(view):
+        return {"own": jnp.asarray(table)[view.spread]}
+
+    edge = of(reward=lambda moment, weights: moment.edge)
+    assert not edited(edge, of(reward=lambda m, w: m.edge))
+    assert "reward has changed" in edited(edge, of(reward=lambda m, w: m.edge - 0.1))
+    assert "flows has changed" in edited(*(of(flows=[lambda *_, p=p: (9, p)]) for p in (0.5, 0.6)))
+    before, table = of(features=lookup), np.zeros(3)
+    assert "features has changed" in edited(before, of(features=lookup))
+
+
+def test_an_edited_reward_is_not_taken_for_the_old_one(tmp_path):
+    config = rmm.load_config(DATA / "v1" / "config.toml")
+    rmm.train(config, "C", tmp_path, parts=rmm.Parts(reward=lambda m, w: m.edge))
+    rmm.train(config, "C", tmp_path, parts=rmm.Parts(reward=lambda m, w: m.edge))
+    with pytest.raises(rmm.InputError, match="reward has changed"):
+        rmm.train(config, "C", tmp_path, parts=rmm.Parts(reward=lambda m, w: -m.edge))
+
+
+@pytest.mark.parametrize("preset", ["default", "published", "best", "literal", "smoke"])
+def test_a_changed_default_does_not_refuse_a_run_of_version_1(preset):
+    stored = stored_config(json.loads((DATA / "v1" / "presets.json").read_text())[preset], 1)
+    assert stored.training.keep == "last"
+    assert with_old_defaults(rmm.load_config(preset), stored, 1) == stored
+    assert with_old_defaults(rmm.load_config(preset, {"B.steps": 7}), stored, 1).B.steps == 7
+
+
+@pytest.mark.parametrize("file", [checkpoint.ARRAYS, checkpoint.NOTES])
+def test_a_flipped_bit_sends_a_run_back_one_checkpoint(file, tmp_path):
+    stage = tmp_path / "odd [name]"
+    for step in (1, 2):
+        checkpoint.save(stage, step, {"x": np.arange(9.0) * step}, {"seconds": 1.25})
+    path = stage / "checkpoints" / "step-0000000002" / file
+    whole = path.read_bytes()
+    for position in range(0, len(whole), 3):
+        path.write_bytes(whole[:position] + bytes([whole[position] ^ 1]) + whole[position + 1 :])
+        assert checkpoint.latest(stage).restore({"x": np.zeros(9)})["x"][1] == 1
+    checkpoint.save(stage, 2, {"x": np.arange(9.0)}, {})
+    assert checkpoint.latest(stage).notes["step"] == 2
+    for path in stage.rglob(file):
+        path.write_bytes(b"{")
+    with pytest.raises(rmm.InputError, match="no earlier one is whole"):
+        checkpoint.latest(stage)
+
+
+def test_a_run_of_format_version_2_resumes_as_if_unbroken(tmp_path):
+    config = rmm.load_config(DATA / "v1" / "config.toml", {"training.validations": 2})
+    with pytest.raises(Interrupted):
+        rmm.train(config, "C", tmp_path / "[new]", stop_signal=lambda: 15)
+    shutil.copytree(DATA / "v2" / "run", tmp_path / "stored")
+    unbroken, resumed, stored = (
+        rmm.train(config, "C", tmp_path / name, resume=True)["C"].params
+        for name in ("unbroken", "[new]", "stored")
+    )
+    assert checksum(resumed) == checksum(unbroken)
+    assert np.allclose(stored["value"]["kernel"], unbroken["value"]["kernel"], atol=1e-4)
