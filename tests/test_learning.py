@@ -100,6 +100,7 @@ def test_the_learner_finds_the_return_distribution_of_a_tiny_problem(rainbow):
         "A.features": [],
     }
     settings |= {"A.steps": 1500, "A.learning_rate": 0.01, "A.n_step": 1, "agent.hidden": [16]}
+    settings |= {"training.action_gap": 0.0}
     config = rmm.load_config("default", settings | dict.fromkeys(switches, rainbow))
     setup = rmm.training_setup(config, "A", rmm.Parts(features=lambda view: {"state": view.bias}))
     state, action = jnp.repeat(jnp.array([0.0, 0, 1, 1]), 4), jnp.repeat(jnp.array([0, 1, 0, 1]), 4)
@@ -173,7 +174,7 @@ def test_weights_follow_the_papers_formula(progress, sharpness, uniform):
     difficulty = np.random.default_rng(0).normal(size=256)
     bandit = rmm.new_bandit(KEY, schema.Bandit())._replace(difficulty=jnp.array(difficulty))
     tilted = np.exp(sharpness * stats.zscore(difficulty))
-    weights = rmm.bandit_weights(bandit, progress, schema.Bandit())
+    weights = rmm.bandit_weights(bandit, progress, rmm.load_config("literal").bandit)
     assert np.allclose(weights, (1 - uniform) * tilted / tilted.sum() + uniform / 256, rtol=1e-4)
     counts = np.bincount(rmm.bandit_sample(KEY, weights, 20_000), minlength=256)
     assert stats.chisquare(counts, np.float64(weights) * 20_000, sum_check=False).pvalue > 1e-3

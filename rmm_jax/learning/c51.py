@@ -35,3 +35,14 @@ def c51_loss(
     chex.assert_equal_shape([logits, next_probabilities, support])
     target = jax.lax.stop_gradient(project(support, next_probabilities, reward, discount))
     return -jnp.sum(target * jax.nn.log_softmax(logits))
+
+
+def mean_error(
+    logits: Array, next_probabilities: Array, reward: Array, discount: Array, support: Array
+) -> Array:
+    """The predicted mean less the target's.
+
+    Actions are chosen by their means, to which the cross-entropy of a wide law pays little heed.
+    """
+    target = reward + discount * jnp.sum(next_probabilities * support)
+    return jnp.sum(jax.nn.softmax(logits) * support) - jax.lax.stop_gradient(target)

@@ -10,13 +10,14 @@ from jax.flatten_util import ravel_pytree
 
 from rmm_jax.compiler import materialise
 from rmm_jax.learning import replay as buffer
-from rmm_jax.learning.c51 import c51_loss
+from rmm_jax.learning.c51 import c51_loss, mean_error
 from rmm_jax.learning.setup import Plan, Schedule
 from rmm_jax.market.book import select
 from rmm_jax.market.draws import draw, uniform, words
 from rmm_jax.policies.agent import Weights
 
 _RAMP = 0.01  # the share of training over which the learning rate rises from zero
+_LARGEST_REGRET = 0.025  # as a share of the support, so that widened gaps stay inside it
 
 
 class Learner(NamedTuple):
@@ -52,13 +53,19 @@ def learn(
     future = agent.logits(learner.target, batch.next_features)
     chooser = agent.logits(learner.weights, batch.next_features) if training.double else future
     future = jax.nn.softmax(_of_action(future, agent.greedy(chooser)))
-    support = jnp.asarray(agent.support)
+    support, width = jnp.asarray(agent.support), float(agent.support[-1] - agent.support[0])
 
     def objective(weights: Weights) -> tuple[Array, Array]:
-        logits = _of_action(agent.logits(weights, batch.features, keys[1]), batch.action)
-        losses = jax.vmap(c51_loss, (0, 0, 0, 0, None))(
-            logits, future, batch.reward, batch.discount, support
-        )
+        every_action = agent.logits(weights, batch.features, keys[1])
+        logits, reward = _of_action(every_action, batch.action), batch.reward
+        if training.action_gap:
+            regret = _regret(jax.lax.stop_gradient(agent.values(every_action)), batch.action)
+            reward -= training.action_gap * jnp.minimum(regret, _LARGEST_REGRET * width)
+        targets = (future, reward, batch.discount, support)
+        losses = jax.vmap(c51_loss, (0, 0, 0, 0, None))(logits, *targets)
+        if training.mean_weight:
+            error = jax.vmap(mean_error, (0, 0, 0, 0, None))(logits, *targets)
+            losses += training.mean_weight * (error / width) ** 2
         return jnp.mean(importance * losses), losses
 
     gradient, losses = jax.grad(objective, has_aux=True)(learner.weights)
@@ -102,6 +109,15 @@ def _optimiser(plan: Plan) -> optax.GradientTransformation:
         optax.scale_by_adam(),
         optax.add_decayed_weights(plan.training.weight_decay),
     )
+
+
+def _regret(values: Array, action: Array) -> Array:
+    """How far the action's value is below the best one's.
+
+    Charging a share of it widens the gaps between actions and keeps their order (advantage
+    learning: Bellemare et al. 2016), so that small errors no longer change the choice.
+    """
+    return values.max(-1) - _of_action(values[..., None], action)[:, 0]
 
 
 def _of_action(logits: Array, action: Array) -> Array:

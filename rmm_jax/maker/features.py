@@ -10,6 +10,20 @@ from rmm_jax.config.schema import Agent
 from rmm_jax.maker.view import View
 
 _LONGEST_RUN = 300
+# Roughly the mean and the deviation of a feature in the paper's market, by a word in its name.
+_USUAL = {
+    "spread": (0.9, 1 / 4),
+    "inventory": (0.0, 1 / 8),
+    "depth": (1.0, 1 / 2),
+    "bias": (0.0, 1 / 3),
+    "length": (0.65, 1 / 4),
+    "exposure": (0.0, 1 / 4),
+}
+
+
+def usual_values(name: str) -> tuple[float, float]:
+    """What a built-in feature is standardised by: its centre and its scale."""
+    return next((_USUAL[word] for word in name.split("_") if word in _USUAL), (0.0, 1.0))
 
 
 def named_features(

@@ -14,7 +14,7 @@ from rmm_jax.compiler import materialise
 from rmm_jax.config import schema
 from rmm_jax.config.names import parse_actions
 from rmm_jax.errors import InputError
-from rmm_jax.maker.features import named_features
+from rmm_jax.maker.features import named_features, usual_values
 from rmm_jax.maker.quoting import Quotes, quotes_from_offsets
 from rmm_jax.maker.view import Sensor, View, mirrored, view_shape
 from rmm_jax.market.book import select
@@ -95,6 +95,9 @@ class Agent:
 
     def logits(self, weights: Weights, features: Array, noise_key: Array | None = None) -> Array:
         """float[..., actions, atoms]"""
+        if self.settings.standardise and self.own_network is None:
+            centre, scale = self._usual_values
+            features = (features - centre) * (1 / scale)
         rngs = {} if noise_key is None else {"noise": noise_key}
         return jnp.asarray(self.network.apply({"params": weights}, features, rngs=rngs))
 
@@ -119,6 +122,13 @@ class Agent:
         self, weights: Weights, memory: None, view: View, key: Array
     ) -> tuple[None, Quotes]:
         return memory, self.quotes(view, self.greedy(self.logits(weights, self.features(view))))
+
+    @property
+    def _usual_values(self) -> np.ndarray:
+        """float[2, features]: centres and scales. The user's own features stay as they are."""
+        built_in = replace(self, own_features=None).feature_names
+        usual = [usual_values(name if name in built_in else "") for name in self.feature_names]
+        return np.array(usual, np.float32).T
 
     def _named_features(self, view: View) -> dict[str, Array]:
         named = named_features(view, self.groups, self.settings, self.max_inventory)

@@ -62,7 +62,9 @@ class RainbowNetwork(nn.Module):
             kernel, bias = NoisyWeights(width, noise, 2 + index, name=f"hidden_{index}")(
                 x.shape[-1], key
             )
-            x = nn.relu(jnp.dot(x, kernel, precision=_PRECISION) + bias)
+            x = jnp.dot(x, kernel, precision=_PRECISION) + bias
+            # Without a leak most units die in training, and the next stage inherits a tiny network.
+            x = nn.leaky_relu(x, self.settings.leak) if self.settings.leak else nn.relu(x)
         head = NoisyWeights(self.actions * atoms, noise, 0, name="advantage")(x.shape[-1], key)
         if self.settings.dueling:
             # The two streams are linear, so they combine in the weights, once for a whole batch.
