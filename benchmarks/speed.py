@@ -18,12 +18,13 @@ import jax
 import numpy as np
 
 import rmm_jax as rmm
-from rmm_jax import devices, env, hardware
+from rmm_jax import env
 from rmm_jax.cli.output import print_table, progress, start_logging
 from rmm_jax.evaluation.batch import run_episodes
-from rmm_jax.files import require_writable, write_csv
 from rmm_jax.learning import sharded
-from rmm_jax.plotting import legend, new_figure, save_figure, shades
+from rmm_jax.support import devices, hardware
+from rmm_jax.support.files import require_writable, write_csv
+from rmm_jax.support.plotting import legend, new_figure, save_figure, shades
 
 EVENTS, EPISODES, REPEATS, TRAINING_STEPS = 5000, 4096, 5, 200
 CONFIG = rmm.load_config()

@@ -10,11 +10,9 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from rmm_jax.compiler import jit
     from rmm_jax.config.loading import load_config
     from rmm_jax.config.names import HOLD, WITHDRAW
     from rmm_jax.env import observe, reset, step
-    from rmm_jax.errors import InputError
     from rmm_jax.evaluation.compare import compare
     from rmm_jax.evaluation.rollout import rollout
     from rmm_jax.learning.bandit import bandit_sample, bandit_update, bandit_weights, new_bandit
@@ -35,10 +33,12 @@ if TYPE_CHECKING:
     from rmm_jax.maker.quoting import Quotes, quotes_from_offsets
     from rmm_jax.maker.view import Sensor, View
     from rmm_jax.market.book import Event, book_step, new_book
-    from rmm_jax.market.draws import episode_key
     from rmm_jax.params import env_params, make_flow, schedule
     from rmm_jax.policies.policy import Policy, offset_policy
     from rmm_jax.policies.resolve import load_policy
+    from rmm_jax.support.compiler import jit
+    from rmm_jax.support.draws import episode_key
+    from rmm_jax.support.errors import InputError
 
 __all__ = [
     "HOLD",

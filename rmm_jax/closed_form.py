@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from scipy.special import logit, softmax
 
 from rmm_jax.config.schema import Config
-from rmm_jax.errors import InputError
 from rmm_jax.policies.baselines import glft_coefficients
+from rmm_jax.support.errors import InputError
 
 __all__ = [
     "Chain",

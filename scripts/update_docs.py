@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 from rmm_jax.evaluation.tables import study_tables
-from rmm_jax.files import read_csv, write_atomically
+from rmm_jax.support.files import read_csv, write_atomically
 
 ROOT = Path(__file__).resolve().parents[1]
 

@@ -11,7 +11,7 @@ from rmm_jax import HOLD, WITHDRAW, Event, Quotes, book_step, new_book, quotes_f
 from rmm_jax.maker.quoting import place
 from rmm_jax.maker.view import Sensor, look
 from rmm_jax.market.book import Book, Side
-from rmm_jax.market.draws import Purpose, draw, episode_key, words
+from rmm_jax.support.draws import Purpose, draw, episode_key, words
 
 step = jax.jit(book_step, static_argnums=2)
 

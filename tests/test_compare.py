@@ -10,9 +10,9 @@ from scipy import stats
 
 import rmm_jax
 from rmm_jax.evaluation import batch
-from rmm_jax.files import read_csv
 from rmm_jax.policies.record import read_record
 from rmm_jax.policies.resolve import shipped
+from rmm_jax.support.files import read_csv
 
 COMPARE = ("evaluate", "compare", "--policy")
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rmm_jax as rmm
-from rmm_jax import compiler
+from rmm_jax.support import compiler
 
 
 def test_long_sums_are_right():

@@ -10,7 +10,7 @@ from fifo_book import ASK, BID, CANCEL, LIMIT, MARKET, FifoBook
 
 import rmm_jax as rmm
 from rmm_jax import env
-from rmm_jax.market.draws import draw, uniform, words
+from rmm_jax.support.draws import draw, uniform, words
 
 EVENTS, DISCOUNT, P = 1200, 0.98, 0.8
 SETTINGS = {

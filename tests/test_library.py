@@ -17,7 +17,7 @@ from gymnasium.utils.env_checker import check_env
 import rmm_jax as rmm
 from rmm_jax.adapters.gymnasium import MarketMakingEnv, MarketMakingVectorEnv
 from rmm_jax.adapters.gymnax import MarketMaking
-from rmm_jax.files import read_csv
+from rmm_jax.support.files import read_csv
 
 SHORT = rmm.load_config("default", {"training.episode_events": 60, "market.warmup_events": 50})
 

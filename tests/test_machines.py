@@ -9,9 +9,10 @@ import subprocess
 import pytest
 from conftest import RMM, ROOT, free_port, run_rmm
 
-from rmm_jax import devices, hardware, load_config
+from rmm_jax import load_config
 from rmm_jax.calibration.synthetic import write_lobster
 from rmm_jax.cli import cluster, output
+from rmm_jax.support import devices, hardware
 
 NO_FLAGS = argparse.Namespace(coordinator=None, num_processes=None, process_id=None)
 SRUN = {

@@ -12,7 +12,7 @@ from conftest import ROOT
 import rmm_jax
 from rmm_jax.experiments.claims import Claim
 from rmm_jax.experiments.paper import STUDIES
-from rmm_jax.files import read_csv
+from rmm_jax.support.files import read_csv
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import time
 import pytest
 from conftest import RMM, free_port, run_rmm
 
-from rmm_jax.files import read_csv
+from rmm_jax.support.files import read_csv
 
 # Stage C alone, so that the bandit is in play. The replay is full after 20 steps, and the pool is
 # refreshed every few. Neither size divides evenly between two devices.

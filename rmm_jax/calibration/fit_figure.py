@@ -7,7 +7,7 @@ from rmm_jax.calibration.bare import record
 from rmm_jax.calibration.facts import DEPTH_EDGES, autocorrelation
 from rmm_jax.calibration.lobster import Tape
 from rmm_jax.config.schema import Config
-from rmm_jax.plotting import BLACK, ORANGE, legend, new_figure
+from rmm_jax.support.plotting import BLACK, ORANGE, legend, new_figure
 
 _EPISODES, _EVENTS = 16, 200_000
 _CLOSE = 1.25  # the ratio within which the model is said to match

@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rmm_jax import compiler, env
+from rmm_jax import env
 from rmm_jax.calibration.bare import record
 from rmm_jax.calibration.facts import Tally
 from rmm_jax.config.schema import Config
-from rmm_jax.errors import InputError
 from rmm_jax.maker.quoting import FAR, Quotes, place
 from rmm_jax.maker.view import Sensor
 from rmm_jax.market.book import NO_EVENT, book_step
 from rmm_jax.market.clocks import tick, upcoming
-from rmm_jax.market.draws import Purpose, episode_key
 from rmm_jax.params import env_params
-from rmm_jax.progress import Progress, silent
+from rmm_jax.support import compiler
+from rmm_jax.support.draws import Purpose, episode_key
+from rmm_jax.support.errors import InputError
+from rmm_jax.support.progress import Progress, silent
 
 WINDOWS = (0.5, 1.0, 2.0, 5.0, 10.0)  # decision intervals; the first gives the calibration
 REPETITIONS = 20

@@ -11,8 +11,8 @@ from rmm_jax.calibration.facts import Tally
 from rmm_jax.calibration.lobster_checks import check_lengths, check_rows, two_sided
 from rmm_jax.calibration.lobster_files import find_pairs, open_pairs
 from rmm_jax.calibration.lobster_parse import Records
-from rmm_jax.errors import InputError
-from rmm_jax.progress import Progress, silent
+from rmm_jax.support.errors import InputError
+from rmm_jax.support.progress import Progress, silent
 
 OPEN, CLOSE = 34_200, 57_600
 _ROWS = 1_000_000

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rmm_jax.calibration.lobster_parse import Records
-from rmm_jax.errors import InputError
+from rmm_jax.support.errors import InputError
 
 EMPTY = 9_999_999_999  # the price of a level with no order
 _TOLERATED_DISAGREEMENT = 0.01

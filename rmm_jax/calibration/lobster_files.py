@@ -16,8 +16,8 @@ import py7zr.exceptions
 import py7zr.io
 
 from rmm_jax.calibration.lobster_parse import BLOCK_BYTES, Records
-from rmm_jax.errors import InputError
-from rmm_jax.progress import Advance
+from rmm_jax.support.errors import InputError
+from rmm_jax.support.progress import Advance
 
 MAX_DAYS = 10_000
 _ROLE = re.compile(r"(?P<message>messages?)|order[-_ ]?book|book")

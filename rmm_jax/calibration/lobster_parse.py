@@ -11,8 +11,8 @@ import tempfile
 import numpy as np
 import polars as pl
 
-from rmm_jax.errors import InputError
-from rmm_jax.files import encoding_of
+from rmm_jax.support.errors import InputError
+from rmm_jax.support.files import encoding_of
 
 MESSAGE = np.dtype(
     [

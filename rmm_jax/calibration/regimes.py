@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rmm_jax import compiler
 from rmm_jax.maker.belief import Belief, belief_model, belief_step, new_belief
+from rmm_jax.support import compiler
 
 FEWEST_SIGNS, MOST_SIGNS = 200, 200_000
 _FITTED_SHARE, _NODES, _GRID, _BLOCKS = 0.7, 32, 11, 20

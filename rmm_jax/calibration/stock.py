@@ -8,7 +8,7 @@ from rmm_jax.calibration.bare import market_order_impact
 from rmm_jax.calibration.glft import WINDOWS, calibrate_glft
 from rmm_jax.config.loading import with_settings
 from rmm_jax.config.schema import MAX_EVENTS, STAGES, Config
-from rmm_jax.progress import Progress
+from rmm_jax.support.progress import Progress
 
 _BUSIEST = 50  # events in a decision interval, beyond which the interval is shortened
 _WIDE = 4  # ticks of spread, beyond which offsets of one tick are too few

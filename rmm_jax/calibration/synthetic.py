@@ -8,7 +8,7 @@ import polars as pl
 from rmm_jax.calibration.bare import record
 from rmm_jax.calibration.lobster import OPEN
 from rmm_jax.config.schema import Config
-from rmm_jax.files import write_atomically
+from rmm_jax.support.files import write_atomically
 
 _LOT, _FIRST_PRICE = 100, 10_000  # shares, ticks
 _TYPE_OF_KIND = np.array([1, 4, 3])

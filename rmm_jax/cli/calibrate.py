@@ -12,8 +12,8 @@ from rmm_jax.cli.output import print_json, print_table, print_text, progress
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.loading import save_config, with_settings
 from rmm_jax.config.schema import MAX_SEED
-from rmm_jax.files import require_writable_file
-from rmm_jax.plotting import save_figure
+from rmm_jax.support.files import require_writable_file
+from rmm_jax.support.plotting import save_figure
 
 _GLFT = {"A": "fills a second", "kappa": "per tick", "sigma": "ticks per root second"}
 _RATES = {

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 
 from rmm_jax.config.checks import require_whole
-from rmm_jax.errors import InputError, TrainingError
-from rmm_jax.hardware import nvidia_cards
+from rmm_jax.support.errors import InputError, TrainingError
+from rmm_jax.support.hardware import nvidia_cards
 
 _WAIT_SECONDS = 300
 _began_joining = threading.Event()

@@ -3,15 +3,15 @@
 import argparse
 from typing import Any
 
-from rmm_jax import devices
 from rmm_jax.cli.output import print_json, print_table, print_text, progress
 from rmm_jax.config.names import parse_flow
-from rmm_jax.errors import InputError
 from rmm_jax.evaluation.compare import Comparison, compare
 from rmm_jax.evaluation.tables import pair_table, policy_table
-from rmm_jax.files import require_writable, write_csv
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.resolve import named_policies
+from rmm_jax.support import devices
+from rmm_jax.support.errors import InputError
+from rmm_jax.support.files import require_writable, write_csv
 
 
 def run_compare(arguments: argparse.Namespace) -> None:
@@ -31,7 +31,7 @@ def run_compare(arguments: argparse.Namespace) -> None:
         )
     if arguments.out is not None and devices.is_leader():
         from rmm_jax.evaluation.plots import comparison_figure
-        from rmm_jax.plotting import save_figure
+        from rmm_jax.support.plotting import save_figure
 
         write_csv(arguments.out / "episodes.csv", comparison.rows())
         save_figure(comparison_figure(comparison), arguments.out / "comparison.png")
@@ -53,7 +53,7 @@ def run_sweep(arguments: argparse.Namespace) -> None:
         print_json({"results": rows})
     if arguments.out is not None and devices.is_leader():
         from rmm_jax.evaluation.plots import draw_sweep
-        from rmm_jax.plotting import new_figure, save_figure
+        from rmm_jax.support.plotting import new_figure, save_figure
 
         figure, (axes,) = new_figure(height=4.2)
         draw_sweep(axes, rows, variable)

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from rmm_jax.cli.output import spell_out_symbols, start_logging
 from rmm_jax.cli.parser import parse
 from rmm_jax.config.loading import load_config, parse_override
-from rmm_jax.errors import InputError, Interrupted, TrainingError
+from rmm_jax.support.errors import InputError, Interrupted, TrainingError
 
 
 def main(words: Sequence[str] | None = None) -> int:

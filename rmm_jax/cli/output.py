@@ -18,7 +18,7 @@ from rich.table import Table
 from rich.text import Text
 from tqdm import tqdm
 
-from rmm_jax.progress import Advance
+from rmm_jax.support.progress import Advance
 
 _ASCII = {"−": "-", "–": "-", "±": "+/-", "×": "x", "─": "-", "…": "...", "√": "sqrt ", "→": "->"}
 _log = logging.getLogger("rmm_jax")

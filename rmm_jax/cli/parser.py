@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from rmm_jax import __version__
 from rmm_jax.config.loading import presets
 from rmm_jax.config.schema import STAGES
-from rmm_jax.errors import InputError
+from rmm_jax.support.errors import InputError
 
 _POLICIES = (
     "at-best, never-trade, glft:GAMMA, as:GAMMA, A, B, C, best, a stage's folder or module:function"

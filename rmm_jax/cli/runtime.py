@@ -17,8 +17,8 @@ import jax
 from rmm_jax.cli import cluster
 from rmm_jax.cli.output import fall_silent, reserve_standard_output
 from rmm_jax.config.checks import require_whole
-from rmm_jax.errors import Interrupted
-from rmm_jax.hardware import cores, nvidia_cards
+from rmm_jax.support.errors import Interrupted
+from rmm_jax.support.hardware import cores, nvidia_cards
 
 _DAMAGED_ENTRY = r"Error reading persistent compilation cache entry for '(.*?)'"
 _log = logging.getLogger(__name__)

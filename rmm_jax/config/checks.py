@@ -8,7 +8,7 @@ from typing import Any
 
 from rmm_jax.config.names import parse_actions, parse_flow
 from rmm_jax.config.schema import STAGES, Config
-from rmm_jax.errors import InputError, suggestion
+from rmm_jax.support.errors import InputError, suggestion
 
 MAX_RESTING_ORDERS = 20_000  # the book counts each side in 16 bits
 _WORDING = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}

@@ -11,8 +11,8 @@ import tomli_w
 
 from rmm_jax.config.checks import check_together, checked
 from rmm_jax.config.schema import Config
-from rmm_jax.errors import InputError, suggestion
-from rmm_jax.files import read_text, write_atomically
+from rmm_jax.support.errors import InputError, suggestion
+from rmm_jax.support.files import read_text, write_atomically
 
 FORMAT_VERSION = 1
 PACKAGE = Path(__file__).resolve().parents[1]

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 
-from rmm_jax.errors import InputError, suggestion
+from rmm_jax.support.errors import InputError, suggestion
 
 WITHDRAW = 2**20  # in place of an offset: no quote on this side
 HOLD = 2**20 + 1  # in place of an offset: leave the quote where it is, or else join the best

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from rmm_jax.errors import InputError
+from rmm_jax.support.errors import InputError
 
 STAGES = ("A", "B", "C")
 FEATURE_GROUPS = ("book", "belief", "exposure", "queue", "truth")

@@ -16,13 +16,14 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from rmm_jax import compiler, devices, env
-from rmm_jax.devices import SPLIT, WHOLE
+from rmm_jax import env
 from rmm_jax.evaluation.rollout import Play, Result, begin, play_block, result
 from rmm_jax.maker.view import View
-from rmm_jax.market.draws import Purpose, episode_key
 from rmm_jax.market.regimes import Scenario
 from rmm_jax.policies.policy import Policy
+from rmm_jax.support import compiler, devices
+from rmm_jax.support.devices import SPLIT, WHOLE
+from rmm_jax.support.draws import Purpose, episode_key
 
 _CPU_LANES, _ACCELERATOR_LANES = 256, 4096
 _EVENTS_BETWEEN_REPORTS = 20_000

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from rmm_jax.compiler import in_32_bits
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.loading import as_config
 from rmm_jax.config.schema import MAX_EPISODES, MAX_SEED, Config
@@ -18,7 +17,8 @@ from rmm_jax.evaluation.batch import Episodes, run_episodes
 from rmm_jax.market.regimes import Flow, recorded_orders
 from rmm_jax.params import env_params
 from rmm_jax.policies.resolve import Policies, named_policies
-from rmm_jax.progress import Progress, silent
+from rmm_jax.support.compiler import in_32_bits
+from rmm_jax.support.progress import Progress, silent
 
 _THIN_SHARE = 1e-3
 _log = logging.getLogger(__name__)

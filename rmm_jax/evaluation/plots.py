@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rmm_jax.evaluation.compare import Comparison
-from rmm_jax.plotting import legend, new_figure, styles
+from rmm_jax.support.plotting import legend, new_figure, styles
 
 
 def comparison_figure(comparison: Comparison) -> Figure:

@@ -10,9 +10,9 @@ from jax import Array
 from rmm_jax import env
 from rmm_jax.maker.account import pnl
 from rmm_jax.market.book import select
-from rmm_jax.market.draws import Stream, draw
 from rmm_jax.market.regimes import Scenario
 from rmm_jax.policies.policy import Policy
+from rmm_jax.support.draws import Stream, draw
 
 
 class Play(NamedTuple):

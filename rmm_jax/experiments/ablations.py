@@ -9,8 +9,8 @@ from rmm_jax.config.loading import bundled
 from rmm_jax.evaluation.tables import by_variant
 from rmm_jax.experiments.claims import Claim, Estimate, mean, weakest
 from rmm_jax.experiments.lab import Findings, Lab, Plot, Rows, column
-from rmm_jax.files import read_csv
-from rmm_jax.plotting import colour, new_figure
+from rmm_jax.support.files import read_csv
+from rmm_jax.support.plotting import colour, new_figure
 
 TITLE = "Ablations and controls (stored results)"
 _STUDIES = {

@@ -9,7 +9,7 @@ from rmm_jax.evaluation.statistics import summarise
 from rmm_jax.experiments.appendix import measured_chain
 from rmm_jax.experiments.claims import Claim, bootstrap, mean, weakest
 from rmm_jax.experiments.lab import GLFT, Findings, Lab, Plot, Rows, rows_of
-from rmm_jax.plotting import new_figure
+from rmm_jax.support.plotting import new_figure
 
 TITLE = "Fixed asymmetry"
 _P = np.array([0.2, 0.3, 0.35, 0.4, 0.45, 0.5, 0.55, 0.6, 0.65, 0.7, 0.8])

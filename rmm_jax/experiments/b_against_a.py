@@ -7,7 +7,7 @@ from rmm_jax.evaluation.statistics import paired
 from rmm_jax.experiments import drawing
 from rmm_jax.experiments.claims import Claim, mean, percent
 from rmm_jax.experiments.lab import Findings, Lab, Plot, Rows, rows_of
-from rmm_jax.plotting import legend, new_figure
+from rmm_jax.support.plotting import legend, new_figure
 
 TITLE = "B against A"
 _RUNS = {"A": ("A", "regime:60"), "A, stationary": ("A", "stationary"), "B": ("B", "regime:60")}

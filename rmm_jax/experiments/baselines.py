@@ -7,7 +7,7 @@ from rmm_jax.evaluation.statistics import paired
 from rmm_jax.experiments import drawing
 from rmm_jax.experiments.claims import Claim, bootstrap, mean
 from rmm_jax.experiments.lab import GLFT, Findings, Lab, Plot, Rows, rows_of
-from rmm_jax.plotting import legend, new_figure
+from rmm_jax.support.plotting import legend, new_figure
 
 TITLE = "GLFT against at-best"
 _MEDIANS = {GLFT: 0.02, "glft:1e-3": -0.015, "glft:1e-1": -0.10}

@@ -7,7 +7,7 @@ from rmm_jax.evaluation.statistics import summarise
 from rmm_jax.experiments import drawing
 from rmm_jax.experiments.claims import Claim, bootstrap, mean, weakest
 from rmm_jax.experiments.lab import GLFT, Findings, Lab, Plot, Rows, column, grouped
-from rmm_jax.plotting import colour, legend, new_figure
+from rmm_jax.support.plotting import colour, legend, new_figure
 
 TITLE = "The risk–return frontier"
 # The authors' mean and deviation, over 1,000 episodes.

@@ -16,7 +16,7 @@ from rmm_jax.params import env_params
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.resolve import load_policy, policy_folder
 from rmm_jax.policies.store import Trained, checksum, load_trained
-from rmm_jax.progress import Progress
+from rmm_jax.support.progress import Progress
 
 GLFT = "glft:1e-6"
 Rows = list[dict[str, Any]]

@@ -14,7 +14,7 @@ from rmm_jax import __version__
 from rmm_jax.evaluation.tables import study_tables
 from rmm_jax.experiments.claims import RULE, Claim
 from rmm_jax.experiments.lab import Lab, Plot
-from rmm_jax.files import read_csv
+from rmm_jax.support.files import read_csv
 
 _PAPER = "Deep Learning of Robust Market Making under Regime-Switching Order Flow"
 _QUICK = """<p><strong>Quick run:</strong> long episodes are cut short and their PnL is scaled up,

@@ -7,9 +7,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from rmm_jax import __version__, hardware
+from rmm_jax import __version__
 from rmm_jax.config.loading import differences
-from rmm_jax.errors import InputError, suggestion
 from rmm_jax.experiments import (
     ablations,
     appendix,
@@ -25,7 +24,9 @@ from rmm_jax.experiments import (
 from rmm_jax.experiments.claims import Claim
 from rmm_jax.experiments.lab import Lab
 from rmm_jax.experiments.page import Section, render
-from rmm_jax.files import (
+from rmm_jax.support import hardware
+from rmm_jax.support.errors import InputError, suggestion
+from rmm_jax.support.files import (
     read_csv,
     read_json,
     require_writable,
@@ -33,7 +34,7 @@ from rmm_jax.files import (
     write_csv,
     write_json,
 )
-from rmm_jax.plotting import save_figure
+from rmm_jax.support.plotting import save_figure
 
 FORMAT_VERSION = 1
 STUDIES: dict[str, Any] = {

@@ -8,9 +8,9 @@ from rmm_jax.evaluation.statistics import summarise
 from rmm_jax.experiments import drawing
 from rmm_jax.experiments.claims import Claim, mean, percent, weakest
 from rmm_jax.experiments.lab import GLFT, Findings, Lab, Plot, Rows, column, rows_of
-from rmm_jax.market.draws import episode_key
 from rmm_jax.params import make_flow, schedule
-from rmm_jax.plotting import BLACK, colour, new_figure
+from rmm_jax.support.draws import episode_key
+from rmm_jax.support.plotting import BLACK, colour, new_figure
 
 TITLE = "Regimes"
 _TAUS = (15, 30, 60, 120, 240)

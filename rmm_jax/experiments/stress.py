@@ -9,10 +9,10 @@ from rmm_jax.evaluation.statistics import lower_tail, summarise
 from rmm_jax.experiments import drawing
 from rmm_jax.experiments.claims import Claim, bootstrap, mean, percent
 from rmm_jax.experiments.lab import Findings, Lab, Plot, Rows, column, grouped, rows_of
-from rmm_jax.files import read_csv
 from rmm_jax.market.regimes import Scenario
 from rmm_jax.params import env_params
-from rmm_jax.plotting import PINK, legend, new_figure
+from rmm_jax.support.files import read_csv
+from rmm_jax.support.plotting import PINK, legend, new_figure
 
 TITLE = "Stress, and the bandit"
 # The paper's fall of B, gain of C and ratio of sds, in %; then B's and C's corrected (mean, sd).

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from rmm_jax.config import schema
 from rmm_jax.market.book import select
-from rmm_jax.market.draws import draw, raw_key, words
 from rmm_jax.market.regimes import Scenario, scenario_of
+from rmm_jax.support.draws import draw, raw_key, words
 
 _NO_SPREAD = 1e-6
 

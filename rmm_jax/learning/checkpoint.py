@@ -13,9 +13,9 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from rmm_jax.errors import InputError, TrainingError
-from rmm_jax.files import read_json, write_atomically, write_json
 from rmm_jax.policies.record import Record, from_document
+from rmm_jax.support.errors import InputError, TrainingError
+from rmm_jax.support.files import read_json, write_atomically, write_json
 
 FORMAT_VERSION = 2
 FOLDER, NOTES, ARRAYS = "checkpoints", "checkpoint.json", "state.safetensors"

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from rmm_jax.errors import Busy
 from rmm_jax.evaluation.compare import compare
-from rmm_jax.files import read_json, write_json
 from rmm_jax.learning.job import Job, finished_record
 from rmm_jax.learning.pipeline import claim, lineage, train
 from rmm_jax.learning.stage import StopSignal
 from rmm_jax.learning.study import Study, Variant
-from rmm_jax.progress import Progress
+from rmm_jax.support.errors import Busy
+from rmm_jax.support.files import read_json, write_json
+from rmm_jax.support.progress import Progress
 
 FORMAT_VERSION = 1
 _TESTS = "tests.json"

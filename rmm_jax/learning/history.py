@@ -7,8 +7,8 @@ from typing import Any
 from matplotlib.figure import Figure
 from tensorboardX import SummaryWriter
 
-from rmm_jax.files import write_csv
-from rmm_jax.plotting import BLUE, ORANGE, legend, new_figure, save_figure
+from rmm_jax.support.files import write_csv
+from rmm_jax.support.plotting import BLUE, ORANGE, legend, new_figure, save_figure
 
 Row = dict[str, Any]
 

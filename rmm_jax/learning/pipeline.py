@@ -8,14 +8,10 @@ from pathlib import Path
 
 import filelock
 
-from rmm_jax import devices
-from rmm_jax.compiler import in_32_bits
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.legacy import DEFAULTS, with_old_defaults
 from rmm_jax.config.loading import as_config
 from rmm_jax.config.schema import MAX_SEED, STAGES, Config
-from rmm_jax.errors import Busy, InputError
-from rmm_jax.files import require_writable
 from rmm_jax.learning import checkpoint
 from rmm_jax.learning.checkpoint import Checkpoint
 from rmm_jax.learning.job import Job, finished_record
@@ -27,7 +23,11 @@ from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.record import RECORD, read_record
 from rmm_jax.policies.resolve import policy_folder
 from rmm_jax.policies.store import Trained, checksum, load_trained
-from rmm_jax.progress import Progress, silent
+from rmm_jax.support import devices
+from rmm_jax.support.compiler import in_32_bits
+from rmm_jax.support.errors import Busy, InputError
+from rmm_jax.support.files import require_writable
+from rmm_jax.support.progress import Progress, silent
 
 _log = logging.getLogger(__name__)
 

@@ -13,11 +13,11 @@ from jax import Array
 from rmm_jax.config import schema
 from rmm_jax.config.loading import as_config
 from rmm_jax.env import EnvParams, RewardFunction
-from rmm_jax.errors import InputError
 from rmm_jax.maker.account import default_reward
 from rmm_jax.market.regimes import Flow
 from rmm_jax.params import env_params
 from rmm_jax.policies.agent import Agent, FeatureFunction, NetworkFactory
+from rmm_jax.support.errors import InputError
 
 _CPU_SIZES = {"envs": 256, "batch": 256, "replay": 2**17}
 _ACCELERATOR_SIZES = {"envs": 4096, "batch": 2048, "replay": 2**21}

@@ -7,11 +7,11 @@ import jax
 from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
-from rmm_jax import compiler, devices
-from rmm_jax.devices import SPLIT, WHOLE
 from rmm_jax.learning.setup import Setup
 from rmm_jax.learning.step import Metrics, TrainState, train_init, train_step
 from rmm_jax.policies.agent import Weights
+from rmm_jax.support import compiler, devices
+from rmm_jax.support.devices import SPLIT, WHOLE
 
 LAYOUT: Any = TrainState._make([WHOLE, WHOLE, WHOLE, SPLIT, SPLIT])
 _FEWEST_ENVS = 32  # on a CPU core, below which waiting for the others outweighs the work

@@ -9,22 +9,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from rmm_jax import __version__, devices
+from rmm_jax import __version__
 from rmm_jax.config.schema import STAGES
-from rmm_jax.devices import AXIS, WHOLE
-from rmm_jax.errors import Interrupted, TrainingError
-from rmm_jax.files import write_csv
 from rmm_jax.learning import checkpoint, history, selection, sharded, validation
 from rmm_jax.learning.checkpoint import Checkpoint
 from rmm_jax.learning.job import Job
 from rmm_jax.learning.selection import START
 from rmm_jax.learning.setup import training_setup, with_sizes
 from rmm_jax.learning.step import Metrics, TrainState
-from rmm_jax.market.draws import Purpose, episode_key
 from rmm_jax.policies.agent import Weights
 from rmm_jax.policies.record import Record, to_document
 from rmm_jax.policies.store import save_trained
-from rmm_jax.progress import Progress
+from rmm_jax.support import devices
+from rmm_jax.support.devices import AXIS, WHOLE
+from rmm_jax.support.draws import Purpose, episode_key
+from rmm_jax.support.errors import Interrupted, TrainingError
+from rmm_jax.support.files import write_csv
+from rmm_jax.support.progress import Progress
 
 StopSignal = Callable[[], int]  # the number of a signal that has come, or 0
 _log = logging.getLogger(__name__)

@@ -14,9 +14,9 @@ from rmm_jax.learning.bandit import Bandit, bandit_sample, bandit_update, bandit
 from rmm_jax.learning.rainbow import Diagnostics, Learner, learn, new_learner
 from rmm_jax.learning.setup import Setup
 from rmm_jax.market.book import select
-from rmm_jax.market.draws import draw, raw_key, words
 from rmm_jax.market.regimes import Scenario
 from rmm_jax.policies.agent import Weights
+from rmm_jax.support.draws import draw, raw_key, words
 
 _UNSCORED = -1
 

@@ -12,7 +12,7 @@ from rmm_jax.config.checks import require_whole
 from rmm_jax.config.loading import flatten, load_config, presets, read_toml
 from rmm_jax.config.names import parse_flow
 from rmm_jax.config.schema import MAX_EPISODES, MAX_EVENTS, MAX_SEED, STAGES, Config
-from rmm_jax.errors import InputError, suggestion
+from rmm_jax.support.errors import InputError, suggestion
 
 _KEYS = ("config", "stage", "seeds", "settings", "variants", "grid", "tests")
 _MAX_RUNS = 10_000

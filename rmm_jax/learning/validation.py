@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from rmm_jax import compiler
 from rmm_jax.config.schema import MAX_EVENTS, Config
 from rmm_jax.env import EnvParams
 from rmm_jax.evaluation.batch import run_episodes
@@ -17,8 +16,9 @@ from rmm_jax.learning.bandit import Bandit, bandit_weights
 from rmm_jax.learning.history import Row
 from rmm_jax.learning.step import Metrics
 from rmm_jax.maker.account import default_reward
-from rmm_jax.market.draws import Purpose
 from rmm_jax.policies.policy import Policy
+from rmm_jax.support import compiler
+from rmm_jax.support.draws import Purpose
 
 _EDGE_MASS_LIMIT = 0.1
 _LONGER = 2  # than a training episode, so that less of the time goes to warming up

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from rmm_jax.config.loading import differences
-from rmm_jax.errors import InputError
 from rmm_jax.policies.agent import Agent, Weights
+from rmm_jax.support.errors import InputError
 
 
 def check_warm_start(source: Agent, agent: Agent) -> None:

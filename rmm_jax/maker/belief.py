@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rmm_jax.compiler import materialise
+from rmm_jax.support.compiler import materialise
 
 
 class BeliefModel(NamedTuple):

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rmm_jax.compiler import materialise
 from rmm_jax.maker.belief import Belief, BeliefModel, belief_summary
 from rmm_jax.market.book import Book, Side, orders_from
+from rmm_jax.support.compiler import materialise
 
 
 @jax.tree_util.register_dataclass

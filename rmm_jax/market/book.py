@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rmm_jax.compiler import materialise
-from rmm_jax.errors import InputError
-from rmm_jax.market.draws import Stream
+from rmm_jax.support.compiler import materialise
+from rmm_jax.support.draws import Stream
+from rmm_jax.support.errors import InputError
 
 ABSENT = -1  # the height of a quote that is not in the book
 NO_EVENT = -1

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rmm_jax.compiler import materialise
 from rmm_jax.market.book import Event
-from rmm_jax.market.draws import Stream, Words, draw, exponential, uniform
+from rmm_jax.support.compiler import materialise
+from rmm_jax.support.draws import Stream, Words, draw, exponential, uniform
 
 
 class Clock(NamedTuple):

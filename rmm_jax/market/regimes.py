@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from rmm_jax.market.book import select
-from rmm_jax.market.draws import Stream, Words, draw, exponential, raw_key, uniform, words
+from rmm_jax.support.draws import Stream, Words, draw, exponential, raw_key, uniform, words
 
 # (scenario key, regime number, the previous regime's buy probability) -> (length, buy probability)
 Flow = Callable[[Array, Array, Array], tuple[Array, Array]]

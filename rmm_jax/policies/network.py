@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rmm_jax.compiler import materialise
 from rmm_jax.config.schema import Agent
-from rmm_jax.market.draws import Words, draw, uniform, words
+from rmm_jax.support.compiler import materialise
+from rmm_jax.support.draws import Words, draw, uniform, words
 
 # Actions' values lie so close that a GPU's default precision would change the choice.
 _PRECISION = jax.lax.Precision.HIGHEST

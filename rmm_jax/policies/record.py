@@ -6,8 +6,8 @@ from typing import Any
 
 from rmm_jax.config.legacy import stored_config
 from rmm_jax.config.schema import STAGES, Config
-from rmm_jax.errors import InputError
-from rmm_jax.files import read_json, write_json
+from rmm_jax.support.errors import InputError
+from rmm_jax.support.files import read_json, write_json
 
 FORMAT_VERSION = 2
 RECORD, WEIGHTS = "policy.json", "policy.safetensors"

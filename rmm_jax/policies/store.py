@@ -10,11 +10,11 @@ import safetensors
 import safetensors.numpy
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from rmm_jax.errors import InputError
-from rmm_jax.files import write_atomically
 from rmm_jax.policies.agent import Agent, FeatureFunction, NetworkFactory, Weights
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.record import RECORD, WEIGHTS, Record, read_record, write_record
+from rmm_jax.support.errors import InputError
+from rmm_jax.support.files import write_atomically
 
 
 class Trained(NamedTuple):

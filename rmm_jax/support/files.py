@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from rmm_jax.errors import InputError
+from rmm_jax.support.errors import InputError
 
 MAX_TEXT_BYTES = 10 * 2**20
 _MARKS = (

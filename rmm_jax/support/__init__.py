@@ -1,0 +1,1 @@
+"""Helpers that know nothing of markets: errors, files, devices, random numbers, figures."""
