@@ -21,10 +21,10 @@ import rmm_jax as rmm
 from rmm_jax import env
 from rmm_jax.cli.output import print_table, progress, start_logging
 from rmm_jax.evaluation.batch import run_episodes
-from rmm_jax.learning import sharded
 from rmm_jax.support import devices, hardware
 from rmm_jax.support.files import require_writable, write_csv
 from rmm_jax.support.plotting import legend, new_figure, save_figure, shades
+from rmm_jax.training import sharded
 
 EVENTS, EPISODES, REPEATS, TRAINING_STEPS = 5000, 4096, 5, 200
 CONFIG = rmm.load_config()

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from rmm_jax.evaluation.rollout import rollout
     from rmm_jax.learning.bandit import bandit_sample, bandit_update, bandit_weights, new_bandit
     from rmm_jax.learning.c51 import c51_loss
-    from rmm_jax.learning.pipeline import train
     from rmm_jax.learning.setup import Parts, training_setup
     from rmm_jax.learning.step import train_init, train_step
     from rmm_jax.maker.account import default_reward
@@ -39,6 +38,7 @@ if TYPE_CHECKING:
     from rmm_jax.support.compiler import jit
     from rmm_jax.support.draws import episode_key
     from rmm_jax.support.errors import InputError
+    from rmm_jax.training.pipeline import train
 
 __all__ = [
     "HOLD",

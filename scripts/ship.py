@@ -7,8 +7,8 @@ import shutil
 import sys
 from pathlib import Path
 
-from rmm_jax.learning.study import read_study
 from rmm_jax.support.files import read_csv
+from rmm_jax.training.study import read_study
 
 ROOT = Path(__file__).resolve().parents[1]
 FILES = ("policy.json", "policy.safetensors", "metrics.csv", "selection.csv", "bandit.csv")

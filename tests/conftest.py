@@ -52,7 +52,7 @@ def refusal(rmm):
     def call(*words):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr("rmm_jax.evaluation.batch.programs", None)
-            patch.setattr("rmm_jax.learning.sharded.initialiser", None)
+            patch.setattr("rmm_jax.training.sharded.initialiser", None)
             status, out, err = rmm(*words)
         assert (status, out) == (2, "")
         assert err.count("\n") == 1, err

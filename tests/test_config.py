@@ -9,8 +9,8 @@ from conftest import DATA, ROOT
 import rmm_jax as rmm
 from rmm_jax.config.loading import flatten, presets, save_config
 from rmm_jax.learning.setup import with_sizes
-from rmm_jax.learning.study import read_study
 from rmm_jax.support.files import read_csv, write_atomically, write_csv
+from rmm_jax.training.study import read_study
 
 TEXT = '# λ, tuned\nextends = "published"\n\n[market]\nlimit_rate = 0.07\n'
 

@@ -13,9 +13,9 @@ from rmm_jax.config import schema
 from rmm_jax.learning import replay as buffer
 from rmm_jax.learning.c51 import project
 from rmm_jax.learning.rainbow import learn, new_learner
-from rmm_jax.learning.warm_start import warm_start
 from rmm_jax.maker.view import mirrored
 from rmm_jax.policies.agent import Agent
+from rmm_jax.training.warm_start import warm_start
 
 KEY = jax.random.PRNGKey(0)
 add = jax.jit(buffer.add)

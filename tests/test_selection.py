@@ -11,13 +11,13 @@ from conftest import DATA
 import rmm_jax as rmm
 from rmm_jax.config.legacy import stored_config, with_old_defaults
 from rmm_jax.config.schema import Training
-from rmm_jax.learning import checkpoint
-from rmm_jax.learning.fingerprints import edited, fingerprints
-from rmm_jax.learning.selection import START, choose, finalists
 from rmm_jax.policies.record import read_record
 from rmm_jax.policies.store import checksum
 from rmm_jax.support.errors import Interrupted
 from rmm_jax.support.files import read_csv
+from rmm_jax.training import checkpoint
+from rmm_jax.training.fingerprints import edited, fingerprints
+from rmm_jax.training.selection import START, choose, finalists
 
 
 def race(means, noise=0.1):

@@ -13,11 +13,11 @@ from conftest import DATA, ROOT
 
 import rmm_jax
 from rmm_jax.evaluation import batch
-from rmm_jax.learning import sharded
 from rmm_jax.policies.store import load_trained
 from rmm_jax.support import devices
 from rmm_jax.support.draws import Purpose
 from rmm_jax.support.files import read_csv
+from rmm_jax.training import sharded
 
 V1 = DATA / "v1"
 TINY = ("--config", V1 / "config.toml", "--no-summary")
@@ -143,7 +143,7 @@ def test_replicas_stay_equal_and_learn_on_four_devices():
         import jax, numpy as np, rmm_jax as rmm
         jax.config.update("jax_num_cpu_devices", 4)
         from rmm_jax.support import devices
-        from rmm_jax.learning import sharded
+        from rmm_jax.training import sharded
         mesh, config = devices.mesh(), rmm.load_config("smoke", {"training.envs": 130})
         setup = rmm.training_setup(config, "C", devices=4, axis=devices.AXIS)
         key, setup = devices.put((rmm.episode_key(0, 0), setup), mesh, devices.WHOLE)

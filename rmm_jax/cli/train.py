@@ -8,12 +8,12 @@ from rmm_jax.cli.runtime import deferred_signals
 from rmm_jax.config.schema import MAX_EVENTS, Config
 from rmm_jax.evaluation.compare import compare
 from rmm_jax.evaluation.tables import policy_table, study_tables
-from rmm_jax.learning.grid import run_study
-from rmm_jax.learning.pipeline import train
-from rmm_jax.learning.study import Trial, read_study
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.resolve import load_policy
 from rmm_jax.support.files import require_writable, require_writable_file, write_csv
+from rmm_jax.training.grid import run_study
+from rmm_jax.training.pipeline import train
+from rmm_jax.training.study import Trial, read_study
 
 _BASELINES = ("at-best", "glft:1e-6", "glft:1e-3")
 

@@ -1,1 +1,1 @@
-"""Rainbow, the scenario bandit, the training step and the stages."""
+"""The learning algorithm, as pure functions: C51, replay, the bandit and the one step."""

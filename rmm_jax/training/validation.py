@@ -13,12 +13,12 @@ from rmm_jax.evaluation.batch import run_episodes
 from rmm_jax.evaluation.rollout import Result
 from rmm_jax.evaluation.statistics import deviation, known, standard_error
 from rmm_jax.learning.bandit import Bandit, bandit_weights
-from rmm_jax.learning.history import Row
 from rmm_jax.learning.step import Metrics
 from rmm_jax.maker.account import default_reward
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support import compiler
 from rmm_jax.support.draws import Purpose
+from rmm_jax.training.history import Row
 
 _EDGE_MASS_LIMIT = 0.1
 _LONGER = 2  # than a training episode, so that less of the time goes to warming up

@@ -12,12 +12,7 @@ from rmm_jax.config.checks import require_whole
 from rmm_jax.config.legacy import DEFAULTS, with_old_defaults
 from rmm_jax.config.loading import as_config
 from rmm_jax.config.schema import MAX_SEED, STAGES, Config
-from rmm_jax.learning import checkpoint
-from rmm_jax.learning.checkpoint import Checkpoint
-from rmm_jax.learning.job import Job, finished_record
 from rmm_jax.learning.setup import Parts, training_setup
-from rmm_jax.learning.stage import StageRun, StopSignal
-from rmm_jax.learning.warm_start import check_warm_start, warm_start
 from rmm_jax.policies.agent import Agent
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.record import RECORD, read_record
@@ -28,6 +23,11 @@ from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.errors import Busy, InputError
 from rmm_jax.support.files import require_writable
 from rmm_jax.support.progress import Progress, silent
+from rmm_jax.training import checkpoint
+from rmm_jax.training.checkpoint import Checkpoint
+from rmm_jax.training.job import Job, finished_record
+from rmm_jax.training.stage import StageRun, StopSignal
+from rmm_jax.training.warm_start import check_warm_start, warm_start
 
 _log = logging.getLogger(__name__)
 

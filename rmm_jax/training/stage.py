@@ -11,10 +11,6 @@ import numpy as np
 
 from rmm_jax import __version__
 from rmm_jax.config.schema import STAGES
-from rmm_jax.learning import checkpoint, history, selection, sharded, validation
-from rmm_jax.learning.checkpoint import Checkpoint
-from rmm_jax.learning.job import Job
-from rmm_jax.learning.selection import START
 from rmm_jax.learning.setup import training_setup, with_sizes
 from rmm_jax.learning.step import Metrics, TrainState
 from rmm_jax.policies.agent import Weights
@@ -26,6 +22,10 @@ from rmm_jax.support.draws import Purpose, episode_key
 from rmm_jax.support.errors import Interrupted, TrainingError
 from rmm_jax.support.files import write_csv
 from rmm_jax.support.progress import Progress
+from rmm_jax.training import checkpoint, history, selection, sharded, validation
+from rmm_jax.training.checkpoint import Checkpoint
+from rmm_jax.training.job import Job
+from rmm_jax.training.selection import START
 
 StopSignal = Callable[[], int]  # the number of a signal that has come, or 0
 _log = logging.getLogger(__name__)

@@ -8,10 +8,10 @@ from typing import Any
 from rmm_jax.config.legacy import DEFAULTS
 from rmm_jax.config.loading import differences, flatten
 from rmm_jax.config.schema import STAGES, Config
-from rmm_jax.learning.fingerprints import edited, fingerprints
 from rmm_jax.learning.setup import Parts, with_sizes
-from rmm_jax.learning.sharded import training_mesh
 from rmm_jax.policies.record import RECORD, Record, read_record
+from rmm_jax.training.fingerprints import edited, fingerprints
+from rmm_jax.training.sharded import training_mesh
 
 _SIZES = ("envs", "batch", "replay")
 _NO_EFFECT = ("glft.", "training.checkpoint_seconds")

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from rmm_jax.evaluation.compare import compare
-from rmm_jax.learning.job import Job, finished_record
-from rmm_jax.learning.pipeline import claim, lineage, train
-from rmm_jax.learning.stage import StopSignal
-from rmm_jax.learning.study import Study, Variant
 from rmm_jax.support.errors import Busy
 from rmm_jax.support.files import read_json, write_json
 from rmm_jax.support.progress import Progress
+from rmm_jax.training.job import Job, finished_record
+from rmm_jax.training.pipeline import claim, lineage, train
+from rmm_jax.training.stage import StopSignal
+from rmm_jax.training.study import Study, Variant
 
 FORMAT_VERSION = 1
 _TESTS = "tests.json"

@@ -1,0 +1,1 @@
+"""Running the learner on a host: stages, validation, checkpoints and grids."""
