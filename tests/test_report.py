@@ -10,8 +10,8 @@ import pytest
 from conftest import ROOT
 
 import rmm_jax
-from rmm_jax.experiments.claims import Claim
-from rmm_jax.experiments.paper import STUDIES
+from rmm_jax.reports.paper.claims import Claim
+from rmm_jax.reports.paper.run import STUDIES
 from rmm_jax.support.files import read_csv
 
 

@@ -62,8 +62,8 @@ def run_sweep(arguments: argparse.Namespace) -> None:
 
 
 def run_paper(arguments: argparse.Namespace) -> None:
-    from rmm_jax.experiments.lab import Lab
-    from rmm_jax.experiments.paper import reproduce
+    from rmm_jax.reports.paper.lab import Lab
+    from rmm_jax.reports.paper.run import reproduce
 
     lab = Lab(arguments.config, arguments.run, arguments.quick, arguments.seed, progress)
     claims = reproduce(lab, arguments.out, arguments.only)

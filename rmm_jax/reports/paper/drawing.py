@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from rmm_jax.experiments.lab import Rows, column, grouped
+from rmm_jax.reports.paper.lab import Rows, column, grouped
 from rmm_jax.support.plotting import BLACK, legend, new_figure, styles
 
 PNL, INVENTORY, EVENTS = "PnL (currency)", "inventory (lots)", "events"

@@ -6,11 +6,11 @@ from scipy import stats
 
 from rmm_jax.evaluation.batch import run_episodes
 from rmm_jax.evaluation.statistics import lower_tail, summarise
-from rmm_jax.experiments import drawing
-from rmm_jax.experiments.claims import Claim, bootstrap, mean, percent
-from rmm_jax.experiments.lab import Findings, Lab, Plot, Rows, column, grouped, rows_of
 from rmm_jax.market.regimes import Scenario
 from rmm_jax.params import env_params
+from rmm_jax.reports.paper import drawing
+from rmm_jax.reports.paper.claims import Claim, bootstrap, mean, percent
+from rmm_jax.reports.paper.lab import Findings, Lab, Plot, Rows, column, grouped, rows_of
 from rmm_jax.support.files import read_csv
 from rmm_jax.support.plotting import PINK, legend, new_figure
 

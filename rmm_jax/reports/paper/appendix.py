@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from rmm_jax import closed_form
 from rmm_jax.config.loading import load_config
-from rmm_jax.experiments.claims import Claim, Estimate, mean
-from rmm_jax.experiments.lab import GLFT, Findings, Lab, Plot, Rows, column, grouped, rows_of
 from rmm_jax.policies.baselines import glft_coefficients
+from rmm_jax.reports.paper.claims import Claim, Estimate, mean
+from rmm_jax.reports.paper.lab import GLFT, Findings, Lab, Plot, Rows, column, grouped, rows_of
 from rmm_jax.support.plotting import BLACK, BLUE, legend, new_figure, shades
 
 TITLE = "The closed form"

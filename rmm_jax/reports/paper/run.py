@@ -9,7 +9,7 @@ from typing import Any
 
 from rmm_jax import __version__
 from rmm_jax.config.loading import differences
-from rmm_jax.experiments import (
+from rmm_jax.reports.paper import (
     ablations,
     appendix,
     asymmetry,
@@ -21,9 +21,9 @@ from rmm_jax.experiments import (
     regimes,
     stress,
 )
-from rmm_jax.experiments.claims import Claim
-from rmm_jax.experiments.lab import Lab
-from rmm_jax.experiments.page import Section, render
+from rmm_jax.reports.paper.claims import Claim
+from rmm_jax.reports.paper.lab import Lab
+from rmm_jax.reports.paper.page import Section, render
 from rmm_jax.support import hardware
 from rmm_jax.support.errors import InputError, suggestion
 from rmm_jax.support.files import (

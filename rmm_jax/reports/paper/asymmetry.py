@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 from rmm_jax import closed_form
 from rmm_jax.evaluation.plots import draw_sweep
 from rmm_jax.evaluation.statistics import summarise
-from rmm_jax.experiments.appendix import measured_chain
-from rmm_jax.experiments.claims import Claim, bootstrap, mean, weakest
-from rmm_jax.experiments.lab import GLFT, Findings, Lab, Plot, Rows, rows_of
+from rmm_jax.reports.paper.appendix import measured_chain
+from rmm_jax.reports.paper.claims import Claim, bootstrap, mean, weakest
+from rmm_jax.reports.paper.lab import GLFT, Findings, Lab, Plot, Rows, rows_of
 from rmm_jax.support.plotting import new_figure
 
 TITLE = "Fixed asymmetry"

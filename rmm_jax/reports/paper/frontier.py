@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rmm_jax.evaluation.statistics import summarise
-from rmm_jax.experiments import drawing
-from rmm_jax.experiments.claims import Claim, bootstrap, mean, weakest
-from rmm_jax.experiments.lab import GLFT, Findings, Lab, Plot, Rows, column, grouped
+from rmm_jax.reports.paper import drawing
+from rmm_jax.reports.paper.claims import Claim, bootstrap, mean, weakest
+from rmm_jax.reports.paper.lab import GLFT, Findings, Lab, Plot, Rows, column, grouped
 from rmm_jax.support.plotting import colour, legend, new_figure
 
 TITLE = "The risk–return frontier"

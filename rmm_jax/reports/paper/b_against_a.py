@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rmm_jax.evaluation.statistics import paired
-from rmm_jax.experiments import drawing
-from rmm_jax.experiments.claims import Claim, mean, percent
-from rmm_jax.experiments.lab import Findings, Lab, Plot, Rows, rows_of
+from rmm_jax.reports.paper import drawing
+from rmm_jax.reports.paper.claims import Claim, mean, percent
+from rmm_jax.reports.paper.lab import Findings, Lab, Plot, Rows, rows_of
 from rmm_jax.support.plotting import legend, new_figure
 
 TITLE = "B against A"

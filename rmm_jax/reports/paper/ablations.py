@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from rmm_jax.config.loading import bundled
 from rmm_jax.evaluation.tables import by_variant
-from rmm_jax.experiments.claims import Claim, Estimate, mean, weakest
-from rmm_jax.experiments.lab import Findings, Lab, Plot, Rows, column
+from rmm_jax.reports.paper.claims import Claim, Estimate, mean, weakest
+from rmm_jax.reports.paper.lab import Findings, Lab, Plot, Rows, column
 from rmm_jax.support.files import read_csv
 from rmm_jax.support.plotting import colour, new_figure
 

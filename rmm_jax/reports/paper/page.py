@@ -12,8 +12,8 @@ import tomli_w
 
 from rmm_jax import __version__
 from rmm_jax.evaluation.tables import study_tables
-from rmm_jax.experiments.claims import RULE, Claim
-from rmm_jax.experiments.lab import Lab, Plot
+from rmm_jax.reports.paper.claims import RULE, Claim
+from rmm_jax.reports.paper.lab import Lab, Plot
 from rmm_jax.support.files import read_csv
 
 _PAPER = "Deep Learning of Robust Market Making under Regime-Switching Order Flow"

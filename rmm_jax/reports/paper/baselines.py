@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rmm_jax.evaluation.statistics import paired
-from rmm_jax.experiments import drawing
-from rmm_jax.experiments.claims import Claim, bootstrap, mean
-from rmm_jax.experiments.lab import GLFT, Findings, Lab, Plot, Rows, rows_of
+from rmm_jax.reports.paper import drawing
+from rmm_jax.reports.paper.claims import Claim, bootstrap, mean
+from rmm_jax.reports.paper.lab import GLFT, Findings, Lab, Plot, Rows, rows_of
 from rmm_jax.support.plotting import legend, new_figure
 
 TITLE = "GLFT against at-best"

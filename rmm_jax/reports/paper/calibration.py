@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from rmm_jax.calibration.bare import record
 from rmm_jax.calibration.glft import Calibration, calibrate_glft
 from rmm_jax.evaluation.compare import compare
-from rmm_jax.experiments.claims import Claim, mean
-from rmm_jax.experiments.lab import Findings, Lab, Plot, Rows, column, grouped, rows_of
 from rmm_jax.policies.baselines import glft
+from rmm_jax.reports.paper.claims import Claim, mean
+from rmm_jax.reports.paper.lab import Findings, Lab, Plot, Rows, column, grouped, rows_of
 from rmm_jax.support.plotting import BLUE, legend, new_figure, shades
 
 TITLE = "GLFT calibration"

@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 
 from rmm_jax import env
 from rmm_jax.config.names import action_label
-from rmm_jax.experiments.claims import Claim, mean
-from rmm_jax.experiments.lab import GLFT, Findings, Lab, Plot, Rows, column, grouped, rows_of
 from rmm_jax.maker.view import View
 from rmm_jax.params import env_params
 from rmm_jax.policies.store import Trained
+from rmm_jax.reports.paper.claims import Claim, mean
+from rmm_jax.reports.paper.lab import GLFT, Findings, Lab, Plot, Rows, column, grouped, rows_of
 from rmm_jax.support import compiler
 from rmm_jax.support.draws import episode_key
 from rmm_jax.support.plotting import BLACK, GREEN, colour, legend, new_figure, shades

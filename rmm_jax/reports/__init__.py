@@ -1,0 +1,1 @@
+"""Pages for people: the paper's studies and the backtest."""
