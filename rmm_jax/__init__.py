@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     )
     from rmm_jax.maker.quoting import Quotes, quotes_from_offsets
     from rmm_jax.maker.view import Sensor, View
-    from rmm_jax.market.book import Event, book_step, new_book
+    from rmm_jax.markets.santa_fe.book import Event, book_step, new_book
     from rmm_jax.params import env_params, make_flow, schedule
     from rmm_jax.policies.policy import Policy, offset_policy
     from rmm_jax.policies.resolve import load_policy

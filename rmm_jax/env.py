@@ -18,9 +18,17 @@ from rmm_jax.maker import account as money
 from rmm_jax.maker.belief import Belief, belief_step, new_belief
 from rmm_jax.maker.quoting import FAR, Quotes, place
 from rmm_jax.maker.view import Sensor, View, look
-from rmm_jax.market import regimes
-from rmm_jax.market.book import NO_EVENT, Book, Outcome, book_step, cancellable, new_book, select
-from rmm_jax.market.clocks import Clocks, Pace, new_clocks, tick, upcoming
+from rmm_jax.markets import regimes
+from rmm_jax.markets.santa_fe.book import (
+    NO_EVENT,
+    Book,
+    Outcome,
+    book_step,
+    cancellable,
+    new_book,
+    select,
+)
+from rmm_jax.markets.santa_fe.clocks import Clocks, Pace, new_clocks, tick, upcoming
 from rmm_jax.support.compiler import materialise
 from rmm_jax.support.draws import Stream, Words, raw_key, words
 

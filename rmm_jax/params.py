@@ -16,7 +16,7 @@ from rmm_jax.env import EnvParams, RewardFunction
 from rmm_jax.maker.account import Costs, RewardWeights, default_reward
 from rmm_jax.maker.belief import belief_model
 from rmm_jax.maker.view import Sensor
-from rmm_jax.market.regimes import Flow, buy_probabilities, regime_flow, replay_flow
+from rmm_jax.markets.regimes import Flow, buy_probabilities, regime_flow, replay_flow
 
 _MOST_SLOTS = 64
 

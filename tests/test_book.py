@@ -10,7 +10,7 @@ from jax.extend.random import threefry_2x32
 from rmm_jax import HOLD, WITHDRAW, Event, Quotes, book_step, new_book, quotes_from_offsets
 from rmm_jax.maker.quoting import place
 from rmm_jax.maker.view import Sensor, look
-from rmm_jax.market.book import Book, Side
+from rmm_jax.markets.santa_fe.book import Book, Side
 from rmm_jax.support.draws import Purpose, draw, episode_key, words
 
 step = jax.jit(book_step, static_argnums=2)

@@ -14,7 +14,7 @@ from rmm_jax.adapters.discrete import Task, make_task
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.schema import Config
 from rmm_jax.learning.setup import Parts
-from rmm_jax.market.book import select
+from rmm_jax.markets.santa_fe.book import select
 from rmm_jax.support import compiler
 from rmm_jax.support.errors import InputError
 

@@ -13,8 +13,8 @@ from rmm_jax import env
 from rmm_jax.calibration.facts import Tally
 from rmm_jax.config.schema import Config
 from rmm_jax.maker.view import Sensor
-from rmm_jax.market.book import orders_from, select
-from rmm_jax.market.regimes import after_market_order
+from rmm_jax.markets.regimes import after_market_order
+from rmm_jax.markets.santa_fe.book import orders_from, select
 from rmm_jax.params import env_params
 from rmm_jax.support import compiler
 from rmm_jax.support.draws import Purpose, Stream, episode_key

@@ -15,8 +15,8 @@ from rmm_jax.calibration.facts import Tally
 from rmm_jax.config.schema import Config
 from rmm_jax.maker.quoting import FAR, Quotes, place
 from rmm_jax.maker.view import Sensor
-from rmm_jax.market.book import NO_EVENT, book_step
-from rmm_jax.market.clocks import tick, upcoming
+from rmm_jax.markets.santa_fe.book import NO_EVENT, book_step
+from rmm_jax.markets.santa_fe.clocks import tick, upcoming
 from rmm_jax.params import env_params
 from rmm_jax.support import compiler
 from rmm_jax.support.draws import Purpose, episode_key

@@ -19,7 +19,7 @@ from jax.sharding import Mesh
 from rmm_jax import env
 from rmm_jax.evaluation.rollout import Play, Result, begin, play_block, result
 from rmm_jax.maker.view import View
-from rmm_jax.market.regimes import Scenario
+from rmm_jax.markets.regimes import Scenario
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support import compiler, devices
 from rmm_jax.support.devices import SPLIT, WHOLE

@@ -14,7 +14,7 @@ from rmm_jax.config.loading import as_config
 from rmm_jax.config.schema import MAX_EPISODES, MAX_SEED, Config
 from rmm_jax.evaluation import statistics
 from rmm_jax.evaluation.batch import Episodes, run_episodes
-from rmm_jax.market.regimes import Flow, recorded_orders
+from rmm_jax.markets.regimes import Flow, recorded_orders
 from rmm_jax.params import env_params
 from rmm_jax.policies.resolve import Policies, named_policies
 from rmm_jax.support.compiler import in_32_bits

@@ -9,8 +9,8 @@ from jax import Array
 
 from rmm_jax import env
 from rmm_jax.maker.account import pnl
-from rmm_jax.market.book import select
-from rmm_jax.market.regimes import Scenario
+from rmm_jax.markets.regimes import Scenario
+from rmm_jax.markets.santa_fe.book import select
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support.draws import Stream, draw
 

@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rmm_jax.config import schema
-from rmm_jax.market.book import select
-from rmm_jax.market.regimes import Scenario, scenario_of
+from rmm_jax.markets.regimes import Scenario, scenario_of
+from rmm_jax.markets.santa_fe.book import select
 from rmm_jax.support.draws import draw, raw_key, words
 
 _NO_SPREAD = 1e-6

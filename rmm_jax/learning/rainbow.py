@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from rmm_jax.learning import replay as buffer
 from rmm_jax.learning.c51 import c51_loss, mean_error
 from rmm_jax.learning.setup import Plan, Schedule
-from rmm_jax.market.book import select
+from rmm_jax.markets.santa_fe.book import select
 from rmm_jax.policies.agent import Weights
 from rmm_jax.support.compiler import materialise
 from rmm_jax.support.draws import draw, uniform, words

@@ -14,7 +14,7 @@ from rmm_jax.config import schema
 from rmm_jax.config.loading import as_config
 from rmm_jax.env import EnvParams, RewardFunction
 from rmm_jax.maker.account import default_reward
-from rmm_jax.market.regimes import Flow
+from rmm_jax.markets.regimes import Flow
 from rmm_jax.params import env_params
 from rmm_jax.policies.agent import Agent, FeatureFunction, NetworkFactory
 from rmm_jax.support.errors import InputError

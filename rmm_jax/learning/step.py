@@ -13,8 +13,8 @@ from rmm_jax.learning import replay as buffer
 from rmm_jax.learning.bandit import Bandit, bandit_sample, bandit_update, bandit_weights, new_bandit
 from rmm_jax.learning.rainbow import Diagnostics, Learner, learn, new_learner
 from rmm_jax.learning.setup import Setup
-from rmm_jax.market.book import select
-from rmm_jax.market.regimes import Scenario
+from rmm_jax.markets.regimes import Scenario
+from rmm_jax.markets.santa_fe.book import select
 from rmm_jax.policies.agent import Weights
 from rmm_jax.support.draws import draw, raw_key, words
 

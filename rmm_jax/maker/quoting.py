@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from rmm_jax.config.names import HOLD, WITHDRAW
 from rmm_jax.maker.view import SideView, View
-from rmm_jax.market.book import ABSENT, Book, Side, orders_from, select
+from rmm_jax.markets.santa_fe.book import ABSENT, Book, Side, orders_from, select
 from rmm_jax.support.compiler import materialise
 
 FAR = 2**30

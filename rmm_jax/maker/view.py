@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rmm_jax.maker.belief import Belief, BeliefModel, belief_summary
-from rmm_jax.market.book import Book, Side, orders_from
+from rmm_jax.markets.santa_fe.book import Book, Side, orders_from
 from rmm_jax.support.compiler import materialise
 
 

@@ -15,7 +15,7 @@ from rmm_jax.config.names import parse_actions
 from rmm_jax.maker.features import named_features, usual_values
 from rmm_jax.maker.quoting import Quotes, quotes_from_offsets
 from rmm_jax.maker.view import Sensor, View, mirrored, view_shape
-from rmm_jax.market.book import select
+from rmm_jax.markets.santa_fe.book import select
 from rmm_jax.params import full_sensor
 from rmm_jax.policies.network import RainbowNetwork
 from rmm_jax.policies.policy import Policy

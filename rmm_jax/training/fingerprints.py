@@ -17,7 +17,7 @@ from rmm_jax.config.schema import Config
 from rmm_jax.learning.setup import Parts, training_setup
 from rmm_jax.maker.account import MOMENT_SHAPE
 from rmm_jax.maker.view import view_shape
-from rmm_jax.market.regimes import recorded_orders
+from rmm_jax.markets.regimes import recorded_orders
 
 _KEY = np.zeros(2, np.uint32)
 _TRACED_BY = "jax"

@@ -6,7 +6,7 @@ from scipy import stats
 
 from rmm_jax.evaluation.batch import run_episodes
 from rmm_jax.evaluation.statistics import lower_tail, summarise
-from rmm_jax.market.regimes import Scenario
+from rmm_jax.markets.regimes import Scenario
 from rmm_jax.params import env_params
 from rmm_jax.reports.paper import drawing
 from rmm_jax.reports.paper.claims import Claim, bootstrap, mean, percent

@@ -9,7 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from rmm_jax.market.book import select
+from rmm_jax.markets.santa_fe.book import select
 from rmm_jax.support.draws import Stream, Words, draw, exponential, raw_key, uniform, words
 
 # (scenario key, regime number, the previous regime's buy probability) -> (length, buy probability)

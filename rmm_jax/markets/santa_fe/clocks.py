@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rmm_jax.market.book import Event
+from rmm_jax.markets.santa_fe.book import Event
 from rmm_jax.support.compiler import materialise
 from rmm_jax.support.draws import Stream, Words, draw, exponential, uniform
 

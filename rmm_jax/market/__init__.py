@@ -1,1 +1,0 @@
-"""The book, its three clocks and the regimes. Knows no policy."""

@@ -1,0 +1,1 @@
+"""The paper's market: a zero-intelligence book of unit lots."""
