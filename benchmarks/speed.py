@@ -18,8 +18,8 @@ import jax
 import numpy as np
 
 import rmm_jax as rmm
-from rmm_jax import env
 from rmm_jax.cli.output import print_table, progress, start_logging
+from rmm_jax.env import episode as env
 from rmm_jax.evaluation.batch import run_episodes
 from rmm_jax.support import devices, hardware
 from rmm_jax.support.files import require_writable, write_csv
@@ -61,7 +61,7 @@ def scalar_loop(batch):
 def bare_book(batch):
     params = replace(rmm.env_params(CONFIG, reward=None), warmup_events=EVENTS, sensor=rmm.Sensor())
     mesh = devices.mesh()
-    chunk = jax.vmap(lambda index: env.reset(rmm.episode_key(0, index), params).book)
+    chunk = jax.vmap(lambda index: env.reset(rmm.episode_key(0, index), params).market.book)
     run = rmm.jit(
         jax.shard_map(
             chunk, mesh=mesh, in_specs=devices.SPLIT, out_specs=devices.SPLIT, check_vma=False

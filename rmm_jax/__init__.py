@@ -12,7 +12,8 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from rmm_jax.config.loading import load_config
     from rmm_jax.config.names import HOLD, WITHDRAW
-    from rmm_jax.env import observe, reset, step
+    from rmm_jax.env.episode import observe, reset, step
+    from rmm_jax.env.params import env_params
     from rmm_jax.evaluation.compare import compare
     from rmm_jax.evaluation.rollout import rollout
     from rmm_jax.learning.bandit import bandit_sample, bandit_update, bandit_weights, new_bandit
@@ -29,10 +30,11 @@ if TYPE_CHECKING:
         run_lengths_step,
         run_lengths_summary,
     )
-    from rmm_jax.maker.quoting import Quotes, quotes_from_offsets
+    from rmm_jax.maker.quoting import quotes_from_offsets
     from rmm_jax.maker.view import Sensor, View
+    from rmm_jax.markets.flows import make_flow, schedule
+    from rmm_jax.markets.interface import Quotes
     from rmm_jax.markets.santa_fe.book import Event, book_step, new_book
-    from rmm_jax.params import env_params, make_flow, schedule
     from rmm_jax.policies.policy import Policy, offset_policy
     from rmm_jax.policies.resolve import load_policy
     from rmm_jax.support.compiler import jit
@@ -85,40 +87,41 @@ __all__ = [
     "training_setup",
 ]
 
-# Loaded on first use, so that `rmm --help` does not wait for JAX.
-_MODULES = (
-    "errors",
-    "config.names",
-    "config.loading",
-    "compiler",
-    "market.draws",
-    "market.book",
-    "market.regimes",
-    "maker.belief",
-    "maker.view",
-    "maker.quoting",
-    "maker.account",
-    "env",
-    "params",
-    "policies.policy",
-    "policies.resolve",
-    "evaluation.rollout",
-    "evaluation.compare",
-    "learning.c51",
-    "learning.bandit",
-    "learning.setup",
-    "learning.step",
-    "learning.pipeline",
-)
+
+_NAMES = {
+    "config.loading": "load_config",
+    "config.names": "HOLD WITHDRAW",
+    "env.episode": "observe reset step",
+    "env.params": "env_params",
+    "evaluation.compare": "compare",
+    "evaluation.rollout": "rollout",
+    "learning.bandit": "bandit_sample bandit_update bandit_weights new_bandit",
+    "learning.c51": "c51_loss",
+    "learning.setup": "Parts training_setup",
+    "learning.step": "train_init train_step",
+    "maker.account": "default_reward",
+    "maker.belief": "belief_model belief_step belief_summary new_belief"
+    " new_run_lengths run_lengths_step run_lengths_summary",
+    "maker.quoting": "quotes_from_offsets",
+    "maker.view": "Sensor View",
+    "markets.flows": "make_flow schedule",
+    "markets.interface": "Quotes",
+    "markets.santa_fe.book": "Event book_step new_book",
+    "policies.policy": "Policy offset_policy",
+    "policies.resolve": "load_policy",
+    "support.compiler": "jit",
+    "support.draws": "episode_key",
+    "support.errors": "InputError",
+    "training.pipeline": "train",
+}
+_MODULE_OF = {name: module for module, names in _NAMES.items() for name in names.split()}
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        for module in _MODULES:
-            names = vars(importlib.import_module(f"{__name__}.{module}"))
-            if name in names:
-                return names[name]
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    """Each name loads on first use, so that `rmm --help` does not wait for JAX."""
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

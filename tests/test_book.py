@@ -8,9 +8,9 @@ from fifo_book import ASK, BID, CANCEL, LIMIT, MAKER, MARKET, OTHER, FifoBook
 from jax.extend.random import threefry_2x32
 
 from rmm_jax import HOLD, WITHDRAW, Event, Quotes, book_step, new_book, quotes_from_offsets
-from rmm_jax.maker.quoting import place
 from rmm_jax.maker.view import Sensor, look
 from rmm_jax.markets.santa_fe.book import Book, Side
+from rmm_jax.markets.santa_fe.own_orders import place, show
 from rmm_jax.support.draws import Purpose, draw, episode_key, words
 
 step = jax.jit(book_step, static_argnums=2)
@@ -51,12 +51,13 @@ def picture_of(book):
 
 
 def view_of(book, inventory=0):
-    return look(book, jnp.int32(inventory), None, 0.5, Sensor())
+    return look(*show(book, 1), jnp.int32(inventory), None, None, Sensor())
 
 
 @jax.jit
 def quote(book, bid, ask, inventory=0, cap=8):
-    return place(book, quotes_from_offsets(view_of(book), bid, ask), inventory, cap, True)
+    room = (cap - inventory, cap + inventory)
+    return place(book, quotes_from_offsets(view_of(book), bid, ask), room, True)
 
 
 @pytest.mark.parametrize(

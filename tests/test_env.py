@@ -9,7 +9,7 @@ import pytest
 from fifo_book import ASK, BID, CANCEL, LIMIT, MARKET, FifoBook
 
 import rmm_jax as rmm
-from rmm_jax import env
+from rmm_jax.env import episode as env
 from rmm_jax.support.draws import draw, uniform, words
 
 EVENTS, DISCOUNT, P = 1200, 0.98, 0.8
@@ -126,7 +126,7 @@ def test_training_warms_up_to_the_same_book_as_reset():
     key = rmm.episode_key(0, 0)
     state, advance = env.cold_start(key, params), jax.jit(env.advance)
     while not state.interval.over:
-        state = advance(state, params)
+        state, _ = advance(state, params)
     assert jax.tree.all(jax.tree.map(np.array_equal, state, jax.jit(rmm.reset)(key, params)))
 
 

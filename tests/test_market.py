@@ -10,7 +10,8 @@ from scipy import stats
 
 import rmm_jax as rmm
 from rmm_jax.calibration.bare import record
-from rmm_jax.markets.regimes import Scenario, after_market_order, first_regime
+from rmm_jax.markets.interface import Scenario
+from rmm_jax.markets.regimes import after_market_order, first_regime
 from rmm_jax.policies.baselines import glft_coefficients
 
 DEFAULT = rmm.load_config()

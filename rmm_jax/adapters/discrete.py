@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from rmm_jax import env
 from rmm_jax.config.loading import as_config
 from rmm_jax.config.schema import Config
+from rmm_jax.env import episode as env
+from rmm_jax.env.params import EnvParams
 from rmm_jax.evaluation.rollout import result
 from rmm_jax.learning.setup import Parts, training_setup
 from rmm_jax.policies.agent import Agent
@@ -16,13 +17,13 @@ from rmm_jax.policies.agent import Agent
 @dataclass(frozen=True)
 class Task:
     agent: Agent
-    params: env.EnvParams
+    params: EnvParams
 
-    def observe(self, state: env.EnvState, params: env.EnvParams) -> Array:
+    def observe(self, state: env.EnvState, params: EnvParams) -> Array:
         return self.agent.features(env.observe(state, params))
 
     def step(
-        self, state: env.EnvState, action: Array, params: env.EnvParams
+        self, state: env.EnvState, action: Array, params: EnvParams
     ) -> tuple[env.EnvState, Array, dict[str, Array]]:
         """The next state, the reward, and the interval's discount with the PnL so far, in ticks."""
         quotes = self.agent.quotes(env.observe(state, params), jnp.asarray(action, jnp.int32))

@@ -9,14 +9,14 @@ import numpy as np
 from gymnasium.vector.utils import batch_space
 from jax import Array
 
-from rmm_jax import env
 from rmm_jax.adapters.discrete import Task, make_task
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.schema import Config
+from rmm_jax.env import episode as env
 from rmm_jax.learning.setup import Parts
-from rmm_jax.markets.santa_fe.book import select
 from rmm_jax.support import compiler
 from rmm_jax.support.errors import InputError
+from rmm_jax.support.trees import select
 
 __all__ = ["MarketMakingEnv", "MarketMakingVectorEnv"]
 _select_each = jax.jit(jax.vmap(select))

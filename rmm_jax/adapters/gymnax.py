@@ -9,9 +9,10 @@ from flax import struct
 from gymnax.environments import environment, spaces
 from jax import Array
 
-from rmm_jax import env
 from rmm_jax.adapters.discrete import make_task
 from rmm_jax.config.schema import Config
+from rmm_jax.env import episode as env
+from rmm_jax.env.params import EnvParams
 from rmm_jax.learning.setup import Parts
 
 __all__ = ["MarketMaking", "Params", "State"]
@@ -25,7 +26,7 @@ class State:
 
 @struct.dataclass
 class Params:
-    market: env.EnvParams
+    market: EnvParams
     max_steps_in_episode: int
 
 

@@ -1,7 +1,6 @@
 """The market without a maker, recorded event by event."""
 
 import functools
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rmm_jax import env
 from rmm_jax.calibration.facts import Tally
 from rmm_jax.config.schema import Config
-from rmm_jax.maker.view import Sensor
 from rmm_jax.markets.regimes import after_market_order
-from rmm_jax.markets.santa_fe.book import orders_from, select
-from rmm_jax.params import env_params
+from rmm_jax.markets.santa_fe.book import orders_from
+from rmm_jax.markets.santa_fe.market import SantaFe
 from rmm_jax.support import compiler
-from rmm_jax.support.draws import Purpose, Stream, episode_key
+from rmm_jax.support.draws import Purpose, Stream, episode_key, words
+from rmm_jax.support.trees import select
 
 _IMPACT_EPISODES = 16
 
@@ -50,8 +48,8 @@ class Trace(NamedTuple):
 
 def record(config: Config, flow: str, episodes: int, events: int, seed: int = 0) -> Trace:
     """On calibration's own keys."""
-    params = replace(env_params(config, flow, reward=None), sensor=Sensor())
-    return Trace(*jax.device_get(_recorder(events)(params, seed, np.arange(episodes))))
+    market = SantaFe.of(config, [flow])
+    return Trace(*jax.device_get(_recorder(events)(market, seed, np.arange(episodes))))
 
 
 def market_order_impact(config: Config) -> float:
@@ -64,17 +62,18 @@ def market_order_impact(config: Config) -> float:
 
 @functools.cache
 def _recorder(events: int) -> Any:
-    def episode(params: env.EnvParams, seed: Array, index: Array) -> Trace:
-        state = env.reset(episode_key(seed, index, Purpose.CALIBRATION), params)
+    def episode(market: SantaFe, seed: Array, index: Array) -> Trace:
+        key = words(episode_key(seed, index, Purpose.CALIBRATION))
+        state = market.opened(key)
 
         def event(carry: Any, _: None) -> tuple[Any, Trace]:
             book, clocks, regime = carry
-            book, clocks, kind, wait, outcome = env.bare_event(
-                book, clocks, state.key, params, regime.buy_probability
+            book, clocks, kind, wait, outcome = market.bare_event(
+                book, clocks, key, regime.buy_probability
             )
             regime = select(
                 kind == Stream.MARKET,
-                after_market_order(regime, params.flows, state.scenario),
+                after_market_order(regime, market.flows, state.scenario),
                 regime,
             )
             depths = jnp.stack(

@@ -1,7 +1,6 @@
 """GLFT's A and κ from probe orders, and its σ from the volatility signature."""
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,17 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rmm_jax import env
 from rmm_jax.calibration.bare import record
 from rmm_jax.calibration.facts import Tally
 from rmm_jax.config.schema import Config
-from rmm_jax.maker.quoting import FAR, Quotes, place
-from rmm_jax.maker.view import Sensor
+from rmm_jax.markets.interface import FAR, Quotes
 from rmm_jax.markets.santa_fe.book import NO_EVENT, book_step
 from rmm_jax.markets.santa_fe.clocks import tick, upcoming
-from rmm_jax.params import env_params
+from rmm_jax.markets.santa_fe.market import SantaFe
+from rmm_jax.markets.santa_fe.own_orders import place
 from rmm_jax.support import compiler
-from rmm_jax.support.draws import Purpose, episode_key
+from rmm_jax.support.draws import Purpose, episode_key, words
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Progress, silent
 
@@ -119,37 +117,38 @@ def _probe(
     rounds: int,
     progress: Progress,
 ) -> Probes:
-    params = replace(env_params(config, reward=None), sensor=Sensor())
+    market = SantaFe.of(config)
     shape = (len(windows), len(distances), REPETITIONS)
     which_window, which_distance, _ = np.indices(shape).reshape(3, -1)
     lanes = (np.float32(windows[which_window]), np.int32(2 * distances[which_distance]))
     # Numbered from the top, so that no probe shares its episode with the signature's.
     probers = compiler.jit(jax.vmap(_new_prober, (None, None, 0)))(
-        params, seed, -1 - np.arange(math.prod(shape))
+        market, seed, -1 - np.arange(math.prod(shape))
     )
     one_round = compiler.jit(jax.vmap(_probe_slots, (None, 0, 0, 0)))
     fills, exposure = np.zeros(shape), np.zeros(shape)
     with progress("probing", rounds * _SLOTS * math.prod(shape), "events") as advance:
         for _ in range(rounds):
-            probers, (filled, seconds) = one_round(params, probers, *lanes)
+            probers, (filled, seconds) = one_round(market, probers, *lanes)
             fills += np.reshape(filled, shape)
             exposure += np.reshape(seconds, shape)
             advance(_SLOTS * math.prod(shape))
     return Probes(windows, distances, fills, exposure)
 
 
-def _new_prober(params: env.EnvParams, seed: Array, index: Array) -> Any:
-    state = env.reset(episode_key(seed, index, Purpose.CALIBRATION), params)
-    return state.key, state.book, state.clocks, jnp.float32(0)
+def _new_prober(market: SantaFe, seed: Array, index: Array) -> Any:
+    key = words(episode_key(seed, index, Purpose.CALIBRATION))
+    state = market.opened(key)
+    return key, state.book, state.clocks, jnp.float32(0)
 
 
-def _probe_slots(params: env.EnvParams, prober: Any, window: Array, twice_distance: Array) -> Any:
+def _probe_slots(market: SantaFe, prober: Any, window: Array, twice_distance: Array) -> Any:
     """A bid rests for one window or until it fills, whenever its price is on the grid."""
-    key = prober[0]
+    key, room = prober[0], (jnp.int32(1), jnp.int32(1))
 
     def slot(carry: Any, _: None) -> tuple[Any, None]:
         book, clocks, left, fills, exposure = carry
-        pace = params.pace(book)
+        pace = market.pace(book)
         kind, wait = upcoming(clocks, pace)
         expires = compiler.materialise(wait >= left)
         kind, wait = compiler.materialise(
@@ -157,17 +156,14 @@ def _probe_slots(params: env.EnvParams, prober: Any, window: Array, twice_distan
         )
         exposure += jnp.where(book.bids.live, wait, 0.0)
         clocks, event = tick(clocks, key, pace, kind, wait, jnp.float32(0.5))
-        book, outcome = book_step(book, event, params.shared)
-        book = place(
-            book, Quotes(jnp.int32(-FAR), jnp.int32(FAR)), jnp.int32(0), jnp.int32(1), expires
-        )
+        book, outcome = book_step(book, event, market.shared)
+        book = place(book, Quotes(jnp.int32(-FAR), jnp.int32(FAR)), room, expires)
         twice_price = book.twice_mid - twice_distance
         postable = (twice_price % 2 == 0) & (twice_price >= 2 * book.origin)
         book = place(
             book,
             Quotes(twice_price >> 1, jnp.int32(FAR)),
-            jnp.int32(0),
-            jnp.int32(1),
+            room,
             expires & postable,
         )
         return (

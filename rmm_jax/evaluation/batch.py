@@ -16,10 +16,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from rmm_jax import env
+from rmm_jax.env import episode as env
+from rmm_jax.env.params import EnvParams
 from rmm_jax.evaluation.rollout import Play, Result, begin, play_block, result
 from rmm_jax.maker.view import View
-from rmm_jax.markets.regimes import Scenario
+from rmm_jax.markets.interface import Scenario
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support import compiler, devices
 from rmm_jax.support.devices import SPLIT, WHOLE
@@ -45,7 +46,7 @@ def lanes_per_device() -> int:
 
 def run_episodes(
     policy: Policy,
-    params: env.EnvParams,
+    params: EnvParams,
     episodes: int,
     seed: int = 0,
     *,
@@ -106,20 +107,18 @@ def programs(mesh: Mesh, purpose: Purpose) -> tuple[Any, Any]:
     """Two jitted functions: one starts a chunk of episodes, one runs it to an event count."""
 
     def start(
-        memory: Any, params: env.EnvParams, seed: Array, indices: Array, scenarios: Scenario | None
+        memory: Any, params: EnvParams, seed: Array, indices: Array, scenarios: Scenario | None
     ) -> Play:
         keys = jax.vmap(lambda index: episode_key(seed, index, purpose))(indices)
         return jax.vmap(begin, (None, None, 0, 0))(memory, params, keys, scenarios)
 
-    def resume(
-        play: Play, policy: Policy, params: env.EnvParams, pause_at: Array
-    ) -> tuple[Play, Any]:
-        block = jax.vmap(lambda one: play_block(one, policy, params, pause_at))
+    def resume(play: Play, policy: Policy, params: EnvParams, pause_at: Array) -> tuple[Play, Any]:
+        block = jax.vmap(lambda one: play_block(one, policy, params, pause_at)[0])
         play = jax.lax.while_loop(lambda all_: jnp.any(all_.state.events < pause_at), block, play)
         seen = jax.vmap(lambda state: (result(state, params), env.observe(state, params)))(
             play.state
         )
-        return play, (*seen, 2 * play.state.regime.buy_probability - 1)
+        return play, (*seen, jax.vmap(params.market.status)(play.state.market).true_bias)
 
     def sharded(function: Callable[..., Any], *specs: Any) -> Any:
         return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=SPLIT, check_vma=False)

@@ -12,10 +12,10 @@ import numpy as np
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.loading import as_config
 from rmm_jax.config.schema import MAX_EPISODES, MAX_SEED, Config
+from rmm_jax.env.params import env_params
 from rmm_jax.evaluation import statistics
 from rmm_jax.evaluation.batch import Episodes, run_episodes
 from rmm_jax.markets.regimes import Flow, recorded_orders
-from rmm_jax.params import env_params
 from rmm_jax.policies.resolve import Policies, named_policies
 from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.progress import Progress, silent

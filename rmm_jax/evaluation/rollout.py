@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rmm_jax import env
-from rmm_jax.maker.account import pnl
-from rmm_jax.markets.regimes import Scenario
-from rmm_jax.markets.santa_fe.book import select
+from rmm_jax.env import episode as env
+from rmm_jax.env.params import EnvParams
+from rmm_jax.maker.account import lots, pnl
+from rmm_jax.markets.interface import Scenario
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support.draws import Stream, draw
+from rmm_jax.support.trees import select
 
 
 class Play(NamedTuple):
@@ -21,7 +22,7 @@ class Play(NamedTuple):
 
 
 class Result(NamedTuple):
-    """An episode so far. Money is in ticks."""
+    """An episode so far. Money is in ticks, and sizes are in lots."""
 
     pnl: Any
     spread_earned: Any  # the fills' distance from the mid; the rest of PnL is inventory and costs
@@ -36,43 +37,43 @@ class Result(NamedTuple):
     market_orders: Any  # the warm-up's included
 
 
-def rollout(policy: Policy, params: env.EnvParams, key: Array) -> Result:
+def rollout(policy: Policy, params: EnvParams, key: Array) -> Result:
     """One whole episode. Map it over keys, parameters or a policy's `params` as you like."""
     params = replace(params, sensor=policy.sensor)
     play = jax.lax.while_loop(
         lambda play: ~play.state.finished,
-        lambda play: play_block(play, policy, params, params.events),
+        lambda play: play_block(play, policy, params, play.state.last_event)[0],
         begin(policy.memory, params, key),
     )
     return result(play.state, params)
 
 
-def begin(memory: Any, params: env.EnvParams, key: Array, scenario: Scenario | None = None) -> Play:
+def begin(memory: Any, params: EnvParams, key: Array, scenario: Scenario | None = None) -> Play:
     return Play(env.reset(key, params, scenario), jax.tree.map(jnp.asarray, memory))
 
 
-def play_block(play: Play, policy: Policy, params: env.EnvParams, pause_at: Array) -> Play:
-    """Decide if it is time to, then run one block of events."""
+def play_block(play: Play, policy: Policy, params: EnvParams, pause_at: Array) -> tuple[Play, Any]:
+    """Decide if it is time to, then run one block of events. Also gives that block's log."""
     state = play.state
     key = jnp.stack(draw(state.key, Stream.POLICY, state.decisions))
     memory, quotes = policy.act(policy.params, play.memory, env.observe(state, params), key)
     deciding = state.interval.over & (state.events < pause_at)
-    state = env.advance(env.decide(state, quotes, params, deciding), params, pause_at)
-    return Play(state, select(deciding, memory, play.memory))
+    state, log = env.advance(env.decide(state, quotes, params, deciding), params, pause_at)
+    return Play(state, select(deciding, memory, play.memory)), log
 
 
-def result(state: env.EnvState, params: env.EnvParams) -> Result:
-    account = state.account
+def result(state: env.EnvState, params: EnvParams) -> Result:
+    account, status, lot = state.account, params.market.status(state.market), params.market.lot
     return Result(
-        pnl=pnl(account, state.book.twice_mid, params.costs),
-        spread_earned=account.twice_edge / 2,
+        pnl=lots(pnl(account, status, params.costs), lot),
+        spread_earned=lots(account.twice_edge / 2, lot),
         penalties=state.penalties,
-        inventory=account.inventory,
+        inventory=lots(account.inventory, lot),
         mean_abs_inventory=account.abs_inventory / jnp.maximum(state.events, 1),
-        fills=account.fills,
+        fills=lots(account.fills, lot),
         decisions=state.decisions,
         guarded=state.guarded,
         seconds=state.seconds,
-        mid=state.book.twice_mid / 2,
-        market_orders=state.clocks.market.fired,
+        mid=status.twice_mid / 2,
+        market_orders=status.market_orders,
     )

@@ -9,9 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rmm_jax.config import schema
-from rmm_jax.markets.regimes import Scenario, scenario_of
-from rmm_jax.markets.santa_fe.book import select
+from rmm_jax.markets.interface import Scenario
+from rmm_jax.markets.regimes import scenario_of
 from rmm_jax.support.draws import draw, raw_key, words
+from rmm_jax.support.trees import select
 
 _NO_SPREAD = 1e-6
 

@@ -11,10 +11,10 @@ from jax.flatten_util import ravel_pytree
 from rmm_jax.learning import replay as buffer
 from rmm_jax.learning.c51 import c51_loss, mean_error
 from rmm_jax.learning.setup import Plan, Schedule
-from rmm_jax.markets.santa_fe.book import select
 from rmm_jax.policies.agent import Weights
 from rmm_jax.support.compiler import materialise
 from rmm_jax.support.draws import draw, uniform, words
+from rmm_jax.support.trees import select
 
 _RAMP = 0.01  # the share of training over which the learning rate rises from zero
 _LARGEST_REGRET = 0.025  # as a share of the support, so that widened gaps stay inside it

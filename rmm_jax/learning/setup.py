@@ -12,10 +12,9 @@ from jax import Array
 
 from rmm_jax.config import schema
 from rmm_jax.config.loading import as_config
-from rmm_jax.env import EnvParams, RewardFunction
+from rmm_jax.env.params import EnvParams, RewardFunction, env_params
 from rmm_jax.maker.account import default_reward
 from rmm_jax.markets.regimes import Flow
-from rmm_jax.params import env_params
 from rmm_jax.policies.agent import Agent, FeatureFunction, NetworkFactory
 from rmm_jax.support.errors import InputError
 
@@ -105,7 +104,9 @@ def training_setup(
         raise InputError(
             f"training.replay must exceed envs * n_step = {training.envs * settings.n_step}"
         )
-    fewest_steps = math.ceil((training.episode_events + config.market.warmup_events) / params.slots)
+    fewest_steps = math.ceil(
+        (training.episode_events + config.market.warmup_events) / params.market.slots
+    )
     plan = Plan(
         agent=agent,
         training=training,

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rmm_jax import env
+from rmm_jax.env import episode as env
 from rmm_jax.evaluation.rollout import result
 from rmm_jax.learning import replay as buffer
 from rmm_jax.learning.bandit import Bandit, bandit_sample, bandit_update, bandit_weights, new_bandit
 from rmm_jax.learning.rainbow import Diagnostics, Learner, learn, new_learner
 from rmm_jax.learning.setup import Setup
-from rmm_jax.markets.regimes import Scenario
-from rmm_jax.markets.santa_fe.book import select
+from rmm_jax.markets.interface import Scenario
 from rmm_jax.policies.agent import Weights
 from rmm_jax.support.draws import draw, raw_key, words
+from rmm_jax.support.trees import select
 
 _UNSCORED = -1
 
@@ -55,13 +55,15 @@ def train_init(key: Array, setup: Setup, weights: Weights | None = None) -> Trai
     if weights is None:
         weights = plan.agent.initial_weights(shared[0])
     bandit = (
-        None if plan.bandit is None else new_bandit(shared[1], plan.bandit, len(setup.env.flows))
+        None
+        if plan.bandit is None
+        else new_bandit(shared[1], plan.bandit, setup.env.market.families)
     )
     scenarios, _ = _choose(bandit, jnp.float32(0), local[0], plan.envs, setup)
     states = jax.vmap(env.reset, (0, None, 0))(_split(local[1], plan.envs), setup.env, scenarios)
     # First episodes are cut short by different amounts, so that replay sees every phase at once.
     share = (jnp.arange(plan.envs) + 1) / plan.envs
-    states = states._replace(last_event=jnp.ceil(share * setup.env.events).astype(jnp.int32))
+    states = states._replace(last_event=jnp.ceil(share * states.last_event).astype(jnp.int32))
     width, nothing = len(plan.agent.feature_names), jnp.zeros(plan.envs, jnp.int32)
     actors = Actors(
         states, jnp.zeros((plan.envs, width), jnp.float32), nothing, nothing + _UNSCORED
@@ -100,7 +102,7 @@ def train_step(state: TrainState, setup: Setup) -> tuple[TrainState, Metrics]:
         action=jnp.where(deciding, action, actors.action),
     )
     actors, bandit, ended = _restart(actors, bandit, ending, learner.step, keys[2:4], setup)
-    actors = actors._replace(env=jax.vmap(env.advance, (0, None))(actors.env, params))
+    actors = actors._replace(env=jax.vmap(env.advance, (0, None))(actors.env, params)[0])
 
     learner, replay, diagnostics = learn(learner, replay, keys[4:6], setup.schedule, setup.plan)
     return TrainState(key, learner, bandit, actors, replay), Metrics(
@@ -115,7 +117,8 @@ def _restart(
     plan = setup.plan
     results = jax.vmap(result, (0, None))(actors.env, setup.env)
     score = results.pnl - results.penalties
-    whole = ending & (actors.env.last_event == setup.env.events)
+    full_length = jax.vmap(env.full_length, (0, None))(actors.env.market, setup.env)
+    whole = ending & (actors.env.last_event == full_length)
     if bandit is not None and plan.bandit is not None:
         (lanes,) = jnp.nonzero(ending, size=plan.restarts)
         outcomes = (
@@ -125,7 +128,7 @@ def _restart(
         )
         if plan.axis is not None:
             outcomes = jax.lax.all_gather(outcomes, plan.axis, tiled=True)
-        bandit = bandit_update(bandit, *outcomes, plan.bandit, len(setup.env.flows))
+        bandit = bandit_update(bandit, *outcomes, plan.bandit, setup.env.market.families)
     chosen = _choose(bandit, step / setup.schedule.steps, keys[0], plan.restarts, setup)
     turn = jnp.clip(jnp.cumsum(ending) - 1, 0, plan.restarts - 1)
     scenarios, numbers = jax.tree.map(lambda leaf: leaf[turn], chosen)

@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rmm_jax.markets.interface import Happening, Status
+
 
 class Account(NamedTuple):
-    inventory: Array
-    cash: Array  # ticks, before costs
-    fills: Array
+    inventory: Array  # shares
+    cash: Array  # ticks times shares, before costs
+    fills: Array  # shares traded
     twice_edge: Array  # twice the sum over fills of the distance to the mid just after
-    abs_inventory: Array  # summed over events
+    abs_inventory: Array  # lots, summed over events
 
 
 class Costs(NamedTuple):
@@ -23,7 +25,7 @@ class Costs(NamedTuple):
 class Moment(NamedTuple):
     """One event, as a reward sees it. Money is in ticks."""
 
-    fill: Array  # +1 if the maker bought, -1 if it sold, else 0
+    fill: Array  # lots that the maker bought; negative if it sold
     edge: Array  # fill * (the mid just after - the price)
     drift: Array  # the inventory before * the mid's move since the last event
     pressure: Array  # the inventory before * (+1 at a market buy, -1 at a market sell, else 0)
@@ -48,21 +50,36 @@ def new_account() -> Account:
     return Account(*(jnp.int32(0) for _ in Account._fields))
 
 
-def settle(account: Account, fill: Array, price: Array, twice_mid: Array, counts: Array) -> Account:
+def lots(shares: Array, lot: int) -> Array:
+    return shares if lot == 1 else shares / lot
+
+
+def whole_lots(shares: Array, lot: int) -> Array:
+    """To the nearest lot, with halves away from zero."""
+    return shares if lot == 1 else jnp.sign(shares) * ((jnp.abs(shares) + lot // 2) // lot)
+
+
+def settle(account: Account, happening: Happening, twice_mid: Array, lot: int) -> Account:
+    fill, price = happening.fill, happening.price
     inventory = account.inventory + fill
     return Account(
         inventory=inventory,
         cash=account.cash - fill * price,
         fills=account.fills + jnp.abs(fill),
         twice_edge=account.twice_edge + fill * (twice_mid - 2 * price),
-        abs_inventory=account.abs_inventory + counts * jnp.abs(inventory),
+        abs_inventory=account.abs_inventory + happening.event * whole_lots(jnp.abs(inventory), lot),
     )
 
 
-def pnl(account: Account, twice_mid: Array, costs: Costs) -> Array:
-    """Ticks, if the episode ended now."""
-    marked = (2 * account.cash + account.inventory * twice_mid) / 2
-    return marked - costs.fee * account.fills - costs.closing * jnp.abs(account.inventory)
+def closing_cost(inventory: Array, status: Status, costs: Costs) -> Array:
+    return (costs.closing + status.exit_spread / 2) * jnp.abs(inventory)
+
+
+def pnl(account: Account, status: Status, costs: Costs) -> Array:
+    """Ticks times shares, if the episode ended now."""
+    # The cash may have wrapped round in 32 bits, but the sum wraps back.
+    marked = (2 * account.cash + account.inventory * status.twice_mid) / 2
+    return marked - costs.fee * account.fills - closing_cost(account.inventory, status, costs)
 
 
 def penalty(moment: Moment, weights: RewardWeights) -> Array:

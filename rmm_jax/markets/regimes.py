@@ -9,17 +9,13 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from rmm_jax.markets.santa_fe.book import select
+from rmm_jax.markets.interface import Scenario
 from rmm_jax.support.draws import Stream, Words, draw, exponential, raw_key, uniform, words
+from rmm_jax.support.trees import select
 
 # (scenario key, regime number, the previous regime's buy probability) -> (length, buy probability)
 Flow = Callable[[Array, Array, Array], tuple[Array, Array]]
 _LONGEST = 2.0**30
-
-
-class Scenario(NamedTuple):
-    family: Array  # which of the environment's flows
-    key: Words
 
 
 class Regime(NamedTuple):

@@ -13,14 +13,14 @@ from jax import Array
 from rmm_jax.config import schema
 from rmm_jax.config.names import parse_actions
 from rmm_jax.maker.features import named_features, usual_values
-from rmm_jax.maker.quoting import Quotes, quotes_from_offsets
-from rmm_jax.maker.view import Sensor, View, mirrored, view_shape
-from rmm_jax.markets.santa_fe.book import select
-from rmm_jax.params import full_sensor
+from rmm_jax.maker.quoting import quotes_from_offsets
+from rmm_jax.maker.view import Sensor, View, full_sensor, mirrored, view_shape
+from rmm_jax.markets.interface import Quotes
 from rmm_jax.policies.network import RainbowNetwork
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support.compiler import materialise
 from rmm_jax.support.errors import InputError
+from rmm_jax.support.trees import select
 
 FeatureFunction = Callable[[View], dict[str, Array]]
 NetworkFactory = Callable[[int, int], nn.Module]  # (actions, atoms) -> a module that gives logits

@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rmm_jax.maker.belief import belief_model
-from rmm_jax.maker.quoting import Quotes, quotes_from_offsets
+from rmm_jax.maker.quoting import quotes_from_offsets
 from rmm_jax.maker.view import Sensor, View
+from rmm_jax.markets.interface import Quotes
 
 OffsetFunction = Callable[[View, Array], tuple[ArrayLike, ArrayLike]]
 

@@ -14,8 +14,7 @@ import numpy as np
 from rmm_jax.config.loading import PACKAGE, as_config
 from rmm_jax.config.names import number_or_nan
 from rmm_jax.config.schema import Config
-from rmm_jax.maker.view import view_shape
-from rmm_jax.params import full_sensor
+from rmm_jax.maker.view import full_sensor, view_shape
 from rmm_jax.policies import baselines
 from rmm_jax.policies.policy import Policy, offset_policy
 from rmm_jax.support.errors import InputError, suggestion

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -130,7 +131,10 @@ def _read_version_1(folder: Path) -> dict[str, np.ndarray]:
             shutil.copytree(next(copy.glob("ocdbt.process_*")), copy, dirs_exist_ok=True)
         names = reader.metadata(copy).item_metadata.tree
         as_numpy = dict.fromkeys(names, ocp.RestoreArgs(restore_type=np.ndarray))
-        return dict(reader.restore(copy, restore_args=as_numpy))
+        arrays = reader.restore(copy, restore_args=as_numpy)
+    # These were fields of the episode's state, and are now fields of its market's.
+    moved = re.compile("^actors-env-(?=book-|clocks-|scenario-|regime-)")
+    return {moved.sub("actors-env-market-", name): array for name, array in arrays.items()}
 
 
 def _checksum(notes: dict[str, Any], content: bytes) -> str:

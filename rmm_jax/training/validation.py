@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from rmm_jax.config.schema import MAX_EVENTS, Config
-from rmm_jax.env import EnvParams
+from rmm_jax.env.params import EnvParams
 from rmm_jax.evaluation.batch import run_episodes
 from rmm_jax.evaluation.rollout import Result
 from rmm_jax.evaluation.statistics import deviation, known, standard_error

@@ -5,7 +5,7 @@ aggressive on both and one piece of code serves the two. "The others" are everyo
 """
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,11 @@ from jax.typing import ArrayLike
 from rmm_jax.support.compiler import materialise
 from rmm_jax.support.draws import Stream
 from rmm_jax.support.errors import InputError
+from rmm_jax.support.trees import select
 
 ABSENT = -1  # the height of a quote that is not in the book
 NO_EVENT = -1
 _NOBODY = -1  # the rank of the order that an event removes, if it removes none
-_T = TypeVar("_T")
 
 
 class Side(NamedTuple):
@@ -81,11 +81,6 @@ class Outcome(NamedTuple):
     change: Array  # +1 if one of the others' orders came, -1 if one went, else 0
     on_bid: Array  # the side that the event touched
     guarded: Array  # the rule that keeps an order on each side changed what happened
-
-
-def select(condition: Array, if_true: _T, if_false: _T) -> _T:
-    """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def new_book(levels: int) -> Book:

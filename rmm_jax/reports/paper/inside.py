@@ -10,10 +10,10 @@ from jax import Array
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from rmm_jax import env
 from rmm_jax.config.names import action_label
+from rmm_jax.env import episode as env
+from rmm_jax.env.params import env_params
 from rmm_jax.maker.view import View
-from rmm_jax.params import env_params
 from rmm_jax.policies.store import Trained
 from rmm_jax.reports.paper.claims import Claim, mean
 from rmm_jax.reports.paper.lab import GLFT, Findings, Lab, Plot, Rows, column, grouped, rows_of
@@ -137,7 +137,7 @@ def _decisions(lab: Lab, trained: Trained) -> Any:
         return env.step(state, agent.quotes(view, action), params)[0], (
             view,
             action,
-            2 * state.regime.buy_probability - 1,
+            params.market.status(state.market).true_bias,
         )
 
     def episode(index: Array) -> Any:

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from rmm_jax.evaluation.plots import draw_sweep
 from rmm_jax.evaluation.statistics import summarise
-from rmm_jax.params import make_flow, schedule
+from rmm_jax.markets.flows import make_flow, schedule
 from rmm_jax.reports.paper import drawing
 from rmm_jax.reports.paper.claims import Claim, mean, percent, weakest
 from rmm_jax.reports.paper.lab import GLFT, Findings, Lab, Plot, Rows, column, rows_of

@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
+from rmm_jax.env.params import env_params
 from rmm_jax.evaluation.batch import run_episodes
 from rmm_jax.evaluation.statistics import lower_tail, summarise
-from rmm_jax.markets.regimes import Scenario
-from rmm_jax.params import env_params
+from rmm_jax.markets.interface import Scenario
 from rmm_jax.reports.paper import drawing
 from rmm_jax.reports.paper.claims import Claim, bootstrap, mean, percent
 from rmm_jax.reports.paper.lab import Findings, Lab, Plot, Rows, column, grouped, rows_of

@@ -1,0 +1,110 @@
+"""What a market is. Everything outside this package knows a market only as written here.
+
+Prices are in ticks. Sizes are in shares, of which `Market.lot` make one of the maker's orders.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from rmm_jax.support.draws import Words
+
+FAR = 2**30
+
+
+class Quotes(NamedTuple):
+    """Target prices in ticks. A bid of -FAR or an ask of FAR is no quote."""
+
+    bid: Array
+    ask: Array
+
+
+class Scenario(NamedTuple):
+    """What an episode meets, whatever the maker does."""
+
+    family: Array  # which of the market's flows, or of its windows of time
+    key: Words
+
+
+class Timing(NamedTuple):
+    """The maker's clock, which tells the market how far it may go."""
+
+    idle: Array  # nothing may happen
+    traded: Array  # this block has had its one market order, so another must wait
+    warm: Array  # the warm-up is over
+    elapsed: Array  # seconds since the last decision
+    decision_seconds: Array
+    delay_seconds: Array | None
+    waiting: Array  # quotes are on their way
+
+
+class Happening(NamedTuple):
+    """One step of a market: an event, the arrival of the maker's quotes, or nothing."""
+
+    event: Array
+    arrives: Array
+    due: Array  # the maker's next decision comes now
+    seconds: Array  # since the step before
+    trade: Array  # +1 at a market buy, -1 at a market sell, else 0
+    fill: Array  # shares that the maker bought; negative if it sold
+    price: Array  # of that fill
+    guarded: Array  # a rule that keeps the book valid changed the event
+
+
+class SideView(NamedTuple):
+    best: Array  # the best price in ticks, the maker's order included
+    depths: Array  # int[depth + 1]: lots at the best price and behind it, the maker's included
+    live: Array  # whether the maker has an order on this side; if not, the rest is zero
+    offset: Array  # ticks from the best price back to that order
+    queue: Array  # lots ahead of it at its own price
+    ahead: Array  # lots ahead of it at its own price or better
+    lead: Array  # ticks by which it is better than everyone else's best
+
+
+class Status(NamedTuple):
+    """What the account and the reports need to know. No policy sees it."""
+
+    twice_mid: Array
+    exit_spread: Array  # closing a position costs half of this, for each share
+    quoted: Array  # on how many sides the maker has an order
+    market_orders: Array
+    true_bias: Array  # the latent 2p - 1; zero where there is none
+
+
+class Market(Protocol):
+    """A pytree of parameters, whose methods are pure functions of one episode's state."""
+
+    @property
+    def lot(self) -> int: ...
+
+    @property
+    def slots(self) -> int:
+        """Steps in a block. It changes the speed and no result."""
+
+    @property
+    def warmup_events(self) -> int: ...
+
+    @property
+    def families(self) -> int: ...
+
+    def start(self, key: Words, scenario: Scenario) -> Any:
+        """The state before the warm-up."""
+
+    def warm_up(self, state: Any, key: Words) -> Any:
+        """The whole warm-up at once: the same as stepping through it, but faster."""
+
+    def length(self, state: Any) -> Array:
+        """The most events that this episode can have."""
+
+    def quote(self, state: Any, quotes: Quotes, room: tuple[Array, Array], enabled: Array) -> Any:
+        """Move the bid, then the ask. `room` is how many shares the maker may buy, and sell."""
+
+    def step(self, state: Any, key: Words, timing: Timing) -> tuple[Any, Happening]: ...
+
+    def end_block(self, state: Any, traded: Array) -> Any:
+        """Slow work that is due at most once a block, after a market order."""
+
+    def show(self, state: Any, depth: int) -> tuple[SideView, SideView]:
+        """The bids and the asks, as the maker sees them."""
+
+    def status(self, state: Any) -> Status: ...

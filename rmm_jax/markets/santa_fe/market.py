@@ -1,0 +1,148 @@
+"""The Santa Fe book, its clocks and its regimes, put together as a market."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rmm_jax.config.schema import Config
+from rmm_jax.markets import regimes
+from rmm_jax.markets.flows import make_flow
+from rmm_jax.markets.interface import FAR, Happening, Quotes, Scenario, SideView, Status, Timing
+from rmm_jax.markets.santa_fe import own_orders
+from rmm_jax.markets.santa_fe.book import NO_EVENT, Book, Outcome, book_step, cancellable, new_book
+from rmm_jax.markets.santa_fe.clocks import Clocks, Pace, new_clocks, tick, upcoming
+from rmm_jax.support.compiler import materialise
+from rmm_jax.support.draws import Stream, Words
+from rmm_jax.support.trees import select
+
+_STATIC = {"static": True}
+_MOST_SLOTS = 64
+
+
+class State(NamedTuple):
+    book: Book
+    clocks: Clocks
+    scenario: Scenario
+    regime: regimes.Regime
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SantaFe:
+    limit_rate: Array
+    market_rate: Array
+    cancel_rate: Array
+    flows: tuple[regimes.Flow, ...]  # a scenario's family picks one
+    levels: int = field(metadata=_STATIC)
+    shared: bool = field(metadata=_STATIC)
+    warmup_events: int = field(metadata=_STATIC)
+    slots: int = field(metadata=_STATIC)
+
+    @classmethod
+    def of(cls, config: Config, flows: Sequence[str | regimes.Flow] = ("stationary",)) -> "SantaFe":
+        market = config.market
+        return cls(
+            *map(jnp.float32, (market.limit_rate, market.market_rate, market.cancel_rate)),
+            flows=tuple(make_flow(flow, config) for flow in flows),
+            levels=market.levels,
+            shared=market.cancellation == "shared",
+            warmup_events=market.warmup_events,
+            # Enough for most decision intervals at the paper's rates. The rates themselves stay
+            # out of it, or sweeping them would recompile.
+            slots=min(_MOST_SLOTS, 10 * math.ceil(market.levels / 64)),
+        )
+
+    @property
+    def lot(self) -> int:
+        return 1
+
+    @property
+    def families(self) -> int:
+        return len(self.flows)
+
+    def start(self, key: Words, scenario: Scenario) -> State:
+        book, regime = new_book(self.levels), regimes.first_regime(self.flows, scenario)
+        return State(book, new_clocks(key, self.pace(book)), scenario, regime)
+
+    def warm_up(self, state: State, key: Words) -> State:
+        def event(carry: tuple[Book, Clocks], _: None) -> tuple[tuple[Book, Clocks], None]:
+            return self.bare_event(*carry, key, jnp.float32(0.5))[:2], None
+
+        (book, clocks), _ = jax.lax.scan(event, state[:2], length=self.warmup_events)
+        return state._replace(book=book, clocks=clocks)
+
+    def length(self, state: State) -> Array:
+        return jnp.int32(FAR)
+
+    def quote(
+        self, state: State, quotes: Quotes, room: tuple[Array, Array], enabled: Array
+    ) -> State:
+        return state._replace(book=own_orders.place(state.book, quotes, room, enabled))
+
+    def step(self, state: State, key: Words, timing: Timing) -> tuple[State, Happening]:
+        """A decision falls at the first event after its time, and quotes arrive on time."""
+        pace = self.pace(state.book)
+        kind, wait = upcoming(state.clocks, pace)
+        idle = timing.idle | ((kind == Stream.MARKET) & timing.traded)
+        kind, wait = jnp.where(idle, NO_EVENT, kind), jnp.where(idle, 0.0, wait)
+        arrives = jnp.bool_(False)
+        if timing.delay_seconds is not None:
+            to_arrival = jnp.maximum(timing.delay_seconds - timing.elapsed, 0.0)
+            arrives = materialise(timing.waiting & ~idle & (to_arrival <= wait))
+            kind, wait = jnp.where(arrives, NO_EVENT, kind), jnp.where(arrives, to_arrival, wait)
+        kind, wait = materialise((kind, wait))
+
+        buy_probability = jnp.where(timing.warm, state.regime.buy_probability, 0.5)
+        clocks, event = tick(state.clocks, key, pace, kind, wait, buy_probability)
+        book, outcome = book_step(state.book, event, self.shared)
+        happened, seconds = kind != NO_EVENT, jnp.where(timing.warm, wait, 0.0)
+        return state._replace(book=book, clocks=clocks), Happening(
+            event=happened,
+            arrives=arrives,
+            due=happened & (timing.elapsed + seconds >= timing.decision_seconds),
+            seconds=seconds,
+            trade=jnp.where(timing.warm & (kind == Stream.MARKET), jnp.where(event.buy, 1, -1), 0),
+            fill=outcome.fill,
+            price=outcome.price,
+            guarded=timing.warm & outcome.guarded,
+        )
+
+    def end_block(self, state: State, traded: Array) -> State:
+        following = regimes.after_market_order(state.regime, self.flows, state.scenario)
+        return state._replace(regime=select(traded, following, state.regime))
+
+    def show(self, state: State, depth: int) -> tuple[SideView, SideView]:
+        return own_orders.show(state.book, depth)
+
+    def status(self, state: State) -> Status:
+        book = state.book
+        return Status(
+            twice_mid=book.twice_mid,
+            exit_spread=jnp.int32(0),
+            quoted=book.bids.live.astype(jnp.int32) + book.asks.live,
+            market_orders=state.clocks.market.fired,
+            true_bias=2 * state.regime.buy_probability - 1,
+        )
+
+    def pace(self, book: Book) -> Pace:
+        waits = materialise((1 / (self.levels * self.limit_rate), 0.5 / self.market_rate))
+        return Pace(*waits, self.cancel_rate * cancellable(book, self.shared))
+
+    def bare_event(
+        self, book: Book, clocks: Clocks, key: Words, buy_probability: Array
+    ) -> tuple[Book, Clocks, Array, Array, Outcome]:
+        """The next event, with no maker's clock: also its kind, its wait and its outcome."""
+        pace = self.pace(book)
+        kind, wait = materialise(upcoming(clocks, pace))
+        clocks, event = tick(clocks, key, pace, kind, wait, buy_probability)
+        book, outcome = book_step(book, event, self.shared)
+        return book, clocks, kind, wait, outcome
+
+    def opened(self, key: Words) -> State:
+        """A warmed-up market with no maker, for calibration."""
+        return self.warm_up(self.start(key, regimes.scenario_of(key, self.families)), key)
