@@ -10,10 +10,11 @@ import pytest
 from conftest import DATA, ROOT
 
 import rmm_jax
-from rmm_jax.calibration import lobster, lobster_parse
-from rmm_jax.calibration.lobster import read_tape
+from rmm_jax.calibration import rates as lobster
+from rmm_jax.calibration.rates import read_tape
 from rmm_jax.calibration.regimes import fit_regimes
 from rmm_jax.calibration.synthetic import write_lobster
+from rmm_jax.data.lobster import parse as lobster_parse
 
 SAMPLES = ROOT.parent / "shared" / "data" / "lobster"
 FILES = sorted((DATA / "lobster").iterdir())
@@ -95,7 +96,7 @@ FORMS = {
 @pytest.mark.parametrize("block", [2**24, 3001])
 def test_files_as_they_are_found(form, block, clean, tmp_path, monkeypatch):
     monkeypatch.setattr(lobster_parse, "BLOCK_BYTES", block)
-    monkeypatch.setattr("rmm_jax.calibration.lobster_files.BLOCK_BYTES", block)
+    monkeypatch.setattr("rmm_jax.data.lobster.pairs.BLOCK_BYTES", block)
     assert result(pair(tmp_path, messages=FORMS[form](MESSAGES))) == clean
     assert result(pair(tmp_path, book=FORMS[form](BOOK))) == clean
 

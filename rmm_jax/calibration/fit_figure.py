@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from rmm_jax.calibration.bare import record
 from rmm_jax.calibration.facts import DEPTH_EDGES, autocorrelation
-from rmm_jax.calibration.lobster import Tape
+from rmm_jax.calibration.rates import Tape
 from rmm_jax.config.schema import Config
 from rmm_jax.support.plotting import BLACK, ORANGE, legend, new_figure
 

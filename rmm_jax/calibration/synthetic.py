@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from rmm_jax.calibration.bare import record
-from rmm_jax.calibration.lobster import OPEN
+from rmm_jax.calibration.rates import OPEN
 from rmm_jax.config.schema import Config
 from rmm_jax.support.files import write_atomically
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from rmm_jax.calibration.fit_figure import model_fit
 from rmm_jax.calibration.glft import calibrate_glft
-from rmm_jax.calibration.lobster import read_tape
+from rmm_jax.calibration.rates import read_tape
 from rmm_jax.calibration.regimes import FEWEST_SIGNS, fit_regimes
 from rmm_jax.calibration.stock import rounded, stock_settings
 from rmm_jax.cli.output import print_json, print_table, print_text, progress

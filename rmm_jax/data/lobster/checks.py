@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rmm_jax.calibration.lobster_parse import Records
+from rmm_jax.data.lobster.parse import Records
 from rmm_jax.support.errors import InputError
 
 EMPTY = 9_999_999_999  # the price of a level with no order

@@ -15,7 +15,7 @@ import py7zr
 import py7zr.exceptions
 import py7zr.io
 
-from rmm_jax.calibration.lobster_parse import BLOCK_BYTES, Records
+from rmm_jax.data.lobster.parse import BLOCK_BYTES, Records
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Advance
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rmm_jax.calibration.facts import Tally
-from rmm_jax.calibration.lobster_checks import check_lengths, check_rows, two_sided
-from rmm_jax.calibration.lobster_files import find_pairs, open_pairs
-from rmm_jax.calibration.lobster_parse import Records
+from rmm_jax.data.lobster.checks import check_lengths, check_rows, two_sided
+from rmm_jax.data.lobster.pairs import find_pairs, open_pairs
+from rmm_jax.data.lobster.parse import Records
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Progress, silent
 

@@ -1,0 +1,1 @@
+"""Vendors' files, read into one kind of `Tape`. Imports no JAX."""

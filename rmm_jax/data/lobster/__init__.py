@@ -1,0 +1,1 @@
+"""LOBSTER's pairs of files: messages, and the book after each."""
