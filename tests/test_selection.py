@@ -17,7 +17,7 @@ from rmm_jax.support.errors import Interrupted
 from rmm_jax.support.files import read_csv
 from rmm_jax.training import checkpoint
 from rmm_jax.training.fingerprints import edited, fingerprints
-from rmm_jax.training.selection import START, choose, finalists
+from rmm_jax.training.selection import START, Average, choose, finalists
 
 
 def race(means, noise=0.1):
@@ -42,6 +42,13 @@ def test_the_start_stays_unless_it_is_beaten(later):
 
 def test_the_last_step_is_always_a_finalist():
     assert finalists({10: 0.2, 20: 0.9, 30: 0.5, 40: 0.1}, Training(finalists=3)) == [20, 30, 40]
+
+
+def test_the_running_average_is_the_mean():
+    average = Average(None)
+    for value in (1.0, 2.0, 6.0):
+        average = average.including({"w": np.float32(value)})
+    assert average == ({"w": 3}, 3)
 
 
 def test_a_stage_that_only_does_harm_hands_back_its_start(rmm, refusal, tmp_path):

@@ -11,6 +11,7 @@ FEATURE_GROUPS = ("book", "belief", "exposure", "queue", "truth")
 MAX_EVENTS = 20_000_000
 MAX_EPISODES = 10_000_000
 MAX_SEED = 2**30 - 1
+BACKTEST_DELAY = {"maker.delay_seconds": 0.001}  # unless the user names settings
 
 
 def _within(default: Any, low: float, high: float) -> Any:
@@ -55,6 +56,7 @@ class Maker:
     decision_seconds: float = _positive(1.0)
     delay_seconds: float = _within(0.0, 0, 1e6)
     max_inventory: int = _within(8, 1, 100)
+    lot_size: int = _within(100, 1, 10**6)
     fee: float = _within(0.0, -1e3, 1e3)
     closing_cost: float = _within(0.0, 0, 1e3)
 
@@ -122,6 +124,7 @@ class Training:
     validations: int = _within(10, 1, 1000)
     validation_episodes: int = _within(256, 1, 10**6)
     keep: str = _one_of("best", "best", "last")
+    averaged_share: float = _within(0.5, 0, 1)
     finalists: int = _within(2, 1, 1000)
     selection_error: float = _within(0.01, 0, 1)
     selection_rounds: int = _within(16, 1, 10**4)

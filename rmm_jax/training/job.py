@@ -14,10 +14,11 @@ from rmm_jax.training.fingerprints import edited, fingerprints
 from rmm_jax.training.sharded import training_mesh
 
 _SIZES = ("envs", "batch", "replay")
-_NO_EFFECT = ("glft.", "training.checkpoint_seconds")
+_NO_EFFECT = ("glft.", "maker.lot_size", "training.checkpoint_seconds")
 # These decide which checkpoints are scored, and how, so they matter only if the best is kept.
 _SELECTION = tuple(
-    f"training.{start}" for start in ("chunk_steps", "validation", "finalists", "selection")
+    f"training.{start}"
+    for start in ("chunk_steps", "validation", "averaged", "finalists", "selection")
 )
 
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from rmm_jax.config.schema import Training
@@ -39,6 +40,24 @@ class Choice(NamedTuple):
                 }
             )
         return rows
+
+
+class Average(NamedTuple):
+    """The mean of the weights over the end of a stage.
+
+    One step's weights reflect only the last few hundred batches, whose luck decides between
+    actions that nearly tie. Their mean reflects every batch that it spans.
+    """
+
+    weights: Any
+    terms: int = 0
+
+    def including(self, weights: Any) -> "Average":
+        if not self.terms:
+            return Average(weights, 1)
+        count = self.terms + 1
+        mean = jax.tree.map(lambda old, new: old + (new - old) / count, self.weights, weights)
+        return Average(mean, count)
 
 
 def finalists(curve: Mapping[int, float], training: Training) -> list[int]:

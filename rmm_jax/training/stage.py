@@ -25,7 +25,7 @@ from rmm_jax.support.progress import Progress
 from rmm_jax.training import checkpoint, history, selection, sharded, validation
 from rmm_jax.training.checkpoint import Checkpoint
 from rmm_jax.training.job import Job
-from rmm_jax.training.selection import START
+from rmm_jax.training.selection import START, Average
 
 StopSignal = Callable[[], int]  # the number of a signal that has come, or 0
 _log = logging.getLogger(__name__)
@@ -46,6 +46,7 @@ class StageRun:
         self.rows: list[history.Row] = []
         # What the stage may hand back, by step.
         self.candidates: dict[int, Weights] = {}
+        self.average = Average(None)
         self.state = self._first_state(start, saved)
         if start is not None and self._selects:
             self.candidates[START] = devices.fetch(self.state.learner.start)
@@ -98,8 +99,13 @@ class StageRun:
         self.step, self.seconds, self.rows = notes["step"], notes["seconds"], notes["rows"]
         _log.info("stage %s goes on from step %d", self.job.stage, self.step)
         candidates = dict.fromkeys(notes.get("candidates", ()), like.learner.weights)
-        kept = saved.restore({"candidates": candidates, **like._asdict()})
-        self.candidates = kept.pop("candidates")
+        averaged = notes.get("averaged", 0)
+        average = like.learner.weights if averaged else None
+        kept = saved.restore({"candidates": candidates, "average": average, **like._asdict()})
+        self.candidates, self.average = (
+            kept.pop("candidates"),
+            Average(kept.pop("average"), averaged),
+        )
         return sharded.put_state(TrainState(**kept), self.mesh)
 
     def _chunk(self, setup: Any, steps: int) -> Metrics:
@@ -115,11 +121,14 @@ class StageRun:
                 "rate"
             )
         self.good_weights, self.step = weights, self.step + steps
+        if self._selects and self.step > (1 - self.config.training.averaged_share) * self.steps:
+            self.average = self.average.including(weights)
         return metrics
 
     def _log(self, metrics: list[Metrics], steps: int) -> None:
         sums = jax.tree.map(lambda *leaves: np.sum(leaves), *metrics)
-        policy = self.setup.plan.agent.policy(self.good_weights)
+        weights = self.average.weights if self.average.terms else self.good_weights
+        policy = self.setup.plan.agent.policy(weights)
         row = {"step": self.step, "seconds": round(self.seconds, 2)}
         row |= validation.training_row(sums, steps * self.mesh.size, self.config)
         row |= validation.validation_row(policy, self.setup.env, self.config)
@@ -129,18 +138,20 @@ class StageRun:
             )
         self.rows.append(row)
         if self._selects:
-            self.candidates[self.step] = self.good_weights
+            self.candidates[self.step] = weights
         if devices.is_leader():
             history.write_history(self.job.folder, self.rows)
 
     def _checkpoint(self) -> None:
-        arrays = {"candidates": self.candidates, **devices.fetch(self.state)._asdict()}
+        arrays = devices.fetch(self.state)._asdict()
+        arrays |= {"candidates": self.candidates, "average": self.average.weights}
         if devices.is_leader():
             notes = {
                 "record": to_document(self._record(self.step)),
                 "seconds": self.seconds,
                 "rows": self.rows,
                 "candidates": list(self.candidates),
+                "averaged": self.average.terms,
             }
             checkpoint.save(self.job.folder, self.step, arrays, notes)
         self._save_policy(self.step, self.good_weights)
