@@ -32,6 +32,7 @@ class Trace(NamedTuple):
     ask: Any
     depths: Any  # [episodes, events, 2]: orders at the best bid and ask
     orders: Any
+    origin: Any  # the window's lowest price
 
     def buys(self) -> np.ndarray:
         return np.asarray(~self.on_bid[self.kind == Stream.MARKET])
@@ -89,6 +90,7 @@ def _recorder(events: int) -> Any:
                 book.best_ask,
                 depths.astype(jnp.int16),
                 (book.bids.orders + book.asks.orders).astype(jnp.uint16),
+                book.origin,
             )
             return (book, clocks, regime), row
 

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from rmm_jax.calibration.bare import record
 from rmm_jax.calibration.facts import DEPTH_EDGES, autocorrelation
-from rmm_jax.calibration.rates import Tape
+from rmm_jax.calibration.rates import Summary
 from rmm_jax.config.schema import Config
 from rmm_jax.support.plotting import BLACK, ORANGE, legend, new_figure
 
@@ -14,7 +14,7 @@ _CLOSE = 1.25  # the ratio within which the model is said to match
 
 
 def model_fit(
-    tape: Tape, config: Config, lot_size: float
+    tape: Summary, config: Config, lot_size: float
 ) -> tuple[list[dict[str, object]], Figure]:
     """Rows of (statistic, data, model, verdict), and the figure."""
     trace = record(config, config.B.flows[0], _EPISODES, _EVENTS)

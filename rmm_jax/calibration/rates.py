@@ -1,24 +1,21 @@
 """The Santa Fe rates at the touch (Bouchaud et al. 2018), and the market orders' signs."""
 
-from collections.abc import Sequence
+import itertools
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from rmm_jax.calibration.facts import Tally
-from rmm_jax.data.lobster.checks import check_lengths, check_rows, two_sided
-from rmm_jax.data.lobster.pairs import find_pairs, open_pairs
-from rmm_jax.data.lobster.parse import Records
+from rmm_jax.data.days import Paths, read_days
+from rmm_jax.data.tape import ASK, BID, SECOND, Kind, Tape, clock
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Progress, silent
 
-OPEN, CLOSE = 34_200, 57_600
-_ROWS = 1_000_000
+_LONGEST_TRIM = 195  # minutes: half of a stock's session
 _BLOCKS = 20  # of a day, for the jackknife
 _MID_SAMPLES = 16_384
-_FEWEST = {"limit orders": 30, "executions": 5, "cancellations": 5}
+_FEWEST = {"limit orders": 10, "executions": 5, "cancellations": 5}
 
 
 class Sums(NamedTuple):
@@ -44,7 +41,7 @@ class Sums(NamedTuple):
 
 
 @dataclass
-class Tape:
+class Summary:
     """What is kept of the files: little, however long they are."""
 
     name: str
@@ -52,7 +49,7 @@ class Tape:
     buys: list[np.ndarray] = field(default_factory=list)
     tally: Tally = field(default_factory=Tally)
     messages: int = 0
-    span: tuple[float, float] = (np.inf, -np.inf)
+    rounded: bool = False  # some day's times cannot tell its market orders apart
 
     @property
     def signs(self) -> np.ndarray:
@@ -84,129 +81,60 @@ class Tape:
         return {name: float(value) for name, value in (total.rates() | errors | sizes).items()}
 
 
-class _NoDataError(InputError):
-    """The window of time holds nothing."""
-
-
-def read_tape(
-    paths: Sequence[Path],
+def summarise(
+    paths: Paths,
     trim_minutes: float = 60,
     tick_size: float = 0.01,
     progress: Progress = silent,
-) -> Tape:
-    if not 0 <= trim_minutes < (CLOSE - OPEN) / 120:
+    symbol: str | None = None,
+) -> Summary:
+    if not 0 <= trim_minutes < _LONGEST_TRIM:
         raise InputError(f"--trim-minutes must be at least 0 and below 195, not {trim_minutes}")
-    pairs = find_pairs(paths)
-    tape = Tape(str(pairs[0][0]) + f" (with {len(pairs) - 1} more days)" * (len(pairs) > 1))
-    with progress(
-        "reading", sum(source.size for pair in pairs for source in pair), "bytes"
-    ) as advance:
-        for messages, book in open_pairs(pairs, advance):
-            _read_day(tape, messages, book, 60 * trim_minutes, tick_size * 1e4)
-    if not tape.blocks:
-        first, last = (
-            f"{t // 3600:02.0f}:{t % 3600 // 60:02.0f}:{t % 60:02.0f}" for t in np.floor(tape.span)
+    summary, days, spans = Summary(""), [], []
+    for tape in read_days(paths, tick_size, symbol, levels=1, progress=progress):
+        summary.name = summary.name or tape.name
+        summary.messages += len(tape.time)
+        summary.rounded |= bool(tape.rounded_to)
+        spans += tape.trimmed(0)
+        start, end = tape.trimmed(60 * trim_minutes)
+        if end > start:
+            days.append(((tape.label, start), *_day(tape, start, end, summary.tally)))
+    summary.name += f" (with {len(spans) // 2 - 1} more days)" * (len(spans) > 2)
+    if not days:
+        advice = f" after trimming {trim_minutes:g} minutes; try --trim-minutes 0"
+        raise InputError(
+            f"{summary.name} runs from {clock(min(spans))} to {clock(max(spans))}, so no data is "
+            f"left{advice * bool(trim_minutes)}"
         )
-        advice = (
-            f"after trimming {trim_minutes:g} minutes; try --trim-minutes 0"
-            if trim_minutes
-            else "to use"
-        )
-        raise _NoDataError(f"{tape.name} runs from {first} to {last}, so no data is left {advice}")
-    return tape
+    for _, sums, buys in sorted(days, key=lambda day: day[0]):
+        summary.blocks.append(sums)
+        summary.buys.append(buys)
+    return summary
 
 
-def read_signs(path: str, tick_size: float) -> np.ndarray:
-    """The signs that calibration would use, or all of them if trimming leaves none."""
-    try:
-        signs = read_tape([Path(path)], 60, tick_size).signs
-    except _NoDataError:
-        signs = read_tape([Path(path)], 0, tick_size).signs
-    if signs.size < 2:
-        raise InputError(f"{path} has too few market orders to replay")
-    return signs
+def _day(tape: Tape, start: float, end: float, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
+    """The day's sums and its signs. Its spreads, depths and mids go into `tally`."""
+    # Row i of these is the book that event i + 1 meets, and that has held since event i.
+    bid, ask = tape.prices[:-1, BID, 0], tape.prices[:-1, ASK, 0]
+    depths, spread = tape.sizes[:-1, :, 0].T, ask - bid
+    trading = (~tape.halted & tape.two_sided)[:-1] & (spread > 0)
+    time, kind, price = tape.time / SECOND, tape.kind[1:], tape.price[1:]
+    held = np.diff(np.clip(time, start, end)) * trading
+    counts = trading & (time[1:] >= start) & (time[1:] <= end)
+    lead = np.where(tape.side[1:] == BID, price - bid, ask - price)
+    placed = counts & (kind == Kind.ADD) & (lead >= 0)
+    executed = counts & (kind == Kind.EXECUTE)
+    cancelled = counts & (kind == Kind.CANCEL) & (lead == 0)
 
+    block = np.clip((time[1:] - start) / (end - start) * _BLOCKS, 0, _BLOCKS - 1).astype(int)
+    flows = (x for mask in (placed, executed, cancelled) for x in (mask, mask * tape.size[1:]))
+    amounts = itertools.chain((held, held * spread, held * depths.sum(0, dtype=float)), flows)
+    sums = np.array([np.bincount(block, amount, _BLOCKS) for amount in amounts])
 
-def _read_day(tape: Tape, messages: Records, book: Records, trim: float, tick: float) -> None:
-    check_lengths(messages, book)
-    first, last = (float(messages.read(row, 1)["time"][0]) for row in (0, messages.count - 1))
-    tape.span = (min(first, tape.span[0]), max(last, tape.span[1]))
-    tape.messages += messages.count
-    start, end = (max(first, OPEN + trim), min(last, CLOSE - trim)) if trim else (first, last)
-    day = _Day(start, end, tick, tape.tally) if end > start else None
-    for row in range(0, messages.count, _ROWS):
-        # One row of overlap gives every event the book before it.
-        rows = messages.read(row, _ROWS + 1), book.read(row, _ROWS + 1)
-        check_rows(*rows, (messages.name, book.name), tick)
-        if day is not None:
-            day.add(*rows)
-    if day is not None:
-        tape.blocks.append(day.sums)
-        tape.buys.append(day.signs())
-        tape.tally.mids.append(day.mids)
-
-
-class _Day:
-    def __init__(self, start: float, end: float, tick: float, tally: Tally) -> None:
-        self.start, self.end, self.tick, self.tally = start, end, tick, tally
-        self.sums = np.zeros((len(Sums._fields), _BLOCKS))
-        self.trades: list[np.ndarray] = []
-        self.halted: bool | None = None
-        tally.step = tally.step or (end - start) / _MID_SAMPLES
-        self.grid = start + tally.step * np.arange(
-            min(int((end - start) / tally.step), 16 * _MID_SAMPLES)
-        )
-        self.mids = np.full(len(self.grid), np.nan)
-
-    def add(self, messages: np.ndarray, book: np.ndarray) -> None:
-        """Row i of `before` is the book that event i meets, and that held since the last event."""
-        event, before, time = messages[1:], book[:-1], messages["time"]
-        trading = (~self._halts(messages) & two_sided(book) & (book["ask"] > book["bid"]))[:-1]
-        held = np.diff(np.clip(time, self.start, self.end)) * trading
-        spread, depth = (
-            (before["ask"] - before["bid"]) / self.tick,
-            before["ask_size"] + 1.0 * before["bid_size"],
-        )
-        counts = trading & (time[1:] >= self.start) & (time[1:] <= self.end)
-        lead = (
-            event["price"] - np.where(event["direction"] > 0, before["bid"], before["ask"])
-        ) * event["direction"]
-        placed = counts & (event["type"] == 1) & (lead >= 0)
-        executed = counts & (event["type"] == 4)
-        cancelled = counts & ((event["type"] == 2) | (event["type"] == 3)) & (lead == 0)
-
-        block = np.clip(
-            (time[1:] - self.start) / (self.end - self.start) * _BLOCKS, 0, _BLOCKS - 1
-        ).astype(int)
-        flows = (x for mask in (placed, executed, cancelled) for x in (mask, mask * event["size"]))
-        for total, weights in zip(
-            self.sums, (held, held * spread, held * depth, *flows), strict=True
-        ):
-            total += np.bincount(block, weights, _BLOCKS)
-        self.trades.append(event[executed])
-        self.tally.add(
-            spread[trading],
-            np.stack([before["bid_size"], before["ask_size"]])[:, trading],
-            held[trading],
-        )
-        inside = np.flatnonzero((self.grid >= time[0]) & (self.grid < time[-1]))
-        rows = np.searchsorted(time, self.grid[inside], side="right") - 1
-        self.mids[inside] = np.where(
-            trading[rows], (before["ask"][rows] + before["bid"][rows]) / (2 * self.tick), np.nan
-        )
-
-    def signs(self) -> np.ndarray:
-        """Executions with one time and side are one order. A resting ask is hit by a buy."""
-        trades = np.concatenate(self.trades)
-        _, firsts = np.unique(trades["time"] + 1j * trades["direction"], return_index=True)
-        return np.asarray(trades["direction"][np.sort(firsts)] < 0)
-
-    def _halts(self, messages: np.ndarray) -> np.ndarray:
-        """Whether trading is halted after each row. Quoting may resume before trading does."""
-        notices = np.flatnonzero(messages["type"] == 7)
-        halts = messages["price"][notices] != 1
-        if self.halted is None:  # a file that first speaks of resuming began in a halt
-            self.halted = bool(notices.size) and messages["price"][notices[0]] != -1
-        states = np.append(self.halted, halts)
-        self.halted = bool(states[-1])
-        return np.asarray(states[np.searchsorted(notices, np.arange(len(messages)), side="right")])
+    tally.add(spread[trading], depths[:, trading], held[trading])
+    tally.step = tally.step or (end - start) / _MID_SAMPLES
+    grid = start + tally.step * np.arange(min(int((end - start) / tally.step), 16 * _MID_SAMPLES))
+    rows = np.searchsorted(time, grid, side="right") - 1
+    tally.mids.append(np.where(trading[rows], (ask[rows] + bid[rows]) / 2, np.nan))
+    trades = tape.trades[1:][counts]
+    return sums, trades[trades != 0] > 0

@@ -5,7 +5,7 @@ from typing import Any
 
 from rmm_jax.calibration.fit_figure import model_fit
 from rmm_jax.calibration.glft import calibrate_glft
-from rmm_jax.calibration.rates import read_tape
+from rmm_jax.calibration.rates import summarise
 from rmm_jax.calibration.regimes import FEWEST_SIGNS, fit_regimes
 from rmm_jax.calibration.stock import rounded, stock_settings
 from rmm_jax.cli.output import print_json, print_table, print_text, progress
@@ -39,12 +39,13 @@ def run_glft(arguments: argparse.Namespace) -> None:
         print_table("GLFT's coefficients", _estimates(values, _GLFT))
 
 
-def run_lobster(arguments: argparse.Namespace) -> None:
+def run_stock(arguments: argparse.Namespace) -> None:
     base, out = arguments.config, arguments.out
     if out is not None:
         require_writable_file(out)
-    tape = read_tape(arguments.paths, arguments.trim_minutes, base.market.tick_size, progress)
-    estimates, regimes = tape.estimates(), fit_regimes(tape.signs)
+    tick_size, symbol = base.market.tick_size, arguments.symbol
+    tape = summarise(arguments.paths, arguments.trim_minutes, tick_size, progress, symbol)
+    estimates, regimes = tape.estimates(), None if tape.rounded else fit_regimes(tape.signs)
     sizes = {"days": len(tape.blocks), "messages": tape.messages, "market_orders": len(tape.signs)}
     document: dict[str, Any] = {**estimates, **sizes, "regimes": regimes}
     if out is not None:
@@ -63,7 +64,8 @@ def _describe(document: Any) -> None:
     print_table(title, _estimates(document, _RATES))
     if document["regimes"] is None:
         print_text(
-            f"Regimes need {FEWEST_SIGNS} market orders, and there are {document['market_orders']}."
+            f"Regimes need {FEWEST_SIGNS} market orders with exact times; the files have "
+            f"{document['market_orders']} in all."
         )
     else:
         print_text(

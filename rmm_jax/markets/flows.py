@@ -23,7 +23,7 @@ def make_flow(flow: str | Flow, config: Config | str | Path | None = None) -> Fl
     config = as_config(config)
     regimes = config.regimes
     if kind == "replay":
-        from rmm_jax.calibration.rates import read_signs
+        from rmm_jax.data.days import read_signs  # which is slow to load
 
         return replay_flow(read_signs(argument, config.market.tick_size))
     # Repeating a single scale gives every flow the same shape.

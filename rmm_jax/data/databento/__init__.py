@@ -1,0 +1,1 @@
+"""Databento's market-by-order files, from which the book is rebuilt."""

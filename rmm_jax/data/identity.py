@@ -1,0 +1,92 @@
+"""Telling from their contents whether tapes are the same day, or of different instruments."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rmm_jax.data.tape import BID, SECOND, Kind, Tape
+from rmm_jax.support.errors import InputError
+
+_RUN = 24  # events in a row that make one mark
+_MARKS = 512  # kept of each day
+_SHARED = 0.1  # of the marks, beyond which two tapes overlap
+_PRICE_RATIO = 1.5
+_MIX = np.uint64(0x9E3779B97F4A7C15)
+
+
+class _Known(NamedTuple):
+    name: str
+    symbol: str
+    price: float
+    marks: np.ndarray  # sorted
+
+
+class Days:
+    """The days that have been read so far."""
+
+    def __init__(self) -> None:
+        self.known: list[_Known] = []
+        self._day_of: dict[int, int] = {}
+
+    def repeats(self, tape: Tape) -> str | None:
+        """The name of an earlier tape that has the same events; a new day is remembered."""
+        bids = tape.prices[tape.two_sided, BID, 0]
+        day = _Known(
+            tape.name, tape.symbol, float(np.median(bids)) if bids.size else 0, _marks(tape)
+        )
+        for index in {self._day_of[m] for m in day.marks.tolist() if m in self._day_of}:
+            if _overlap(day.marks, self.known[index].marks) > _SHARED:
+                return self.known[index].name
+        self._refuse_another_instrument(day)
+        self._day_of |= dict.fromkeys(day.marks.tolist(), len(self.known))
+        self.known.append(day)
+        return None
+
+    def _refuse_another_instrument(self, day: _Known) -> None:
+        for other in self.known:
+            low, high = sorted((day.price, other.price))
+            if day.symbol and other.symbol and day.symbol != other.symbol:
+                raise InputError(
+                    f"the files are of several instruments ({other.symbol}, {day.symbol}); "
+                    "name one's files, or choose with --symbol"
+                )
+            if not (day.symbol and other.symbol) and 0 < low * _PRICE_RATIO < high:
+                raise InputError(
+                    f"{other.name} and {day.name} seem to be of different instruments: their "
+                    f"prices are {other.price:,.0f} and {day.price:,.0f} ticks. If they are "
+                    "not, begin each name with the ticker"
+                )
+
+
+def _marks(tape: Tape) -> np.ndarray:
+    """The smallest hashes of runs of events at the best prices.
+
+    Files of any depth have those events, and a cut file, or one with rounded times, keeps its runs.
+    """
+    rows = np.arange(len(tape.time) - 1)
+    best = tape.prices[rows, tape.side[1:], 0]
+    at_best = np.where(tape.side[1:] == BID, tape.price[1:] >= best, tape.price[1:] <= best)
+    visible = np.isin(tape.kind[1:], (Kind.ADD, Kind.CANCEL, Kind.EXECUTE))
+    rows = 1 + np.flatnonzero(at_best & visible)
+    rows = rows if rows.size else np.arange(len(tape.time))
+    events = _hashed(*(column[rows] for column in (tape.kind, tape.side, tape.price, tape.size)))
+    run = min(_RUN, len(rows))
+    starts = len(rows) - run + 1
+    second = (tape.time[rows[:starts]] + SECOND // 2) // SECOND + tape.date * 10**6
+    hashes = _hashed(second, *(events[k : k + starts] for k in range(run)))
+    return np.unique(np.partition(hashes, min(_MARKS, starts) - 1)[:_MARKS])
+
+
+def _hashed(*columns: np.ndarray) -> np.ndarray:
+    hashes = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        hashes = (hashes + column.astype(np.int64).view(np.uint64)) * _MIX
+        hashes ^= hashes >> np.uint64(29)
+    return hashes
+
+
+def _overlap(a: np.ndarray, b: np.ndarray) -> float:
+    """The share of the shorter tape that the other has too."""
+    # Only below both days' largest marks would a shared run have been kept by both.
+    limit = min((x[-1] for x in (a, b) if len(x) == _MARKS), default=np.iinfo(np.uint64).max)
+    return len(np.intersect1d(a, b)) / max(min((a <= limit).sum(), (b <= limit).sum()), 1)
