@@ -1,7 +1,9 @@
-"""The short names of flows and actions, as users type them."""
+"""The short names of flows, actions and times, as users type them."""
 
 import itertools
 import math
+import numbers
+import re
 from collections.abc import Sequence
 
 from rmm_jax.support.errors import InputError, suggestion
@@ -60,6 +62,25 @@ def parse_actions(entries: Sequence[str]) -> list[tuple[int, int]]:
     return actions
 
 
+def parse_offsets(text: str) -> tuple[int, int]:
+    """The two offsets of the policy `offset:BID,ASK`."""
+    words = text.partition(":")[2].split(",")
+    if len(words) != 2:
+        raise InputError(f"write {text!r} as offset:BID,ASK, in ticks behind the best prices")
+    return _offset(words[0], text), _offset(words[1], text)
+
+
+def parse_clock(time: str | int) -> int:
+    """Seconds after midnight, from those or from HH:MM or HH:MM:SS."""
+    match = re.fullmatch(r"(\d?\d):([0-5]\d)(?::([0-5]\d))?", str(time).strip())
+    seconds = (
+        time if match is None else 3600 * int(match[1]) + 60 * int(match[2]) + int(match[3] or 0)
+    )
+    if not isinstance(seconds, numbers.Integral) or not 0 <= int(seconds) <= 86_400:
+        raise InputError(f"write the time {time!r} as HH:MM or HH:MM:SS, up to 24:00")
+    return int(seconds)
+
+
 def action_label(action: Sequence[int]) -> str:
     return ",".join({HOLD: "hold", WITHDRAW: "withdraw"}.get(o, str(o)) for o in action)
 
@@ -72,11 +93,11 @@ def number_or_nan(text: str) -> float:
         return math.nan
 
 
-def _offset(word: str) -> int:
+def _offset(word: str, where: str = "agent.actions") -> int:
     named = {"hold": HOLD, "withdraw": WITHDRAW}
     if word.strip() in named:
         return named[word.strip()]
     ticks = number_or_nan(word)
     if not (ticks.is_integer() and abs(ticks) <= 4096):
-        raise InputError(f"agent.actions: {word!r} is not whole ticks, 'hold' or 'withdraw'")
+        raise InputError(f"{where}: {word!r} is not whole ticks, 'hold' or 'withdraw'")
     return int(ticks)

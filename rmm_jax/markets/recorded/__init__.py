@@ -1,0 +1,1 @@
+"""A tape of real order flow, beside which the maker's orders are shadows."""

@@ -1,0 +1,180 @@
+"""A tape as a market. It never reacts, so an episode carries only a cursor and two orders."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rmm_jax.data.tape import ASK, BID, Kind
+from rmm_jax.markets.interface import FAR, Happening, Quotes, Scenario, SideView, Status, Timing
+from rmm_jax.markets.recorded import queue
+from rmm_jax.markets.recorded.queue import Flattery, Levels, Message, Order
+from rmm_jax.support.draws import Words
+from rmm_jax.support.trees import select
+
+_STATIC = {"static": True}
+
+
+class Events(NamedTuple):
+    """int[events] each. Row i is also "cursor i": the moment just before event i."""
+
+    kind: Any
+    side: Any
+    price: Any
+    size: Any
+    entered: Any
+    trade: Any  # +1 where a market buy begins, -1 a sell
+    shown: Any  # the row of the last book that was complete, two-sided and not crossed
+    best_bid: Any  # in that book
+    best_ask: Any
+
+
+class Moments(NamedTuple):
+    """The maker's clock, laid on the tape once and in whole nanoseconds, which floats cannot hold.
+
+    Each is int[windows, decisions]. A moment's cursor is past every event up to its time.
+    """
+
+    decision: Any  # cursors
+    arrival: Any  # where the decision's quotes reach the book
+    end: Any  # the next decision's, or the end of the window
+    may_quote: Any  # the market is open and two-sided, both at the decision and at the arrival
+
+
+class State(NamedTuple):
+    window: Array
+    decision: Array
+    cursor: Array
+    bid: Order
+    ask: Order
+    market_orders: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Recorded:
+    """Made by `windows.py`. An episode is one window, and its end counts as its last event."""
+
+    tape: Events
+    heights: Any  # int[rows, 2, levels]: the book before each event
+    sizes: Any
+    moments: Moments
+    windows: Any  # how many are real; the rest is padding, which saves recompiling
+    flattery: Flattery
+    lot: int = field(metadata=_STATIC)
+    slots: int = field(metadata=_STATIC)
+
+    @property
+    def warmup_events(self) -> int:
+        return 0
+
+    @property
+    def families(self) -> Any:
+        return self.windows
+
+    def start(self, key: Words, scenario: Scenario) -> State:
+        window, zero = jnp.asarray(scenario.family, jnp.int32), jnp.int32(0)
+        cursor = _at(self.moments.decision, window, zero)
+        return State(window, zero, cursor, queue.no_order(), queue.no_order(), zero)
+
+    def warm_up(self, state: State, key: Words) -> State:
+        return state
+
+    def length(self, state: State) -> Array:
+        first, last = jnp.int32(0), jnp.int32(self.moments.end.shape[1] - 1)
+        begins = _at(self.moments.decision, state.window, first)
+        return _at(self.moments.end, state.window, last) - begins + 1
+
+    def quote(
+        self, state: State, quotes: Quotes, room: tuple[Array, Array], enabled: Array
+    ) -> State:
+        allowed = enabled & (_at(self.moments.may_quote, state.window, state.decision) > 0)
+        orders = jax.lax.cond(
+            allowed, lambda: self._placed(state, quotes, room), lambda: (state.bid, state.ask)
+        )
+        return state._replace(bid=orders[BID], ask=orders[ASK])
+
+    def _placed(
+        self, state: State, quotes: Quotes, room: tuple[Array, Array]
+    ) -> tuple[Order, Order]:
+        """Post only: a price that would cross slides back, also from the maker's other order."""
+        bids, asks = self._shown(state)
+
+        def moved(
+            order: Order, wanted: Array, own: Levels, other: Levels, facing: Order, room: Array
+        ) -> Order:
+            opposite = jnp.maximum(other.heights[0], jnp.where(facing.live, facing.height, -FAR))
+            size = jnp.where(wanted > -FAR, jnp.minimum(room, self.lot), 0)
+            return queue.placed(order, jnp.minimum(wanted, -opposite - 1), size, own, state.cursor)
+
+        bid = moved(state.bid, quotes.bid, bids, asks, state.ask, room[BID])
+        return bid, moved(state.ask, -quotes.ask, asks, bids, bid, room[ASK])
+
+    def step(self, state: State, key: Words, timing: Timing) -> tuple[State, Happening]:
+        """The quotes' arrival, or else the next decision, or else the next event."""
+        moment = Moments(*(_at(table, state.window, state.decision) for table in self.moments))
+        event = Events(*(_at(column, state.cursor) for column in self.tape))
+        arrives = ~timing.idle & timing.waiting & (state.cursor >= moment.arrival)
+        due = ~timing.idle & ~arrives & (state.cursor >= moment.end)
+        happens = ~(timing.idle | arrives | due | ((event.trade != 0) & timing.traded))
+        closes = due & (state.decision == self.moments.end.shape[1] - 1)
+
+        kind, cursor = jnp.where(happens, event.kind, Kind.NOTHING), state.cursor + happens
+        orders, fills = [], []
+        for side, sign, order in ((BID, 1, state.bid), (ASK, -1, state.ask)):
+            message = Message(
+                kind, event.side == side, sign * event.price, event.size, event.entered
+            )
+            after, fill = queue.after_event(
+                order, message, self._levels(cursor, side), self.flattery
+            )
+            orders.append(select(happens, after, order))
+            fills.append(fill)
+        trade = happens * event.trade
+        after_step = State(
+            state.window,
+            state.decision + (due & ~closes),
+            cursor,
+            orders[BID],
+            orders[ASK],
+            state.market_orders + jnp.abs(trade),
+        )
+        return after_step, Happening(
+            event=happens | closes,
+            arrives=arrives,
+            due=due,
+            seconds=jnp.where(due, timing.decision_seconds, 0.0),
+            trade=trade,
+            fill=fills[BID] - fills[ASK],
+            price=jnp.where(fills[BID] > 0, state.bid.height, -state.ask.height),
+            guarded=jnp.bool_(False),
+        )
+
+    def end_block(self, state: State, traded: Array) -> State:
+        return state
+
+    def show(self, state: State, depth: int) -> tuple[SideView, SideView]:
+        bids, asks = self._shown(state)
+        bid = queue.seen(state.bid, bids, -asks.heights[0] - 1, depth, self.lot)
+        ask = queue.seen(state.ask, asks, -bids.heights[0] - 1, depth, self.lot)
+        return bid, ask._replace(best=-ask.best)
+
+    def status(self, state: State) -> Status:
+        bid, ask = _at(self.tape.best_bid, state.cursor), _at(self.tape.best_ask, state.cursor)
+        quoted = state.bid.live.astype(jnp.int32) + state.ask.live
+        return Status(bid + ask, ask - bid, quoted, state.market_orders, jnp.float32(0))
+
+    def _shown(self, state: State) -> tuple[Levels, Levels]:
+        row = _at(self.tape.shown, state.cursor)
+        return self._levels(row, BID), self._levels(row, ASK)
+
+    def _levels(self, row: Array, side: int) -> Levels:
+        return Levels(*(_at(table, row, jnp.int32(side)) for table in (self.heights, self.sizes)))
+
+
+def _at(table: Array, *index: Array) -> Array:
+    rest = table.shape[len(index) :]
+    start, sizes = (*index, *(jnp.int32(0) for _ in rest)), (1,) * len(index) + rest
+    return jax.lax.dynamic_slice(table, start, sizes, allow_negative_indices=False).reshape(rest)
