@@ -1,6 +1,6 @@
 """The environment as other libraries expect it: a vector in, one of a few actions out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,7 @@ from rmm_jax.config.loading import as_config
 from rmm_jax.config.schema import Config
 from rmm_jax.env import episode as env
 from rmm_jax.env.params import EnvParams
+from rmm_jax.env.tape import Recording
 from rmm_jax.evaluation.rollout import result
 from rmm_jax.learning.setup import Parts, training_setup
 from rmm_jax.policies.agent import Agent
@@ -35,7 +36,17 @@ class Task:
         )
 
 
-def make_task(config: Config | None, stage: str, parts: Parts | None) -> Task:
-    """With the features, actions, flows, reward and discount of `stage`."""
-    setup = training_setup(as_config(config), stage, parts)
-    return Task(setup.plan.agent, setup.env)
+def make_task(
+    config: Config | None, stage: str, parts: Parts | None, recording: Recording | None
+) -> Task:
+    """With the features, actions, reward and discount of `stage`, on its flows or a recording."""
+    config = as_config(recording.config if config is None and recording else config)
+    setup = training_setup(config, stage, parts)
+    if recording is None:
+        return Task(setup.plan.agent, setup.env)
+    # The recording's own settings are the maker's terms: its clock, delay, lot and cap.
+    settings = replace(recording.config, reward=config.reward)
+    params = replace(recording, config=settings).params(
+        discount=config.stage(stage).discount, reward=setup.env.reward
+    )
+    return Task(setup.plan.agent, replace(params, sensor=setup.env.sensor))

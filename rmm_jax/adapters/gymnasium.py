@@ -13,6 +13,7 @@ from rmm_jax.adapters.discrete import Task, make_task
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.schema import Config
 from rmm_jax.env import episode as env
+from rmm_jax.env.tape import Recording
 from rmm_jax.learning.setup import Parts
 from rmm_jax.support import compiler
 from rmm_jax.support.errors import InputError
@@ -52,9 +53,10 @@ class MarketMakingEnv(_Compiled, gymnasium.Env[np.ndarray, np.int64]):
         stage: str = "B",
         parts: Parts | None = None,
         render_mode: None = None,
+        recording: Recording | None = None,
     ) -> None:
         _refuse_rendering(render_mode)
-        self._task = make_task(config, stage, parts)
+        self._task = make_task(config, stage, parts, recording)
         self.observation_space, self.action_space = _spaces(self._task)
         self._state: env.EnvState | None = None
 
@@ -92,10 +94,11 @@ class MarketMakingVectorEnv(
         stage: str = "B",
         parts: Parts | None = None,
         render_mode: None = None,
+        recording: Recording | None = None,
     ) -> None:
         _refuse_rendering(render_mode)
         require_whole("num_envs", num_envs, 1, 2**20)
-        task = make_task(config, stage, parts)
+        task = make_task(config, stage, parts, recording)
         self._task, self.num_envs = task, num_envs
         self.metadata = {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}
         self.single_observation_space, self.single_action_space = _spaces(task)

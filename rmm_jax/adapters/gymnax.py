@@ -13,6 +13,7 @@ from rmm_jax.adapters.discrete import make_task
 from rmm_jax.config.schema import Config
 from rmm_jax.env import episode as env
 from rmm_jax.env.params import EnvParams
+from rmm_jax.env.tape import Recording
 from rmm_jax.learning.setup import Parts
 
 __all__ = ["MarketMaking", "Params", "State"]
@@ -34,9 +35,13 @@ class MarketMaking(environment.Environment):
     """Features and actions are those of `stage`. `step` resets by itself; `step_env` never does."""
 
     def __init__(
-        self, config: Config | None = None, stage: str = "B", parts: Parts | None = None
+        self,
+        config: Config | None = None,
+        stage: str = "B",
+        parts: Parts | None = None,
+        recording: Recording | None = None,
     ) -> None:
-        self._task = make_task(config, stage, parts)
+        self._task = make_task(config, stage, parts, recording)
         self._features = len(self._task.agent.feature_names)
         self._events = int(self._task.params.events)
 

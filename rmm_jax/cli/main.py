@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from rmm_jax.cli.output import spell_out_symbols, start_logging
 from rmm_jax.cli.parser import parse
 from rmm_jax.config.loading import load_config, parse_override
+from rmm_jax.config.schema import BACKTEST_DELAY
 from rmm_jax.support.errors import InputError, Interrupted, TrainingError
 
 
@@ -42,8 +43,11 @@ def _dispatch(words: Sequence[str]) -> None:
     arguments = parse(words)
     arguments.command = shlex.join(["rmm", *words])
     if "config" in arguments:
-        arguments.source = arguments.config
-        arguments.config = load_config(arguments.source, dict(map(parse_override, arguments.set)))
+        # Only a backtest leaves the name empty.
+        overrides = ({} if arguments.config else BACKTEST_DELAY) | dict(
+            map(parse_override, arguments.set)
+        )
+        arguments.config = load_config(arguments.config or "default", overrides)
     # Imported only now, so that bad flags and settings are refused before JAX loads.
     importlib.import_module("rmm_jax.cli.runtime").start_jax(arguments)
     module, function = arguments.handler.split(".")

@@ -12,7 +12,8 @@ from rmm_jax.config.schema import STAGES
 from rmm_jax.support.errors import InputError
 
 _POLICIES = (
-    "at-best, never-trade, glft:GAMMA, as:GAMMA, A, B, C, best, a stage's folder or module:function"
+    "at-best, never-trade, offset:BID,ASK, glft:GAMMA, as:GAMMA, A, B, C, best, a stage's folder "
+    "or module:function"
 )
 _FLOWS = "stationary, fixed:P, regime:TAU, random, correlated, pareto:ALPHA or replay:PATH"
 
@@ -32,12 +33,12 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     _grid(commands)
     _evaluate(
         commands.add_parser(
-            "evaluate", help="compare policies, or reproduce the paper"
+            "evaluate", help="compare policies, backtest them, or reproduce the paper"
         ).add_subparsers(required=True, metavar="WHAT")
     )
     _calibrate(
         commands.add_parser(
-            "calibrate", help="fit GLFT, or a market to LOBSTER files"
+            "calibrate", help="fit GLFT, or a market to real order flow"
         ).add_subparsers(required=True, metavar="WHAT")
     )
     return parser.parse_args(_dotted_flags_as_set(words))
@@ -83,6 +84,14 @@ def _evaluate(commands: Any) -> None:
     add("--p", nargs="+", type=float, help="fixed buy probabilities")
     add("--tau", nargs="+", type=float, help="mean regime lengths")
     _episode_flags(add)
+    add = _command(commands, "backtest", "backtest.run", "policies on real order flow", config="")
+    _tape_flags(add)
+    add("--policy", nargs="+", action="extend", required=True, metavar="P", help=_POLICIES)
+    add("--from", dest="start", metavar="HH:MM[:SS]", help="on the file's clock (the open)")
+    add("--to", dest="end", metavar="HH:MM[:SS]", help="up to 24:00 (the close)")
+    add("--episode-seconds", type=int, default=300, metavar="N", help="default: %(default)s")
+    add("--seed", type=int, default=0, help="for policies that draw lots")
+    add("--out", type=Path, metavar="DIR", help="write report.html, episodes.csv and fills.csv")
     add = _command(
         commands,
         "paper",
@@ -101,15 +110,16 @@ def _calibrate(commands: Any) -> None:
     add = _command(commands, "glft", "calibrate.run_glft", "GLFT's A, κ and σ for a market")
     add("--seed", type=int, default=0)
     add("--out", type=Path, metavar="FILE.toml", help="write a configuration with them")
-    add = _command(commands, "lobster", "calibrate.run_lobster", "a market from LOBSTER files")
-    add("paths", nargs="+", type=Path, metavar="PATH", help="message files, folders or archives")
-    add("--trim-minutes", type=float, default=60, help="left out at each end of the day (60)")
-    add(
-        "--out",
-        type=Path,
-        metavar="FILE.toml",
-        help="write a configuration, and a figure of its fit",
-    )
+    for vendor in ("lobster", "databento"):  # either reads both vendors' files
+        add = _command(commands, vendor, "calibrate.run_stock", "a market from real order flow")
+        _tape_flags(add)
+        add("--trim-minutes", type=float, default=60, help="left out at each end of the day (60)")
+        add("--out", type=Path, metavar="FILE.toml", help="write a configuration, and its fit")
+
+
+def _tape_flags(add: Any) -> None:
+    add("paths", nargs="+", type=Path, metavar="PATH", help="LOBSTER or Databento MBO files")
+    add("--symbol", help="the instrument to use, if the files hold several")
 
 
 def _episode_flags(add: Any) -> None:
@@ -132,7 +142,8 @@ def _command(
     parser.set_defaults(handler=handler)
     add = parser.add_argument_group("settings and output").add_argument
     if config is not None:
-        add("--config", default=config, help=f"{', '.join(presets())} or a TOML file ({config})")
+        usual = config or "default, with a delay of 1 ms"
+        add("--config", default=config, help=f"{', '.join(presets())} or a TOML file ({usual})")
         add(
             "--set",
             action="append",

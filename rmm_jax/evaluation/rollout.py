@@ -37,13 +37,15 @@ class Result(NamedTuple):
     market_orders: Any  # the warm-up's included
 
 
-def rollout(policy: Policy, params: EnvParams, key: Array) -> Result:
+def rollout(
+    policy: Policy, params: EnvParams, key: Array, scenario: Scenario | None = None
+) -> Result:
     """One whole episode. Map it over keys, parameters or a policy's `params` as you like."""
     params = replace(params, sensor=policy.sensor)
     play = jax.lax.while_loop(
         lambda play: ~play.state.finished,
         lambda play: play_block(play, policy, params, play.state.last_event)[0],
-        begin(policy.memory, params, key),
+        begin(policy.memory, params, key, scenario),
     )
     return result(play.state, params)
 

@@ -66,3 +66,28 @@ def half_interval(values: np.ndarray) -> float | None:
     if len(values) < 2:
         return None
     return float(stats.t.ppf(0.975, len(values) - 1)) * standard_error(values)
+
+
+def effective_count(values: np.ndarray) -> float:
+    """How many independent values a series in time is worth, and never more than it has.
+
+    This is Newey and West's (1987) estimate, over the cube root of its length in lags.
+    """
+    centred, lags = values - values.mean(), _block_length(values)
+    variance = float(centred @ centred)
+    long_run = variance + 2 * sum(
+        (1 - lag / (lags + 1)) * float(centred[lag:] @ centred[:-lag]) for lag in range(1, lags + 1)
+    )
+    return len(values) * (variance / long_run if long_run > variance else 1.0)
+
+
+def paired_in_time(a: np.ndarray, b: np.ndarray) -> dict[str, Any]:
+    """As `paired`, for consecutive episodes. Wilcoxon's test takes the means of blocks of them."""
+    blocks = len(a) // _block_length(a)
+    means = (np.array([part.mean() for part in np.array_split(x, blocks)]) for x in (a, b))
+    ranks = {"wilcoxon_p_value": paired(next(means), next(means))["wilcoxon_p_value"]}
+    return paired(a, b, effective_count(a - b)) | ranks
+
+
+def _block_length(values: np.ndarray) -> int:
+    return max(round(len(values) ** (1 / 3)), 1)

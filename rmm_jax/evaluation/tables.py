@@ -28,6 +28,25 @@ def policy_table(policies: Sequence[dict[str, Any]]) -> Table:
     ]
 
 
+def money(value: float | None) -> str:
+    return figure(value, "z,.2f")
+
+
+def backtest_table(policies: Sequence[dict[str, Any]]) -> Table:
+    return [
+        {
+            "policy": row["name"],
+            "total PnL": money(row["total_pnl"]),
+            "an episode": f"{money(row['mean_pnl'])} ± {money(row['sem_pnl'])}",
+            "shares": f"{row['shares_traded']:,}",
+            "time quoted": f"{row['share_of_time_quoted']:.0%}",
+            "drawdown": money(row["drawdown"]),
+            "break-even rebate": figure(row["break_even_rebate"], ".2f"),
+        }
+        for row in policies
+    ]
+
+
 def pair_table(pairs: Sequence[dict[str, Any]]) -> Table:
     def p_value(p: float | None) -> str:
         return "n/a" if p is None else "<1e-16" if p < 1e-16 else f"{p:.2g}"

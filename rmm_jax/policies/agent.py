@@ -1,7 +1,7 @@
 """A network as a policy: view, features, return distributions, action, quotes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import flax.linen as nn
@@ -38,6 +38,7 @@ class Agent:
     max_inventory: int
     own_features: FeatureFunction | None = None
     own_network: NetworkFactory | None = None
+    home: schema.Market | None = field(default=None, compare=False)  # where it is trained
 
     @classmethod
     def of(
@@ -50,9 +51,8 @@ class Agent:
         groups = config.stage(stage).features
         if not groups and features is None:
             raise InputError(f"{stage}.features is empty, so the network would have no input")
-        return cls(
-            config.agent, groups, config.belief, config.maker.max_inventory, features, network
-        )
+        cap = config.maker.max_inventory
+        return cls(config.agent, groups, config.belief, cap, features, network, config.market)
 
     @property
     def actions(self) -> np.ndarray:

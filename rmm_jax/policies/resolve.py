@@ -4,6 +4,7 @@ import importlib
 import logging
 import sys
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rmm_jax.config.loading import PACKAGE, as_config
-from rmm_jax.config.names import number_or_nan
+from rmm_jax.config.names import number_or_nan, parse_offsets
 from rmm_jax.config.schema import Config
 from rmm_jax.maker.view import full_sensor, view_shape
 from rmm_jax.policies import baselines
@@ -50,6 +51,8 @@ def load_policy(
     kind, _, argument = text.partition(":")
     if text in _FIXED:
         return _FIXED[text]()
+    if kind == "offset":
+        return baselines.constant_offsets(*parse_offsets(text))
     if kind in _RISK_AVERSE:
         if not 1e-300 <= number_or_nan(argument) <= 1e6:
             raise InputError(f"write {text!r} as {kind}:GAMMA, with GAMMA above 0 and at most 1e6")
@@ -58,7 +61,7 @@ def load_policy(
     from rmm_jax.policies.store import load_trained
 
     trained = load_trained(policy_folder(name, config), features, network)
-    if trained.record.config.market != config.market:
+    if replace(trained.record.config.market, tick_size=config.market.tick_size) != config.market:
         _log.warning("%s was trained in another market than this one", name)
     if not trained.record.finished:
         _log.warning(
@@ -74,6 +77,7 @@ def policy_folder(name: str | Path, config: Config) -> Path:
     if not Path(name).exists():
         known = [
             *_FIXED,
+            "offset:BID,ASK",
             "glft:GAMMA",
             "as:GAMMA",
             *packaged,
@@ -105,7 +109,7 @@ def _resolve(name: str, config: Config) -> Policy:
     """As `load_policy`, and also `module:function`, which imports the module."""
     module, _, attribute = name.partition(":")
     importable = all(part.isidentifier() for part in (*module.split("."), attribute))
-    if module in _RISK_AVERSE or not importable or Path(name).exists():
+    if module in (*_RISK_AVERSE, "offset") or not importable or Path(name).exists():
         return load_policy(name, config)
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))

@@ -2,15 +2,20 @@
 
 import functools
 import logging
+import re
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 _log = logging.getLogger(__name__)
 
+_PASSES, _BARRIERS = "xla_disable_hlo_passes", "cse_barrier_expander,"
 _CPU_OPTIONS: dict[str, Any] = {
     # The YNNPACK kernels of JAX 0.10.2 get some long sums wrong (jax-ml/jax#39103): use none.
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -20,17 +25,34 @@ _CPU_OPTIONS: dict[str, Any] = {
     # The first pass would split the sum over price levels into slow windows; the second would
     # remove the barriers that `materialise` sets; the third would spread tiny kernels over cores
     # that other devices are using.
-    "xla_disable_hlo_passes": (
-        "tree_reduction_rewriter,cse_barrier_expander,cpu-parallel-task-assigner"
-    ),
+    _PASSES: f"tree_reduction_rewriter,{_BARRIERS}cpu-parallel-task-assigner",
 }
+_TESTED = "0.10.2"
+_PLAIN_OPERATIONS = frozenset(
+    re.findall(
+        r"\w+",
+        """abs add and broadcast_in_dim ceil clamp concatenate cond convert_element_type div
+        dynamic_slice dynamic_update_slice eq exp floor gather ge gt integer_pow iota jit le log
+        log1p lt lt_to max min mul ne neg not optimization_barrier or reduce_and reduce_or
+        reduce_sum rem reshape round scan select_n shift_left shift_right_logical sign slice squeeze
+        stack sub transpose unstack while xor random_wrap random_unwrap""",
+    )
+)
 
 
-def jit(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` with the compiler options that suit the simulator. Use it outermost only."""
-    on_cpu = jax.default_backend() == "cpu"
-    known = _known(tuple(_CPU_OPTIONS.items())) if on_cpu else None
-    return jax.jit(function, compiler_options=known, **options)
+def jit(function: Callable[..., Any], *, whole_loops: bool = False, **options: Any) -> Any:
+    """`jax.jit` with the compiler options that suit the simulator. Use it outermost only.
+
+    With `whole_loops`, a CPU gets one machine-code function, and not a call for each operation.
+    That suits long loops over few episodes at a time, as in a backtest. A function with a
+    network in it is compiled in the usual way.
+    """
+    if jax.default_backend() != "cpu":
+        return jax.jit(function, **options)
+    wanted = dict(_CPU_OPTIONS)
+    if whole_loops:  # the barriers of `materialise` cannot stay in such a function
+        function, wanted[_PASSES] = _as_one_call(function), wanted[_PASSES].replace(_BARRIERS, "")
+    return jax.jit(function, compiler_options=_known(tuple(wanted.items())), **options)
 
 
 def in_32_bits(function: Callable[_P, _T]) -> Callable[_P, _T]:
@@ -47,6 +69,38 @@ def in_32_bits(function: Callable[_P, _T]) -> Callable[_P, _T]:
 def materialise(tree: _T) -> _T:
     """Have each leaf computed once, where XLA's CPU backend would redo it in every consumer."""
     return jax.tree.map(jax.lax.optimization_barrier, tree)
+
+
+def _as_one_call(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark the call as XLA itself marks the small loops that it compiles whole.
+
+    XLA aborts the process if such a call holds an operation that needs a kernel of its own, such
+    as a matrix product. So only known operations are marked, and only in the tested release.
+    """
+
+    @functools.wraps(function)
+    def marked(*arguments: Any, **keywords: Any) -> Any:
+        program, shapes = jax.make_jaxpr(
+            lambda: function(*arguments, **keywords), return_shape=True
+        )()
+
+        def run(inputs: list[Any]) -> Any:
+            # It also aborts if an input turns out to be unused, so each lends the call an output.
+            samples = [jnp.ravel(value)[:1] for value in inputs]
+            return jax.core.eval_jaxpr(program.jaxpr, inputs), samples
+
+        leaves, samples = jax.jit(run)(program.consts)
+        if jax.__version__ == _TESTED and _operations(program.jaxpr) <= _PLAIN_OPERATIONS:
+            leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+            leaves, _ = jax.lax.optimization_barrier((leaves, samples))
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+    return marked
+
+
+def _operations(program: Any) -> set[str]:
+    inner = (part for step in program.eqns for part in jaxprs_in_params(step.params))
+    return {step.primitive.name for step in program.eqns}.union(*map(_operations, inner))
 
 
 @functools.cache

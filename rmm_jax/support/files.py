@@ -3,11 +3,12 @@
 import codecs
 import csv
 import io
+import itertools
 import json
 import os
 import re
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -93,16 +94,16 @@ def write_json(path: Path, document: Mapping[str, Any]) -> None:
     write_atomically(path, json.dumps(document, indent=1) + "\n")
 
 
-def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    """The first row names the columns. Text that a spreadsheet would run gets an apostrophe."""
-    text = io.StringIO()
+def write_csv(path: Path, rows: Iterable[Mapping[str, Any]], columns: Sequence[str] = ()) -> None:
+    """Columns default to the first row's. Text that Excel would run gets an apostrophe."""
+    text, rows = io.StringIO(), iter(rows)
+    first = list(itertools.islice(rows, 1))
+    columns = columns or [name for row in first for name in row]
     writer = csv.writer(text, lineterminator="\n")
-    columns: list[str] = []
-    for row in rows:
-        if not columns:
-            columns = list(row)
-            writer.writerow(map(_inert, columns))
-        writer.writerow(_inert(row[column]) for column in columns)
+    writer.writerow(map(_inert, columns))
+    writer.writerows(
+        [_inert(row[name]) for name in columns] for row in itertools.chain(first, rows)
+    )
     write_atomically(path, text.getvalue())
 
 

@@ -71,7 +71,11 @@ def legend(axes: Any, **options: Any) -> None:
     axes.legend(frameon=False, fontsize=8, **options)
 
 
-def save_figure(figure: Figure, path: Path) -> None:
+def image(figure: Figure, kind: str = "png") -> bytes:
     content = io.BytesIO()
-    figure.savefig(content, format=path.suffix[1:], dpi=130)
-    write_atomically(path, content.getvalue())
+    figure.savefig(content, format=kind, dpi=130)
+    return content.getvalue()
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    write_atomically(path, image(figure, path.suffix[1:]))

@@ -1,0 +1,76 @@
+"""Quoting at the best prices in hftbacktest's order-by-order mode, for backtest_speed.py.
+
+hftbacktest needs an older NumPy than this project, so this runs in an environment of its own. It
+reads records from the file that it is given, and prints its times and its fills as JSON.
+"""
+
+import json
+import sys
+import time
+
+import hftbacktest as hft
+import numba
+import numpy as np
+
+SECOND, DELAY, CAP, REPEATS = 10**9, 10**6, 8, 7
+
+
+def events_of(records):
+    kinds = {"A": hft.ADD_ORDER_EVENT, "C": hft.CANCEL_ORDER_EVENT, "M": hft.MODIFY_ORDER_EVENT}
+    kinds |= {"R": hft.DEPTH_CLEAR_EVENT, "T": hft.TRADE_EVENT, "F": hft.FILL_EVENT}
+    sides = {"B": hft.BUY_EVENT, "A": hft.SELL_EVENT, "N": 0}
+    events = np.zeros(len(records["action"]), hft.event_dtype)
+    pairs = zip(records["action"], records["side"], strict=True)
+    events["ev"] = [kinds[a] | sides[s] | hft.EXCH_EVENT | hft.LOCAL_EVENT for a, s in pairs]
+    events["exch_ts"] = events["local_ts"] = records["ts_recv"]
+    events["px"], events["qty"] = records["price"] / 1e9, records["size"]
+    events["order_id"], events["ival"] = records["order_id"], records["flags"]
+    return events
+
+
+@numba.njit
+def wait_until(book, moment):
+    book.elapse(0)
+    book.elapse(moment - book.current_timestamp)
+
+
+@numba.njit
+def at_best(book, seconds, tick):
+    """Each second, move an order to the best price unless it is there. Gives the lots traded."""
+    names, prices, last = np.zeros(2, np.int64), np.zeros(2, np.int64), 0
+    for _ in range(seconds):
+        book.clear_inactive_orders(0)
+        depth, orders = book.depth(0), book.orders(0)
+        for side in range(2):
+            price = depth.best_bid_tick if side == 0 else depth.best_ask_tick
+            resting = names[side] in orders
+            room = CAP - (1 - 2 * side) * book.position(0) > 0
+            if resting and prices[side] != price:
+                book.cancel(0, names[side], False)
+            if room and not (resting and prices[side] == price):
+                last += 1
+                names[side], prices[side] = last, price
+                if side == 0:
+                    book.submit_buy_order(0, last, price * tick, 1.0, hft.GTX, hft.LIMIT, False)
+                else:
+                    book.submit_sell_order(0, last, price * tick, 1.0, hft.GTX, hft.LIMIT, False)
+        book.elapse(SECOND)
+    return book.state_values(0).trading_volume
+
+
+def main(path, start, seconds, tick):
+    events, times = events_of(np.load(path)), []
+    for _ in range(REPEATS + 1):
+        asset = hft.BacktestAsset().data([events]).linear_asset(1.0).tick_size(tick).lot_size(1.0)
+        asset = asset.constant_order_latency(DELAY, 0).l3_fifo_queue_model()
+        book = hft.HashMapMarketDepthBacktest([asset.no_partial_fill_exchange()])
+        wait_until(book, start)  # rebuilding the opening book counts as reading
+        started = time.perf_counter()
+        lots = at_best(book, seconds, tick)
+        times.append(time.perf_counter() - started)
+        book.close()
+    print(json.dumps({"seconds": times[1:], "lots": lots, "version": hft.__version__}))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]), float(sys.argv[4]))

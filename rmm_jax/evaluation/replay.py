@@ -1,0 +1,75 @@
+"""A policy playing the windows of a tape, as pure functions."""
+
+import functools
+import time
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from rmm_jax.env.params import EnvParams
+from rmm_jax.evaluation.rollout import Play, Result, begin, play_block, rollout
+from rmm_jax.markets.interface import Scenario
+from rmm_jax.policies.policy import Policy
+from rmm_jax.support import compiler
+from rmm_jax.support.draws import episode_key, words
+
+
+class Steps(NamedTuple):
+    """int[steps] each: every event, arrival of quotes and end of an interval, in order."""
+
+    event: Any
+    arrives: Any
+    due: Any
+    fill: Any
+    price: Any
+    quoted: Any  # on how many sides the maker has an order afterwards
+
+
+def backtest_episode(
+    policy: Policy, params: EnvParams, window: ArrayLike, key: Array | None = None
+) -> Result:
+    """Window number `window` of a recording. `key` matters only to a policy that draws lots."""
+    key = episode_key(0, window) if key is None else key
+    return rollout(policy, params, key, _scenario(window))
+
+
+def every_step(policy: Policy, params: EnvParams, keys: Array, room: int) -> tuple[Array, Array]:
+    """int[room, fields of Steps] for all windows in a row, and how many steps there were."""
+    params = replace(params, sensor=policy.sensor)
+
+    def block(carry: tuple[Play, Array, Array]) -> tuple[Play, Array, Array]:
+        play, table, count = carry
+        play, (did, status) = play_block(play, policy, params, play.state.last_event)
+        steps = Steps(did.event, did.arrives, did.due, did.fill, did.price, status.quoted)
+        rows = jnp.stack([column.astype(jnp.int32) for column in steps], axis=1)
+        # A block idles only at its end, where the next block's rows will overwrite it.
+        table = jax.lax.dynamic_update_slice(table, rows, (count, jnp.int32(0)))
+        return play, table, count + jnp.sum(did.event | did.arrives | did.due, dtype=jnp.int32)
+
+    def episode(window: Array, log: tuple[Array, Array]) -> tuple[Array, Array]:
+        play = begin(policy.memory, params, keys[window], _scenario(window))
+        return jax.lax.while_loop(lambda c: ~c[0].state.finished, block, (play, *log))[1:]
+
+    table = jnp.zeros((room + params.market.slots, len(Steps._fields)), jnp.int32)
+    return jax.lax.fori_loop(0, params.market.families, episode, (table, jnp.int32(0)))
+
+
+def run_steps(policy: Policy, params: EnvParams, keys: Array, room: int) -> tuple[Steps, float]:
+    """`every_step` as NumPy arrays, and the seconds that it took once it was compiled."""
+    program = _jitted().lower(policy, params, keys, room=room).compile()
+    started = time.perf_counter()
+    table, count = jax.device_get(program(policy, params, keys))
+    return Steps(*table[:count].T), time.perf_counter() - started
+
+
+@functools.cache
+def _jitted() -> Any:
+    return compiler.jit(every_step, static_argnames="room", whole_loops=True)
+
+
+def _scenario(window: ArrayLike) -> Scenario:
+    return Scenario(jnp.asarray(window, jnp.int32), words(jnp.zeros(2, jnp.uint32)))
