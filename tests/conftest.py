@@ -14,6 +14,10 @@ CACHE = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cach
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
+SHARED = ROOT.parent / "shared" / "data"
+needs_samples = pytest.mark.skipif(
+    not SHARED.exists(), reason="the vendors' samples are not part of the project"
+)
 RMM = [sys.executable, "-m", "rmm_jax"]
 
 

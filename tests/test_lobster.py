@@ -2,21 +2,23 @@
 
 import gzip
 import json
+import re
 import zipfile
 
 import numpy as np
+import polars as pl
 import py7zr
 import pytest
-from conftest import DATA, ROOT
+from conftest import DATA, SHARED, needs_samples
 
 import rmm_jax
-from rmm_jax.calibration import rates as lobster
-from rmm_jax.calibration.rates import read_tape
+from rmm_jax.calibration.rates import summarise
 from rmm_jax.calibration.regimes import fit_regimes
 from rmm_jax.calibration.synthetic import write_lobster
-from rmm_jax.data.lobster import parse as lobster_parse
+from rmm_jax.data import sources
+from rmm_jax.data.days import read_days
+from rmm_jax.data.tape import clock
 
-SAMPLES = ROOT.parent / "shared" / "data" / "lobster"
 FILES = sorted((DATA / "lobster").iterdir())
 MESSAGES, BOOK = (path.read_text() for path in FILES)
 RATES = ("limit_rate", "market_rate", "cancel_rate")
@@ -32,7 +34,7 @@ def pair(folder, messages=MESSAGES, book=BOOK):
 
 
 def result(*paths):
-    tape = read_tape(paths, 0)
+    tape = summarise(paths, 0)
     return tape.estimates(), tape.signs.tolist()
 
 
@@ -68,7 +70,7 @@ def test_a_day_by_hand(tmp_path):
         ("20,1,7,10,10000,1", "10200,100,10000,10"),
         ("21,4,7,5,10000,1", "10200,100,10000,5"),
     ]
-    tape = read_tape([pair(tmp_path, *map("\n".join, zip(*rows, strict=True)))], 0)
+    tape = summarise([pair(tmp_path, *map("\n".join, zip(*rows, strict=True)))], 0)
     depth = 200 + 2 * 150 + 110 + 2 * 150 + 110
     assert tape.blocks[0].sum(1).tolist() == [7, 2 + 3 + 2 + 2, depth, 1, 50, 3, 45, 1, 50]
     assert tape.signs.tolist() == [True, False]
@@ -88,6 +90,14 @@ FORMS = {
     ),
     "no last newline": str.rstrip,
     "index column": lambda text: ",a,b\n" + indexed(text),
+    "named index": lambda text: "index,a,b\n" + indexed(text),
+    "index and no header": indexed,
+    "dollars": lambda text: re.sub(r"(?<![.\d])(\d{2,3})(\d\d)00(?=,)", r"\1.\2", text),
+    "thousands": lambda text: re.sub(
+        r"(?<![.\d])\d{4,}(?![.\d])", lambda m: f'"{int(m[0]):,}"', text
+    ),
+    "clock times": lambda text: re.sub(r"(?m)^(\d{5})\.", lambda m: f"{clock(int(m[1]))}.", text),
+    "trailing commas": lambda text: text.replace("\n", ",\n"),
     "index column and default names": lambda text: ",0,1,2,3\n" + indexed(text),
 }
 
@@ -95,22 +105,51 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("block", [2**24, 3001])
 def test_files_as_they_are_found(form, block, clean, tmp_path, monkeypatch):
-    monkeypatch.setattr(lobster_parse, "BLOCK_BYTES", block)
-    monkeypatch.setattr("rmm_jax.data.lobster.pairs.BLOCK_BYTES", block)
+    monkeypatch.setattr(sources, "BLOCK_BYTES", block)
     assert result(pair(tmp_path, messages=FORMS[form](MESSAGES))) == clean
     assert result(pair(tmp_path, book=FORMS[form](BOOK))) == clean
 
 
-def test_more_columns_and_smaller_chunks(clean, tmp_path, monkeypatch):
-    monkeypatch.setattr(lobster, "_ROWS", 97)
+def test_more_columns(clean, tmp_path):
     deep = BOOK.replace("\n", ",9999999999,0,-9999999999,0" * 49 + "\n")
     estimates, signs = result(pair(tmp_path, MESSAGES.replace("\n", ",null\n"), deep))
     assert (estimates, signs) == (pytest.approx(clean[0]), clean[1])
 
 
+def test_blank_levels_and_a_first_row_that_was_taken_for_names(clean, tmp_path):
+    assert result(pair(tmp_path, book=BOOK.replace("\n", ",,,NaN,\n"))) == clean
+    renamed = edit(BOOK.replace("\n", ",9999999999,0,-9999999999,0\n"), 1, lambda line: line + ".1")
+    (tape,) = read_days(pair(tmp_path, book=renamed), 0.01)
+    assert len(tape.time) == BOOK.count("\n")
+    one_sided = edit(BOOK, 1, lambda line: ",," + line.split(",", 2)[2])
+    assert not next(read_days(pair(tmp_path, book=one_sided), 0.01)).two_sided[0]
+
+
+@pytest.mark.parametrize("kind", ["merged", "parquet", "two folders", "strays"])
+def test_other_ways_to_keep_a_day(kind, clean, tmp_path):
+    if kind == "merged":
+        rows = map(",".join, zip(MESSAGES.split(), BOOK.split(), strict=True))
+        (tmp_path / "day.csv").write_text("\n".join(rows))
+    for number, path in enumerate(FILES * (kind != "merged")):
+        target = tmp_path / (str(number) if kind == "two folders" else "") / path.name
+        target.parent.mkdir(exist_ok=True)
+        if kind == "parquet":
+            pl.read_csv(path, has_header=False).write_parquet(target.with_suffix(".parquet"))
+        else:
+            target.write_bytes(path.read_bytes())
+        if kind == "strays":
+            (tmp_path / path.name.replace("01-02", "01-05")).touch()
+            (tmp_path / "notebook.txt").write_text("to do")
+    assert result(tmp_path) == clean
+
+
 @pytest.mark.parametrize("kind", ["upper case", "gz", "zip", "7z"])
-def test_names_and_archives_and_many_days(kind, clean, tmp_path):
-    names = {path.name.replace("01-02", day): path for day in ("01-02", "01-05") for path in FILES}
+def test_names_and_archives_and_many_days(kind, clean, tmp_path_factory):
+    tmp_path, later = tmp_path_factory.mktemp("kept"), tmp_path_factory.mktemp("later")
+    pair(later, re.sub(r"(?m)^3", "4", MESSAGES))
+    names = {path.name: path for path in FILES}
+    for path, other in zip(FILES, sorted(later.iterdir()), strict=True):
+        names[path.name.replace("01-02", "01-05")] = other
     if kind in ("zip", "7z"):
         with (zipfile.ZipFile if kind == "zip" else py7zr.SevenZipFile)(
             tmp_path / f"data.{kind}", "w"
@@ -145,7 +184,7 @@ def test_names_and_archives_and_many_days(kind, clean, tmp_path):
         (
             MESSAGES,
             edit(BOOK, 7, lambda line: line.replace("00,", "50,", 1)),
-            "orderbook.csv, line 7: the spread",
+            "orderbook.csv, line 7: the price",
         ),
         (edit(MESSAGES, 1, lambda line: "x" + line), BOOK, "message.csv, line 1: 'x3"),
         (MESSAGES[:-9], BOOK, "last line is cut off"),
@@ -155,10 +194,11 @@ def test_names_and_archives_and_many_days(kind, clean, tmp_path):
             "last line is cut off",
         ),
         (*("\n".join(text.split()[:20]) for text in (MESSAGES, BOOK)), "too few events"),
+        (*("\n".join(text.split()[::2]) for text in (MESSAGES, BOOK)), "rows are missing"),
         ("", BOOK, "no rows"),
         (b"PK\x03\x04\x00\x00", BOOK, "not a text file"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_faults_are_named(refusal, tmp_path, messages, book, cause):
     message = refusal(*CALIBRATE, pair(tmp_path, messages, book))
@@ -174,7 +214,7 @@ def test_a_missing_partner_a_cut_archive_and_nothing_left(refusal, tmp_path):
     assert "cannot read" in refusal(*CALIBRATE, tmp_path)
 
 
-@pytest.mark.skipif(not SAMPLES.exists(), reason="LOBSTER's samples are not part of the project")
+@needs_samples
 @pytest.mark.parametrize(
     ("folder", "trim", "expected"),
     [
@@ -185,7 +225,7 @@ def test_a_missing_partner_a_cut_archive_and_nothing_left(refusal, tmp_path):
     ],
 )
 def test_real_samples(folder, trim, expected):
-    estimates = read_tape([SAMPLES / folder], trim).estimates()
+    estimates = summarise([SHARED / "lobster" / folder], trim).estimates()
     names = (*RATES, "lot_size", "seconds", "limit_orders", "spread")
     assert [estimates[name] for name in names] == pytest.approx(expected, rel=3e-4)
 
@@ -194,7 +234,7 @@ def test_known_rates_and_regimes_come_back(tmp_path):
     write_lobster(
         rmm_jax.load_config("default", {"regimes.width": 0.35}), "regime:30", 600_000, tmp_path
     )
-    tape = read_tape([tmp_path], 0)
+    tape = summarise([tmp_path], 0)
     estimates, regimes = tape.estimates(), fit_regimes(tape.signs)
     assert [estimates[name] for name in RATES] == pytest.approx([0.06, 0.10, 0.02], rel=0.05)
     assert regimes["tau"] == pytest.approx(30, rel=0.2)

@@ -16,11 +16,12 @@ from rmm_jax.reports import page
 from rmm_jax.support.files import write_atomically, write_csv
 from rmm_jax.support.plotting import image, legend, new_figure, styles
 
+_BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 _FLATTERY = (
     "No queue: any trade at the maker's price fills it, however many orders were there first.",
     "Whole orders: a trade of one share fills the maker's whole order.",
     "No delay: quotes are in the book the moment that they are decided.",
-    "Inventory at the mid: what is left at the end is valued at the mid, and not sold.",
+    "Inventory at the mid: what is left at the end is valued at the mid, and not traded.",
 )
 
 
@@ -141,7 +142,7 @@ def _through_the_day(result: Backtest) -> Figure:
     total.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     total.set(ylabel="PnL so far (currency)")
     held.set(ylabel="inventory (shares)", xlabel="time on the file's clock")
-    legend(total)
+    legend(total, **_BESIDE)
     return figure
 
 
@@ -155,7 +156,7 @@ def _markouts(result: Backtest) -> Figure:
     labels = [f"{1000 * s:g} ms" if s < 1 else f"{s:g} s" for s in MARKOUT_SECONDS]
     axes.set_xticks(MARKOUT_SECONDS, labels)
     axes.minorticks_off()
-    legend(axes)
+    legend(axes, **_BESIDE)
     return figure
 
 

@@ -1,0 +1,220 @@
+"""Order flow in plain Python: drawing it, writing it as each vendor would, and backtesting on it.
+
+Nothing here is shared with the package. Prices are in ticks of 0.01, and times in nanoseconds.
+"""
+
+import datetime
+import random
+from typing import NamedTuple
+
+SECOND, TEN = 10**9, 36_000 * 10**9
+BID, ASK = 1, -1
+MIDNIGHT = int(datetime.datetime(2026, 1, 5, tzinfo=datetime.UTC).timestamp()) * SECOND
+
+
+class Event(NamedTuple):
+    time: int
+    kind: str  # add, cancel, execute, hidden, halt, resume
+    side: int
+    price: float
+    size: int
+    name: int
+    book: dict  # side -> {price: shares}, after the event
+
+
+class Flow:
+    """Times are given in seconds after 10:00."""
+
+    def __init__(self):
+        self.orders, self.events, self.names = {}, [], 0
+
+    def add(self, seconds, side, price, size):
+        self.names += 1
+        self.orders[self.names] = [side, price, size]
+        self._note(seconds, "add", side, price, size, self.names)
+        return self.names
+
+    def take(self, seconds, kind, name, size=None):
+        side, price, left = self.orders[name]
+        self.orders[name][2] -= size or left
+        if not self.orders[name][2]:
+            del self.orders[name]
+        self._note(seconds, kind, side, price, size or left, name)
+
+    def other(self, seconds, kind, price=0, size=0):
+        self._note(seconds, kind, BID, price, size, 0)
+
+    def _note(self, seconds, *fields):
+        book = {BID: {}, ASK: {}}
+        for side, price, size in self.orders.values():
+            book[side][price] = book[side].get(price, 0) + size
+        self.events.append(Event(TEN + round(seconds * SECOND), *fields, book))
+
+
+def random_flow(seed, seconds=61, halts=False):
+    """A thin, jumpy book, with events on the maker's own moments and just beside them."""
+    rng, flow, now, halted = random.Random(seed), Flow(), -1.0, False
+    while now < seconds:
+        tie = [round(now + 0.5) + nudge for nudge in (0, 1e-9, 0.1, 0.1 + 1e-9)]
+        now = max(now, rng.choice([now + rng.expovariate(12)] * 30 + [now] * 8 + [rng.choice(tie)]))
+        side, size, what = rng.choice([BID, ASK]), rng.choice([1, 30, 100, 250]), rng.random()
+        own = [name for name, order in flow.orders.items() if order[0] == side]
+        facing = [side * order[1] for order in flow.orders.values() if order[0] != side]
+        if what < 0.04 + 0.75 / (1 + len(own) / 12) or not own:
+            flow.add(now, side, side * (min(facing, default=side * 1000) - rng.randint(1, 7)), size)
+        elif halts and what > (0.9 if halted else 0.997):
+            halted = not halted
+            flow.other(now, "halt" if halted else "resume")
+        elif rng.random() < 0.15:
+            near = side * min(facing, default=side * 1000)
+            flow.other(now, "hidden", near - side * rng.randint(0, 8) / 2, size)
+        elif rng.random() < 0.5:
+            name = rng.choice(own)
+            flow.take(now, "cancel", name, min(size, flow.orders[name][2]))
+        else:
+            name = max(own, key=lambda name: side * flow.orders[name][1])
+            flow.take(now, "execute", name, min(size, flow.orders[name][2]))
+    return flow
+
+
+def best_first(event, side):
+    return sorted(event.book[side].items(), reverse=side == BID)
+
+
+def write_lobster(flow, folder, levels=5, stem="XYZ_2026-01-05_34200000_57600000"):
+    types = {"add": 1, "cancel": 2, "execute": 4, "hidden": 5, "cross": 6, "halt": 7, "resume": 7}
+    messages, books = [], []
+    for event in flow.events:
+        price = {"halt": -1, "resume": 1}.get(event.kind, round(100 * event.price))
+        time = f"{event.time // SECOND}.{event.time % SECOND:09}"
+        messages.append(
+            f"{time},{types[event.kind]},{event.name},{event.size},{price},{event.side}"
+        )
+        asks, bids = (
+            [f"{100 * price},{size}" for price, size in best_first(event, side)]
+            + [f"{-side * 9999999999},0"] * levels
+            for side in (ASK, BID)
+        )
+        books.append(",".join(f"{asks[k]},{bids[k]}" for k in range(levels)))
+    folder.mkdir(parents=True, exist_ok=True)
+    for role, lines in (("message", messages), ("orderbook", books)):
+        (folder / f"{stem}_{role}_{levels}.csv").write_text("\n".join(lines) + "\n")
+    return folder
+
+
+def record(time, action, side, price, size, name, flags=128, symbol="XYZ", venue=1):
+    """One of Databento's records, in its raw form."""
+    fields = {"ts_recv": MIDNIGHT + time, "ts_event": MIDNIGHT + time, "rtype": 160}
+    fields |= {"publisher_id": venue, "instrument_id": sum(map(ord, symbol)), "action": action}
+    fields |= {"side": {BID: "B", ASK: "A", 0: "N"}[side], "price": round(price * 10**7)}
+    return fields | {"size": size, "order_id": name, "flags": flags, "symbol": symbol}
+
+
+def mbo_records(flow, **options):
+    rows = []
+    for time, kind, side, price, size, name, _ in flow.events:
+        steps = {
+            "add": [("A", side, 128)],
+            "cancel": [("C", side, 128)],
+            "execute": [("T", -side, 0), ("F", side, 0), ("C", side, 128)],
+            "hidden": [("T", 0, 128)],
+        }[kind]
+        rows += [record(time, a, s, price, size, name, flags, **options) for a, s, flags in steps]
+    return rows
+
+
+def write_mbo(rows, path):
+    lines = [rows[0], *(row.values() for row in rows)]
+    path.write_text("".join(",".join(map(str, line)) + "\n" for line in lines))
+    return path
+
+
+class PlainMaker:
+    """One window, order by order, for a policy of fixed offsets."""
+
+    def __init__(self, events, levels, lot, cap):
+        self.events, self.levels, self.lot, self.cap = events, levels, lot, cap * lot
+        self.next, self.halted, self.touch, self.added = 0, False, None, {}
+        self.orders, self.cash, self.inventory, self.shares = {}, 0, 0, 0
+
+    def run(self, start, seconds, offsets, delay):
+        """Ticks times shares, and shares traded; None if the window starts in a halt."""
+        self.until(start)
+        if self.halted:
+            return None
+        for decision in range(start, start + seconds * SECOND, SECOND):
+            self.until(decision)
+            wanted = self.decide(*offsets) if self.is_open() else None
+            self.until(decision + delay)
+            if wanted and self.is_open():
+                self.place(BID, wanted[0])
+                self.place(ASK, wanted[1])
+        self.until(start + seconds * SECOND)
+        return self.cash + self.inventory * self.touch[
+            BID if self.inventory > 0 else ASK
+        ], self.shares
+
+    def is_open(self):
+        return self.next and not self.halted and all(self.events[self.next - 1].book.values())
+
+    def decide(self, behind_bid, behind_ask):
+        bid, ask = self.touch[BID], self.touch[ASK]
+        if BID in self.orders:
+            bid = max(bid, min(self.orders[BID]["price"], self.touch[ASK] - 1))
+        if ASK in self.orders:
+            ask = min(ask, max(self.orders[ASK]["price"], self.touch[BID] + 1))
+        wanted = min(bid - behind_bid, ask - 1)
+        return wanted, max(ask + behind_ask, bid + 1, wanted + 1)
+
+    def place(self, side, price):
+        facing = [self.touch[-side], *(o["price"] for s, o in self.orders.items() if s != side)]
+        price = side * min(side * price, *(side * other - 1 for other in facing))
+        room, old = self.cap - side * self.inventory, self.orders.pop(side, None)
+        if room > 0 and old and old["price"] == price:
+            self.orders[side] = old
+        elif room > 0:
+            ahead, left = self.size_at(side, price), min(room, self.lot)
+            self.orders[side] = {"price": price, "left": left, "ahead": ahead, "since": self.next}
+
+    def size_at(self, side, price):
+        shown = best_first(self.events[self.next - 1], side)[: self.levels]
+        if len(shown) == self.levels and side * price < side * shown[-1][0]:
+            return float("inf")
+        return dict(shown).get(price, 0)
+
+    def until(self, time):
+        while self.next < len(self.events) and self.events[self.next].time <= time:
+            event = self.events[self.next]
+            if event.kind == "add":
+                self.added[event.name] = self.next
+            self.next += 1
+            self.halted = {"halt": True, "resume": False}.get(event.kind, self.halted)
+            if all(event.book.values()):
+                self.touch = {side: best_first(event, side)[0][0] for side in (BID, ASK)}
+            if self.halted:
+                self.orders = {}
+            for side, order in list(self.orders.items()):
+                fill = min(self.offered(side, order, event), order["left"])
+                order["ahead"] = min(order["ahead"], self.size_at(side, order["price"]))
+                order["left"] -= fill
+                self.inventory, self.shares = self.inventory + side * fill, self.shares + fill
+                self.cash -= side * fill * order["price"]
+                if not order["left"]:
+                    del self.orders[side]
+
+    def offered(self, side, order, event):
+        behind = side * (order["price"] - event.price)
+        older = self.added.get(event.name, -1) < order["since"]
+        if event.kind == "hidden":
+            our_half = side * (self.touch[BID] + self.touch[ASK] - 2 * event.price) > 0
+            return event.size * (all(event.book.values()) and our_half and behind >= 0)
+        if event.side != side:
+            return event.size * (event.kind == "add" and behind >= 0)
+        if event.kind == "execute" and (behind > 0 or (behind == 0 and not older)):
+            order["ahead"] = 0
+            return event.size
+        if event.kind in ("execute", "cancel") and behind == 0 and older:
+            used = min(order["ahead"], event.size)
+            order["ahead"] -= used
+            return (event.size - used) * (event.kind == "execute")
+        return 0

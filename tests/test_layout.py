@@ -1,0 +1,88 @@
+"""The order of the packages, and the one contract that every market keeps."""
+
+import ast
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import plain_tape as plain
+import pytest
+from conftest import ROOT
+
+import rmm_jax as rmm
+
+ORDER = """support config data markets maker env policies closed_form evaluation learning training
+calibration reports adapters cli""".split()  # noqa: SIM905
+# Where a particular market is built or fitted. Everywhere else knows only the interface.
+MAY_NAME_A_MARKET = ("markets/", "env/params", "env/tape", "calibration/", "evaluation/backtest")
+MAY_NAME_A_MARKET += ("evaluation/ledger", "evaluation/familiarity")
+
+
+def imports():
+    for path in sorted((ROOT / "rmm_jax").rglob("*.py")):
+        file = path.relative_to(ROOT / "rmm_jax").as_posix().removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom) and not file.startswith("__"):
+                start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                yield from ((file, (start + name.name).split(".")) for name in node.names)
+
+
+def test_a_package_imports_only_those_before_it():
+    for file, (top, *below) in imports():
+        if top == "rmm_jax" and below != ["__version__"]:
+            assert ORDER.index(below[0]) <= ORDER.index(file.split("/")[0]), (file, below)
+            if below[0] == "markets" and below[1] in ("santa_fe", "recorded"):
+                assert file.startswith(MAY_NAME_A_MARKET), (file, below)
+        assert top != "jax" or not file.startswith(("config/", "data/")), file
+
+
+def test_every_public_name_loads():
+    assert sorted(rmm._MODULE_OF) == sorted(rmm.__all__)
+    assert all(getattr(rmm, name) is not None for name in rmm.__all__)
+
+
+@pytest.fixture(params=["santa_fe", "recorded"])
+def params(request, tmp_path):
+    terms = {"maker.max_inventory": 2, "maker.delay_seconds": 0.2, "maker.fee": 0.25}
+    terms |= {"reward.carry": 1, "reward.inventory_penalty": 0, "market.market_rate": 1}
+    config = rmm.load_config("default", terms)
+    if request.param == "santa_fe":
+        return rmm.env_params(config, events=400, discount=1)
+    path = plain.write_lobster(plain.random_flow(3), tmp_path)
+    return rmm.read_recording(path, config, start="10:00", episode_seconds=60).params(discount=1)
+
+
+def test_the_contract_of_a_market(params):
+    def decision(state, _):
+        state, transition = rmm.step(
+            state, rmm.quotes_from_offsets(rmm.observe(state, params), 0, 0), params
+        )
+        return state, transition
+
+    _, (views, rewards, _, truncated) = rmm.jit(
+        lambda: jax.lax.scan(decision, rmm.reset(0, params), length=100)
+    )()
+    result = rmm.jit(rmm.rollout)(rmm.load_policy("at-best"), replace(params, slots=3), 0)
+    assert truncated[-1] and not truncated[0]
+    assert views.spread.min() >= 1 and jnp.abs(views.inventory).max() == 2
+    assert all(
+        np.all(side.depths[:, 0] > 0) and np.all(side.queue >= 0) for side in (views.bid, views.ask)
+    )
+    # With the drift counted and no penalty, the rewards add up to the PnL, in blocks of any size.
+    assert rewards.sum() == pytest.approx(float(result.pnl), abs=1e-3)
+    assert result.fills > 3
+
+
+def test_the_training_step_runs_in_any_market(params):
+    sizes = {"training.envs": 4, "training.batch": 4, "training.replay": 64}
+    setup = rmm.training_setup(rmm.load_config("smoke", sizes), "A")
+    setup = replace(setup, env=replace(params, sensor=setup.env.sensor))
+
+    @rmm.jit
+    def train(setup):
+        step = lambda state, _: rmm.train_step(state, setup)  # noqa: E731
+        return jax.lax.scan(step, rmm.train_init(0, setup), length=400)[1]
+
+    metrics = train(setup)
+    assert metrics.episodes.sum() > 0 and np.isfinite(metrics.learning.loss).all()
