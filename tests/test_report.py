@@ -33,6 +33,18 @@ def test_the_rule(claim, verdict):
     assert claim.verdict == verdict
 
 
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (0.7908, 0.055, "0.79 ± 0.06"),
+        (-0.0151, 0.0013, "-0.0151 ± 0.0013"),
+        (1234, 56, "1230 ± 60"),
+    ],
+)
+def test_a_figure_is_rounded_to_its_error(value, error, text):
+    assert Claim("", value, error).row()["ours"] == text
+
+
 def test_the_quick_report(rmm, refusal, tmp_path):
     paper = ("evaluate", "paper", "--quick", "--out", tmp_path)
     assert "did you mean 'frontier'" in refusal(*paper, "--only", "fronteir")
@@ -53,8 +65,8 @@ def test_the_quick_report(rmm, refusal, tmp_path):
             row["claim"],
             Claim(*(None if row[f] == "" else row[f] for f in Claim._fields)).verdict,
         )
-        assert float(value) == pytest.approx(row["value"], rel=1e-3)
-        assert float(error) == pytest.approx(row["error"], rel=0.06)
+        assert float(value) == pytest.approx(row["value"], rel=1e-3, abs=row["error"] / 4)
+        assert float(error) == pytest.approx(row["error"], rel=0.25)
 
     def mean_pnl(table, policy):
         return np.mean(
@@ -75,7 +87,8 @@ def test_the_quick_report(rmm, refusal, tmp_path):
     )
 
     plots = [plot.name for study in STUDIES.values() for plot in study.PLOTS]
-    assert page.count('src="data:image/png') == page.count("src=") == len(plots)
+    assert page.count('src="data:image/png') == page.count("src=") == len(plots) + 1
+    assert page.index("<img") < page.index("What counts as agreeing") < page.index("<table")
     assert all(
         (tmp_path / f"{name}.{kind}").stat().st_size
         for name in plots

@@ -1,5 +1,6 @@
 """Results as rows of text, for the terminal, the docs and the report alike."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,14 @@ Table = list[dict[str, str]]
 
 def figure(value: float | None, layout: str = ".3f") -> str:
     return "n/a" if value is None or np.isnan(value) else format(value, layout)
+
+
+def to_its_error(value: float, error: float | None) -> str:
+    """The error to one digit (or two, if the first is 1), and the value to the same place."""
+    if error is None or not error > 0:
+        return f"{value:.4g}" + " ± 0" * (error == 0)
+    places = -math.floor(math.log10(error / 2))
+    return " ± ".join(f"{round(x, places):z.{max(places, 0)}f}" for x in (value, error))
 
 
 def policy_table(policies: Sequence[dict[str, Any]]) -> Table:

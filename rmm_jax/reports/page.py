@@ -18,8 +18,7 @@ h1 { line-height: 1.2; } h2 { margin-top: 2.5rem; }
 table { border-collapse: collapse; width: 100%; font-size: .875rem; margin-bottom: 1rem; }
 th, td { text-align: left; padding: .25rem .5rem; border-bottom: 1px solid #ddd; }
 td { font-variant-numeric: tabular-nums; } caption { text-align: left; font-weight: 600; }
-table:not(#claims) td { white-space: nowrap; }
-.group th { background: #f2f2f2; }
+table:not(.claims) td { white-space: nowrap; }
 .better { color: #005a8f; font-weight: 600; } .differs { color: #a84300; font-weight: 600; }
 figure { margin: 1.5rem 0; } img { max-width: 100%; } figcaption { font-size: .9rem; color: #444; }
 @media (max-width: 30rem) { table { font-size: .75rem; } th, td { padding: .2rem; } }

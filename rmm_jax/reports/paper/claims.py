@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rmm_jax.evaluation.statistics import standard_error
+from rmm_jax.evaluation.tables import to_its_error
 
 RULE = (
     "A number agrees if it is within three combined standard errors of the authors', or within "
@@ -49,13 +50,12 @@ class Claim(NamedTuple):
     def row(self) -> dict[str, str]:
         stated = [] if self.paper is None else [f"{self.paper:.4g}"]
         if self.corrected is not None:
-            error = "" if self.their_error is None else f" ± {self.their_error:.2g}"
-            stated.append(f"{'corrected: ' * bool(stated)}{self.corrected:.4g}{error}")
-        ours = f"{self.value:.4g} ± {self.error:.2g}"
+            figure = to_its_error(self.corrected, self.their_error)
+            stated.append("corrected: " * bool(stated) + figure)
         return {
             "claim": self.text,
             "authors": "; ".join(stated) or "> 0",
-            "ours": ours,
+            "ours": to_its_error(self.value, self.error),
             "verdict": self.verdict,
         }
 
