@@ -69,7 +69,7 @@ def main(path, start, seconds, tick):
         lots = at_best(book, seconds, tick)
         times.append(time.perf_counter() - started)
         book.close()
-    print(json.dumps({"seconds": times[1:], "lots": lots, "version": hft.__version__}))
+    print(json.dumps({"seconds": times[1:], "first": times[0], "lots": lots}))
 
 
 if __name__ == "__main__":

@@ -226,13 +226,13 @@ def test_the_pure_function_sweeps_delays_and_agrees_with_the_command(tape):
     recording, policy = rmm.read_recording(tape, CONFIG, **MINUTE), rmm.load_policy("at-best")
     params, delays = recording.params(), (0.0, 0.5)
 
-    def total(moments):
-        own = replace(params, moments=moments)
+    def total(arrivals):
+        own = replace(params, arrivals=arrivals)
         windows = jnp.arange(recording.episodes)
         return jax.lax.map(lambda w: rmm.backtest_episode(policy, own, w).pnl, windows).sum()
 
-    moments = jax.tree.map(lambda *leaves: np.stack(leaves), *map(recording.moments, delays))
-    totals = rmm.jit(jax.vmap(total), whole_loops=True)(moments)  # ticks for each lot of 100
+    arrivals = jax.tree.map(lambda *leaves: np.stack(leaves), *map(recording.arrivals, delays))
+    totals = rmm.jit(jax.vmap(total), whole_loops=True)(arrivals)  # ticks for each lot of 100
     for delay, ticks in zip(delays, totals, strict=True):
         config = rmm.load_config("default", TERMS | {"maker.delay_seconds": delay})
         assert ticks == pytest.approx(

@@ -90,7 +90,8 @@ def summarise(
 ) -> Summary:
     if not 0 <= trim_minutes < _LONGEST_TRIM:
         raise InputError(f"--trim-minutes must be at least 0 and below 195, not {trim_minutes}")
-    summary, days, spans = Summary(""), [], []
+    summary, days = Summary(""), []
+    spans: list[float] = []
     for tape in read_days(paths, tick_size, symbol, levels=1, progress=progress):
         summary.name = summary.name or tape.name
         summary.messages += len(tape.time)

@@ -79,7 +79,7 @@ def _use_compilation_cache() -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    _replace_damaged_entries(Path(jax.config.jax_compilation_cache_dir))
+    _replace_damaged_entries(Path(jax.config.values["jax_compilation_cache_dir"]))
 
 
 def _replace_damaged_entries(folder: Path) -> None:

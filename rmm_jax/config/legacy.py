@@ -29,6 +29,7 @@ _CHANGES = (
     _Change(2, "training.action_gap", 0.0, 0.6),
     _Change(2, "training.validations", 20, 10),
     _Change(2, "training.keep", "last", "best"),
+    _Change(2, "training.selection_rounds", 16, 2),  # in the preset `smoke`
     _Change(2, "C.n_step", 3, 4),
     _Change(2, "bandit.sharpness", (0.0, 0.5), (0.0, 1.5)),
     _Change(2, "bandit.uniform_share", (1.0, 0.5), (1.0, 0.2)),

@@ -16,14 +16,15 @@ from rmm_jax.data.tape import DAY, Tape, clock
 from rmm_jax.env.params import EnvParams, RewardFunction, in_market
 from rmm_jax.maker.account import default_reward
 from rmm_jax.markets.interface import FAR
-from rmm_jax.markets.recorded.market import Moments
+from rmm_jax.markets.recorded.market import Arrivals
+from rmm_jax.markets.recorded.queue import HONEST_FILLS, Flattery
 from rmm_jax.markets.recorded.windows import (
     Hours,
     Piece,
     Windows,
     covered,
     find_windows,
-    joined_moments,
+    joined_arrivals,
     pieces,
     recorded_market,
 )
@@ -40,6 +41,7 @@ class Recording:
 
     pieces: Sequence[Piece]
     config: Config
+    flattery: Flattery = HONEST_FILLS
 
     @property
     def episodes(self) -> int:
@@ -49,15 +51,15 @@ class Recording:
         self, *, discount: float | None = None, reward: RewardFunction | None = default_reward
     ) -> EnvParams:
         """For `reset`, `step`, `rollout` and `backtest_episode`."""
-        market = jax.device_put(recorded_market(self.pieces, self.config.maker))
+        market = jax.device_put(recorded_market(self.pieces, self.config.maker, self.flattery))
         params = in_market(market, self.config, FAR, discount, reward)
-        # Never None, so that any other delay is the same program with other `moments`.
+        # Never None, so that any other delay is the same program with other `arrivals`.
         return replace(params, delay_seconds=jnp.float32(self.config.maker.delay_seconds))
 
-    def moments(self, delay_seconds: float) -> Moments:
-        """Another delay, for `dataclasses.replace(params, moments=...)`."""
+    def arrivals(self, delay_seconds: float) -> Arrivals:
+        """Another delay, for `dataclasses.replace(params, arrivals=...)`."""
         maker = with_settings(self.config, {"maker.delay_seconds": delay_seconds}).maker
-        return joined_moments(self.pieces, maker)
+        return joined_arrivals(self.pieces, maker)
 
 
 def read_recording(
@@ -104,7 +106,8 @@ def days_with_windows(
     paths: Paths, config: Config, hours: Hours, symbol: str | None, progress: Progress
 ) -> Iterator[tuple[Tape, Windows]]:
     """Every day, with its windows. If no day has any, it ends by saying why."""
-    found, halted, spans, name = 0, 0, [], ""
+    found, halted, name = 0, 0, ""
+    spans: list[int] = []
     for tape in read_days(paths, config.market.tick_size, symbol, progress=progress):
         windows, name = find_windows(tape, hours), name or tape.name
         found, halted = found + len(windows.starts), halted + windows.halted

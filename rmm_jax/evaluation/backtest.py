@@ -5,7 +5,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -158,10 +158,8 @@ def _play(
 ) -> Ledger:
     no_queue, whole_order, no_delay, at_the_mid = RULES[rule]
     config = with_settings(tally.config, {"maker.delay_seconds": 0} if no_delay else {})
-    params = Recording([piece], config).params(reward=None)
-    params = replace(
-        params, market=replace(params.market, flattery=Flattery(no_queue, whole_order))
-    )
+    flattery = Flattery(no_queue, whole_order)
+    params = Recording([piece], config, flattery).params(reward=None)
     # An episode's key comes from its time of day, so it does not depend on the other windows.
     starts = np.resize(piece.starts, len(params.moments.end))
     keys = episode_key(np.full(len(starts), seed), starts).T

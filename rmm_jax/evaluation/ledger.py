@@ -40,12 +40,15 @@ class Mids:
 
 def draw_up(steps: Steps, piece: Piece, mids: Mids, config: Config) -> Ledger:
     times, moments = piece.times(config.maker), piece.moments(config.maker)
+    busy = np.flatnonzero(steps.event | steps.arrives | steps.due)
+    steps = Steps(*(column[busy] for column in steps))
     ends = np.flatnonzero(steps.event & steps.due) + 1
     accounts = []
     for window, (first, last) in enumerate(zip([0, *ends], ends, strict=False)):
         own = Steps(*(column[first:last].astype(np.int64) for column in steps))
         recorded = (own.event > 0) & (own.due == 0)
         cursor = moments.decision[window, 0] + np.cumsum(recorded)
+        # A step may hold an event and then an arrival. Its time is that of the later.
         time = np.empty(len(cursor), np.int64)
         time[recorded] = piece.time[cursor[recorded] - 1]
         time[own.arrives > 0], time[own.due > 0] = times[1:, window]
@@ -81,7 +84,7 @@ def _episode(
     path[-1] += closing
 
     rows = np.flatnonzero(steps.fill)
-    shares, price = steps.fill[rows], steps.price[rows]
+    shares, price, filled = steps.fill[rows], steps.price[rows], piece.time[cursor[rows] - 1]
     mid_before = (book.best_bid[cursor[rows] - 1] + book.best_ask[cursor[rows] - 1]) / 2
     spread = np.sum(shares * (mid_before - price))
     parts = (spread, twice_marked[-1] / 2 - spread, -maker.fee * volume[-1], closing)
@@ -104,14 +107,14 @@ def _episode(
     }
     fills = {
         "start": np.full(len(rows), start),
-        "time": time[rows],
+        "time": filled,
         "shares": shares,
         "price": tick * price,
         "inventory": inventory[rows],
         "mid_before": tick * mid_before,
     }
     for seconds in MARKOUT_SECONDS:
-        later = mids.at(time[rows] + round(seconds * SECOND)) / 2
+        later = mids.at(filled + round(seconds * SECOND)) / 2
         fills[f"markout_{seconds:g}s"] = np.sign(shares) * (later - price)
     looks = start + piece.seconds * np.arange(1, _PATH_POINTS + 1) / _PATH_POINTS
     seen = np.maximum(np.searchsorted(time, np.rint(looks * SECOND), side="right") - 1, 0)

@@ -19,7 +19,7 @@ from rmm_jax.support.draws import episode_key, words
 
 
 class Steps(NamedTuple):
-    """int[steps] each: every event, arrival of quotes and end of an interval, in order."""
+    """int[steps] each: the events, arrivals of quotes and ends of intervals, in order."""
 
     event: Any
     arrives: Any
@@ -46,9 +46,10 @@ def every_step(policy: Policy, params: EnvParams, keys: Array, room: int) -> tup
         play, (did, status) = play_block(play, policy, params, play.state.last_event)
         steps = Steps(did.event, did.arrives, did.due, did.fill, did.price, status.quoted)
         rows = jnp.stack([column.astype(jnp.int32) for column in steps], axis=1)
-        # A block idles only at its end, where the next block's rows will overwrite it.
+        # The idle steps at a block's end are overwritten by the next block's.
         table = jax.lax.dynamic_update_slice(table, rows, (count, jnp.int32(0)))
-        return play, table, count + jnp.sum(did.event | did.arrives | did.due, dtype=jnp.int32)
+        busy = (did.event | did.arrives | did.due) * jnp.arange(1, len(rows) + 1, dtype=jnp.int32)
+        return play, table, count + busy.max()
 
     def episode(window: Array, log: tuple[Array, Array]) -> tuple[Array, Array]:
         play = begin(policy.memory, params, keys[window], _scenario(window))

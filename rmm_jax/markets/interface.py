@@ -3,6 +3,7 @@
 Prices are in ticks. Sizes are in shares, of which `Market.lot` make one of the maker's orders.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 from jax import Array
@@ -86,6 +87,9 @@ class Market(Protocol):
 
     @property
     def families(self) -> int: ...
+
+    def one_for_each_flow(self) -> Sequence["Market"]:
+        """This market as several, each with one of its flows."""
 
     def start(self, key: Words, scenario: Scenario) -> Any:
         """The state before the warm-up."""

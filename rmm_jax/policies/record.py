@@ -44,7 +44,8 @@ def from_document(document: dict[str, Any], source: Path) -> Record:
         fields = dict(document)
         if fields.pop("format_version") == 1:
             fields |= {"chosen_step": fields["steps"], "fingerprints": {}, "defaults": 1}
-        record = Record(**fields | {"config": stored_config(fields["config"], fields["defaults"])})
+        fields["config"] = stored_config(fields["config"], fields["defaults"])
+        record = Record(**fields)
     except (KeyError, TypeError, AttributeError, InputError) as error:
         raise InputError(f"{source} is damaged: {error}") from None
     kinds = ((record.steps, int), (record.seed, int), (record.features, list), (record.parts, dict))

@@ -137,7 +137,7 @@ def _through_the_day(result: Backtest) -> Figure:
         held.plot(across, path["inventory"].ravel(), linewidth=0.6, alpha=0.8, **style)
     marks = np.unique(np.linspace(0, len(before) - 1, 6).astype(int))
     several = len(set(episodes["day"])) > 1
-    labels = [clock(episodes["start"][k]) + f"\n{episodes['day'][k]}" * several for k in marks]
+    labels = [clock(int(episodes["start"][k])) + f"\n{episodes['day'][k]}" * several for k in marks]
     held.set_xticks(marks, [label.replace("$", r"\$") for label in labels])
     total.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     total.set(ylabel="PnL so far (currency)")

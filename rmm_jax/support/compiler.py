@@ -89,7 +89,8 @@ def _as_one_call(function: Callable[..., Any]) -> Callable[..., Any]:
             samples = [jnp.ravel(value)[:1] for value in inputs]
             return jax.core.eval_jaxpr(program.jaxpr, inputs), samples
 
-        leaves, samples = jax.jit(run)(program.consts)
+        # The barrier keeps XLA from folding constant inputs into the call, which would do the same.
+        leaves, samples = jax.jit(run)(jax.lax.optimization_barrier(program.consts))
         if jax.__version__ == _TESTED and _operations(program.jaxpr) <= _PLAIN_OPERATIONS:
             leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
             leaves, _ = jax.lax.optimization_barrier((leaves, samples))

@@ -60,7 +60,8 @@ def largest(*numbers: int) -> list[int]:
     if jax.process_count() == 1:
         return list(numbers)
     # Each process fills in only its own devices' rows.
-    gathered = fetch(put(np.tile(np.int32(numbers), (jax.device_count(), 1)), mesh(), SPLIT))
+    rows = np.tile(np.array(numbers, np.int32), (jax.device_count(), 1))
+    gathered = fetch(put(rows, mesh(), SPLIT))
     return [int(number) for number in np.max(gathered, axis=0)]
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rmm_jax.config.schema import MAX_EVENTS, Config
@@ -53,7 +54,7 @@ def validation_row(policy: Policy, params: EnvParams, config: Config) -> Row:
 def selection_scores(policy: Policy, params: EnvParams, config: Config, number: int) -> np.ndarray:
     """The scores of round `number` of the final choice, whose episodes are new to the curve."""
     training = config.training
-    longer = replace(params, events=np.int32(min(_LONGER * training.episode_events, MAX_EVENTS)))
+    longer = replace(params, events=jnp.int32(min(_LONGER * training.episode_events, MAX_EVENTS)))
     return _score(_play(policy, longer, 2 * training.validation_episodes, 1 + number), config)
 
 
@@ -97,15 +98,16 @@ def _weights(bandit: Bandit, progress: float, config: Config) -> np.ndarray:
 
 def _play(policy: Policy, params: EnvParams, episodes: int, number: int) -> Result:
     """So many episodes of each flow. Taking flows singly lets all stages share one program."""
+    markets = params.market.one_for_each_flow()
     results = [
         run_episodes(
             policy,
-            replace(params, flows=(flow,), reward=default_reward),  # which counts the penalties
+            replace(params, market=market, reward=default_reward),  # which counts the penalties
             episodes,
-            seed=number * len(params.flows) + index,
+            seed=number * len(markets) + index,
             purpose=Purpose.VALIDATION,
         ).result
-        for index, flow in enumerate(params.flows)
+        for index, market in enumerate(markets)
     ]
     return Result(*jax.tree.map(lambda *leaves: np.concatenate(leaves), *results))
 

@@ -94,8 +94,8 @@ def _tape(source: Source, date: int, records: pl.DataFrame, book: Rebuilder, tic
         "order_id",
     )
     for rows in inputs.iter_slices(_ROWS):
-        for record in rows.rows():
-            book.feed(*record)
+        for fields in rows.rows():
+            book.feed(*fields)
     unseen, day = book.unseen["C"] + book.unseen["M"], book.take_day()
     if unseen:
         _log.warning(

@@ -80,7 +80,9 @@ def _from_dbn(source: Source, advance: Advance) -> Iterator[pl.DataFrame]:
         if rows:
             columns = dict(zip(_FIELDS, map(list, zip(*rows, strict=True)), strict=True))
             columns |= {name: list(map(str, columns[name])) for name in ("action", "side")}
-            symbol = pl.col("instrument_id").replace_strict(symbols, default="", return_dtype=str)
+            symbol = pl.col("instrument_id").replace_strict(
+                symbols, default="", return_dtype=pl.String
+            )
             yield pl.DataFrame(columns, _FIELDS | {"price": pl.Int64}).with_columns(symbol=symbol)
     if decoder.buffer():
         raise InputError(f"{source} is cut off")

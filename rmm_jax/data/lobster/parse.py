@@ -31,7 +31,12 @@ _MESSAGE = {
 }
 _LEVEL = ("ask", "ask size", "bid", "bid size")
 _PRICES = ("price", "ask", "bid")
-_RANGES = {"time": (0, 172_800), "type": (1, 7), "direction": (-1, 1), "price": (-1, 1e10)}
+_RANGES: dict[str, tuple[float, float]] = {
+    "time": (0, 172_800),
+    "type": (1, 7),
+    "direction": (-1, 1),
+    "price": (-1, 1e10),
+}
 _RANGES |= dict.fromkeys(("ask", "bid"), (-1e10, 1e10))
 _SIZE_RANGE = (0, 2**31 - 1)
 _EMPTY = 999_999.99  # currency; LOBSTER gives a level with no order a price beyond this
@@ -45,7 +50,7 @@ class Spool:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 - lives until `close`
 
     def append(self, records: np.ndarray) -> None:
-        self._file.write(records.view("u1"))
+        self._file.write(records.view("u1").data)
         self.count, self._dtype = self.count + len(records), records.dtype
 
     def read(self) -> np.ndarray:

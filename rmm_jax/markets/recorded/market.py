@@ -1,18 +1,19 @@
 """A tape as a market. It never reacts, so an episode carries only a cursor and two orders."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rmm_jax.data.tape import ASK, BID, Kind
+from rmm_jax.data.tape import ASK, BID
 from rmm_jax.markets.interface import FAR, Happening, Quotes, Scenario, SideView, Status, Timing
 from rmm_jax.markets.recorded import queue
 from rmm_jax.markets.recorded.queue import Flattery, Levels, Message, Order
 from rmm_jax.support.draws import Words
-from rmm_jax.support.trees import select
 
 _STATIC = {"static": True}
 
@@ -26,6 +27,7 @@ class Events(NamedTuple):
     size: Any
     entered: Any
     trade: Any  # +1 where a market buy begins, -1 a sell
+    touches: Any  # a bit for each side on which the event could matter to some order
     shown: Any  # the row of the last book that was complete, two-sided and not crossed
     best_bid: Any  # in that book
     best_ask: Any
@@ -38,8 +40,13 @@ class Moments(NamedTuple):
     """
 
     decision: Any  # cursors
-    arrival: Any  # where the decision's quotes reach the book
     end: Any  # the next decision's, or the end of the window
+
+
+class Arrivals(NamedTuple):
+    """All that depends on the delay, so that a sweep over delays walks the tape once."""
+
+    cursor: Any  # int[windows, decisions]: where each decision's quotes reach the book
     may_quote: Any  # the market is open and two-sided, both at the decision and at the arrival
 
 
@@ -47,6 +54,7 @@ class State(NamedTuple):
     window: Array
     decision: Array
     cursor: Array
+    decided: Array  # nothing has happened since the decision
     bid: Order
     ask: Order
     market_orders: Array
@@ -61,6 +69,7 @@ class Recorded:
     heights: Any  # int[rows, 2, levels]: the book before each event
     sizes: Any
     moments: Moments
+    arrivals: Arrivals
     windows: Any  # how many are real; the rest is padding, which saves recompiling
     flattery: Flattery
     lot: int = field(metadata=_STATIC)
@@ -74,10 +83,15 @@ class Recorded:
     def families(self) -> Any:
         return self.windows
 
+    def one_for_each_flow(self) -> Sequence["Recorded"]:
+        return [self]
+
     def start(self, key: Words, scenario: Scenario) -> State:
         window, zero = jnp.asarray(scenario.family, jnp.int32), jnp.int32(0)
         cursor = _at(self.moments.decision, window, zero)
-        return State(window, zero, cursor, queue.no_order(), queue.no_order(), zero)
+        return State(
+            window, zero, cursor, jnp.bool_(True), queue.no_order(), queue.no_order(), zero
+        )
 
     def warm_up(self, state: State, key: Words) -> State:
         return state
@@ -90,9 +104,12 @@ class Recorded:
     def quote(
         self, state: State, quotes: Quotes, room: tuple[Array, Array], enabled: Array
     ) -> State:
-        allowed = enabled & (_at(self.moments.may_quote, state.window, state.decision) > 0)
-        orders = jax.lax.cond(
-            allowed, lambda: self._placed(state, quotes, room), lambda: (state.bid, state.ask)
+        allowed = enabled & (_at(self.arrivals.may_quote, state.window, state.decision) > 0)
+        # Unlike `cond`, a loop of one turn is still skipped under `vmap` when nobody needs it.
+        _, orders = jax.lax.while_loop(
+            lambda carry: carry[0],
+            lambda _: (jnp.bool_(False), self._placed(state, quotes, room)),
+            (allowed, (state.bid, state.ask)),
         )
         return state._replace(bid=orders[BID], ask=orders[ASK])
 
@@ -113,37 +130,43 @@ class Recorded:
         return bid, moved(state.ask, -quotes.ask, asks, bids, bid, room[ASK])
 
     def step(self, state: State, key: Words, timing: Timing) -> tuple[State, Happening]:
-        """The quotes' arrival, or else the next decision, or else the next event."""
-        moment = Moments(*(_at(table, state.window, state.decision) for table in self.moments))
+        """The next event, or the end of the interval. Quotes arrive after the event before them.
+
+        The first step of an interval takes no event, for quotes that arrive before any.
+        """
+        end, arrival = (
+            _at(table, state.window, state.decision)
+            for table in (self.moments.end, self.arrivals.cursor)
+        )
         event = Events(*(_at(column, state.cursor) for column in self.tape))
-        arrives = ~timing.idle & timing.waiting & (state.cursor >= moment.arrival)
-        due = ~timing.idle & ~arrives & (state.cursor >= moment.end)
-        happens = ~(timing.idle | arrives | due | ((event.trade != 0) & timing.traded))
+        due = ~timing.idle & ~state.decided & (state.cursor >= end)
+        happens = ~(timing.idle | state.decided | due | ((event.trade != 0) & timing.traded))
         closes = due & (state.decision == self.moments.end.shape[1] - 1)
 
-        kind, cursor = jnp.where(happens, event.kind, Kind.NOTHING), state.cursor + happens
-        orders, fills = [], []
-        for side, sign, order in ((BID, 1, state.bid), (ASK, -1, state.ask)):
-            message = Message(
-                kind, event.side == side, sign * event.price, event.size, event.entered
+        cursor, orders, fills = state.cursor + happens, [], []
+        for side, order in ((BID, state.bid), (ASK, state.ask)):
+            touched = happens & (event.touches & (1 << side) != 0)
+            order, fill = jax.lax.cond(
+                touched,
+                partial(self._after_event, side, cursor),
+                lambda order: (order, jnp.int32(0)),
+                order,
             )
-            after, fill = queue.after_event(
-                order, message, self._levels(cursor, side), self.flattery
-            )
-            orders.append(select(happens, after, order))
+            orders.append(order)
             fills.append(fill)
         trade = happens * event.trade
         after_step = State(
             state.window,
             state.decision + (due & ~closes),
             cursor,
+            due | (state.decided & timing.idle),
             orders[BID],
             orders[ASK],
             state.market_orders + jnp.abs(trade),
         )
         return after_step, Happening(
             event=happens | closes,
-            arrives=arrives,
+            arrives=~timing.idle & timing.waiting & (cursor >= arrival),
             due=due,
             seconds=jnp.where(due, timing.decision_seconds, 0.0),
             trade=trade,
@@ -165,6 +188,13 @@ class Recorded:
         bid, ask = _at(self.tape.best_bid, state.cursor), _at(self.tape.best_ask, state.cursor)
         quoted = state.bid.live.astype(jnp.int32) + state.ask.live
         return Status(bid + ask, ask - bid, quoted, state.market_orders, jnp.float32(0))
+
+    def _after_event(self, side: int, cursor: Array, order: Order) -> tuple[Order, Array]:
+        event = Events(*(_at(column, cursor - 1) for column in self.tape))
+        height = event.price if side == BID else -event.price
+        message = Message(event.kind, event.side == side, height, event.size, event.entered)
+        order, fill = queue.after_event(order, message, self.flattery)
+        return queue.within(order, self._levels(cursor, side)), fill
 
     def _shown(self, state: State) -> tuple[Levels, Levels]:
         row = _at(self.tape.shown, state.cursor)

@@ -55,6 +55,9 @@ class Flattery(NamedTuple):
     whole_order: Any = False  # one share is enough to fill all of it
 
 
+HONEST_FILLS = Flattery()
+
+
 def no_order() -> Order:
     return Order(*(jnp.int32(value) for value in (-FAR, 0, 0, 0)))
 
@@ -65,9 +68,7 @@ def placed(order: Order, height: Array, size: Array, levels: Levels, now: Array)
     return select(order.live & (height == order.height) & (size > 0), order, fresh)
 
 
-def after_event(
-    order: Order, event: Message, levels: Levels, flattery: Flattery
-) -> tuple[Order, Array]:
+def after_event(order: Order, event: Message, flattery: Flattery) -> tuple[Order, Array]:
     """The order after one event, and the shares of it that were filled."""
     at_ours, worse = event.height == order.height, event.height < order.height
     known, before_ours = order.ahead != UNKNOWN, event.entered < order.entered
@@ -87,7 +88,12 @@ def after_event(
 
     ahead = jnp.where(passes, 0, jnp.maximum(order.ahead - leaves * event.size, 0))
     left = jnp.where(event.kind == Kind.CLEAR, 0, order.left - fill)
-    return order._replace(left=left, ahead=jnp.minimum(ahead, levels.size_at(order.height))), fill
+    return order._replace(left=left, ahead=ahead), fill
+
+
+def within(order: Order, levels: Levels) -> Order:
+    """No more can be ahead than the book holds. This is also how an unknown queue becomes known."""
+    return order._replace(ahead=jnp.minimum(order.ahead, levels.size_at(order.height)))
 
 
 def seen(order: Order, levels: Levels, ceiling: Array, depth: int, lot: int) -> SideView:

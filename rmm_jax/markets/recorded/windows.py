@@ -11,7 +11,7 @@ import numpy as np
 from rmm_jax.config.schema import Maker
 from rmm_jax.data.tape import ASK, BID, SECOND, Kind, Tape, last_true
 from rmm_jax.markets.interface import FAR
-from rmm_jax.markets.recorded.market import Events, Moments, Recorded
+from rmm_jax.markets.recorded.market import Arrivals, Events, Moments, Recorded
 from rmm_jax.markets.recorded.queue import Flattery
 from rmm_jax.support.errors import InputError
 
@@ -75,9 +75,11 @@ class Piece:
         return np.asarray(moments[:, None] + self.starts[:, None] * SECOND)
 
     def moments(self, maker: Maker) -> Moments:
-        decision, arrival, end = _cursors(self.time, self.times(maker))
-        may_quote = self.is_open[decision] & self.is_open[arrival]
-        return Moments(decision, arrival, end, may_quote.astype(np.int32))
+        return Moments(*_cursors(self.time, self.times(maker)[::2]))
+
+    def arrivals(self, maker: Maker) -> Arrivals:
+        decision, arrival = _cursors(self.time, self.times(maker)[:2])
+        return Arrivals(arrival, self.is_open[decision] & self.is_open[arrival])
 
 
 def pieces(tape: Tape, starts: np.ndarray, seconds: int, maker: Maker) -> Iterator[Piece]:
@@ -99,31 +101,31 @@ def pieces(tape: Tape, starts: np.ndarray, seconds: int, maker: Maker) -> Iterat
         yield _piece(tape, own, seconds, slice(int(shown[first]), last + 1), shown, is_open)
 
 
-def recorded_market(parts: Sequence[Piece], maker: Maker) -> Recorded:
+def recorded_market(parts: Sequence[Piece], maker: Maker, flattery: Flattery) -> Recorded:
     """The windows of all `parts`, one after another, as NumPy arrays."""
     levels = min(part.heights.shape[2] for part in parts)
     events = [
         part.events._replace(entered=part.events.entered + by, shown=part.events.shown + by)
         for part, by in _with_offsets(parts)
     ]
+    moments = [np.add(part.moments(maker), by) for part, by in _with_offsets(parts)]
     return Recorded(
         tape=Events(*map(_joined, zip(*events, strict=True))),
         heights=_joined([part.heights[..., :levels] for part in parts]),
         sizes=_joined([part.sizes[..., :levels] for part in parts]),
-        moments=joined_moments(parts, maker),
+        moments=Moments(*map(_joined, zip(*moments, strict=True))),
+        arrivals=joined_arrivals(parts, maker),
         windows=np.int32(sum(len(part.starts) for part in parts)),
-        flattery=Flattery(),
+        flattery=flattery,
         lot=maker.lot_size,
         slots=_SLOTS,
     )
 
 
-def joined_moments(parts: Sequence[Piece], maker: Maker) -> Moments:
-    moments = []
-    for part, by in _with_offsets(parts):
-        *cursors, may_quote = part.moments(maker)
-        moments.append((*(cursor + by for cursor in cursors), may_quote))
-    return Moments(*map(_joined, zip(*moments, strict=True)))
+def joined_arrivals(parts: Sequence[Piece], maker: Maker) -> Arrivals:
+    arrivals = ((part.arrivals(maker), by) for part, by in _with_offsets(parts))
+    shifted = [own._replace(cursor=own.cursor + by) for own, by in arrivals]
+    return Arrivals(*map(_joined, zip(*shifted, strict=True)))
 
 
 def _with_offsets(parts: Sequence[Piece]) -> Iterator[tuple[Piece, int]]:
@@ -157,13 +159,15 @@ def _piece(
         hidden & ((2 * price == twice_mid) | ~tape.two_sided[event]), Kind.NOTHING, kind
     )
     price = np.clip(np.where(side == BID, np.ceil(price), np.floor(price)), -FAR // 2, FAR // 2)
+    kind = np.where(tape.halted[event], Kind.CLEAR, kind)
     events = Events(
-        kind=np.where(tape.halted[event], Kind.CLEAR, kind),
+        kind=kind,
         side=side,
         price=price,
         size=tape.size[event],
         entered=np.maximum(tape.entered[event] - rows.start, -1),
         trade=tape.trades[event],
+        touches=_touches(kind, side, heights, sizes, shown),
         shown=shown,
         best_bid=heights[shown, BID, 0],
         best_ask=-heights[shown, ASK, 0],
@@ -171,6 +175,25 @@ def _piece(
     events = Events(*(column.astype(np.int32) for column in events))
     time = tape.time[rows.start : rows.stop - 1]
     return Piece(starts, seconds, time, events, heights, sizes, is_open[rows])
+
+
+def _touches(
+    kind: np.ndarray,
+    side: np.ndarray,
+    heights: np.ndarray,
+    sizes: np.ndarray,
+    shown: np.ndarray,
+) -> np.ndarray:
+    """Many events cannot matter to any order on one of the sides, which saves work."""
+    # A side's queues change only with its book. An order that was placed on an older book than
+    # the present one has yet to be measured against the present one.
+    changes = np.roll((heights != np.roll(heights, 1, 0)) | (sizes != np.roll(sizes, 1, 0)), -1, 0)
+    always = (shown != np.arange(len(shown))) | (kind == Kind.CLEAR)
+    touches = np.zeros(len(kind), np.int32)
+    for own in (BID, ASK):
+        direct = np.where(kind == Kind.ADD, side != own, (side == own) & (kind != Kind.NOTHING))
+        touches |= (changes[:, own].any(axis=1) | direct | always) << own
+    return touches
 
 
 def _cursors(time: np.ndarray, moments: np.ndarray) -> np.ndarray:

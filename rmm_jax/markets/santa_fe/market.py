@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -47,7 +47,9 @@ class SantaFe:
     def of(cls, config: Config, flows: Sequence[str | regimes.Flow] = ("stationary",)) -> "SantaFe":
         market = config.market
         return cls(
-            *map(jnp.float32, (market.limit_rate, market.market_rate, market.cancel_rate)),
+            limit_rate=jnp.float32(market.limit_rate),
+            market_rate=jnp.float32(market.market_rate),
+            cancel_rate=jnp.float32(market.cancel_rate),
             flows=tuple(make_flow(flow, config) for flow in flows),
             levels=market.levels,
             shared=market.cancellation == "shared",
@@ -64,6 +66,9 @@ class SantaFe:
     @property
     def families(self) -> int:
         return len(self.flows)
+
+    def one_for_each_flow(self) -> Sequence["SantaFe"]:
+        return [replace(self, flows=(flow,)) for flow in self.flows]
 
     def start(self, key: Words, scenario: Scenario) -> State:
         book, regime = new_book(self.levels), regimes.first_regime(self.flows, scenario)
