@@ -67,7 +67,8 @@ def test_a_stage_that_only_does_harm_hands_back_its_start(rmm, refusal, tmp_path
 
 
 def test_training_in_the_market_improves_a_policy(tmp_path):
-    config = rmm.load_config("smoke", {"A.steps": 5000, "training.keep": "last"})
+    longer = {"A.steps": 5000, "training.episode_events": 500, "training.keep": "last"}
+    config = rmm.load_config("smoke", longer)
     setup = rmm.training_setup(config, "A")
     untrained = setup.plan.agent.policy(setup.plan.agent.initial_weights(rmm.episode_key(0, 0)))
     policies = rmm.train(config, "A", tmp_path) | {"untrained": untrained, "at-best": "at-best"}

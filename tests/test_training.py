@@ -15,7 +15,6 @@ import rmm_jax
 from rmm_jax.evaluation import batch
 from rmm_jax.policies.store import load_trained
 from rmm_jax.support import devices
-from rmm_jax.support.draws import Purpose
 from rmm_jax.support.files import read_csv
 from rmm_jax.training import sharded
 
@@ -178,7 +177,7 @@ def gpu_programs(monkeypatch):
     state = sharded.initialiser.__wrapped__(mesh).eval_shape(key, setup, None)
     assert state.actors.action.shape == (4096,)
     yield sharded.chunk_runner.__wrapped__(mesh, 250), (state, setup), []
-    start, resume = batch.programs.__wrapped__(mesh, Purpose.EVALUATION)
+    start, resume = batch.programs.__wrapped__(mesh)
     params, lanes = (
         rmm_jax.env_params(config, "random", reward=None),
         np.arange(batch.lanes_per_device()),

@@ -18,6 +18,7 @@ class _Change(NamedTuple):
     key: str
     old: Any  # for a setting that did not exist, the value that behaves as before
     new: Any
+    only_in_a_preset: bool = False
 
 
 _CHANGES = (
@@ -29,7 +30,9 @@ _CHANGES = (
     _Change(2, "training.action_gap", 0.0, 0.6),
     _Change(2, "training.validations", 20, 10),
     _Change(2, "training.keep", "last", "best"),
-    _Change(2, "training.selection_rounds", 16, 2),  # in the preset `smoke`
+    _Change(2, "training.selection_rounds", 16, 2, only_in_a_preset=True),
+    _Change(2, "training.validation_episodes", 32, 16, only_in_a_preset=True),
+    _Change(2, "training.episode_events", 500, 200, only_in_a_preset=True),
     _Change(2, "C.n_step", 3, 4),
     _Change(2, "bandit.sharpness", (0.0, 0.5), (0.0, 1.5)),
     _Change(2, "bandit.uniform_share", (1.0, 0.5), (1.0, 0.2)),
@@ -47,11 +50,12 @@ def with_old_defaults(config: Config, stored: Config, defaults: int, table: str 
     ours, theirs = flatten(asdict(config)), flatten(asdict(stored))
     kept = {
         key: old
-        for since, key, old, new in _CHANGES
+        for since, key, old, new, _ in _CHANGES
         if since > defaults and key.startswith(table) and (theirs[key], ours[key]) == (old, new)
     }
     return with_settings(config, kept)
 
 
 def _former(defaults: int) -> dict[str, Any]:
-    return {change.key: change.old for change in reversed(_CHANGES) if change.since > defaults}
+    later = (change for change in reversed(_CHANGES) if change.since > defaults)
+    return {change.key: change.old for change in later if not change.only_in_a_preset}

@@ -65,7 +65,11 @@ def run_episodes(
     )
     shared = devices.put((policy, replace(params, sensor=policy.sensor)), mesh, WHOLE)
     # Starting needs only this much of a policy, so most policies share that program.
-    opening = (shared[0].memory, shared[1], devices.put(np.uint32(seed), mesh, WHOLE))
+    opening = (
+        shared[0].memory,
+        shared[1],
+        devices.put(np.array([seed, purpose], np.uint32), mesh, WHOLE),
+    )
     width = mesh.size * lanes
 
     def chunk(first: int) -> Any:
@@ -74,7 +78,7 @@ def run_episodes(
         return devices.put((indices, chosen), mesh, SPLIT)
 
     started = time.perf_counter()
-    start, resume = programs(mesh, purpose)
+    start, resume = programs(mesh)
     start = start.lower(*opening, *chunk(0)).compile()
     blank = jax.tree.map(
         lambda x, s: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=s),
@@ -103,12 +107,13 @@ def run_episodes(
 
 
 @functools.cache
-def programs(mesh: Mesh, purpose: Purpose) -> tuple[Any, Any]:
+def programs(mesh: Mesh) -> tuple[Any, Any]:
     """Two jitted functions: one starts a chunk of episodes, one runs it to an event count."""
 
     def start(
-        memory: Any, params: EnvParams, seed: Array, indices: Array, scenarios: Scenario | None
+        memory: Any, params: EnvParams, series: Array, indices: Array, scenarios: Scenario | None
     ) -> Play:
+        seed, purpose = series
         keys = jax.vmap(lambda index: episode_key(seed, index, purpose))(indices)
         return jax.vmap(begin, (None, None, 0, 0))(memory, params, keys, scenarios)
 

@@ -27,6 +27,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     # that other devices are using.
     _PASSES: f"tree_reduction_rewriter,{_BARRIERS}cpu-parallel-task-assigner",
 }
+# A quarter of the time to compile, for code that runs six times slower.
+_HASTY_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 _TESTED = "0.10.2"
 _PLAIN_OPERATIONS = frozenset(
     re.findall(
@@ -52,6 +54,14 @@ def jit(function: Callable[..., Any], *, whole_loops: bool = False, **options: A
     wanted = dict(_CPU_OPTIONS)
     if whole_loops:  # the barriers of `materialise` cannot stay in such a function
         function, wanted[_PASSES] = _as_one_call(function), wanted[_PASSES].replace(_BARRIERS, "")
+    return jax.jit(function, compiler_options=_known(tuple(wanted.items())), **options)
+
+
+def jit_for(function: Callable[..., Any], *, brief: bool, **options: Any) -> Any:
+    """`jit`, but if the work is `brief` it compiles in haste, since that is most of the wait."""
+    if not brief or jax.default_backend() != "cpu":
+        return jit(function, **options)
+    wanted = _CPU_OPTIONS | _HASTY_OPTIONS
     return jax.jit(function, compiler_options=_known(tuple(wanted.items())), **options)
 
 

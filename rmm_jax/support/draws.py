@@ -66,10 +66,12 @@ def draw(key: Words, stream: ArrayLike, index: ArrayLike) -> Words:
     return x, y
 
 
-def episode_key(seed: ArrayLike, index: ArrayLike, purpose: int = Purpose.EVALUATION) -> Array:
+def episode_key(
+    seed: ArrayLike, index: ArrayLike, purpose: ArrayLike = Purpose.EVALUATION
+) -> Array:
     """The raw key of episode `index` of `seed`, as `rmm evaluate compare` draws it."""
     # The seed and the purpose share one counter, so no two triples give the same key.
-    family = jnp.asarray(seed).astype(jnp.uint32) * len(Purpose) + int(purpose)
+    family = jnp.asarray(seed).astype(jnp.uint32) * len(Purpose) + jnp.uint32(purpose)
     return jnp.stack(draw((jnp.uint32(0), jnp.uint32(0)), family, index))
 
 

@@ -23,19 +23,20 @@ def training_mesh(envs: int) -> Mesh:
 
 
 @functools.cache
-def initialiser(mesh: Mesh) -> Any:
+def initialiser(mesh: Mesh, brief: bool = False) -> Any:
     """Jitted: (key, setup, weights or None) -> state."""
 
     def initialise(key: Array, setup: Setup, weights: Weights | None) -> TrainState:
         return train_init(key, setup, weights)
 
-    return compiler.jit(
-        jax.shard_map(initialise, mesh=mesh, in_specs=WHOLE, out_specs=LAYOUT, check_vma=False)
+    sharded = jax.shard_map(
+        initialise, mesh=mesh, in_specs=WHOLE, out_specs=LAYOUT, check_vma=False
     )
+    return compiler.jit_for(sharded, brief=brief)
 
 
 @functools.cache
-def chunk_runner(mesh: Mesh, steps: int) -> Any:
+def chunk_runner(mesh: Mesh, steps: int, brief: bool = False) -> Any:
     """Jitted: (state, setup) -> (state, metrics summed over the steps, for each device)."""
 
     def run(state: TrainState, setup: Setup) -> tuple[TrainState, Metrics]:
@@ -49,7 +50,9 @@ def chunk_runner(mesh: Mesh, steps: int) -> Any:
     layout = jax.tree.map(
         lambda spec: NamedSharding(mesh, spec), ((LAYOUT, WHOLE), (LAYOUT, SPLIT))
     )
-    return compiler.jit(sharded, in_shardings=layout[0], out_shardings=layout[1], donate_argnums=0)
+    return compiler.jit_for(
+        sharded, brief=brief, in_shardings=layout[0], out_shardings=layout[1], donate_argnums=0
+    )
 
 
 def put_state(state: TrainState, mesh: Mesh) -> TrainState:

@@ -28,6 +28,7 @@ from rmm_jax.training.job import Job
 from rmm_jax.training.selection import START, Average
 
 StopSignal = Callable[[], int]  # the number of a signal that has come, or 0
+_BRIEF = 2**18  # environments times steps: less than this takes longer to compile than to run
 _log = logging.getLogger(__name__)
 
 
@@ -37,6 +38,7 @@ class StageRun:
     def __init__(self, job: Job, start: Weights | None, saved: Checkpoint | None) -> None:
         self.job, self.config = job, with_sizes(job.config)
         self.steps = self.config.stage(job.stage).steps
+        self.brief = self.steps * self.config.training.envs <= _BRIEF
         self.mesh = sharded.training_mesh(self.config.training.envs)
         self.setup = training_setup(
             self.config, job.stage, job.parts, devices=self.mesh.size, axis=AXIS
@@ -92,7 +94,7 @@ class StageRun:
     def _first_state(self, start: Weights | None, saved: Checkpoint | None) -> TrainState:
         key = episode_key(self.job.seed, STAGES.index(self.job.stage), Purpose.TRAINING)
         arguments = devices.put((key, self.setup, start), self.mesh, WHOLE)
-        initialise = sharded.initialiser(self.mesh)
+        initialise = sharded.initialiser(self.mesh, self.brief)
         if saved is None:
             return initialise(*arguments)
         notes, like = saved.notes, initialise.eval_shape(*arguments)
@@ -110,7 +112,7 @@ class StageRun:
 
     def _chunk(self, setup: Any, steps: int) -> Metrics:
         started = time.monotonic()
-        self.state, metrics = sharded.chunk_runner(self.mesh, steps)(self.state, setup)
+        self.state, metrics = sharded.chunk_runner(self.mesh, steps, self.brief)(self.state, setup)
         weights, metrics = devices.fetch((self.state.learner.weights, metrics))
         self.seconds += time.monotonic() - started
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((weights, metrics))):
