@@ -28,8 +28,8 @@ def test_an_unknown_option_costs_only_speed(monkeypatch, caplog):
 
 @pytest.mark.parametrize("batch", [256, 32_769])
 def test_gradients_agree_with_double_precision(batch):
-    agent = rmm.training_setup(rmm.load_config(), "B").plan.agent
-    weights, rng = rmm.load_policy("B").params, np.random.default_rng(0)
+    policy = rmm.load_policy("B")
+    agent, weights, rng = policy.act, policy.params, np.random.default_rng(0)
     features = rng.uniform(0, 1, (batch, len(agent.feature_names)))
     target = rng.dirichlet(np.ones(agent.settings.atoms), (batch, len(agent.actions)))
 

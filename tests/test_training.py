@@ -133,6 +133,9 @@ def test_a_grid_skips_and_shares_what_is_finished(rmm, refusal, tmp_path):
         f"{np.mean([rows[k + 2]['mean_pnl'] - rows[k]['mean_pnl'] for k in (0, 1)]):+.3f} ±" in out
     )
     assert rmm("grid", study, "--out", tmp_path)[2].count("already finished") == 8
+    for record in tmp_path.glob("study/*/seed-0/*/policy.json"):
+        record.write_text(record.read_text().replace('"devices": 1', '"devices": 3'))
+    assert "devices was 3, now 1" in rmm("grid", study, "--out", tmp_path)[2]
     study.write_text(text.replace("seeds", "sedes"))
     assert "did you mean 'seeds'" in refusal("grid", study, "--out", tmp_path)
 
@@ -182,7 +185,7 @@ def gpu_programs(monkeypatch):
         rmm_jax.env_params(config, "random", reward=None),
         np.arange(batch.lanes_per_device()),
     )
-    play = start.eval_shape(None, params, np.uint32(0), lanes, None)
+    play = start.eval_shape(None, params, key, lanes, None)
     yield resume, (play, rmm_jax.load_policy("C", config), params, np.int32(5000)), [0]
 
 
