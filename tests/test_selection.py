@@ -138,3 +138,13 @@ def test_a_run_of_format_version_2_resumes_as_if_unbroken(tmp_path):
     )
     assert checksum(resumed) == checksum(unbroken)
     assert np.allclose(stored["value"]["kernel"], unbroken["value"]["kernel"], atol=1e-4)
+
+
+@pytest.mark.parametrize(("settings", "inherits"), [({}, False), ({"B.relearn": False}, True)])
+def test_b_relearns_unless_told_to_build_on_a(settings, inherits, tmp_path):
+    still = {"A.steps": 2, "B.steps": 2, "B.learning_rate": 1e-9, "training.keep": "last"}
+    config = rmm.load_config(DATA / "v1" / "config.toml", still | settings)
+    a, b = (
+        policy.params["value"]["kernel"] for policy in rmm.train(config, "B", tmp_path).values()
+    )
+    assert np.allclose(a, b, atol=1e-6) == inherits

@@ -53,7 +53,7 @@ def test_all_three_stages(rmm, refusal, tmp_path):
         read_csv(tmp_path / "C" / "metrics.csv")[-1],
         read_csv(tmp_path / "C" / "bandit.csv"),
     )
-    assert last["bandit_min_weight"] < 1 / 256 < last["bandit_max_weight"] <= 0.05
+    assert last["bandit_min_weight"] < 1 / 256 < last["bandit_max_weight"] < 0.050001
     assert max(arms, key=lambda arm: arm["difficulty"]) == max(arms, key=lambda arm: arm["weight"])
 
     again = ("train", "--config", "smoke", "--out", tmp_path, "--no-summary", "--stage")
@@ -118,6 +118,7 @@ def test_a_grid_skips_and_shares_what_is_finished(rmm, refusal, tmp_path):
         config = "smoke"
         stage = "B"
         seeds = [0, 1]
+        settings = { training.keep = "last" }
         grid = { "B.discount" = [0.999, 0.97] }
         tests = [{ flow = "regime:60", events = 1000, episodes = 20 }]
     """

@@ -33,6 +33,7 @@ _CHANGES = (
     _Change(2, "training.selection_rounds", 16, 2, only_in_a_preset=True),
     _Change(2, "training.validation_episodes", 32, 16, only_in_a_preset=True),
     _Change(2, "training.episode_events", 500, 200, only_in_a_preset=True),
+    _Change(2, "B.relearn", False, True),
     _Change(2, "C.n_step", 3, 4),
     _Change(2, "bandit.sharpness", (0.0, 0.5), (0.0, 1.5)),
     _Change(2, "bandit.uniform_share", (1.0, 0.5), (1.0, 0.2)),

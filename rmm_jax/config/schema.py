@@ -141,6 +141,7 @@ class Stage:
     flows: tuple[str, ...] = ("regime:60",)
     features: tuple[str, ...] = _one_of(("book", "belief", "exposure"), *FEATURE_GROUPS)
     warm_start: bool = True
+    relearn: bool = False
     anchor: float = _within(0.0, 0, 1e6)
 
 
@@ -171,7 +172,7 @@ class Config:
     A: Stage = Stage(
         steps=20_000, learning_rate=3e-3, discount=0.97, flows=("stationary",), features=("book",)
     )
-    B: Stage = Stage()
+    B: Stage = Stage(relearn=True)
     C: Stage = Stage(steps=20_000, learning_rate=5e-4, n_step=4, flows=("random", "correlated"))
     bandit: Bandit = Bandit()
 

@@ -37,6 +37,15 @@ class Job:
     def devices(self) -> int:
         return int(training_mesh(with_sizes(self.config).training.envs).size)
 
+    @property
+    def relearns(self) -> bool:
+        """Whether the stage learns from fresh weights, and its start is only the policy to beat.
+
+        Weights that the user named, or asked to stay near, are always built on.
+        """
+        stage = self.config.stage(self.stage)
+        return stage.relearn and self.init is None and not stage.anchor
+
     @functools.cached_property
     def fingerprints(self) -> dict[str, str]:
         return fingerprints(self.config, self.stage, self.parts)

@@ -49,9 +49,9 @@ class StageRun:
         # What the stage may hand back, by step.
         self.candidates: dict[int, Weights] = {}
         self.average = Average(None)
-        self.state = self._first_state(start, saved)
+        self.state = self._first_state(None if job.relearns else start, saved)
         if start is not None and self._selects:
-            self.candidates[START] = devices.fetch(self.state.learner.start)
+            self.candidates[START] = devices.fetch(start)
         self.good_weights = devices.fetch(self.state.learner.weights)
 
     @property
