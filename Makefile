@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The CUDA build of JAX, where there is an NVIDIA card.
 CUDA := $(shell nvidia-smi -L >/dev/null 2>&1 && echo ,cuda)
 
-.PHONY: train test lint bench paper studies setup
+.PHONY: train test lint bench bench-backtest paper studies setup
 
 train: setup
 	$(BIN)/python train.py --stage C --resume $(ARGS)
@@ -21,12 +21,21 @@ lint: setup
 bench: setup
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
+# TAPE is Databento's sample of ESH4. hftbacktest needs an older NumPy, and so its own environment.
+bench-backtest: setup
+	$(PYTHON) -m venv $(VENV)/peer
+	$(VENV)/peer/bin/pip install --quiet hftbacktest==2.4.4
+	$(BIN)/python benchmarks/backtest_speed.py $(TAPE) $(VENV)/peer/bin/python
+
 paper: setup
 	$(BIN)/python evaluate.py paper --out report $(ARGS)
 
 # Trains every study, then remakes the shipped policies and the docs' tables from the results.
 studies: setup
-	for study in studies/*.toml; do $(BIN)/rmm grid $$study --devices 1 --results $${study%.toml}.csv || exit; done
+	for study in studies/*.toml; do \
+		case $$study in *_two_devices.toml) devices=2;; *) devices=1;; esac; \
+		$(BIN)/rmm grid $$study --devices $$devices --results $${study%.toml}.csv || exit; \
+	done
 	$(BIN)/python scripts/ship.py
 	$(BIN)/python scripts/update_docs.py
 

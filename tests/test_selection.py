@@ -17,15 +17,23 @@ from rmm_jax.support.errors import Interrupted
 from rmm_jax.support.files import read_csv
 from rmm_jax.training import checkpoint
 from rmm_jax.training.fingerprints import edited, fingerprints
-from rmm_jax.training.selection import START, Average, choose, finalists
+from rmm_jax.training.selection import START, Average, Outcome, choose, finalists
 
 
-def race(means, noise=0.1):
-    def score(step, number):
-        shared = np.random.default_rng(number).normal(0, 0.3, 100)
-        return means[step] + shared + np.random.default_rng([step, number]).normal(0, noise, 100)
+def race(means, penalties=None, **options):
+    def play(step, number):
+        shared = np.random.default_rng(number).normal(0, 0.3, (2, 50))
+        score = means[step] + shared + np.random.default_rng([step, number]).normal(0, 0.1, (2, 50))
+        return Outcome(score, score + np.reshape((penalties or {}).get(step, 0), (-1, 1)))
 
-    return choose(list(means), score, Training())
+    return choose(list(means), play, Training(), **options)
+
+
+def test_a_higher_score_that_costs_pnl_in_one_flow_does_not_replace_the_start():
+    means, penalties = {START: 1.0, 10: 1.1, 20: 1.2}, {START: 0.5, 10: 0.5, 20: [0.5, 0.2]}
+    assert race(means, penalties).step == 20
+    assert race(means, penalties, protect_pnl=True).step == 10
+    assert race(means, penalties | {10: 0.3}, protect_pnl=True).step == START
 
 
 def test_the_best_candidate_wins_and_a_poor_one_stops_early():

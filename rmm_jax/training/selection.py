@@ -15,28 +15,36 @@ START = 0  # the step of the policy that the stage was given
 _CLEARLY_WORSE = 3  # paired standard errors behind the leader
 _log = logging.getLogger(__name__)
 
-# (a candidate's step, the round) -> its score in each of that round's episodes
-Scorer = Callable[[int, int], np.ndarray]
+
+class Outcome(NamedTuple):
+    """float[flows, episodes] each. An episode is the same for every candidate."""
+
+    score: np.ndarray  # PnL less the inventory penalties
+    pnl: np.ndarray
+
+
+Player = Callable[[int, int], Outcome]  # (a candidate's step, the round) -> how it did
 
 
 class Choice(NamedTuple):
     step: int
-    scores: dict[int, np.ndarray]  # by step; episode i is the same for every candidate
+    outcomes: dict[int, Outcome]  # by step
 
     def rows(self) -> list[dict[str, Any]]:
         """One for each candidate, with its paired gap to the chosen one."""
         rows = []
-        for step, scores in self.scores.items():
-            gap, error = _paired(scores, self.scores[self.step])
+        for step, (scores, pnl) in self.outcomes.items():
+            gap, error = _paired(scores, self.outcomes[self.step].score)
             rows.append(
                 {
                     "step": step,
                     "chosen": int(step == self.step),
-                    "episodes": len(scores),
+                    "episodes": scores.size,
                     "score": float(scores.mean()),
-                    "score_sem": known(standard_error(scores)),
+                    "score_sem": known(standard_error(scores.ravel())),
                     "gap": gap,
                     "gap_sem": known(error),
+                    "pnl": float(pnl.mean()),
                 }
             )
         return rows
@@ -67,28 +75,44 @@ def finalists(curve: Mapping[int, float], training: Training) -> list[int]:
     return sorted([*others[: training.finalists - 1], last])
 
 
-def choose(steps: list[int], score: Scorer, training: Training) -> Choice:
+def choose(steps: list[int], play: Player, training: Training, protect_pnl: bool = False) -> Choice:
     """Play rounds of fresh episodes until the leader's score is known well enough.
 
     A candidate that falls clearly behind plays no more. The start gives way only to a leader that
-    beats it by a standard error, so that luck alone seldom replaces it.
+    beats it by a standard error, so that luck alone seldom replaces it. With `protect_pnl`, it
+    never gives way to one that earns less than it in some flow.
     """
-    scores, playing = {step: np.empty(0) for step in steps}, list(steps)
+    seen: dict[int, Outcome] = {}
+    playing = list(steps)
+
+    def earns_more(step: int, errors: float) -> bool:
+        if not protect_pnl or START not in steps or step == START:
+            return True
+        flows = zip(seen[step].pnl, seen[START].pnl, strict=True)
+        return all(_leads(own, starts, errors) for own, starts in flows)
+
     for number in range(training.selection_rounds):
         for step in playing:
-            scores[step] = np.append(scores[step], score(step, number))
-        leader = max(playing, key=lambda step: scores[step].mean())
-        best = scores[leader]
-        playing = [s for s in playing if not _leads(best, scores[s], _CLEARLY_WORSE)]
-        if standard_error(best) <= training.selection_error * abs(best.mean()):
+            new = play(step, number)
+            seen[step] = Outcome(*np.append(seen[step], new, axis=2)) if number else new
+        eligible = [step for step in playing if earns_more(step, 0)] or [START]
+        leader = max(eligible, key=lambda step: seen[step].score.mean())
+        best = seen[leader].score
+        playing = [
+            step
+            for step in playing
+            if not _leads(best, seen[step].score, _CLEARLY_WORSE)
+            or (step == START and not earns_more(leader, _CLEARLY_WORSE))
+        ]
+        if standard_error(best.ravel()) <= training.selection_error * abs(best.mean()):
             break
-    keeps_start = START in playing and not _leads(best, scores[START], 1)
-    return Choice(START if keeps_start else leader, scores)
+    keeps_start = START in playing and not _leads(best, seen[START].score, 1)
+    return Choice(START if keeps_start else leader, seen)
 
 
 def announce(stage: str, choice: Choice) -> None:
-    chosen = choice.scores[choice.step]
-    score = f"{chosen.mean():.4g} ± {standard_error(chosen):.2g}"
+    chosen = choice.outcomes[choice.step].score
+    score = f"{chosen.mean():.4g} ± {standard_error(chosen.ravel()):.2g}"
     if choice.step == START:
         _log.warning(
             "stage %s found nothing better than the policy that it started from, and hands that "
@@ -97,9 +121,9 @@ def announce(stage: str, choice: Choice) -> None:
             score,
         )
         return
-    if START in choice.scores:
+    if START in choice.outcomes:
         score += ", which is {:.3g} ± {:.2g} above its start".format(
-            *_paired(chosen, choice.scores[START])
+            *_paired(chosen, choice.outcomes[START].score)
         )
     _log.info("stage %s keeps step %s: validation score %s", stage, f"{choice.step:,}", score)
 
@@ -111,6 +135,6 @@ def _leads(a: np.ndarray, b: np.ndarray, errors: float) -> bool:
 
 def _paired(a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
     """The mean of a - b and its standard error, over the episodes that both played."""
-    shared = min(len(a), len(b))
-    difference = a[:shared] - b[:shared]
+    shared = min(a.shape[-1], b.shape[-1])
+    difference = np.ravel(a[..., :shared] - b[..., :shared])
     return float(difference.mean()), standard_error(difference)

@@ -177,13 +177,14 @@ class StageRun:
         title = f"stage {self.job.stage}, choosing (may end early)"
         with progress(title, len(steps) * training.selection_rounds, "trials") as advance:
 
-            def score(step: int, number: int) -> np.ndarray:
+            def play(step: int, number: int) -> selection.Outcome:
                 policy = self.setup.plan.agent.policy(self.candidates[step])
-                scores = validation.selection_scores(policy, self.setup.env, self.config, number)
+                outcome = validation.selection_round(policy, self.setup.env, self.config, number)
                 advance(1)
-                return scores
+                return outcome
 
-            choice = selection.choose(steps, score, training)
+            # A start that the user named may have had another φ, and so rightly earn more.
+            choice = selection.choose(steps, play, training, protect_pnl=self.job.init is None)
         selection.announce(self.job.stage, choice)
         if devices.is_leader():
             write_csv(self.job.folder / "selection.csv", choice.rows())

@@ -20,6 +20,7 @@ from rmm_jax.policies.policy import Policy
 from rmm_jax.support import compiler
 from rmm_jax.support.draws import Purpose
 from rmm_jax.training.history import Row
+from rmm_jax.training.selection import Outcome
 
 _EDGE_MASS_LIMIT = 0.1
 _LONGER = 2  # than a training episode, so that less of the time goes to warming up
@@ -51,11 +52,14 @@ def validation_row(policy: Policy, params: EnvParams, config: Config) -> Row:
     }
 
 
-def selection_scores(policy: Policy, params: EnvParams, config: Config, number: int) -> np.ndarray:
-    """The scores of round `number` of the final choice, whose episodes are new to the curve."""
+def selection_round(policy: Policy, params: EnvParams, config: Config, number: int) -> Outcome:
+    """Round `number` of the final choice, whose episodes are new to the curve."""
     training = config.training
     longer = replace(params, events=jnp.int32(min(_LONGER * training.episode_events, MAX_EVENTS)))
-    return _score(_play(policy, longer, 2 * training.validation_episodes, 1 + number), config)
+    episodes = 2 * training.validation_episodes
+    results = _play(policy, longer, episodes, 1 + number)
+    money = (_score(results, config), results.pnl.astype(float) * config.market.tick_size)
+    return Outcome(*(values.reshape(-1, episodes) for values in money))
 
 
 def bandit_row(bandit: Bandit, progress: float, config: Config) -> Row:
