@@ -48,6 +48,14 @@ def test_the_start_stays_unless_it_is_beaten(later):
     assert race({START: 1.0, 10: later}).step == START
 
 
+def test_a_tie_between_checkpoints_goes_to_the_last():
+    def winner(lead):
+        scores = {10: 1 + lead + np.array([[0.01, -0.01] * 50]), 20: np.ones((1, 100))}
+        return choose([10, 20], lambda step, _: Outcome(*[scores[step]] * 2), Training()).step
+
+    assert (winner(0.0005), winner(0.002)) == (20, 10)
+
+
 def test_the_last_step_is_always_a_finalist():
     assert finalists({10: 0.2, 20: 0.9, 30: 0.5, 40: 0.1}, Training(finalists=3)) == [20, 30, 40]
 

@@ -78,9 +78,9 @@ def finalists(curve: Mapping[int, float], training: Training) -> list[int]:
 def choose(steps: list[int], play: Player, training: Training, protect_pnl: bool = False) -> Choice:
     """Play rounds of fresh episodes until the leader's score is known well enough.
 
-    A candidate that falls clearly behind plays no more. The start gives way only to a leader that
-    beats it by a standard error, so that luck alone seldom replaces it. With `protect_pnl`, it
-    never gives way to one that earns less than it in some flow.
+    A candidate that falls clearly behind plays no more. Within a standard error is a tie, which goes
+    to the start, or else to the last step, so that luck seldom decides. With `protect_pnl`, the
+    start never gives way to a candidate that earns less than it in some flow.
     """
     seen: dict[int, Outcome] = {}
     playing = list(steps)
@@ -106,8 +106,11 @@ def choose(steps: list[int], play: Player, training: Training, protect_pnl: bool
         ]
         if standard_error(best.ravel()) <= training.selection_error * abs(best.mean()):
             break
-    keeps_start = START in playing and not _leads(best, seen[START].score, 1)
-    return Choice(START if keeps_start else leader, seen)
+    for favourite in (max(steps), START):
+        qualifies = favourite in playing and earns_more(favourite, 0)
+        if qualifies and not _leads(seen[leader].score, seen[favourite].score, 1):
+            leader = favourite
+    return Choice(leader, seen)
 
 
 def announce(stage: str, choice: Choice) -> None:
