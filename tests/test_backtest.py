@@ -16,7 +16,9 @@ from rmm_jax.adapters.gymnasium import MarketMakingEnv
 from rmm_jax.adapters.gymnax import MarketMaking
 from rmm_jax.data.days import read_days
 from rmm_jax.data.tape import Kind
+from rmm_jax.evaluation import replay
 from rmm_jax.evaluation.statistics import effective_count
+from rmm_jax.support import compiler
 from rmm_jax.support.files import read_csv
 
 TERMS = {"maker.delay_seconds": 0.1, "maker.max_inventory": 2}
@@ -401,3 +403,12 @@ def test_real_tapes_to_the_cent_and_the_share(file, delay, expected):
     summary = rmm.backtest(next(SHARED.rglob(file)), names, config, start=start, end=end).summary()
     rows = [(row["total_pnl"], row["shares_traded"]) for row in summary["policies"]]
     assert (summary["episodes"], rows) == (episodes, list(expected.values()))
+
+
+@pytest.mark.skipif(jax.__version__ != compiler._TESTED, reason="the mark is for one release")
+@pytest.mark.parametrize("name", ["at-best", "glft:1e-3"])
+def test_the_command_compiles_a_plain_policy_whole(name, tape):
+    params = rmm.read_recording(tape, CONFIG, **MINUTE).params(reward=None)
+    keys = np.zeros((len(params.moments.end), 2), np.uint32)
+    program = replay._jitted().lower(rmm.load_policy(name), params, keys, room=2000)
+    assert "xla_cpu_small_call" in program.as_text()

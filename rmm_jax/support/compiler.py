@@ -36,6 +36,7 @@ _PLAIN_OPERATIONS = frozenset(
         """abs add and broadcast_in_dim ceil clamp concatenate cond convert_element_type div
         dynamic_slice dynamic_update_slice eq exp floor gather ge gt integer_pow iota jit le log
         log1p lt lt_to max min mul ne neg not optimization_barrier or reduce_and reduce_or
+        reduce_max reduce_min
         reduce_sum rem reshape round scan select_n shift_left shift_right_logical sign slice squeeze
         stack sub transpose unstack while xor random_wrap random_unwrap""",
     )

@@ -78,9 +78,9 @@ def finalists(curve: Mapping[int, float], training: Training) -> list[int]:
 def choose(steps: list[int], play: Player, training: Training, protect_pnl: bool = False) -> Choice:
     """Play rounds of fresh episodes until the leader's score is known well enough.
 
-    A candidate that falls clearly behind plays no more. Within a standard error is a tie, which goes
-    to the start, or else to the last step, so that luck seldom decides. With `protect_pnl`, the
-    start never gives way to a candidate that earns less than it in some flow.
+    A candidate that falls clearly behind plays no more. Within a standard error is a tie, which
+    goes to the start, or else to the last step, so that luck seldom decides. With `protect_pnl`,
+    the start never gives way to a candidate that earns less than it in some flow.
     """
     seen: dict[int, Outcome] = {}
     playing = list(steps)
