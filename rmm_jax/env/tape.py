@@ -1,38 +1,27 @@
 """Real order flow as an environment: one episode for each window of time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 
-from rmm_jax.config.checks import require_whole
 from rmm_jax.config.loading import as_config, with_settings
-from rmm_jax.config.names import parse_clock
 from rmm_jax.config.schema import BACKTEST_DELAY, Config
-from rmm_jax.data.days import Paths, read_days
-from rmm_jax.data.tape import DAY, Tape, clock
+from rmm_jax.data.days import Paths
 from rmm_jax.env.params import EnvParams, RewardFunction, in_market
 from rmm_jax.maker.account import default_reward
 from rmm_jax.markets.interface import FAR
+from rmm_jax.markets.queue import HONEST_FILLS, Flattery
+from rmm_jax.markets.recorded.days import Clock, checked_hours, read_pieces
 from rmm_jax.markets.recorded.market import Arrivals
-from rmm_jax.markets.recorded.queue import HONEST_FILLS, Flattery
 from rmm_jax.markets.recorded.windows import (
-    Hours,
     Piece,
-    Windows,
-    covered,
-    find_windows,
     joined_arrivals,
-    pieces,
     recorded_market,
 )
-from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Progress, silent
-
-Clock = str | int | None  # "10:00", or seconds after midnight
-_MAX_HELD_EVENTS = 2**27
 
 
 @dataclass(frozen=True)
@@ -74,14 +63,7 @@ def read_recording(
 ) -> Recording:
     """Every window of every day in LOBSTER or Databento files, in order."""
     config, hours = tape_config(config), checked_hours(start, end, episode_seconds)
-    days, events = [], 0
-    for tape, windows in days_with_windows(paths, config, hours, symbol, progress):
-        own = list(pieces(tape, windows.starts, episode_seconds, config.maker))
-        days.append(((tape.label, tape.time[0]), own))
-        if (events := events + sum(len(piece.time) for piece in own)) > _MAX_HELD_EVENTS:
-            raise InputError(f"a recording holds up to {_MAX_HELD_EVENTS:,} events; use backtest")
-    days.sort(key=lambda day: day[0])
-    return Recording([piece for _, own in days for piece in own], config)
+    return Recording(read_pieces(paths, config, hours, symbol, progress), config)
 
 
 def tape_config(config: Config | str | Path | None) -> Config:
@@ -89,34 +71,3 @@ def tape_config(config: Config | str | Path | None) -> Config:
     if config is None:
         return with_settings(as_config(None), BACKTEST_DELAY)
     return as_config(config)
-
-
-def checked_hours(start: Clock, end: Clock, episode_seconds: int) -> Hours:
-    require_whole("the seconds of an episode", episode_seconds, 1, DAY)
-    first, last = (None if time is None else parse_clock(time) for time in (start, end))
-    if (DAY if last is None else last) - (first or 0) < episode_seconds:
-        raise InputError(
-            f"from {clock(first or 0)} to {clock(DAY if last is None else last)} there is no room "
-            f"for an episode of {episode_seconds} seconds"
-        )
-    return Hours(first, last, episode_seconds)
-
-
-def days_with_windows(
-    paths: Paths, config: Config, hours: Hours, symbol: str | None, progress: Progress
-) -> Iterator[tuple[Tape, Windows]]:
-    """Every day, with its windows. If no day has any, it ends by saying why."""
-    found, halted, name = 0, 0, ""
-    spans: list[int] = []
-    for tape in read_days(paths, config.market.tick_size, symbol, progress=progress):
-        windows, name = find_windows(tape, hours), name or tape.name
-        found, halted = found + len(windows.starts), halted + windows.halted
-        spans += covered(tape)
-        yield tape, windows
-        del tape
-    if not found:
-        cause = "every window starts in a halt" if halted else "covers no whole window"
-        raise InputError(
-            f"{name} runs from {clock(min(spans))} to {clock(max(spans))} on its own clock, and "
-            f"{cause}; change --from, --to or --episode-seconds"
-        )

@@ -16,12 +16,13 @@ from rmm_jax.config.loading import with_settings
 from rmm_jax.config.schema import MAX_SEED, Config
 from rmm_jax.data.days import Paths
 from rmm_jax.data.tape import SECOND, Kind, Tape, clock
-from rmm_jax.env.tape import Clock, Recording, checked_hours, days_with_windows, tape_config
+from rmm_jax.env.tape import Recording, tape_config
 from rmm_jax.evaluation import statistics
 from rmm_jax.evaluation.familiarity import warn_if_unfamiliar
 from rmm_jax.evaluation.ledger import PARTS, Columns, Ledger, Mids, draw_up, joined
 from rmm_jax.evaluation.replay import run_steps
-from rmm_jax.markets.recorded.queue import Flattery
+from rmm_jax.markets.queue import Flattery
+from rmm_jax.markets.recorded.days import Clock, checked_hours, days_with_windows
 from rmm_jax.markets.recorded.windows import Piece, Windows, pieces
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.resolve import Policies, named_policies

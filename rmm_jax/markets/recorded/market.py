@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from rmm_jax.data.tape import ASK, BID
-from rmm_jax.markets.interface import FAR, Happening, Quotes, Scenario, SideView, Status, Timing
-from rmm_jax.markets.recorded import queue
-from rmm_jax.markets.recorded.queue import Flattery, Levels, Message, Order
+from rmm_jax.markets import queue
+from rmm_jax.markets.interface import Happening, Quotes, Scenario, SideView, Status, Timing
+from rmm_jax.markets.queue import Flattery, Levels, Message, Order
 from rmm_jax.support.draws import Words
 
 _STATIC = {"static": True}
@@ -105,29 +105,18 @@ class Recorded:
         self, state: State, quotes: Quotes, room: tuple[Array, Array], enabled: Array
     ) -> State:
         allowed = enabled & (_at(self.arrivals.may_quote, state.window, state.decision) > 0)
+
+        def placed() -> tuple[Order, Order]:
+            orders, book = (state.bid, state.ask), self._shown(state)
+            return queue.requoted(orders, quotes, room, book, self.lot, state.cursor)
+
         # Unlike `cond`, a loop of one turn is still skipped under `vmap` when nobody needs it.
         _, orders = jax.lax.while_loop(
             lambda carry: carry[0],
-            lambda _: (jnp.bool_(False), self._placed(state, quotes, room)),
+            lambda _: (jnp.bool_(False), placed()),
             (allowed, (state.bid, state.ask)),
         )
         return state._replace(bid=orders[BID], ask=orders[ASK])
-
-    def _placed(
-        self, state: State, quotes: Quotes, room: tuple[Array, Array]
-    ) -> tuple[Order, Order]:
-        """Post only: a price that would cross slides back, also from the maker's other order."""
-        bids, asks = self._shown(state)
-
-        def moved(
-            order: Order, wanted: Array, own: Levels, other: Levels, facing: Order, room: Array
-        ) -> Order:
-            opposite = jnp.maximum(other.heights[0], jnp.where(facing.live, facing.height, -FAR))
-            size = jnp.where(wanted > -FAR, jnp.minimum(room, self.lot), 0)
-            return queue.placed(order, jnp.minimum(wanted, -opposite - 1), size, own, state.cursor)
-
-        bid = moved(state.bid, quotes.bid, bids, asks, state.ask, room[BID])
-        return bid, moved(state.ask, -quotes.ask, asks, bids, bid, room[ASK])
 
     def step(self, state: State, key: Words, timing: Timing) -> tuple[State, Happening]:
         """The next event, or the end of the interval. Quotes arrive after the event before them.
@@ -179,10 +168,7 @@ class Recorded:
         return state
 
     def show(self, state: State, depth: int) -> tuple[SideView, SideView]:
-        bids, asks = self._shown(state)
-        bid = queue.seen(state.bid, bids, -asks.heights[0] - 1, depth, self.lot)
-        ask = queue.seen(state.ask, asks, -bids.heights[0] - 1, depth, self.lot)
-        return bid, ask._replace(best=-ask.best)
+        return queue.both_seen((state.bid, state.ask), self._shown(state), depth, self.lot)
 
     def status(self, state: State) -> Status:
         bid, ask = _at(self.tape.best_bid, state.cursor), _at(self.tape.best_ask, state.cursor)

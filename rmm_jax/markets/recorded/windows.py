@@ -11,8 +11,8 @@ import numpy as np
 from rmm_jax.config.schema import Maker
 from rmm_jax.data.tape import ASK, BID, SECOND, Kind, Tape, last_true
 from rmm_jax.markets.interface import FAR
+from rmm_jax.markets.queue import Flattery
 from rmm_jax.markets.recorded.market import Arrivals, Events, Moments, Recorded
-from rmm_jax.markets.recorded.queue import Flattery
 from rmm_jax.support.errors import InputError
 
 MAX_DECISIONS = 1_000_000  # in a window

@@ -1,7 +1,8 @@
-"""The maker's order beside a book that does not know of it: its place in the queue, and its fills.
+"""The maker's order beside a book of price levels: its place in the queue, and its fills.
 
-Both sides use this one code. A price is measured as a *height*, which is the price of a bid and
-minus the price of an ask, so that higher is always more aggressive.
+The recorded and the fitted market share these rules, and both sides use this one code.
+A price is measured as a *height*, which is the price of a bid and minus the price of an ask,
+so that higher is always more aggressive.
 """
 
 from typing import Any, NamedTuple
@@ -9,8 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rmm_jax.data.tape import Kind
-from rmm_jax.markets.interface import FAR, SideView
+from rmm_jax.data.tape import ASK, BID, Kind
+from rmm_jax.markets.interface import FAR, Quotes, SideView
 from rmm_jax.support.trees import select
 
 UNKNOWN = 2**31 - 1  # the size at a price beyond the deepest recorded level
@@ -68,6 +69,26 @@ def placed(order: Order, height: Array, size: Array, levels: Levels, now: Array)
     return select(order.live & (height == order.height) & (size > 0), order, fresh)
 
 
+def requoted(
+    orders: tuple[Order, Order],
+    quotes: Quotes,
+    room: tuple[Array, Array],
+    book: tuple[Levels, Levels],
+    lot: int,
+    now: Array,
+) -> tuple[Order, Order]:
+    """Post only: a price that would cross slides back, also from the maker's other order."""
+
+    def moved(side: int, wanted: Array, facing: Order) -> Order:
+        theirs = book[1 - side].heights[0]
+        opposite = jnp.maximum(theirs, jnp.where(facing.live, facing.height, -FAR))
+        size = jnp.where(wanted > -FAR, jnp.minimum(room[side], lot), 0)
+        return placed(orders[side], jnp.minimum(wanted, -opposite - 1), size, book[side], now)
+
+    bid = moved(BID, quotes.bid, orders[ASK])
+    return bid, moved(ASK, -quotes.ask, bid)
+
+
 def after_event(order: Order, event: Message, flattery: Flattery) -> tuple[Order, Array]:
     """The order after one event, and the shares of it that were filled."""
     at_ours, worse = event.height == order.height, event.height < order.height
@@ -96,7 +117,16 @@ def within(order: Order, levels: Levels) -> Order:
     return order._replace(ahead=jnp.minimum(order.ahead, levels.size_at(order.height)))
 
 
-def seen(order: Order, levels: Levels, ceiling: Array, depth: int, lot: int) -> SideView:
+def both_seen(
+    orders: tuple[Order, Order], book: tuple[Levels, Levels], depth: int, lot: int
+) -> tuple[SideView, SideView]:
+    bid, ask = (
+        _seen(orders[s], book[s], -book[1 - s].heights[0] - 1, depth, lot) for s in (BID, ASK)
+    )
+    return bid, ask._replace(best=-ask.best)
+
+
+def _seen(order: Order, levels: Levels, ceiling: Array, depth: int, lot: int) -> SideView:
     """One side as the maker sees it, in heights. `ceiling` is a tick short of the opposite best."""
 
     def lots(shares: Array) -> Array:
