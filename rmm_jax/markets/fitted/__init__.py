@@ -1,0 +1,1 @@
+"""A generator of order flow, fitted to a tape."""
