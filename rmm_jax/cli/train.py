@@ -63,7 +63,10 @@ def _summary(trained: dict[str, Policy], config: Config) -> list[dict[str, Any]]
     events, episodes = config.training.episode_events, config.training.validation_episodes
     flows = dict.fromkeys([*config.B.flows, *(config.C.flows if "C" in trained else ())])
     trials = [Trial("stationary", events, 16 * episodes)]
-    trials += [Trial(flow, min(20 * events, MAX_EVENTS), 2 * episodes) for flow in flows]
+    trials += [
+        Trial(flow, min(config.training.summary_length * events, MAX_EVENTS), 2 * episodes)
+        for flow in flows
+    ]
     tests = []
     for trial in trials:
         summary = compare(policies, config, **trial._asdict(), progress=progress).summary()

@@ -6,7 +6,7 @@ import typing
 from dataclasses import Field
 from typing import Any
 
-from rmm_jax.config.names import parse_actions, parse_flow
+from rmm_jax.config.names import parse_actions, parse_clock, parse_flow, parse_span
 from rmm_jax.config.schema import STAGES, Config
 from rmm_jax.support.errors import InputError, suggestion
 
@@ -69,6 +69,13 @@ def check_together(config: Config) -> None:
         "maker.delay_seconds must be below maker.decision_seconds": (
             config.maker.delay_seconds < config.maker.decision_seconds
         ),
+        "market.kind is fitted, so market.model must name what `rmm calibrate market` wrote": (
+            market.kind != "fitted" or bool(market.model)
+        ),
+        "market.kind is recorded, so market.tape must name files of order flow": (
+            market.kind != "recorded" or bool(market.tape)
+        ),
+        "market.hours must be two times, or none": len(market.hours) in (0, 2),
         "agent.support must go from low to high": agent.support[0] < agent.support[1],
         "agent.hidden must list 1 to 16 layers": 1 <= len(agent.hidden) <= 16,
         "regimes.time_scales must list 1 to 64 values": 1 <= len(config.regimes.time_scales) <= 64,
@@ -79,6 +86,10 @@ def check_together(config: Config) -> None:
         if not holds:
             raise InputError(message)
     parse_actions(agent.actions)
+    for time in market.hours:
+        parse_clock(time)
+    for span in market.seen:
+        parse_span(span)
     for name in STAGES:
         for flow in config.stage(name).flows:
             parse_flow(flow)

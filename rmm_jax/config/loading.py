@@ -1,8 +1,9 @@
 """Presets, TOML files and overrides."""
 
 import json
+import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import tomli_w
 
 from rmm_jax.config.checks import check_together, checked
-from rmm_jax.config.schema import Config
+from rmm_jax.config.schema import FILE_SETTINGS, Config
 from rmm_jax.support.errors import InputError, suggestion
 from rmm_jax.support.files import read_text, write_atomically
 
@@ -46,6 +47,12 @@ def save_config(path: Path, config: Config) -> None:
         table: {name: value for name, value in settings.items() if value != usual[table][name]}
         for table, settings in asdict(config).items()
     }
+    for key in FILE_SETTINGS:
+        table, name = key.split(".")
+        if name in tables[table]:
+            tables[table][name] = _each_path(
+                tables[table][name], lambda p: _seen_from(path.parent, p)
+            )
     document = {"format_version": FORMAT_VERSION, "extends": "default"}
     write_atomically(path, tomli_w.dumps(document | {name: t for name, t in tables.items() if t}))
 
@@ -123,7 +130,23 @@ def _read(source: str, folder: Path, children: tuple[Path, ...]) -> dict[str, An
     inherited = (
         {} if parent is None else _read(str(parent), path.parent, (*children, path.resolve()))
     )
-    return inherited | flatten(document)
+    own = flatten(document)
+    for key in own.keys() & FILE_SETTINGS:
+        own[key] = _each_path(own[key], lambda name: str(path.parent / name))
+    return inherited | own
+
+
+def _each_path(value: Any, change: Callable[[str], str]) -> Any:
+    if isinstance(value, list | tuple):
+        return [_each_path(item, change) for item in value]
+    return change(value) if value and isinstance(value, str) else value
+
+
+def _seen_from(folder: Path, name: str) -> str:
+    """A relative path stays relative, so that a project's folder can move."""
+    if Path(name).is_absolute():
+        return name
+    return Path(os.path.relpath(Path(name).resolve(), folder.resolve())).as_posix()
 
 
 def _nearest(key: str, known: list[str]) -> str:

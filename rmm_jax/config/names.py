@@ -81,6 +81,15 @@ def parse_clock(time: str | int) -> int:
     return int(seconds)
 
 
+def parse_span(text: str) -> tuple[str, int, int, list[int]]:
+    """The day, the first and last second, and the marks, of one entry of `market.seen`."""
+    match = re.fullmatch(r"(.*) ([\d:]+)-([\d:]+) #((?:[0-9a-f]{8})*)", text)
+    if match is None:
+        raise InputError(f"market.seen: {text!r} is not as `rmm calibrate` writes it")
+    marks = [int(mark, 16) for mark in re.findall(".{8}", match[4])]
+    return match[1], parse_clock(match[2]), parse_clock(match[3]), marks
+
+
 def action_label(action: Sequence[int]) -> str:
     return ",".join({HOLD: "hold", WITHDRAW: "withdraw"}.get(o, str(o)) for o in action)
 

@@ -7,10 +7,11 @@ from typing import Any
 from rmm_jax.support.errors import InputError
 
 STAGES = ("A", "B", "C")
-FEATURE_GROUPS = ("book", "belief", "exposure", "queue", "truth")
+FEATURE_GROUPS = ("book", "belief", "exposure", "queue", "recent", "truth")
 MAX_EVENTS = 20_000_000
 MAX_EPISODES = 10_000_000
 MAX_SEED = 2**30 - 1
+FILE_SETTINGS = ("market.model", "market.tape")  # in a file, these are relative to its folder
 BACKTEST_DELAY = {"maker.delay_seconds": 0.001}  # unless the user names settings
 
 
@@ -35,6 +36,13 @@ class Market:
     tick_size: float = _positive(0.01)
     cancellation: str = _one_of("independent", "independent", "shared")
     warmup_events: int = _within(1000, 0, MAX_EVENTS)
+    kind: str = _one_of("santa-fe", "santa-fe", "fitted", "recorded")
+    model: str = ""
+    reacts: bool = True
+    tape: tuple[str, ...] = ()
+    symbol: str = ""
+    hours: tuple[str, ...] = ()
+    seen: tuple[str, ...] = ()
 
     @property
     def events_per_second(self) -> float:
@@ -68,6 +76,8 @@ class Reward:
     penalty_clock: str = _one_of("event", "event", "decision")
     carry: float = _within(0.0, 0, 1)
     impact: float = _within(0.0, 0, 1e3)
+    markout: float = _within(0.0, 0, 1e6)
+    rebate: float = _within(0.0, -1e3, 1e3)
 
 
 @dataclass(frozen=True)
@@ -128,6 +138,7 @@ class Training:
     finalists: int = _within(2, 1, 1000)
     selection_error: float = _within(0.01, 0, 1)
     selection_rounds: int = _within(16, 1, 10**4)
+    summary_length: int = _within(20, 1, 10**4)
     checkpoint_seconds: float = _within(60.0, 0, 1e6)
 
 

@@ -1,14 +1,18 @@
 """Telling from their contents whether tapes are the same day, or of different instruments."""
 
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from rmm_jax.data.tape import BID, SECOND, Kind, Tape
+from rmm_jax.config.names import parse_span
+from rmm_jax.data.tape import BID, SECOND, Kind, Tape, clock
 from rmm_jax.support.errors import InputError
 
 _RUN = 24  # events in a row that make one mark
 _MARKS = 512  # kept of each day
+_SPAN_MARKS = 8
 _SHARED = 0.1  # of the marks, beyond which two tapes overlap
 _PRICE_RATIO = 1.5
 _MIX = np.uint64(0x9E3779B97F4A7C15)
@@ -58,7 +62,32 @@ class Days:
                 )
 
 
-def _marks(tape: Tape) -> np.ndarray:
+def span_of(tape: Tape, start: float, end: float) -> str:
+    """Some hours of a day, as one line by which they are known again under any file name."""
+    marks = "".join(
+        f"{mark % 2**32:08x}" for mark in _marks(tape, start, end)[:_SPAN_MARKS].tolist()
+    )
+    return f"{_day_name(tape)} {clock(start)}-{clock(math.ceil(end))} #{marks}"
+
+
+def overlap(
+    spans: Iterable[str], tape: Tape, start: float, end: float
+) -> tuple[float, float] | None:
+    """The first hours of `spans` that are also among these hours of the tape."""
+    ours = None
+    for day, first, last, marks in map(parse_span, spans):
+        if max(first, start) < min(last, end):
+            ours = set((_marks(tape) % 2**32).tolist()) if ours is None else ours
+            if not ours.isdisjoint(marks) or (tape.symbol and day == _day_name(tape)):
+                return max(first, start), min(last, end)
+    return None
+
+
+def _day_name(tape: Tape) -> str:
+    return f"{tape.symbol} {tape.label}".strip()
+
+
+def _marks(tape: Tape, start: float = 0, end: float = math.inf) -> np.ndarray:
     """The smallest hashes of runs of events at the best prices.
 
     Files of any depth have those events, and a cut file, or one with rounded times, keeps its runs.
@@ -67,7 +96,8 @@ def _marks(tape: Tape) -> np.ndarray:
     best = tape.prices[rows, tape.side[1:], 0]
     at_best = np.where(tape.side[1:] == BID, tape.price[1:] >= best, tape.price[1:] <= best)
     visible = np.isin(tape.kind[1:], (Kind.ADD, Kind.CANCEL, Kind.EXECUTE))
-    rows = 1 + np.flatnonzero(at_best & visible)
+    inside = (tape.time[1:] >= start * SECOND) & (tape.time[1:] <= end * SECOND)
+    rows = 1 + np.flatnonzero(at_best & visible & inside)
     rows = rows if rows.size else np.arange(len(tape.time))
     events = _hashed(*(column[rows] for column in (tape.kind, tape.side, tape.price, tape.size)))
     run = min(_RUN, len(rows))

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from rmm_jax.env.params import EnvParams
 from rmm_jax.maker import account as money
+from rmm_jax.maker import recent
 from rmm_jax.maker.belief import Belief, belief_step, new_belief
 from rmm_jax.maker.view import View, look
 from rmm_jax.markets.interface import FAR, Happening, Quotes, Scenario, Status, Timing
@@ -47,6 +48,8 @@ class EnvState(NamedTuple):
     decisions: Array
     guarded: Array  # events at which the rule for thin books bound
     elapsed: tuple[Array, Array]  # whole seconds and a fraction, up to the last decision
+    tracker: recent.Tracker | None
+    marked: Array | None  # lots: the recent fills, whose markout the reward still counts
 
     @property
     def finished(self) -> Array:
@@ -97,7 +100,8 @@ def observe(state: EnvState, params: EnvParams) -> View:
     market, sensor = params.market, params.sensor
     inventory = money.whole_lots(state.account.inventory, market.lot)
     truth = market.status(state.market).true_bias if sensor.informed else None
-    return look(*market.show(state.market, sensor.depth), inventory, state.belief, truth, sensor)
+    sides = market.show(state.market, sensor.depth)
+    return look(*sides, inventory, state.belief, truth, state.tracker, sensor)
 
 
 def cold_start(key: Array, params: EnvParams, scenario: Scenario | None = None) -> EnvState:
@@ -121,6 +125,8 @@ def cold_start(key: Array, params: EnvParams, scenario: Scenario | None = None) 
         decisions=zero,
         guarded=zero,
         elapsed=(zero, jnp.float32(0)),
+        tracker=recent.new_tracker() if params.sensor.recent else None,
+        marked=None if params.still_marked is None else jnp.float32(0),
     )
 
 
@@ -138,6 +144,11 @@ def decide(state: EnvState, quotes: Quotes, params: EnvParams, enabled: Array) -
     else:
         in_flight = select(enabled, quotes, state.in_flight)
         state = state._replace(in_flight=in_flight, waiting=state.waiting | enabled)
+    if state.tracker is not None:
+        faded = recent.after_decision(state.tracker)
+        state = state._replace(tracker=select(enabled, faded, state.tracker))
+    if state.marked is not None and params.still_marked is not None:
+        state = state._replace(marked=state.marked * jnp.where(enabled, params.still_marked, 1))
     fraction = state.elapsed[1] + enabled * state.interval.seconds
     return state._replace(
         interval=select(enabled, _new_interval(over=False), state.interval),
@@ -159,7 +170,12 @@ def advance(
         state, happening = _slot(carry[0], carry[1] != 0, params, pause_at)
         return (state, carry[1] + happening.trade), (happening, params.market.status(state.market))
 
+    before = state
     (state, sign), log = jax.lax.scan(slot, (state, jnp.int32(0)), length=params.market.slots)
+    if state.tracker is not None:
+        mids = jnp.append(params.market.status(before.market).twice_mid, log[1].twice_mid)
+        tracker = recent.after_block(state.tracker, sign, mids)
+        state = state._replace(tracker=select(before.events >= 0, tracker, state.tracker))
     state = state._replace(market=params.market.end_block(state.market, sign != 0))
     if state.belief is not None and params.sensor.belief is not None:
         belief, _ = belief_step(state.belief, sign > 0, params.sensor.belief)
@@ -215,10 +231,11 @@ def _rewarded(
         )
     )
     closing = money.closing_cost(inventory, status, params.costs) * after.finished
+    exposed = held if before.marked is None else before.marked
     moment = money.Moment(
         fill=fill,
         edge=twice_edge / 2,
-        drift=held * (status.twice_mid - before.twice_mid) / 2,
+        drift=exposed * (status.twice_mid - before.twice_mid) / 2,
         pressure=held * happening.trade,
         cost=params.costs.fee * jnp.abs(fill) + closing,
         inventory=inventory,
@@ -232,6 +249,7 @@ def _rewarded(
             discount=jnp.where(counts, discount * params.discount, discount),
         ),
         twice_mid=jnp.where(happening.event, status.twice_mid, before.twice_mid),
+        marked=None if before.marked is None else before.marked + fill,
         penalties=before.penalties + counts * money.penalty(moment, params.weights),
     )
 

@@ -1,5 +1,6 @@
 """From settings to the arrays that the environment takes."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
@@ -14,9 +15,9 @@ from rmm_jax.config.loading import as_config
 from rmm_jax.config.schema import MAX_EVENTS, Config
 from rmm_jax.maker.account import Costs, Moment, RewardWeights, default_reward
 from rmm_jax.maker.view import Sensor, full_sensor
+from rmm_jax.markets.build import market_of
 from rmm_jax.markets.interface import Market
 from rmm_jax.markets.regimes import Flow
-from rmm_jax.markets.santa_fe.market import SantaFe
 
 RewardFunction = Callable[[Moment, RewardWeights], Array]
 
@@ -40,10 +41,13 @@ class EnvParams:
     discount: Array  # for each event
     sensor: Sensor
     reward: RewardFunction | None = field(metadata={"static": True})  # None skips the work
+    # For a reward by markout: the share of a fill that is still marked after each decision.
+    still_marked: Array | None
 
     def __init__(self, *in_order: Any, **values: Any) -> None:
         names = [spec.name for spec in fields(self)]
         values |= zip(names, in_order, strict=False)
+        values.setdefault("still_marked", None)
         own = {name: values.pop(name) for name in names}
         vars(self).update(own, market=replace(own["market"], **values) if values else own["market"])
 
@@ -61,7 +65,7 @@ def env_params(
     discount: float | None = None,
     reward: RewardFunction | None = default_reward,
 ) -> EnvParams:
-    """The simulated environment of `config`. Of several flows, each episode draws one.
+    """The environment of `config`. Of several flows, each episode draws one.
 
     `events` defaults to a training episode's, and `discount` to stage B's.
     """
@@ -69,7 +73,7 @@ def env_params(
     events = config.training.episode_events if events is None else events
     require_whole("events", events, 1, MAX_EVENTS)
     flows = [flow] if isinstance(flow, str) or callable(flow) else flow
-    return in_market(SantaFe.of(config, flows), config, events, discount, reward)
+    return in_market(market_of(config, flows), config, events, discount, reward)
 
 
 def in_market(
@@ -94,8 +98,10 @@ def in_market(
             jnp.bool_(weights.penalty_clock == "event"),
             f32(weights.carry),
             f32(weights.impact),
+            f32(weights.rebate),
         ),
         discount=f32(config.B.discount if discount is None else discount),
         sensor=full_sensor(config),
         reward=reward,
+        still_marked=f32(math.exp(-1 / weights.markout)) if weights.markout else None,
     )

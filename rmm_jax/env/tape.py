@@ -63,7 +63,7 @@ def read_recording(
 ) -> Recording:
     """Every window of every day in LOBSTER or Databento files, in order."""
     config, hours = tape_config(config), checked_hours(start, end, episode_seconds)
-    return Recording(read_pieces(paths, config, hours, symbol, progress), config)
+    return Recording(read_pieces(paths, config, hours, symbol, progress)[0], config)
 
 
 def tape_config(config: Config | str | Path | None) -> Config:

@@ -118,8 +118,11 @@ def programs(mesh: Mesh) -> tuple[Any, Any]:
         return jax.vmap(begin, (None, None, 0, 0))(memory, params, keys, scenarios)
 
     def resume(play: Play, policy: Policy, params: EnvParams, pause_at: Array) -> tuple[Play, Any]:
-        block = jax.vmap(lambda one: play_block(one, policy, params, pause_at)[0])
-        play = jax.lax.while_loop(lambda all_: jnp.any(all_.state.events < pause_at), block, play)
+        pauses = jnp.minimum(pause_at, play.state.last_event)  # a tape's windows differ in length
+        block = jax.vmap(lambda one, pause: play_block(one, policy, params, pause)[0])
+        play = jax.lax.while_loop(
+            lambda all_: jnp.any(all_.state.events < pauses), lambda all_: block(all_, pauses), play
+        )
         seen = jax.vmap(lambda state: (result(state, params), env.observe(state, params)))(
             play.state
         )

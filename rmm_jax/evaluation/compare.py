@@ -15,7 +15,8 @@ from rmm_jax.config.schema import MAX_EPISODES, MAX_SEED, Config
 from rmm_jax.env.params import env_params
 from rmm_jax.evaluation import statistics
 from rmm_jax.evaluation.batch import Episodes, run_episodes
-from rmm_jax.markets.regimes import Flow, recorded_orders
+from rmm_jax.markets.interface import Market
+from rmm_jax.markets.regimes import Flow
 from rmm_jax.policies.resolve import Policies, named_policies
 from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.progress import Progress, silent
@@ -110,25 +111,18 @@ def compare(
             "kept",
             100 * guarded,
         )
-    independent = _independent_episodes(recorded_orders(params.flows[0]), runs, config)
+    independent = _independent_episodes(params.market, runs)
     return Comparison(runs, events, config.market.tick_size, independent)
 
 
-def _independent_episodes(
-    recorded: int | None, runs: dict[str, Episodes], config: Config
-) -> float | None:
-    if recorded is None:
+def _independent_episodes(market: Market, runs: dict[str, Episodes]) -> float | None:
+    result = next(iter(runs.values())).result
+    share = market.repeated(float(result.seconds.mean()))
+    if share is None:
         return None
-    seconds = next(iter(runs.values())).result.seconds
-    orders = max(2 * config.market.market_rate * float(seconds.mean()), 1.0)
-    if orders > recorded:
-        _log.warning(
-            "an episode has about %d market orders but the data only %d, so it repeats",
-            orders,
-            recorded,
-        )
-    # Offsets are drawn at random, so two episodes share orders / recorded of their signs.
-    independent = len(seconds) / (1 + (len(seconds) - 1) * min(orders / recorded, 1))
+    if share > 1:
+        _log.warning("an episode needs %.1f times the recorded data, so it repeats", share)
+    independent = len(result.pnl) / (1 + (len(result.pnl) - 1) * min(share, 1))
     _log.warning(
         "replayed episodes overlap: errors and tests count them as %.1f independent ones",
         independent,

@@ -27,7 +27,7 @@ class Moment(NamedTuple):
 
     fill: Array  # lots that the maker bought; negative if it sold
     edge: Array  # fill * (the mid just after - the price)
-    drift: Array  # the inventory before * the mid's move since the last event
+    drift: Array  # the inventory before (or with a markout, the recent fills) * the mid's move
     pressure: Array  # the inventory before * (+1 at a market buy, -1 at a market sell, else 0)
     cost: Array  # the fee, and on the last event the cost of closing
     inventory: Array  # after the event
@@ -44,6 +44,7 @@ class RewardWeights(NamedTuple):
     every_event: Array  # or else once a decision
     carry: Array  # the share of the drift that counts
     impact: Array  # ticks by which a market order is expected to move the price
+    rebate: Array | float = 0.0  # ticks for each lot traded, which training pays and PnL does not
 
 
 def new_account() -> Account:
@@ -83,9 +84,11 @@ def pnl(account: Account, status: Status, costs: Costs) -> Array:
 
 
 def penalty(moment: Moment, weights: RewardWeights) -> Array:
+    """What training holds against the maker besides money: its inventory, less its activity."""
     held = jnp.abs(moment.inventory).astype(jnp.float32)
     charge = weights.inventory_penalty * (held**2 + jnp.maximum(held - weights.wall, 0) ** 2)
-    return jnp.where(weights.every_event | moment.decides, charge, 0.0)
+    charge = jnp.where(weights.every_event | moment.decides, charge, 0.0)
+    return charge - weights.rebate * jnp.abs(moment.fill)
 
 
 def default_reward(moment: Moment, weights: RewardWeights) -> Array:

@@ -18,6 +18,11 @@ _USUAL = {
     "bias": (0.0, 1 / 3),
     "length": (0.65, 1 / 4),
     "exposure": (0.0, 1 / 4),
+    "imbalance": (0.0, 1 / 3),
+    "buys": (0.0, 1 / 2),
+    "rise": (0.0, 1 / 2),
+    "orders": (0.7, 1 / 2),
+    "travel": (0.8, 1 / 2),
 }
 
 
@@ -55,6 +60,14 @@ def named_features(
             features[f"{name}_lead"] = jnp.log1p(side.lead / agent.spread_scale)
             features[f"{name}_queue"] = orders(side.queue)
             features[f"{name}_ahead"] = orders(side.ahead)
+    if view.recent is not None and "recent" in groups:
+        for name, count in (("best", 1), ("near", agent.depth + 1)):
+            bids, asks = (side.depths[:count].sum() for side in sides.values())
+            features[f"{name}_imbalance"] = (bids - asks) / (bids + asks)
+        for name, sums in view.recent._asdict().items():
+            ticks = agent.spread_scale if name in ("rise", "travel") else 1
+            squashed = jnp.sign(sums) * jnp.log1p(jnp.abs(sums) / ticks)
+            features |= {f"recent_{name}_{k}": value for k, value in enumerate(squashed)}
     if view.true_bias is not None and "truth" in groups:
         features["true_bias"] = view.true_bias
     return features

@@ -9,6 +9,7 @@ from jax import Array
 
 from rmm_jax.config.schema import Config
 from rmm_jax.maker.belief import Belief, BeliefModel, belief_model, belief_summary
+from rmm_jax.maker.recent import Recent, Tracker, new_tracker, summary
 from rmm_jax.markets.interface import SideView
 
 
@@ -20,6 +21,7 @@ class Sensor:
     belief: BeliefModel | None = None
     depth: int = field(default=1, metadata={"static": True})
     informed: bool = field(default=False, metadata={"static": True})
+    recent: bool = field(default=False, metadata={"static": True})
 
 
 class View(NamedTuple):
@@ -31,12 +33,14 @@ class View(NamedTuple):
     bid: SideView
     ask: SideView
     true_bias: Array | None  # the latent 2p - 1, for an informed reference alone
+    recent: Recent | None = None  # if the sensor asks for it
 
 
 def full_sensor(config: Config) -> Sensor:
     """Everything that a real maker could know, the belief included."""
     belief = config.belief
-    return Sensor(belief_model(belief.mean_length, belief.nodes, belief.width), config.agent.depth)
+    model = belief_model(belief.mean_length, belief.nodes, belief.width)
+    return Sensor(model, config.agent.depth, recent=True)
 
 
 def look(
@@ -45,6 +49,7 @@ def look(
     inventory: Array,
     belief: Belief | None,
     true_bias: Array | None,
+    tracker: Tracker | None,
     sensor: Sensor,
 ) -> View:
     bias = run_length = jnp.float32(0)
@@ -52,7 +57,10 @@ def look(
         bias, run_length = belief_summary(belief, sensor.belief)
     on_bid, on_ask = bid.live / (1 + bid.queue), ask.live / (1 + ask.queue)
     exposure = (on_bid - on_ask) / (1 + on_bid + on_ask)
-    return View(ask.best - bid.best, inventory, bias, run_length, exposure, bid, ask, true_bias)
+    recent = None if tracker is None else summary(tracker)
+    return View(
+        ask.best - bid.best, inventory, bias, run_length, exposure, bid, ask, true_bias, recent
+    )
 
 
 def view_shape(sensor: Sensor) -> View:
@@ -61,12 +69,15 @@ def view_shape(sensor: Sensor) -> View:
     depths = jax.ShapeDtypeStruct((sensor.depth + 1,), "int32")
     side: Any = (whole, depths, flag, whole, whole, whole, whole)
     numbers: Any = (whole, whole, real, real, real, SideView(*side), SideView(*side))
-    return View._make([*numbers, real if sensor.informed else None])
+    recent = jax.eval_shape(lambda: summary(new_tracker())) if sensor.recent else None
+    return View._make([*numbers, real if sensor.informed else None, recent])
 
 
 def mirrored(view: View) -> View:
     """The view with buying and selling exchanged, and prices negated."""
+    recent = view.recent
     return view._replace(
+        recent=None if recent is None else recent._replace(buys=-recent.buys, rise=-recent.rise),
         inventory=-view.inventory,
         bias=-view.bias,
         exposure=-view.exposure,

@@ -91,6 +91,9 @@ class Market(Protocol):
     def one_for_each_flow(self) -> Sequence["Market"]:
         """This market as several, each with one of its flows."""
 
+    def repeated(self, seconds: float) -> float | None:
+        """The share of its recorded data that an episode so long plays; None if it plays none."""
+
     def start(self, key: Words, scenario: Scenario) -> Any:
         """The state before the warm-up."""
 

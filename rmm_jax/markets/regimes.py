@@ -54,6 +54,11 @@ def recorded_orders(flow: Flow) -> int | None:
     return flow.args[0].size if isinstance(flow, Partial) and flow.func is _from_record else None
 
 
+def replayed_share(flow: Flow, market_orders: float) -> float | None:
+    recorded = recorded_orders(flow)
+    return None if recorded is None else max(market_orders, 1.0) / recorded
+
+
 def scenario_of(episode_key: Words, families: int) -> Scenario:
     """The scenario that an episode meets when nobody chooses one for it."""
     family = (uniform(draw(episode_key, Stream.SCENARIO, 1)[0]) * families).astype(jnp.int32)

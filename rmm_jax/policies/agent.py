@@ -75,13 +75,16 @@ class Agent:
         sensor = full_sensor(schema.Config(agent=self.settings, belief=self.belief))
         believes = "belief" in self.groups or self.own_features is not None
         return replace(
-            sensor, belief=sensor.belief if believes else None, informed="truth" in self.groups
+            sensor,
+            belief=sensor.belief if believes else None,
+            informed="truth" in self.groups,
+            recent="recent" in self.groups,
         )
 
     @property
     def feature_names(self) -> list[str]:
         names: list[str] = []
-        sensor = Sensor(None, self.settings.depth, "truth" in self.groups)
+        sensor = Sensor(None, self.settings.depth, "truth" in self.groups, "recent" in self.groups)
         jax.eval_shape(lambda view: names.extend(self._named_features(view)), view_shape(sensor))
         return names
 

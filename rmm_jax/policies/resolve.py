@@ -61,7 +61,8 @@ def load_policy(
     from rmm_jax.policies.store import load_trained
 
     trained = load_trained(policy_folder(name, config), features, network)
-    if replace(trained.record.config.market, tick_size=config.market.tick_size) != config.market:
+    aside = {name: getattr(config.market, name) for name in ("tick_size", "seen", "model", "tape")}
+    if replace(trained.record.config.market, **aside) != config.market:
         _log.warning("%s was trained in another market than this one", name)
     if not trained.record.finished:
         _log.warning(

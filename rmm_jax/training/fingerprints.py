@@ -17,16 +17,19 @@ from rmm_jax.config.schema import Config
 from rmm_jax.learning.setup import Parts, training_setup
 from rmm_jax.maker.account import MOMENT_SHAPE
 from rmm_jax.maker.view import view_shape
+from rmm_jax.markets.build import contents
+from rmm_jax.markets.flows import make_flow
 from rmm_jax.markets.regimes import recorded_orders
 
 _KEY = np.zeros(2, np.uint32)
-_TRACED_BY = "jax"
+_TRACED_BY, _MARKET = "jax", "market"
 
 
 def fingerprints(config: Config, stage: str, parts: Parts) -> dict[str, str]:
-    """A digest of each part that is the user's own, and of flows that replay a file."""
+    """A digest of each of the user's own parts, and of flows and markets that come from files."""
     setup, own = training_setup(config, stage, parts), parts.names()
     agent, params, digests = setup.plan.agent, setup.env, {}
+    flows = [make_flow(flow, config) for flow in parts.flows or config.stage(stage).flows]
     if "features" in own:
         digests["features"] = _digest(agent.features, view_shape(agent.sensor))
     if "reward" in own:
@@ -35,18 +38,19 @@ def fingerprints(config: Config, stage: str, parts: Parts) -> dict[str, str]:
         weights = jax.eval_shape(agent.initial_weights, _KEY)
         features = np.zeros(len(agent.feature_names), np.float32)
         digests["network"] = _digest(agent.logits, weights, features, _KEY)
-    if "flows" in own or any(map(recorded_orders, params.flows)):
+    if "flows" in own or any(map(recorded_orders, flows)):
         digests["flows"] = _digest(
-            lambda *arguments: [flow(*arguments) for flow in params.flows], _KEY, 0, 0.5
+            lambda *arguments: [flow(*arguments) for flow in flows], _KEY, 0, 0.5
         )
+    if files := contents(config):
+        digests[_MARKET] = f"{files} in lots of {config.maker.lot_size}"
     return digests and digests | {_TRACED_BY: jax.__version__}
 
 
 def edited(ours: Mapping[str, str], theirs: Mapping[str, str]) -> str:
     """Which parts differ, in words. Two releases of JAX trace differently, and cannot tell."""
-    if ours.get(_TRACED_BY) != theirs.get(_TRACED_BY):
-        return ""
-    names = [name for name in ours if theirs.get(name, ours[name]) != ours[name]]
+    comparable = ours if ours.get(_TRACED_BY) == theirs.get(_TRACED_BY) else ours.keys() & {_MARKET}
+    names = [name for name in comparable if theirs.get(name, ours[name]) != ours[name]]
     return "; ".join(f"the code or data of the {name} has changed" for name in names)
 
 

@@ -7,14 +7,21 @@ from typing import Any
 
 from rmm_jax.config.legacy import DEFAULTS
 from rmm_jax.config.loading import differences, flatten
-from rmm_jax.config.schema import STAGES, Config
+from rmm_jax.config.schema import FILE_SETTINGS, STAGES, Config
 from rmm_jax.learning.setup import Parts, with_sizes
 from rmm_jax.policies.record import RECORD, Record, read_record
 from rmm_jax.training.fingerprints import edited, fingerprints
 from rmm_jax.training.sharded import training_mesh
 
 _SIZES = ("envs", "batch", "replay")
-_NO_EFFECT = ("glft.", "maker.lot_size", "training.checkpoint_seconds")
+_NO_EFFECT: tuple[str, ...] = (
+    "glft.",
+    "training.checkpoint_seconds",
+    "training.summary_length",
+    "market.seen",
+)
+# These count through the market's fingerprint, so that its files may move.
+_NO_EFFECT += (*FILE_SETTINGS, "maker.lot_size")
 # These decide which checkpoints are scored, and how, so they matter only if the best is kept.
 _SELECTION = tuple(
     f"training.{start}"

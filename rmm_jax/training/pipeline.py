@@ -10,9 +10,10 @@ import filelock
 
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.legacy import DEFAULTS, with_old_defaults
-from rmm_jax.config.loading import as_config
+from rmm_jax.config.loading import as_config, with_settings
 from rmm_jax.config.schema import MAX_SEED, STAGES, Config
 from rmm_jax.learning.setup import Parts, training_setup
+from rmm_jax.markets.build import data_behind
 from rmm_jax.policies.agent import Agent
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.record import RECORD, read_record
@@ -68,6 +69,7 @@ def train(
             for name in names
         }
         config, defaults = _as_begun(config, out, saved, source)
+        config = _with_its_data(config, source)
         jobs = [Job(config, n, seed, out / n, parts, named, command, defaults) for n in names]
         done = {
             job.stage: load(job.folder)
@@ -127,6 +129,14 @@ def _as_begun(
     if config != asked:
         _log.info("%s builds on an earlier release's work, and keeps that release's defaults", out)
     return config, defaults
+
+
+def _with_its_data(config: Config, source: Trained | None) -> Config:
+    """The policy's record then names all the real order flow behind it, for backtests to check."""
+    inherited = () if source is None else source.record.config.market.seen
+    return with_settings(
+        config, {"market.seen": list(dict.fromkeys(inherited + data_behind(config)))}
+    )
 
 
 def _is_done(job: Job, saved: Checkpoint | None, resume: bool, same_devices: bool) -> bool:

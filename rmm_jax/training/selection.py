@@ -93,8 +93,8 @@ def choose(steps: list[int], play: Player, training: Training, protect_pnl: bool
 
     for number in range(training.selection_rounds):
         for step in playing:
-            new = play(step, number)
-            seen[step] = Outcome(*np.append(seen[step], new, axis=2)) if number else new
+            rounds = [seen[step], play(step, number)] if number else [play(step, number)]
+            seen[step] = Outcome(*np.concatenate(rounds, axis=2))
         eligible = [step for step in playing if earns_more(step, 0)] or [START]
         leader = max(eligible, key=lambda step: seen[step].score.mean())
         best = seen[leader].score

@@ -56,6 +56,9 @@ class Fitted:
     def one_for_each_flow(self) -> Sequence["Fitted"]:
         return [replace(self, flows=(flow,)) for flow in self.flows]
 
+    def repeated(self, seconds: float) -> float | None:
+        return regimes.replayed_share(self.flows[0], float(self.model.market_orders) * seconds)
+
     def start(self, key: Words, scenario: Scenario) -> State:
         sample = _one_of(len(self.model.books.sizes), draw(key, Stream.MARKET, 0)[0])
         book, memory = jax.tree.map(lambda x: x[sample], (self.model.books, self.model.memories))
@@ -119,7 +122,7 @@ class Fitted:
         counters = _DRAWS * state.events + jnp.arange(_DRAWS)
         bits = materialise(jnp.concatenate(draw(key, Stream.LIMIT, counters)))
         model, book = self.model, state.book
-        now = Situation(book, materialise(self._shown(state)), state.memory)
+        now = Situation(book, materialise(self._sizes_shown(state)), state.memory)
         hidden = first_layer(model, now)
         wait = jnp.where(state.wait < 0, draw_wait(model, now, hidden, bits[4]), state.wait)
         move, begins = draw_move(model, now, hidden, wait, state.regime.buy_probability, bits[:4])
@@ -140,14 +143,16 @@ class Fitted:
         )
         return moved, move, fills, begins
 
-    def _shown(self, state: State) -> Book:
-        """The maker's shares count at the first level that is no better than its price."""
+    def _sizes_shown(self, state: State) -> Array:
+        """The maker's shares count at the first level that is no better than its price.
+
+        Its price does not count. On a tape a fresh best price is news, and the generator would
+        follow the maker's as if it were too.
+        """
         heights, sizes = state.book
         left = jnp.stack([order.left * self.reacts for order in state.orders])[:, None]
         own = jnp.stack([order.height for order in state.orders])[:, None]
-        here = (heights <= own) & ((own < heights + state.book.gaps) & (left > 0))
-        improves = here & (jnp.arange(heights.shape[1]) == 0)
-        return Book(jnp.where(improves, own, heights), sizes + here * left)
+        return jnp.asarray(sizes + left * ((heights <= own) & (own < heights + state.book.gaps)))
 
 
 def _filled(
@@ -165,7 +170,8 @@ def _filled(
         front, back = (shares * (shares >= move.size) for shares in (ahead, level_size - ahead))
         in_front = (deed == Deed.EXECUTE) | (uniform(bits) * (front + back) < front)
         entered = jnp.where(removes(deed) & in_front, UNSEEN, _ARRIVED)
-        message = Message(kind, move.side == side, height, move.size, entered)
+        own = move.side == side
+        message = Message(kind, own, jnp.where(own, height, -height), move.size, entered)
         order, fill = materialise(queue.after_event(order, message, HONEST_FILLS))
         after.append(order)
         fills.append(fill)

@@ -11,6 +11,7 @@ from jax import Array
 
 from rmm_jax.data.tape import ASK
 from rmm_jax.markets.fitted.book import Book, Deed, Move, action_of
+from rmm_jax.support.compiler import materialise
 
 TIME_SCALES = np.array([0.005, 0.3, 5.0, 60.0], np.float32)  # seconds
 _COUNTED = 6  # adds and cancellations, each at the best or behind it; executions; hidden trades
@@ -85,6 +86,5 @@ def inputs(memory: Memory, book: Book) -> Array:
     )
     sides = jnp.concatenate([part.astype(jnp.float32) for part in parts], axis=1)
     sides = jnp.where(memory.side == ASK, sides[::-1], sides)
-    return jnp.log(
-        jnp.concatenate([sides.ravel(), jnp.stack([memory.wait + 1e-7, memory.size + 1.0])])
-    )
+    last = jnp.stack([memory.wait + 1e-7, memory.size + 1.0])
+    return materialise(jnp.log(materialise(jnp.concatenate([sides.ravel(), last]))))

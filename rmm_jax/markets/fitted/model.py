@@ -73,6 +73,7 @@ class Model(NamedTuple):
     distances: Bins
     sizes: Bins
     usual_size: Any
+    market_orders: Any  # a second
     # The most that the tape showed. The generator is turned back there, so it cannot run away.
     widest: Any
     largest: Any
@@ -86,12 +87,12 @@ class Situation(NamedTuple):
     """What the choices depend on."""
 
     book: Book  # the others' orders
-    shown: Book  # with the maker's too
+    sizes: Any  # of its levels, with the maker's shares too
     memory: Memory
 
 
 def first_layer(model: Model, now: Situation) -> Array:
-    x = jnp.clip(inputs(now.memory, now.shown), model.low, model.high)
+    x = jnp.clip(inputs(now.memory, now.book._replace(sizes=now.sizes)), model.low, model.high)
     x = materialise((x - model.centre) * model.scale)
     return _dot(x, model.weights.kernel) + model.weights.last[now.memory.action]
 
@@ -182,13 +183,10 @@ def _size_odds(model: Model, hidden: Array, move: Move, whole: Array) -> Array:
 def _at_the_level(
     model: Model, now: Situation, hidden: Array, move: Move
 ) -> tuple[Array, Array, Array]:
-    """The hidden layer once the level is known, the largest distance, and the level's shares.
-
-    A market order meets the maker's shares too, but nobody else can cancel them.
-    """
-    gap = at(now.book.gaps, move.side, move.level)
-    sizes = jnp.where(move.deed == Deed.EXECUTE, now.shown.sizes, now.book.sizes)
-    gap, whole = materialise((gap, at(sizes, move.side, move.level)))
+    """The hidden layer once the level is known, the largest distance, and the level's shares."""
+    gap, whole = materialise(
+        [at(x, move.side, move.level) for x in (now.book.gaps, now.book.sizes)]
+    )
     lots = whole / model.usual_size
     details = (
         jnp.log(gap) - 1,
@@ -212,7 +210,7 @@ def _has_distance(move: Move) -> Array:
 
 def _odds(head: Head, hidden: Array, allowed: Array) -> Array:
     logits = _dot(jax.nn.relu(hidden), head.kernel) + head.bias
-    return jnp.where(allowed, jnp.exp(jnp.clip(logits, -_LARGEST_LOGIT, _LARGEST_LOGIT)), 0)
+    return materialise(jnp.exp(jnp.clip(logits, -_LARGEST_LOGIT, _LARGEST_LOGIT))) * allowed
 
 
 def _pick(odds: Array, bits: Array) -> Array:

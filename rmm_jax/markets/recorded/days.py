@@ -6,6 +6,7 @@ from rmm_jax.config.checks import require_whole
 from rmm_jax.config.names import parse_clock
 from rmm_jax.config.schema import Config
 from rmm_jax.data.days import Paths, read_days
+from rmm_jax.data.identity import span_of
 from rmm_jax.data.tape import DAY, Tape, clock
 from rmm_jax.markets.recorded.windows import Hours, Piece, Windows, covered, find_windows, pieces
 from rmm_jax.support.errors import InputError
@@ -17,16 +18,18 @@ _MAX_HELD_EVENTS = 2**27
 
 def read_pieces(
     paths: Paths, config: Config, hours: Hours, symbol: str | None, progress: Progress
-) -> list[Piece]:
-    """Every window of every day, in order and in memory."""
-    days, events = [], 0
+) -> tuple[list[Piece], list[str]]:
+    """Every window of every day, in order and in memory; and each day's span."""
+    days, spans, events = [], [], 0
     for tape, windows in days_with_windows(paths, config, hours, symbol, progress):
         own = list(pieces(tape, windows.starts, hours.episode_seconds, config.maker))
         days.append(((tape.label, tape.time[0]), own))
+        if own:
+            spans.append(span_of(tape, own[0].starts[0], own[-1].starts[-1] + own[-1].seconds))
         if (events := events + sum(len(piece.time) for piece in own)) > _MAX_HELD_EVENTS:
             raise InputError(f"a recording holds up to {_MAX_HELD_EVENTS:,} events; use backtest")
     days.sort(key=lambda day: day[0])
-    return [piece for _, own in days for piece in own]
+    return [piece for _, own in days for piece in own], spans
 
 
 def checked_hours(start: Clock, end: Clock, episode_seconds: int) -> Hours:

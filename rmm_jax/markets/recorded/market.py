@@ -86,6 +86,9 @@ class Recorded:
     def one_for_each_flow(self) -> Sequence["Recorded"]:
         return [self]
 
+    def repeated(self, seconds: float) -> float | None:
+        return 1 / int(self.windows)
+
     def start(self, key: Words, scenario: Scenario) -> State:
         window, zero = jnp.asarray(scenario.family, jnp.int32), jnp.int32(0)
         cursor = _at(self.moments.decision, window, zero)

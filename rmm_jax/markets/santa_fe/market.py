@@ -70,6 +70,9 @@ class SantaFe:
     def one_for_each_flow(self) -> Sequence["SantaFe"]:
         return [replace(self, flows=(flow,)) for flow in self.flows]
 
+    def repeated(self, seconds: float) -> float | None:
+        return regimes.replayed_share(self.flows[0], 2 * float(self.market_rate) * seconds)
+
     def start(self, key: Words, scenario: Scenario) -> State:
         book, regime = new_book(self.levels), regimes.first_regime(self.flows, scenario)
         return State(book, new_clocks(key, self.pace(book)), scenario, regime)

@@ -1,0 +1,82 @@
+"""From settings to the market that they name."""
+
+import functools
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rmm_jax.config import schema
+from rmm_jax.markets.fitted.market import Fitted
+from rmm_jax.markets.fitted.store import load_model
+from rmm_jax.markets.flows import make_flow
+from rmm_jax.markets.interface import Market
+from rmm_jax.markets.queue import HONEST_FILLS
+from rmm_jax.markets.regimes import Flow
+from rmm_jax.markets.santa_fe.market import SantaFe
+from rmm_jax.support.errors import InputError
+from rmm_jax.support.progress import silent
+
+_FITTED_SLOTS = 6
+_WINDOW_SECONDS = 300
+
+
+def market_of(config: schema.Config, flows: Sequence[str | Flow] = ("stationary",)) -> Market:
+    """A tape has its own flow, and ignores `flows`."""
+    if config.market.kind == "fitted":
+        return fitted_market(config, flows)
+    if config.market.kind == "recorded":
+        return _recorded(config.market, config.maker, _stamps(config.market))[0]
+    return SantaFe.of(config, flows)
+
+
+def fitted_market(config: schema.Config, flows: Sequence[str | Flow] = ("stationary",)) -> Fitted:
+    model, notes = load_model(Path(config.market.model))
+    if notes["tick_size"] != config.market.tick_size:
+        raise InputError(f"{config.market.model} was fitted with a tick of {notes['tick_size']:g}")
+    tilts = tuple(make_flow(flow, config) for flow in flows)
+    reacts = jnp.bool_(config.market.reacts)
+    return Fitted(jax.device_put(model), tilts, reacts, config.maker.lot_size, _FITTED_SLOTS)
+
+
+def data_behind(config: schema.Config) -> tuple[str, ...]:
+    """All the real order flow that these settings and their market come from."""
+    spans: Sequence[str] = ()
+    if config.market.kind == "fitted":
+        spans = load_model(Path(config.market.model))[1]["seen"]
+    if config.market.kind == "recorded":
+        spans = _recorded(config.market, config.maker, _stamps(config.market))[1]
+    return tuple(dict.fromkeys((*config.market.seen, *spans)))
+
+
+def contents(config: schema.Config) -> str:
+    """A digest of the files behind the market, wherever they now are; empty if it has none."""
+    if config.market.kind == "santa-fe":
+        return ""
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(market_of(config)):
+        digest.update(np.ascontiguousarray(leaf).data)
+    return digest.hexdigest()[:16]
+
+
+@functools.lru_cache(maxsize=1)
+def _recorded(
+    market: schema.Market, maker: schema.Maker, stamps: object
+) -> tuple[Market, list[str]]:
+    # The readers take a second to load, which the other markets need not wait for.
+    from rmm_jax.markets.recorded.days import checked_hours, read_pieces
+    from rmm_jax.markets.recorded.windows import recorded_market
+
+    start, end = market.hours or (None, None)
+    hours, config = checked_hours(start, end, _WINDOW_SECONDS), schema.Config(market, maker=maker)
+    pieces, spans = read_pieces(market.tape, config, hours, market.symbol or None, silent)
+    return jax.device_put(recorded_market(pieces, maker, HONEST_FILLS)), spans
+
+
+def _stamps(market: schema.Market) -> object:
+    """Changes when a file does, so that a tape is read once but never goes stale."""
+    paths = (file for name in market.tape for file in (Path(name), *Path(name).rglob("*")))
+    return tuple((file.resolve(), file.stat().st_mtime_ns) for file in paths if file.exists())
