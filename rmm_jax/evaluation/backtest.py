@@ -18,7 +18,7 @@ from rmm_jax.data.days import Paths
 from rmm_jax.data.tape import SECOND, Kind, Tape, clock
 from rmm_jax.env.tape import Recording, tape_config
 from rmm_jax.evaluation import statistics
-from rmm_jax.evaluation.familiarity import warn_if_unfamiliar
+from rmm_jax.evaluation.familiarity import warn_if_seen, warn_if_unfamiliar
 from rmm_jax.evaluation.ledger import PARTS, Columns, Ledger, Mids, draw_up, joined
 from rmm_jax.evaluation.replay import run_steps
 from rmm_jax.markets.queue import Flattery
@@ -52,6 +52,7 @@ class Backtest:
     ledgers: dict[str, Ledger] = field(default_factory=dict)
     flattered: dict[str, dict[str, Columns]] = field(default_factory=dict)  # by policy, then rules
     days: list[dict[str, Any]] = field(default_factory=list)
+    overlaps: list[str] = field(default_factory=list)  # with the data that a policy came from
     events: int = 0  # replayed, counting each policy
     run_seconds: float = 0.0
     compile_seconds: float = 0.0
@@ -70,6 +71,7 @@ class Backtest:
                 for a, b in itertools.combinations(self.ledgers, 2)
             ],
             "days": self.days,
+            "overlaps": self.overlaps,
             "events_per_second": self.events / self.run_seconds,
             "compile_seconds": self.compile_seconds,
         }
@@ -133,7 +135,10 @@ def backtest(
     rules, days = list(RULES) if flattering else [HONEST], []
     for tape, windows in days_with_windows(paths, config, hours, symbol, progress):
         books: dict[tuple[str, str], list[Ledger]] = {(n, r): [] for n in named for r in rules}
-        mids = Mids(tape)
+        mids, starts = Mids(tape), windows.starts
+        for name, policy in named.items() if len(starts) else ():
+            seen = warn_if_seen(name, policy, tape, starts[0], starts[-1] + episode_seconds)
+            result.overlaps += [seen] * bool(seen)
         with progress(tape.label, len(windows.starts) * len(books), "episodes") as advance:
             for piece in pieces(tape, windows.starts, episode_seconds, config.maker):
                 for name in () if result.run_seconds else named:

@@ -1,4 +1,4 @@
-"""Whether a tape looks anything like the market in which a network was trained."""
+"""Whether a tape looks anything like a network's training, or is even part of it."""
 
 import functools
 import logging
@@ -8,13 +8,15 @@ import jax
 import numpy as np
 
 from rmm_jax.config import schema
-from rmm_jax.data.tape import ASK, BID
+from rmm_jax.data.identity import overlap
+from rmm_jax.data.tape import ASK, BID, Tape, clock
 from rmm_jax.env import episode as env
 from rmm_jax.env.params import env_params
 from rmm_jax.markets.recorded.windows import Piece
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support import compiler
 from rmm_jax.support.draws import Purpose, episode_key
+from rmm_jax.support.errors import InputError
 
 _BOOKS = 256
 _FAR = 2  # times beyond the middle 98% of training
@@ -23,14 +25,18 @@ _log = logging.getLogger(__name__)
 
 def warn_if_unfamiliar(name: str, policy: Policy, piece: Piece, maker: schema.Maker) -> None:
     home = getattr(policy.act, "home", None)
-    if home is None:
+    try:
+        books = None if home is None else _books(home, maker.lot_size)
+    except InputError:  # the files of its market are not at hand
+        books = None
+    if books is None:
         return
     rows = piece.events.shown[piece.moments(maker).decision.ravel()]
     on_tape = {
         ("spread", "ticks"): -piece.heights[rows, ASK, 0] - piece.heights[rows, BID, 0],
         ("depth at the best prices", "lots"): np.ceil(piece.sizes[rows, :, 0] / maker.lot_size),
     }
-    for ((what, unit), values), trained in zip(on_tape.items(), _books(home), strict=True):
+    for ((what, unit), values), trained in zip(on_tape.items(), books, strict=True):
         (low, high), usual = np.quantile(trained, [0.01, 0.99]), np.median(values)
         if not low / _FAR <= usual <= high * _FAR:
             _log.warning(
@@ -40,10 +46,24 @@ def warn_if_unfamiliar(name: str, policy: Policy, piece: Piece, maker: schema.Ma
             )
 
 
+def warn_if_seen(name: str, policy: Policy, tape: Tape, start: float, end: float) -> str:
+    """Gives the warning, if the policy came from some of these hours of the tape."""
+    home = getattr(policy.act, "home", None)
+    shared = None if home is None else overlap(home.seen, tape, start, end)
+    if shared is None:
+        return ""
+    warning = (
+        f"{name} came from this very data ({tape.label}, {clock(shared[0])} to "
+        f"{clock(shared[1])}), so its result there is no test"
+    )
+    _log.warning("%s", warning)
+    return warning
+
+
 @functools.cache
-def _books(market: schema.Market) -> Any:
+def _books(market: schema.Market, lot_size: int) -> Any:
     """The spread, and the depth at the best bid, of some books of that market."""
-    params = env_params(schema.Config(market=market), reward=None)
+    params = env_params(schema.Config(market, maker=schema.Maker(lot_size=lot_size)), reward=None)
 
     def book(params: Any, index: Any) -> Any:
         view = env.observe(env.reset(episode_key(0, index, Purpose.CALIBRATION), params), params)

@@ -45,6 +45,7 @@ def _render(result: Backtest) -> str:
             "is price × shares, and ± is a standard error that allows for neighbouring episodes "
             "being alike."
         ),
+        *(page.paragraph(f"Warning: {overlap}.") for overlap in result.overlaps),
         page.table("Results", backtest_table(policies)),
         page.paragraph(
             "The break-even rebate is what the venue would have to pay, in ticks a share, for the "
