@@ -9,4 +9,6 @@ ROOT = Path(__file__).resolve().parents[1]
 
 if __name__ == "__main__":
     write_lobster(load_config(), "regime:60", 1500, ROOT / "tests" / "data" / "lobster")
-    write_lobster(load_config(), "regime:60", 11_000, ROOT / "examples" / "tape", levels=3)
+    write_lobster(
+        load_config(), "regime:60", 64_000, ROOT / "examples" / "tape", levels=3, seen_only=True
+    )

@@ -12,18 +12,28 @@ from rmm_jax.config.schema import Config
 from rmm_jax.data.lobster.read import OPEN
 from rmm_jax.support.files import write_atomically
 
-_LOT, _FIRST_PRICE = 100, 10_000  # shares, ticks
+LOT, _FIRST_PRICE = 100, 10_000  # shares, ticks
 _ADD, _DELETE, _EXECUTE = 1, 3, 4
 _TYPE_OF_KIND = (_ADD, _EXECUTE, _DELETE)
 _EMPTY = 9_999_999_999
 
 
 def write_lobster(
-    config: Config, flow: str, events: int, folder: Path, seed: int = 0, levels: int = 1
+    config: Config,
+    flow: str,
+    events: int,
+    folder: Path,
+    seed: int = 0,
+    levels: int = 1,
+    seen_only: bool = False,
 ) -> None:
-    """One day of about `events` messages, from the open, with so many levels of the book."""
+    """One day of about `events` events, from the open, with so many levels of the book.
+
+    With `seen_only`, events that change none of those levels are left out, as LOBSTER leaves them.
+    """
     tick = round(config.market.tick_size * 1e4)
-    messages, books = [], []
+    messages = []
+    books: list[list[int]] = []
     queues: dict[int, dict[int, list[int]]] = {1: {}, -1: {}}
     for time, kind, name, price, direction in _messages(config, flow, events, seed, queues):
         sides = [sorted(queues[side], reverse=side == 1)[:levels] for side in (-1, 1)]
@@ -32,12 +42,14 @@ def write_lobster(
             for level in range(levels)
             for side, prices in zip((-1, 1), sides, strict=True)
             for cell in (
-                ((prices[level] + _FIRST_PRICE) * tick, _LOT * len(queues[side][prices[level]]))
+                ((prices[level] + _FIRST_PRICE) * tick, LOT * len(queues[side][prices[level]]))
                 if level < len(prices)
                 else (-side * _EMPTY, 0)
             )
         ]
-        messages.append((time, kind, name, _LOT, (price + _FIRST_PRICE) * tick, direction))
+        if seen_only and books and book == books[-1]:
+            continue
+        messages.append((time, kind, name, LOT, (price + _FIRST_PRICE) * tick, direction))
         books.append(book)
     for role, rows in (("message", messages), ("orderbook", books)):
         text = pl.DataFrame(rows, orient="row").write_csv(include_header=False, float_precision=6)
