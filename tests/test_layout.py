@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import plain_tape as plain
 import pytest
-from conftest import ROOT
+from conftest import DATA, ROOT
 
 import rmm_jax as rmm
 
 ORDER = """support config data markets maker env policies closed_form evaluation learning training
 calibration reports adapters cli""".split()  # noqa: SIM905
 # Where a particular market is built or fitted. Everywhere else knows only the interface.
-MAY_NAME_A_MARKET = ("markets/", "env/params", "env/tape", "calibration/", "evaluation/backtest")
+MAY_NAME_A_MARKET = ("markets/", "env/tape", "calibration/", "evaluation/backtest")
 MAY_NAME_A_MARKET += ("evaluation/ledger", "evaluation/familiarity")
 
 
@@ -32,7 +32,7 @@ def test_a_package_imports_only_those_before_it():
     for file, (top, *below) in imports():
         if top == "rmm_jax" and below != ["__version__"]:
             assert ORDER.index(below[0]) <= ORDER.index(file.split("/")[0]), (file, below)
-            if below[0] == "markets" and below[1] in ("santa_fe", "recorded"):
+            if below[0] == "markets" and below[1] in ("santa_fe", "recorded", "fitted"):
                 assert file.startswith(MAY_NAME_A_MARKET), (file, below)
         assert top != "jax" or not file.startswith(("config/", "data/")), file
 
@@ -42,13 +42,16 @@ def test_every_public_name_loads():
     assert all(getattr(rmm, name) is not None for name in rmm.__all__)
 
 
-@pytest.fixture(params=["santa_fe", "recorded"])
+@pytest.fixture(params=["santa_fe", "recorded", "fitted"])
 def params(request, tmp_path):
     terms = {"maker.max_inventory": 2, "maker.delay_seconds": 0.2, "maker.fee": 0.25}
     terms |= {"reward.carry": 1, "reward.inventory_penalty": 0, "market.market_rate": 1}
     config = rmm.load_config("default", terms)
     if request.param == "santa_fe":
         return rmm.env_params(config, events=400, discount=1)
+    if request.param == "fitted":
+        fitted = {"market.kind": "fitted", "market.model": str(DATA / "v2" / "stock.market")}
+        return rmm.env_params(rmm.load_config("default", terms | fitted), events=1000, discount=1)
     path = plain.write_lobster(plain.random_flow(3), tmp_path)
     return rmm.read_recording(path, config, start="10:00", episode_seconds=60).params(discount=1)
 
@@ -61,7 +64,7 @@ def test_the_contract_of_a_market(params):
         return state, transition
 
     _, (views, rewards, _, truncated) = rmm.jit(
-        lambda: jax.lax.scan(decision, rmm.reset(0, params), length=100)
+        lambda: jax.lax.scan(decision, rmm.reset(0, params), length=1500)
     )()
     result = rmm.jit(rmm.rollout)(rmm.load_policy("at-best"), replace(params, slots=3), 0)
     assert truncated[-1] and not truncated[0]

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from rmm_jax.calibration.moves import Flow
+from rmm_jax.calibration.moves import Flow, signs_of
 from rmm_jax.markets.fitted.book import Book, Deed, actions
 from rmm_jax.markets.fitted.market import Fitted, State
 from rmm_jax.markets.fitted.memory import Memory, inputs, new_memory, remember, rush
@@ -53,7 +53,7 @@ def fit_model(flow: Flow, seed: int, progress: Progress) -> Model:
             book, memory, move = jax.tree.map(lambda column: column[rows], columns)
             each = jax.vmap(log_likelihood, (None, 0, 0))
             return -each(
-                model._replace(weights=weights), Situation(book, book, memory), move
+                model._replace(weights=weights), Situation(book, book.sizes, memory), move
             ).mean()
 
         def step(carry: Any, rows: Array) -> tuple[Any, Array]:
@@ -145,6 +145,7 @@ def _untrained(flow: Flow, memories: Memory, rng: np.random.Generator) -> Model:
         distances=distances,
         sizes=size_bins,
         usual_size=commonest[0],
+        market_orders=np.float32(np.count_nonzero(signs_of(flow)) / flow.seconds),
         widest=flow.before.spread.max(),
         largest=flow.before.sizes.max(),
         busiest=np.asarray(compiler.jit(jax.vmap(rush))(memories)).max(),

@@ -20,12 +20,30 @@ class Flow(NamedTuple):
     def events(self) -> int:
         return len(self.moves.wait)
 
+    @property
+    def seconds(self) -> float:
+        return float(self.moves.wait.sum(dtype=float))
+
+    @property
+    def mean_spread(self) -> float:
+        return float(np.average(self.before.spread, weights=self.moves.wait))
+
     def rows(self, chosen: Any) -> "Flow":
         return Flow(*jax.tree.map(lambda column: column[chosen], self))
 
 
 def joined(flows: list[Flow]) -> Flow:
     return Flow(*jax.tree.map(lambda *columns: np.concatenate(columns), *flows))
+
+
+def signs_of(flow: Flow) -> np.ndarray:
+    """int[moves]: +1 where a market buy begins, -1 a sell, as in `Tape.trades`."""
+    moves, signs = flow.moves, np.zeros(flow.events, int)
+    rows = np.flatnonzero(moves.deed == Deed.EXECUTE)
+    moment = np.cumsum(moves.wait > 0)[rows]
+    firsts = rows[np.unique(2 * moment + moves.side[rows], return_index=True)[1]]
+    signs[firsts] = 2 * moves.side[firsts] - 1
+    return signs
 
 
 def usable_levels(tape: Tape, start: float, end: float) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 
 from rmm_jax.calibration.facts import Tally
 from rmm_jax.data.days import Paths, read_days
+from rmm_jax.data.identity import span_of
 from rmm_jax.data.tape import ASK, BID, SECOND, Kind, Tape, clock
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Progress, silent
@@ -45,8 +46,9 @@ class Summary:
     """What is kept of the files: little, however long they are."""
 
     name: str
-    blocks: list[np.ndarray] = field(default_factory=list)  # float[sums, _BLOCKS] for each day
-    buys: list[np.ndarray] = field(default_factory=list)
+    # For each day: its place in order, its sums as float[sums, _BLOCKS], and its signs.
+    days: list[tuple[tuple[str, float], np.ndarray, np.ndarray]] = field(default_factory=list)
+    spans: list[str] = field(default_factory=list)
     tally: Tally = field(default_factory=Tally)
     messages: int = 0
     rounded: bool = False  # some day's times cannot tell its market orders apart
@@ -54,11 +56,18 @@ class Summary:
     @property
     def signs(self) -> np.ndarray:
         """bool[market orders]: True for a buy."""
-        return np.concatenate(self.buys)
+        return np.concatenate([buys for _, _, buys in self.days])
+
+    def add(self, tape: Tape, start: float, end: float) -> None:
+        """Some hours of one day. Days may come in any order."""
+        self.days.append(((tape.label, start), *_day(tape, start, end, self.tally)))
+        self.days.sort(key=lambda day: day[0])
+        self.spans.append(span_of(tape, start, end))
+        self.rounded |= bool(tape.rounded_to)
 
     def estimates(self) -> dict[str, float]:
         """Each with a standard error, from leaving out one block of time after another."""
-        blocks = np.concatenate(self.blocks, axis=1)
+        blocks = np.concatenate([sums for _, sums, _ in self.days], axis=1)
         blocks = blocks[:, blocks.any(axis=0)]
         total = Sums(*blocks.sum(axis=1))
         counts = zip(
@@ -90,26 +99,22 @@ def summarise(
 ) -> Summary:
     if not 0 <= trim_minutes < _LONGEST_TRIM:
         raise InputError(f"--trim-minutes must be at least 0 and below 195, not {trim_minutes}")
-    summary, days = Summary(""), []
+    summary = Summary("")
     spans: list[float] = []
     for tape in read_days(paths, tick_size, symbol, levels=1, progress=progress):
         summary.name = summary.name or tape.name
         summary.messages += len(tape.time)
-        summary.rounded |= bool(tape.rounded_to)
         spans += tape.trimmed(0)
         start, end = tape.trimmed(60 * trim_minutes)
         if end > start:
-            days.append(((tape.label, start), *_day(tape, start, end, summary.tally)))
+            summary.add(tape, start, end)
     summary.name += f" (with {len(spans) // 2 - 1} more days)" * (len(spans) > 2)
-    if not days:
+    if not summary.days:
         advice = f" after trimming {trim_minutes:g} minutes; try --trim-minutes 0"
         raise InputError(
             f"{summary.name} runs from {clock(min(spans))} to {clock(max(spans))}, so no data is "
             f"left{advice * bool(trim_minutes)}"
         )
-    for _, sums, buys in sorted(days, key=lambda day: day[0]):
-        summary.blocks.append(sums)
-        summary.buys.append(buys)
     return summary
 
 

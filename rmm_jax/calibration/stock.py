@@ -44,6 +44,19 @@ def rounded(value: float, digits: int = 5) -> float:
     return float(f"{value:.{digits}g}")
 
 
+def decision_seconds(base: Config, events_a_second: float) -> float:
+    if events_a_second * base.maker.decision_seconds <= _BUSIEST:
+        return base.maker.decision_seconds
+    interval = rounded(10 / events_a_second, 2)
+    _log.warning(
+        "a second holds %.0f events, so the maker decides every %g s. Its horizon may then span "
+        "many more decisions: expect slow learning",
+        events_a_second,
+        interval,
+    )
+    return interval
+
+
 def _market(base: Config, estimates: dict[str, float]) -> dict[str, Any]:
     rates = {
         name: rounded(estimates[name]) for name in ("limit_rate", "market_rate", "cancel_rate")
@@ -56,15 +69,7 @@ def _market(base: Config, estimates: dict[str, float]) -> dict[str, Any]:
 
 def _time_scales(base: Config, config: Config) -> dict[str, Any]:
     rate, usual = config.market.events_per_second, base.market.events_per_second
-    interval = base.maker.decision_seconds
-    if rate * interval > _BUSIEST:
-        interval = rounded(10 / rate, 2)
-        _log.warning(
-            "a second holds %.0f events, so the maker decides every %g s. Its horizon is still "
-            "in seconds, and so spans many more decisions: expect slow learning",
-            rate,
-            interval,
-        )
+    interval = decision_seconds(base, rate)
     # An episode keeps at least its usual number of decisions and of market orders.
     stretch = max(
         interval / base.maker.decision_seconds, base.market.market_rate / config.market.market_rate

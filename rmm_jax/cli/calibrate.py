@@ -12,6 +12,7 @@ from rmm_jax.cli.output import print_json, print_table, print_text, progress
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.loading import save_config, with_settings
 from rmm_jax.config.schema import MAX_SEED
+from rmm_jax.support.errors import InputError
 from rmm_jax.support.files import require_writable_file
 from rmm_jax.support.plotting import save_figure
 
@@ -27,6 +28,8 @@ _RATES = {
 
 def run_glft(arguments: argparse.Namespace) -> None:
     require_whole("the seed", arguments.seed, 0, MAX_SEED)
+    if arguments.config.market.kind != "santa-fe":
+        raise InputError("GLFT is calibrated in the Santa Fe book: add --market.kind santa-fe")
     if arguments.out is not None:
         require_writable_file(arguments.out)
     values = calibrate_glft(arguments.config, arguments.seed, progress=progress).values()
@@ -40,16 +43,17 @@ def run_glft(arguments: argparse.Namespace) -> None:
 
 
 def run_stock(arguments: argparse.Namespace) -> None:
-    base, out = arguments.config, arguments.out
+    base, out = with_settings(arguments.config, {"market.kind": "santa-fe"}), arguments.out
     if out is not None:
         require_writable_file(out)
     tick_size, symbol = base.market.tick_size, arguments.symbol
     tape = summarise(arguments.paths, arguments.trim_minutes, tick_size, progress, symbol)
     estimates, regimes = tape.estimates(), None if tape.rounded else fit_regimes(tape.signs)
-    sizes = {"days": len(tape.blocks), "messages": tape.messages, "market_orders": len(tape.signs)}
+    sizes = {"days": len(tape.days), "messages": tape.messages, "market_orders": len(tape.signs)}
     document: dict[str, Any] = {**estimates, **sizes, "regimes": regimes}
     if out is not None:
-        config = with_settings(base, stock_settings(base, estimates, regimes, progress))
+        settings = stock_settings(base, estimates, regimes, progress)
+        config = with_settings(base, settings | {"market.seen": tape.spans})
         save_config(out, config)
         document["fit"], figure = model_fit(tape, config, estimates["lot_size"])
         document |= {"config": str(out), "figure": str(out.with_suffix(".fit.png"))}

@@ -110,8 +110,17 @@ def _calibrate(commands: Any) -> None:
     add = _command(commands, "glft", "calibrate.run_glft", "GLFT's A, κ and σ for a market")
     add("--seed", type=int, default=0)
     add("--out", type=Path, metavar="FILE.toml", help="write a configuration with them")
+    add = _command(commands, "market", "market.run", "a generator fitted to real order flow")
+    _tape_flags(add)
+    add("--from", dest="start", metavar="HH:MM[:SS]", help="the fit's start (the open)")
+    add("--to", dest="end", metavar="HH:MM[:SS]", help="its end (three quarters of the way)")
+    add("--until", metavar="HH:MM[:SS]", help="the end of what is held out (the close)")
+    add("--seed", type=int, default=0)
+    add("--out", type=Path, required=True, metavar="FILE.toml", help="also FILE.market, FILE.html")
     for vendor in ("lobster", "databento"):  # either reads both vendors' files
-        add = _command(commands, vendor, "calibrate.run_stock", "a market from real order flow")
+        add = _command(
+            commands, vendor, "calibrate.run_stock", "the Santa Fe book's rates for a stock"
+        )
         _tape_flags(add)
         add("--trim-minutes", type=float, default=60, help="left out at each end of the day (60)")
         add("--out", type=Path, metavar="FILE.toml", help="write a configuration, and its fit")

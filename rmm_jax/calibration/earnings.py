@@ -1,0 +1,83 @@
+"""What fixed policies earn, in the same units in a market and on a tape."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rmm_jax.calibration.split import EPISODE_SECONDS, Split
+from rmm_jax.config.schema import Config
+from rmm_jax.env.params import env_params
+from rmm_jax.evaluation.backtest import backtest
+from rmm_jax.evaluation.batch import run_episodes
+from rmm_jax.evaluation.statistics import effective_count, known, standard_error
+from rmm_jax.policies.resolve import load_policy
+from rmm_jax.support.draws import Purpose
+from rmm_jax.support.progress import Progress
+
+_EPISODES = 256
+
+
+class Earnings(NamedTuple):
+    """In an episode of five minutes. Money is in ticks, for each share of a lot."""
+
+    pnl: float
+    pnl_se: float | None
+    lots: float
+    pnl_a_lot: float | None
+    pnl_a_lot_se: float | None
+
+    @classmethod
+    def of(cls, pnl: np.ndarray, lots: np.ndarray) -> "Earnings":
+        """From each episode's."""
+
+        def error(values: np.ndarray) -> float:
+            return standard_error(values, effective_count(values))
+
+        volume = float(lots.mean())
+        if not volume:
+            return cls(0.0, 0.0, 0.0, None, None)
+        ratio = float(pnl.mean()) / volume
+        return cls(
+            float(pnl.mean()),
+            known(error(pnl)),
+            volume,
+            ratio,
+            known(error(pnl - ratio * lots) / volume),
+        )
+
+
+def fixed_policies(spread: float) -> list[str]:
+    """A dozen, from inside the spread to a whole spread behind it."""
+    scaled = (round(share * spread) for share in (-1 / 4, 1 / 4, 1 / 2, 1))
+    offsets = sorted(list(dict.fromkeys([0, -1, 1, *scaled, *range(2, 9)]))[:9])
+    fixed = (f"offset:{k},{k}" if k else "at-best" for k in offsets)
+    return [*fixed, "glft:1e-3", "glft:1e-2", "glft:1e-1"]
+
+
+def in_a_market(
+    names: Sequence[str], config: Config, flow: str, events_a_second: float, progress: Progress
+) -> dict[str, Earnings]:
+    events, earned = max(round(EPISODE_SECONDS * events_a_second), 1), {}
+    params = env_params(config, flow, events=events, reward=None)
+    with progress(f"playing in the {config.market.kind} market", len(names), "policies") as advance:
+        for name in names:
+            policy = load_policy(name, config)
+            result = run_episodes(policy, params, _EPISODES, purpose=Purpose.CALIBRATION).result
+            stretch = EPISODE_SECONDS / result.seconds.mean(dtype=float)
+            earned[name] = Earnings.of(stretch * result.pnl, stretch * result.fills)
+            advance(1)
+    return earned
+
+
+def on_the_tape(
+    names: Sequence[str], config: Config, split: Split, start: int, end: int, progress: Progress
+) -> dict[str, Earnings]:
+    result = backtest(
+        split.paths, names, config, start=start, end=end, symbol=split.symbol, progress=progress
+    )
+    lot, tick = config.maker.lot_size, config.market.tick_size
+    return {
+        name: Earnings.of(episodes["pnl"] / (tick * lot), episodes["shares_traded"] / lot)
+        for name, (episodes, _, _) in result.ledgers.items()
+    }

@@ -1,0 +1,96 @@
+"""Reading a stock's days, and parting each into hours to fit and hours to hold out."""
+
+import logging
+from dataclasses import dataclass
+
+from rmm_jax.calibration.moves import Flow, flow_of, usable_levels
+from rmm_jax.calibration.rates import Summary
+from rmm_jax.config.names import parse_clock
+from rmm_jax.data.days import Paths, read_days
+from rmm_jax.data.tape import Tape, clock
+from rmm_jax.markets.recorded.days import Clock
+from rmm_jax.markets.recorded.windows import Hours, find_windows
+from rmm_jax.support.errors import InputError
+from rmm_jax.support.progress import Progress
+
+LEVELS, FEWEST_EVENTS, FEWEST_HELD_OUT, MOST_EVENTS = 5, 5000, 500, 1_000_000
+EPISODE_SECONDS = 300
+_FITTED_SHARE = 0.75
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Split:
+    paths: Paths
+    symbol: str | None
+    start: int  # seconds after midnight, on every day
+    end: int  # of the fit, and the start of what is held out
+    until: int
+    fitted: list[Flow]  # for each day
+    held_out: list[Flow]
+    summary: Summary  # of the fitted hours
+
+
+def read_split(
+    paths: Paths,
+    tick_size: float,
+    symbol: str | None,
+    times: tuple[Clock, Clock, Clock],
+    progress: Progress,
+) -> Split:
+    """`times` are the start, the end and the `until`. The first day decides those left as None."""
+    asked = [None if time is None else parse_clock(time) for time in times]
+    fitted: list[Flow] = []
+    held_out: list[Flow] = []
+    for tape in read_days(paths, tick_size, symbol, LEVELS, progress):
+        if not fitted:
+            (start, end, until), summary = _hours(tape, *asked), Summary(tape.name)
+            levels = min(usable_levels(tape, start, end), LEVELS)
+        if min(levels, tape.prices.shape[2]) < max(levels, 2):
+            raise InputError(
+                f"{tape.name} mostly shows fewer than {max(levels, 2)} levels a side from "
+                f"{clock(start)} to {clock(end)}, and a fitted market needs them. Use deeper files "
+                "or busier hours, or `rmm calibrate lobster`, which needs only the best prices"
+            )
+        fitted.append(flow_of(tape, start, end, levels))
+        held_out.append(flow_of(tape, end, until, levels))
+        first, last = tape.trimmed(0)
+        if max(start, first) < min(end, last):
+            summary.add(tape, max(start, first), min(end, last))
+        if sum(flow.events for flow in fitted) >= MOST_EVENTS:
+            _log.warning(
+                "%s events are enough for a fit, so any further days are not read",
+                f"{MOST_EVENTS:,}",
+            )
+            break
+    _require(fitted, FEWEST_EVENTS, summary.name, start, end, "to fit")
+    _require(held_out, FEWEST_HELD_OUT, summary.name, end, until, "to score the fit on")
+    fitted, held_out = (
+        [f.rows(slice(-MOST_EVENTS, None)) for f in days if f.events] for days in (fitted, held_out)
+    )
+    return Split(paths, symbol, start, end, until, fitted, held_out, summary)
+
+
+def _hours(
+    tape: Tape, start: int | None, end: int | None, until: int | None
+) -> tuple[int, int, int]:
+    seconds = find_windows(tape, Hours(start, until, 1)).starts
+    if len(seconds):
+        start, until = int(seconds[0]), int(seconds[-1]) + 1
+        end = start + int(_FITTED_SHARE * (until - start)) if end is None else end
+        if min(end - start, until - end) >= EPISODE_SECONDS:
+            return start, end, until
+    first, last = map(clock, tape.trimmed(0))
+    raise InputError(
+        f"{tape.name} runs from {first} to {last} on its own clock. It needs {EPISODE_SECONDS} s "
+        "to fit (--from to --to), and as long again to score (--to to --until)"
+    )
+
+
+def _require(flows: list[Flow], fewest: int, name: str, start: int, end: int, purpose: str) -> None:
+    if (events := sum(flow.events for flow in flows)) < fewest:
+        raise InputError(
+            f"{name} has {events:,} events {purpose} from {clock(start)} to {clock(end)}, and "
+            f"{fewest:,} are needed. Add days, move --to, or use `rmm calibrate lobster`, which "
+            "needs few"
+        )
