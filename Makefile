@@ -20,6 +20,7 @@ lint: setup
 
 bench: setup
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+	$(BIN)/python benchmarks/fitted_speed.py $(or $(TAPE),examples/tape) $(if $(TO),--to $(TO))
 
 # TAPE is Databento's sample of ESH4. hftbacktest needs an older NumPy, and so its own environment.
 bench-backtest: setup
