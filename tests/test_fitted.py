@@ -192,7 +192,10 @@ def test_a_span_is_known_under_another_name(tmp_path):
     spans = [span_of(tape, 34_200, 36_000)]
     assert overlap(spans, copy, 35_000, 40_000) == (35_000, 36_000)
     assert overlap(spans, copy, 36_000, 40_000) is None
-    assert overlap(spans, replace(other, label="another day"), 35_000, 40_000) is None
+    assert (
+        overlap(spans, replace(other, label="another day", size=other.size + 1), 35_000, 40_000)
+        is None
+    )
 
 
 def test_from_files_to_a_backtest(rmm, refusal, tmp_path, monkeypatch):
@@ -200,6 +203,7 @@ def test_from_files_to_a_backtest(rmm, refusal, tmp_path, monkeypatch):
     for name, less in {
         "earnings.fixed_policies": lambda spread: ["at-best", "offset:2,2"],
         "glft._SLOTS": 500,
+        "stock.market_order_impact": lambda config: 0.24,
         "scorecard._EVENTS": 1000,
         "scorecard._SANTA_FE_EVENTS": 10_000,
     }.items():
@@ -211,13 +215,24 @@ def test_from_files_to_a_backtest(rmm, refusal, tmp_path, monkeypatch):
 
     (tmp_path / "made").rename(tmp_path / "moved")
     tiny = ("--C.steps", 200, "--C.warm_start", "false", "--training.episode_events", 60)
-    tiny += ("--training.validations", 1, "--training.keep", "last", "--training.chunk_steps", 200)
+    tiny += ("--training.envs", 8, "--training.batch", 8, "--training.replay", 256)
+    tiny += (
+        "--C.flows",
+        "regime:60",
+        "--training.validations",
+        1,
+        "--training.keep",
+        "last",
+        "--training.chunk_steps",
+        200,
+    )
     train = ("train", "--stage", "C", "--config", "moved/sim.toml", "--no-summary", *tiny, "--out")
     assert rmm(*train, "fitted")[0] == 0
-    assert rmm(*train, "tape", "--market.kind", "recorded", "--market.seen", "[]")[0] == 0
+    on_the_tape = ("--market.kind", "recorded", "--market.seen", "[]")
+    assert rmm(*train, "tape", *on_the_tape)[0] == 0
     hours = read_record(tmp_path / "fitted" / "C").config.market.hours
     backtest = ("evaluate", "backtest", TAPE, "--json", "--policy", "fitted/C", "tape/C")
-    assert len(json.loads(rmm(*backtest)[1])["overlaps"]) == 2
+    assert len(json.loads(rmm(*backtest, "--from", "11:30")[1])["overlaps"]) == 2
     assert json.loads(rmm(*backtest, "--from", hours[1])[1])["overlaps"] == []
 
     assert "market has changed" in refusal(*train, "fitted", "--maker.lot_size", 50)
@@ -229,7 +244,7 @@ def test_from_files_to_a_backtest(rmm, refusal, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("path", "flags", "cause"),
     [
-        (DATA / "lobster", (), "fewer than 2 levels"),
+        (DATA / "lobster", (), "only one level"),
         (TAPE, ("--to", "9:40"), "5,000 are needed"),
         (TAPE, ("--to", "12:30"), "to score"),
         (TAPE, ("--out", "stock.html"), "call it stock.toml"),

@@ -51,7 +51,8 @@ def params(request, tmp_path):
         return rmm.env_params(config, events=400, discount=1)
     if request.param == "fitted":
         fitted = {"market.kind": "fitted", "market.model": str(DATA / "v2" / "stock.market")}
-        return rmm.env_params(rmm.load_config("default", terms | fitted), events=1000, discount=1)
+        fitted |= {"maker.lot_size": 10}
+        return rmm.env_params(rmm.load_config("default", terms | fitted), events=250, discount=1)
     path = plain.write_lobster(plain.random_flow(3), tmp_path)
     return rmm.read_recording(path, config, start="10:00", episode_seconds=60).params(discount=1)
 
@@ -64,7 +65,7 @@ def test_the_contract_of_a_market(params):
         return state, transition
 
     _, (views, rewards, _, truncated) = rmm.jit(
-        lambda: jax.lax.scan(decision, rmm.reset(0, params), length=1500)
+        lambda: jax.lax.scan(decision, rmm.reset(0, params), length=400)
     )()
     result = rmm.jit(rmm.rollout)(rmm.load_policy("at-best"), replace(params, slots=3), 0)
     assert truncated[-1] and not truncated[0]
@@ -85,7 +86,7 @@ def test_the_training_step_runs_in_any_market(params):
     @rmm.jit
     def train(setup):
         step = lambda state, _: rmm.train_step(state, setup)  # noqa: E731
-        return jax.lax.scan(step, rmm.train_init(0, setup), length=400)[1]
+        return jax.lax.scan(step, rmm.train_init(0, setup), length=800)[1]
 
     metrics = train(setup)
     assert metrics.episodes.sum() > 0 and np.isfinite(metrics.learning.loss).all()

@@ -16,6 +16,7 @@ from rmm_jax.support.progress import Progress
 LEVELS, FEWEST_EVENTS, FEWEST_HELD_OUT, MOST_EVENTS = 5, 5000, 500, 1_000_000
 EPISODE_SECONDS = 300
 _FITTED_SHARE = 0.75
+_INSTEAD = "Use deeper files, or `rmm calibrate lobster`, which needs only the best prices"
 _log = logging.getLogger(__name__)
 
 
@@ -43,14 +44,15 @@ def read_split(
     fitted: list[Flow] = []
     held_out: list[Flow] = []
     for tape in read_days(paths, tick_size, symbol, LEVELS, progress):
+        if tape.prices.shape[2] < 2:
+            raise InputError(f"{tape.name} has only one level of the book. {_INSTEAD}")
         if not fitted:
             (start, end, until), summary = _hours(tape, *asked), Summary(tape.name)
             levels = min(usable_levels(tape, start, end), LEVELS)
         if min(levels, tape.prices.shape[2]) < max(levels, 2):
             raise InputError(
-                f"{tape.name} mostly shows fewer than {max(levels, 2)} levels a side from "
-                f"{clock(start)} to {clock(end)}, and a fitted market needs them. Use deeper files "
-                "or busier hours, or `rmm calibrate lobster`, which needs only the best prices"
+                f"{tape.name} often has fewer than {max(levels, 2)} levels a side from "
+                f"{clock(start)} to {clock(end)}. {_INSTEAD}"
             )
         fitted.append(flow_of(tape, start, end, levels))
         held_out.append(flow_of(tape, end, until, levels))

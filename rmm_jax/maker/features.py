@@ -63,7 +63,7 @@ def named_features(
     if view.recent is not None and "recent" in groups:
         for name, count in (("best", 1), ("near", agent.depth + 1)):
             bids, asks = (side.depths[:count].sum() for side in sides.values())
-            features[f"{name}_imbalance"] = (bids - asks) / (bids + asks)
+            features[f"{name}_imbalance"] = (bids - asks) / jnp.maximum(bids + asks, 1)
         for name, sums in view.recent._asdict().items():
             ticks = agent.spread_scale if name in ("rise", "travel") else 1
             squashed = jnp.sign(sums) * jnp.log1p(jnp.abs(sums) / ticks)
