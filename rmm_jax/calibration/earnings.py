@@ -10,7 +10,7 @@ from rmm_jax.config.schema import Config
 from rmm_jax.env.params import env_params
 from rmm_jax.evaluation.backtest import backtest
 from rmm_jax.evaluation.batch import run_episodes
-from rmm_jax.evaluation.statistics import effective_count, known, standard_error
+from rmm_jax.evaluation.statistics import effective_count, known, ratio, standard_error
 from rmm_jax.policies.resolve import load_policy
 from rmm_jax.support.draws import Purpose
 from rmm_jax.support.progress import Progress
@@ -30,20 +30,9 @@ class Earnings(NamedTuple):
     @classmethod
     def of(cls, pnl: np.ndarray, lots: np.ndarray) -> "Earnings":
         """From each episode's."""
-
-        def error(values: np.ndarray) -> float:
-            return standard_error(values, effective_count(values))
-
-        volume = float(lots.mean())
-        if not volume:
-            return cls(0.0, 0.0, 0.0, None, None)
-        ratio = float(pnl.mean()) / volume
+        error, (each, its_error) = standard_error(pnl, effective_count(pnl)), ratio(pnl, lots)
         return cls(
-            float(pnl.mean()),
-            known(error(pnl)),
-            volume,
-            ratio,
-            known(error(pnl - ratio * lots) / volume),
+            float(pnl.mean()), known(error), float(lots.mean()), known(each), known(its_error)
         )
 
 

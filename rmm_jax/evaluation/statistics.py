@@ -81,6 +81,15 @@ def effective_count(values: np.ndarray) -> float:
     return len(values) * (variance / long_run if long_run > variance else 1.0)
 
 
+def ratio(amounts: np.ndarray, volumes: np.ndarray) -> tuple[float, float]:
+    """The total amount for each unit of volume over consecutive episodes, and its error."""
+    if not volumes.any():
+        return math.nan, math.nan
+    each = float(amounts.sum() / volumes.sum())
+    excess = amounts - each * volumes
+    return each, standard_error(excess, effective_count(excess)) / float(volumes.mean())
+
+
 def paired_in_time(a: np.ndarray, b: np.ndarray) -> dict[str, Any]:
     """As `paired`, for consecutive episodes. Wilcoxon's test takes the means of blocks of them."""
     blocks = len(a) // _block_length(a)

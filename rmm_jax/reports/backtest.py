@@ -55,6 +55,11 @@ def _render(result: Backtest) -> str:
             image(_through_the_day(result)),
             "The running total of PnL, with open inventory at the mid, and the inventory.",
         ),
+        page.picture(
+            image(_against_volume(result)),
+            "PnL for each share, against volume. Where every fill loses, a better policy lies "
+            "higher at the same volume.",
+        ),
         page.heading("Where the money went"),
         page.paragraph(
             "Spread is each fill's distance from the mid just before it. Adverse selection is what "
@@ -147,6 +152,19 @@ def _through_the_day(result: Backtest) -> Figure:
     return figure
 
 
+def _against_volume(result: Backtest) -> Figure:
+    figure, (axes,) = new_figure(height=2.8)
+    for name, style in styles(list(result.ledgers)).items():
+        episodes = result.ledgers[name].episodes
+        ticks, shares = episodes["pnl"] / result.config.market.tick_size, episodes["shares_traded"]
+        each, error = statistics.ratio(ticks, shares)
+        axes.errorbar(shares.sum(), each, error, marker="o", capsize=2, **style)
+    axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+    axes.set(xlabel="shares traded", ylabel="PnL ± s.e. (ticks a share)", xlim=(0, None))
+    legend(axes, **_BESIDE)
+    return figure
+
+
 def _markouts(result: Backtest) -> Figure:
     figure, (axes,) = new_figure()
     for name, style in styles(list(result.ledgers)).items():
@@ -165,10 +183,6 @@ def _markout(ledger: Ledger, seconds: float) -> tuple[float, float]:
     """The mean over shares, and its error. Fills of one episode are alike, and count together."""
     ticks, counts = ledger.fills[f"markout_{seconds:g}s"], ledger.episodes["fills"]
     shares = np.abs(ledger.fills["shares"]) * ~np.isnan(ticks)
-    if not shares.any():
-        return np.nan, np.nan
-    mean = float(np.nansum(ticks * shares) / shares.sum())
     episode = np.repeat(np.arange(len(counts)), counts)
-    excess = np.bincount(episode, np.nan_to_num(ticks - mean) * shares, len(counts))
-    error = statistics.standard_error(excess, statistics.effective_count(excess))
-    return mean, error * len(counts) / shares.sum()
+    sums = (np.bincount(episode, x, len(counts)) for x in (np.nan_to_num(ticks) * shares, shares))
+    return statistics.ratio(*sums)
