@@ -4,15 +4,12 @@ Usage: python benchmarks/fitted_speed.py TAPE [--to 13:00] [--out DIR]
 """
 
 import argparse
-import os
 import shutil
-import subprocess
-import sys
 import time
 from pathlib import Path
 
 import jax
-from speed import timed
+from speed import command, timed
 
 import rmm_jax as rmm
 from rmm_jax.calibration.generator import fit_model
@@ -26,18 +23,6 @@ from rmm_jax.support import devices, hardware
 from rmm_jax.support.draws import words
 
 EVENTS = 2000
-
-
-def command(cache, *arguments):
-    started, variables = time.perf_counter(), os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
-    process = subprocess.Popen(
-        [sys.executable, "-m", "rmm_jax", *map(str, arguments)], env=variables
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"rmm {arguments[0]} failed")
-    peak = usage.ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
-    return f"{time.perf_counter() - started:.0f} s, {peak:.1f} GB"
 
 
 def rates(config):

@@ -6,6 +6,7 @@ peak memory are its own. A speed is the median of several timed repeats.
 
 import argparse
 import json
+import os
 import resource
 import statistics
 import subprocess
@@ -43,6 +44,19 @@ def timed(work, amount):
         "se": statistics.stdev(rates) / REPEATS**0.5,
         "compile_seconds": max(seconds[0] - statistics.median(seconds[1:]), 0),
     }
+
+
+def command(cache, *arguments):
+    """The time and the peak memory of one `rmm` command."""
+    started, variables = time.perf_counter(), os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
+    process = subprocess.Popen(
+        [sys.executable, "-m", "rmm_jax", *map(str, arguments)], env=variables
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"rmm {arguments[0]} failed")
+    peak = usage.ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
+    return f"{time.perf_counter() - started:.1f} s, {peak:.2f} GB"
 
 
 def plain_python(batch):
@@ -192,9 +206,9 @@ def main():
     rows = []
     with progress("benchmark", len(points), "points") as advance:
         for name, batch in points:
-            command = [sys.executable, __file__, "--point", name, str(batch)]
+            words = [sys.executable, __file__, "--point", name, str(batch)]
             rows.append(
-                json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+                json.loads(subprocess.run(words, stdout=subprocess.PIPE, check=True).stdout)
             )
             advance(1)
     write_csv(arguments.out / "speed.csv", rows)
