@@ -298,7 +298,7 @@ def test_the_command_and_its_report(rmm, tmp_path):
     assert (never["total_pnl"], never["break_even_rebate"]) == (0, None)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert f"<td>{first['total_pnl']:,.2f}</td>" in page
-    assert (page.count("<img"), page.count("<td>no queue</td>")) == (2, 2)
+    assert (page.count("<img"), page.count("<td>no queue</td>")) == (3, 2)
     assert "flatters" in rmm(*words, "--policy", "at-best", "--config", "default")[2]
 
 
@@ -360,7 +360,8 @@ def test_the_tape_in_the_repository_has_the_right_names():
     for row in known:  # first in, first out: no older order at that price is touched later
         later = (day.price[row:] == day.price[row]) & (day.side[row:] == day.side[row])
         older = (day.kind[row:] != Kind.ADD) & (day.entered[row:] < day.entered[row])
-        assert not (later & older).any()
+        # An order that was added beyond the recorded levels has no known age.
+        assert not (later & older & (day.entered[row:] >= 0)).any()
 
 
 GOOG, AMZN = "LOBSTER_SampleFile_GOOG_2012-06-21_10.zip", "LOBSTER_SampleFile_AMZN_2012-06-21_5.zip"

@@ -51,7 +51,7 @@ def picture_of(book):
 
 
 def view_of(book, inventory=0):
-    return look(*show(book, 1), jnp.int32(inventory), None, None, Sensor())
+    return look(*show(book, 1), jnp.int32(inventory), None, None, None, Sensor())
 
 
 @jax.jit
@@ -140,7 +140,8 @@ def test_agrees_with_the_fifo_book_event_for_event(shared, levels, orders):
         elif rng.random() < 0.1:
             prices = (int(fifo.mid()) + rng.integers(-levels, levels, 2)).tolist()
             fifo.quote_prices(*prices)
-            book = place_prices(book, Quotes(*prices), fifo.inventory, 2, True)
+            room = (2 - fifo.inventory, 2 + fifo.inventory)
+            book = place_prices(book, Quotes(*prices), room, True)
         rates = np.array([1, 0.4, 0.6 * fifo.cancellable() / orders])
         kind = rng.choice(3, p=rates / rates.sum())
         buy = bool(rng.random() < (0.5 if kind == LIMIT else 0.2 + 0.6 * (number // 400 % 2)))
