@@ -88,8 +88,8 @@ def test_n_step_returns_stop_at_a_time_limit_and_at_the_newest_step():
     assert joined.next_features.ravel().tolist() == [4, 7, 8, 8]
 
 
-@pytest.mark.parametrize("rainbow", [True, False])
-def test_the_learner_finds_the_return_distribution_of_a_tiny_problem(rainbow):
+@pytest.mark.parametrize(("rainbow", "mean_weight"), [(True, 0), (False, 0), (True, 1500)])
+def test_the_learner_finds_the_return_distribution_of_a_tiny_problem(rainbow, mean_weight):
     """State 0 pays 1 and leads to state 1, discounted by a half. There, action 0 pays 0, and
     action 1 pays 4 with probability 3/4, or else -2; then it is over."""
     switches = ("agent.dueling", "agent.noisy", "training.double", "training.prioritised")
@@ -100,7 +100,7 @@ def test_the_learner_finds_the_return_distribution_of_a_tiny_problem(rainbow):
         "A.features": [],
     }
     settings |= {"A.steps": 1500, "A.learning_rate": 0.01, "A.n_step": 1, "agent.hidden": [16]}
-    settings |= {"training.action_gap": 0.0}
+    settings |= {"training.action_gap": 0.0, "training.mean_weight": mean_weight}
     config = rmm.load_config("default", settings | dict.fromkeys(switches, rainbow))
     setup = rmm.training_setup(config, "A", rmm.Parts(features=lambda view: {"state": view.bias}))
     state, action = jnp.repeat(jnp.array([0.0, 0, 1, 1]), 4), jnp.repeat(jnp.array([0, 1, 0, 1]), 4)
@@ -118,9 +118,10 @@ def test_the_learner_finds_the_return_distribution_of_a_tiny_problem(rainbow):
     (learner, _), _ = jax.lax.scan(update, start, jax.random.split(KEY, (1500, 2)))
     laws = jax.nn.softmax(agent.logits(learner.weights, jnp.array([[0.0], [1.0]])))
     first = [0, 0, 0.25, 0, 0, 0.75, 0]
-    assert laws == pytest.approx(
-        np.array([[first, first], [[0, 0, 1, 0, 0, 0, 0], [0.25, 0, 0, 0, 0, 0, 0.75]]]), abs=0.03
-    )
+    right = np.array([[first, first], [[0, 0, 1, 0, 0, 0, 0], [0.25, 0, 0, 0, 0, 0, 0.75]]])
+    assert laws @ agent.support == pytest.approx(right @ agent.support, abs=0.1)
+    if not mean_weight:  # a heavy weight on the mean leaves the shape to settle far more slowly
+        assert laws == pytest.approx(right, abs=0.03)
 
 
 def test_the_lower_tail_prefers_the_safe_action():

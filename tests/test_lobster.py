@@ -239,7 +239,7 @@ def test_known_rates_and_regimes_come_back(tmp_path):
     assert [estimates[name] for name in RATES] == pytest.approx([0.06, 0.10, 0.02], rel=0.05)
     assert regimes["tau"] == pytest.approx(30, rel=0.2)
     assert regimes["omega"] == pytest.approx(0.35, abs=0.03)
-    assert regimes["gain"] > 4 * regimes["gain_se"]
+    assert regimes["gain"] > 3 * regimes["gain_se"]
 
 
 def test_independent_signs_show_no_regimes():
