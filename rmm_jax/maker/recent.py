@@ -32,7 +32,7 @@ def after_block(tracker: Tracker, sign: Array, twice_mids: Array) -> Tracker:
     """`twice_mids` is int[slots + 1], from before the block to after it."""
     moves = jnp.diff(twice_mids)
     block = jnp.stack([2 * sign, moves.sum(), 2 * jnp.abs(sign), jnp.abs(moves).sum()])
-    return tracker._replace(since=tracker.since + block)
+    return tracker._replace(since=tracker.since + block.astype(jnp.int32))
 
 
 def after_decision(tracker: Tracker) -> Tracker:
