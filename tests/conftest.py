@@ -12,7 +12,7 @@ ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT / "tests" / "data"
 # One cache for this process and the commands that it starts, since compiling is most of the time.
 CACHE = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
-# Less optimising saves a third of that time.
+# Less optimising saves a third of that time, but the code then runs at half its speed.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
@@ -25,6 +25,7 @@ SHARED = ROOT.parent / "shared" / "data"
 needs_samples = pytest.mark.skipif(
     not SHARED.exists(), reason="the vendors' samples are not part of the project"
 )
+FULL_SPEED = {"XLA_FLAGS": ""}  # for commands that simulate for longer than they compile
 RMM = [sys.executable, "-m", "rmm_jax"]
 
 

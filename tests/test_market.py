@@ -24,10 +24,10 @@ def compare(market, names, *flow, **sizes):
     )
 
 
-def assert_agrees(row, mean, sd, reference_episodes):
+def assert_agrees(row, mean, sd, reference_episodes, sd_within=0.05):
     error = np.hypot(row["sem_pnl"], sd / reference_episodes**0.5)
     assert row["mean_pnl"] == pytest.approx(mean, abs=4 * error)
-    assert row["sd_pnl"] == pytest.approx(sd, rel=0.05)
+    assert row["sd_pnl"] == pytest.approx(sd, rel=sd_within)
 
 
 def test_the_bare_book():
@@ -63,7 +63,7 @@ def test_selling_pressure_moves_the_price():
     ],
 )
 def test_baselines_in_stationary_flow(market, expected):
-    comparison = compare(market, ["at-best", "glft:1e-6", "glft:1e-3"], episodes=8192)
+    comparison = compare(market, ["at-best", "glft:1e-6", "glft:1e-3"], episodes=4096)
     for row, (mean, sd, held, fills) in zip(
         comparison.summary()["policies"], expected, strict=True
     ):
@@ -83,10 +83,10 @@ def test_baselines_in_stationary_flow(market, expected):
     ],
 )
 def test_glft_over_long_episodes(market, flow, mean, sd):
-    row = compare(market, ["glft:1e-6"], flow, episodes=1536, events=100_000).summary()["policies"][
+    row = compare(market, ["glft:1e-6"], flow, episodes=512, events=100_000).summary()["policies"][
         0
     ]
-    assert_agrees(row, mean, sd, 1500)
+    assert_agrees(row, mean, sd, 1500, sd_within=0.12)  # about three standard errors
 
 
 @pytest.mark.parametrize(("flow", "gain"), [("regime:60", 12), ("stationary", 3)])

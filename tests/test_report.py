@@ -7,7 +7,7 @@ import shutil
 
 import numpy as np
 import pytest
-from conftest import ROOT
+from conftest import FULL_SPEED, ROOT, run_rmm
 
 import rmm_jax
 from rmm_jax.reports.paper.claims import Claim
@@ -49,8 +49,8 @@ def test_the_quick_report(rmm, refusal, tmp_path):
     paper = ("evaluate", "paper", "--quick", "--out", tmp_path)
     assert "did you mean 'frontier'" in refusal(*paper, "--only", "fronteir")
     rmm(*paper, "--only", "baselines")
-    status, _, err = rmm(*paper)
-    assert (status, "study: frontier" in err, "study: baselines" in err) == (0, True, False)
+    err = run_rmm(*paper, env=FULL_SPEED).stderr
+    assert ("study: frontier" in err, "study: baselines" in err) == (True, False)
 
     page, claims = (
         (tmp_path / "report.html").read_text(encoding="utf-8"),
@@ -104,12 +104,9 @@ def test_a_runs_own_text_stays_text(rmm, tmp_path):
     assert "<td>&lt;script&gt;</td>" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def test_calibrating_glft(rmm, tmp_path):
-    values = json.loads(
-        rmm("calibrate", "glft", "--config", "published", "--json", "--out", tmp_path / "own.toml")[
-            1
-        ]
-    )
+def test_calibrating_glft(tmp_path):
+    words = ("--config", "published", "--json", "--out", tmp_path / "own.toml")
+    values = json.loads(run_rmm("calibrate", "glft", *words, env=FULL_SPEED).stdout)
     assert (values["A"], values["kappa"], values["sigma"]) == pytest.approx(
         (0.15, 2.335, 0.21), rel=0.1
     )

@@ -54,7 +54,8 @@ def test_all_three_stages(rmm, refusal, tmp_path):
         read_csv(tmp_path / "C" / "bandit.csv"),
     )
     assert last["bandit_min_weight"] < 1 / 256 < last["bandit_max_weight"] < 0.050001
-    assert max(arms, key=lambda arm: arm["difficulty"]) == max(arms, key=lambda arm: arm["weight"])
+    hardest = max(arms, key=lambda arm: arm["difficulty"])
+    assert hardest["weight"] == max(arm["weight"] for arm in arms)  # others may tie, at the cap
 
     again = ("train", "--config", "smoke", "--out", tmp_path, "--no-summary", "--stage")
     before = weights(tmp_path / "A")
