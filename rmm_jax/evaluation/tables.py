@@ -50,7 +50,7 @@ def backtest_table(policies: Sequence[dict[str, Any]]) -> Table:
             "shares": f"{row['shares_traded']:,}",
             "time quoted": f"{row['share_of_time_quoted']:.0%}",
             "drawdown": money(row["drawdown"]),
-            "break-even rebate": figure(row["break_even_rebate"], ".2f"),
+            "break-even rebate": figure(row["break_even_rebate"], "z.2f"),
         }
         for row in policies
     ]
