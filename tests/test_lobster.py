@@ -12,8 +12,11 @@ import pytest
 from conftest import DATA, SHARED, needs_samples
 
 import rmm_jax
+from rmm_jax.calibration.bare import record
+from rmm_jax.calibration.glft import Calibration, Probes
 from rmm_jax.calibration.rates import summarise
 from rmm_jax.calibration.regimes import fit_regimes
+from rmm_jax.calibration.stock import _glft
 from rmm_jax.calibration.synthetic import write_lobster
 from rmm_jax.data import sources
 from rmm_jax.data.days import read_days
@@ -265,6 +268,13 @@ def test_the_written_configuration_keeps_its_meaning_per_second(rmm, tmp_path):
     assert (config.glft.A / speed, config.glft.sigma / speed**0.5) == pytest.approx(
         (0.13, 0.21), rel=0.5
     )
+
+
+def test_queues_too_long_for_a_probe_to_fill_leave_glft_as_it_was(caplog):
+    never = Probes(np.ones(1), np.arange(3.0), np.zeros((1, 3, 20)), np.ones((1, 3, 20)))
+    tally = record(rmm_jax.load_config(), "stationary", 8, 20_000).tally(1.0)
+    assert _glft(Calibration(never, tally)) == {"glft.sigma": pytest.approx(0.21, rel=0.3)}
+    assert "distrust GLFT" in caplog.text
 
 
 def test_replayed_signs_wrap_round_and_are_not_called_independent(rmm, clean):

@@ -85,9 +85,12 @@ class Calibration(NamedTuple):
             for lag in _LAGS
         ]
 
-    def values(self) -> dict[str, float]:
+    def volatility(self) -> dict[str, float]:
         sigma, error = np.mean([self.tally.signature(lag) for lag in _PLATEAU], axis=0)
-        return self.probes.fit() | {"sigma": float(sigma), "sigma_se": float(error)}
+        return {"sigma": float(sigma), "sigma_se": float(error)}
+
+    def values(self) -> dict[str, float]:
+        return self.probes.fit() | self.volatility()
 
 
 def calibrate_glft(

@@ -5,9 +5,10 @@ import math
 from typing import Any
 
 from rmm_jax.calibration.bare import market_order_impact
-from rmm_jax.calibration.glft import WINDOWS, calibrate_glft
+from rmm_jax.calibration.glft import WINDOWS, Calibration, calibrate_glft
 from rmm_jax.config.loading import with_settings
 from rmm_jax.config.schema import MAX_EVENTS, STAGES, Config
+from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Progress
 
 _BUSIEST = 50  # events in a decision interval, beyond which the interval is shortened
@@ -33,8 +34,7 @@ def stock_settings(
         }
     config = with_settings(base, settings)
     calibration = calibrate_glft(config, windows=WINDOWS[:1], progress=progress)
-    glft = calibration.values()
-    settings |= {f"glft.{name}": rounded(glft[name]) for name in ("A", "kappa", "sigma")}
+    settings |= _glft(calibration)
     return settings | _agent(
         base, config, calibration.tally.mean_spread, calibration.tally.mean_depth
     )
@@ -65,6 +65,16 @@ def _market(base: Config, estimates: dict[str, float]) -> dict[str, Any]:
     populated = (_ORDERS_A_SIDE * rates["cancel_rate"] + rates["market_rate"]) / rates["limit_rate"]
     levels = max(base.market.levels, 2 * math.ceil(max(4 * estimates["spread"], populated)))
     return {f"market.{name}": value for name, value in (rates | {"levels": levels}).items()}
+
+
+def _glft(calibration: Calibration) -> dict[str, float]:
+    """Behind the long queues of a large tick, probes seldom fill. That must not stop the rest."""
+    values = calibration.volatility()
+    try:
+        values |= calibration.probes.fit()
+    except InputError as error:
+        _log.warning("%s: glft.A and glft.kappa stay as they were, so distrust GLFT here", error)
+    return {f"glft.{n}": rounded(values[n]) for n in ("A", "kappa", "sigma") if values.get(n)}
 
 
 def _time_scales(base: Config, config: Config) -> dict[str, Any]:
