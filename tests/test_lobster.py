@@ -119,6 +119,12 @@ def test_more_columns(clean, tmp_path):
     assert (estimates, signs) == (pytest.approx(clean[0]), clean[1])
 
 
+def test_a_price_under_one_tick_points_to_the_order_of_the_columns(tmp_path):
+    swapped = re.sub(r"(?m)^((?:[^,]+,){3})\d+,(\d+)", r"\1\2,21", MESSAGES)
+    with pytest.raises(ValueError, match=r"price 0\.0021 .* check the order of the columns"):
+        next(read_days(pair(tmp_path, swapped), 0.01))
+
+
 def test_blank_levels_and_a_first_row_that_was_taken_for_names(clean, tmp_path):
     assert result(pair(tmp_path, book=BOOK.replace("\n", ",,,NaN,\n"))) == clean
     renamed = edit(BOOK.replace("\n", ",9999999999,0,-9999999999,0\n"), 1, lambda line: line + ".1")

@@ -100,9 +100,11 @@ def off_grid(ticks: np.ndarray) -> np.ndarray:
 
 def wrong_tick(where: str, ticks: float, tick_size: float) -> InputError:
     fault = f"over {MAX_TICKS:,} ticks" if abs(ticks) > MAX_TICKS else "not whole ticks"
+    # Less than one tick is more often a size or an order's number, read as a price.
+    first = "check the order of the columns, or " if abs(ticks) < 1 else ""
     return InputError(
         f"{where}: the price {ticks * tick_size:.10g} is {fault} of {tick_size:g}; "
-        "set market.tick_size"
+        f"{first}set market.tick_size"
     )
 
 
