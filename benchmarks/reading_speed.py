@@ -15,7 +15,7 @@ from pathlib import Path
 import polars as pl
 from speed import command
 
-from rmm_jax.cli.output import print_table
+from rmm_jax.cli.output import print_table, start_logging
 from rmm_jax.data.days import read_days
 from rmm_jax.support import hardware
 
@@ -30,6 +30,7 @@ def write(folder, day, messages, book):
 
 
 def main(path, folder):
+    start_logging()
     with zipfile.ZipFile(path) as archive:
         names = [name for name in archive.namelist() if name.endswith(".csv")]
         messages, book = (pl.read_csv(archive.read(n), has_header=False) for n in sorted(names))
