@@ -29,7 +29,7 @@ _LABEL_PLACES = {
     "A": ((-5, 2), "right"),
     "glft": ((5, -9), "left"),
     "as": ((0, 6), "right"),
-    "best": ((3, 4), "left"),
+    "best": ((-5, 4), "right"),
 }
 
 
