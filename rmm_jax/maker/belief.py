@@ -1,9 +1,11 @@
 """The change-point belief over the buy probability (Moret and Lillo, appendix A), in two forms.
 
 The paper keeps a hypothesis for each run length, which has to be cut somewhere. The same
-posterior can be carried, uncut, on quadrature nodes over the buy probability.
+posterior can be carried, uncut, on quadrature nodes over the buy probability. With one row
+of nodes for each kind of flow, the same recursion also weighs which flow it is in.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,6 +20,15 @@ class BeliefModel(NamedTuple):
     nodes: Array  # float[nodes]: buy probabilities
     prior: Array  # float[nodes]: their masses in a new regime
     hazard: Array  # the chance that a regime ends before a market order
+
+
+class FlowsModel(NamedTuple):
+    """Calm flow in the first row, then regimes of one mean length in each of the others."""
+
+    nodes: Array  # float[flows, nodes]
+    prior: Array  # float[flows, nodes]: a row sums to the chance of its flow
+    hazard: Array  # float[flows, 1]
+    switch: Array  # the chance that the flow itself is drawn anew before a market order
 
 
 class Belief(NamedTuple):
@@ -39,22 +50,43 @@ def belief_model(
     return BeliefModel(0.5 + jnp.asarray(width, jnp.float32) * points, weights / 2, hazard)
 
 
-def new_belief(model: BeliefModel) -> Belief:
+def flows_model(
+    mean_lengths: Sequence[float], calm: float, flow_length: float, nodes: int, width: float
+) -> FlowsModel:
+    """Calm has the prior `calm`, and the others share the rest. A flow lasts `flow_length`."""
+    rows = [belief_model(jnp.inf, nodes, 0.0)]
+    rows += [belief_model(length, nodes, width) for length in mean_lengths]
+    shares = np.array([calm] + [(1 - calm) / len(mean_lengths)] * len(mean_lengths), np.float32)
+    points, prior, hazard = map(jnp.stack, zip(*rows, strict=True))
+    switch = -jnp.expm1(-1 / jnp.float32(flow_length))
+    return FlowsModel(points, prior * shares[:, None], hazard[:, None], switch)
+
+
+def new_belief(model: BeliefModel | FlowsModel) -> Belief:
     return Belief(model.prior, jnp.zeros_like(model.prior))
 
 
-def belief_step(belief: Belief, buy: ArrayLike, model: BeliefModel) -> tuple[Belief, Array]:
+def belief_step(
+    belief: Belief, buy: ArrayLike, model: BeliefModel | FlowsModel
+) -> tuple[Belief, Array]:
     """The belief after one market order, and the probability that it gave to that order's side."""
     likelihood = jnp.where(materialise(jnp.asarray(buy) > 0), model.nodes, 1 - model.nodes)
-    fresh = model.hazard * model.prior
-    mass = ((1 - model.hazard) * belief.mass + fresh) * likelihood
-    age = ((1 - model.hazard) * (belief.age + belief.mass) + fresh) * likelihood
+    lasting, fresh = 1 - model.hazard, model.hazard * model.prior
+    if isinstance(model, FlowsModel):
+        # A regime that ends hands its mass to a new one of the same flow.
+        gained = belief.mass.sum(1, keepdims=True) / model.prior.sum(1, keepdims=True)
+        fresh = (1 - model.switch) * materialise(gained) * fresh + model.switch * model.prior
+        lasting *= 1 - model.switch
+    mass = (lasting * belief.mass + fresh) * likelihood
+    age = (lasting * (belief.age + belief.mass) + fresh) * likelihood
+    if isinstance(model, FlowsModel):
+        age *= model.hazard > 0  # calm flow has no regime, so a short run length signals it
     evidence = mass.sum()
     scale = materialise(1 / evidence)
     return Belief(mass * scale, age * scale), evidence
 
 
-def belief_summary(belief: Belief, model: BeliefModel) -> tuple[Array, Array]:
+def belief_summary(belief: Belief, model: BeliefModel | FlowsModel) -> tuple[Array, Array]:
     """The bias 2p - 1 and the run length, each as its posterior mean."""
     return jnp.sum(belief.mass * (2 * model.nodes - 1)), belief.age.sum()
 
