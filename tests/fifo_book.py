@@ -20,7 +20,7 @@ class FifoBook:
             BID: {price: [OTHER] for price in range(half)},
             ASK: {price: [OTHER] for price in range(half, levels)},
         }
-        self.quote = {BID: None, ASK: None}
+        self.quotes = {BID: [], ASK: []}  # the prices of the maker's orders, best first
 
     def best(self, side):
         return max(self.queues[BID]) if side == BID else min(self.queues[ASK])
@@ -29,10 +29,10 @@ class FifoBook:
         return (self.best(BID) + self.best(ASK)) / 2
 
     def others(self, side):
-        return sum(map(len, self.queues[side].values())) - (self.quote[side] is not None)
+        return sum(map(len, self.queues[side].values())) - len(self.quotes[side])
 
     def cancellable(self):
-        makers = sum(price is not None for price in self.quote.values())
+        makers = sum(map(len, self.quotes.values()))
         return self.others(BID) + self.others(ASK) + self.shared * makers
 
     def in_priority(self, side):
@@ -63,7 +63,7 @@ class FifoBook:
         if self.queues[side][price][0] == OTHER:
             self.remove_other(side, price, 0)
             return 0, 0
-        self.withdraw(side)
+        self.remove(side, self.quotes[side].pop(0), 0)
         self.inventory += side
         self.cash -= side * price
         return side, price
@@ -71,11 +71,12 @@ class FifoBook:
     def cancel(self, pick):
         total = self.cancellable()
         index = int(pick * total)
-        on_bids = self.others(BID) + (self.shared and self.quote[BID] is not None)
+        on_bids = self.others(BID) + self.shared * len(self.quotes[BID])
         side, rank = (BID, index) if index < on_bids else (ASK, total - 1 - index)
         orders = [order[:2] for order in self.in_priority(side) if order[2] == OTHER]
-        if rank == len(orders):  # the draw was the maker's order
-            orders = [order for order in orders if order[0] == self.quote[side]]
+        if rank >= len(orders):  # the draw was one of the maker's orders
+            price = self.quotes[side][rank - len(orders)]
+            orders = [order for order in orders if order[0] == price]
             rank = int((pick * total - index) * len(orders))
         if orders:
             self.remove_other(side, *orders[rank])
@@ -91,10 +92,10 @@ class FifoBook:
         if not self.queues[side][price]:
             del self.queues[side][price]
 
-    def withdraw(self, side):
-        price, self.quote[side] = self.quote[side], None
-        if price is not None:
-            self.remove(side, price, self.queues[side][price].index(MAKER))
+    def withdraw_last(self, side, price):
+        queue = self.queues[side][price]
+        self.quotes[side].remove(price)
+        self.remove(side, price, len(queue) - 1 - queue[::-1].index(MAKER))
 
     def recentre(self):
         wanted = math.trunc(self.mid() - self.low + 0.5 - self.levels / 2)
@@ -107,26 +108,30 @@ class FifoBook:
         self.bound |= shift != wanted
         self.low += shift
         for price in [p for p in self.queues[side] if not self.low <= p < self.low + self.levels]:
-            if MAKER in self.queues[side].pop(price):
-                self.quote[side] = None
+            del self.queues[side][price]
+            self.quotes[side] = [own for own in self.quotes[side] if own != price]
 
-    def quote_offsets(self, bid_offset, ask_offset):
-        if self.best(ASK) - self.best(BID) == 1:
-            bid_offset, ask_offset = max(bid_offset, 0), max(ask_offset, 0)
-        bid, ask = self.best(BID) - bid_offset, self.best(ASK) + ask_offset
-        self.quote_prices(bid, max(ask, bid + 1))
+    def quote_offsets(self, bid_offsets, ask_offsets):
+        least = 1 - (self.best(ASK) - self.best(BID))
+        bids = [self.best(BID) - max(offset, least) for offset in bid_offsets]
+        asks = [self.best(ASK) + max(offset, least) for offset in ask_offsets]
+        self.quote_prices(bids, [max(ask, max(bids) + 1) for ask in asks])
 
-    def quote_prices(self, bid, ask):
-        self.rest(BID, min(max(bid, self.low), self.best(ASK) - 1))
-        self.rest(ASK, max(min(ask, self.low + self.levels - 1), self.best(BID) + 1))
+    def quote_prices(self, bids, asks):
+        self.rest(BID, [min(max(bid, self.low), self.best(ASK) - 1) for bid in bids])
+        top = self.low + self.levels - 1
+        self.rest(ASK, [max(min(ask, top), self.best(BID) + 1) for ask in asks])
 
-    def rest(self, side, price):
-        if side * self.inventory >= self.cap:
-            self.withdraw(side)
-        elif price != self.quote[side]:
-            self.withdraw(side)
-            self.queues[side].setdefault(price, []).append(MAKER)
-            self.quote[side] = price
+    def rest(self, side, prices):
+        wanted = sorted(prices, reverse=side == BID)[: max(self.cap - side * self.inventory, 0)]
+        for price in list(self.quotes[side]):
+            if self.quotes[side].count(price) > wanted.count(price):
+                self.withdraw_last(side, price)
+        for price in wanted:
+            if self.quotes[side].count(price) < wanted.count(price):
+                self.queues[side].setdefault(price, []).append(MAKER)
+                self.quotes[side].append(price)
+        self.quotes[side] = wanted
 
 
 def at_best_episode(seed, events, limit_rate=0.06, market_rate=0.10, cancel_rate=0.02):
@@ -134,7 +139,7 @@ def at_best_episode(seed, events, limit_rate=0.06, market_rate=0.10, cancel_rate
     rng, book, since = random.Random(seed), FifoBook(), math.inf
     for number in range(-1000, events):
         if number >= 0 and since >= 1:
-            book.quote_offsets(0, 0)
+            book.quote_offsets([0], [0])
             since = 0
         rates = (book.levels * limit_rate, 2 * market_rate, cancel_rate * book.cancellable())
         since += rng.expovariate(sum(rates))

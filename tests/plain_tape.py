@@ -130,12 +130,12 @@ def write_mbo(rows, path):
 
 
 class PlainMaker:
-    """One window, order by order, for a policy of fixed offsets."""
+    """One window, order by order, for a policy with a list of fixed offsets on each side."""
 
     def __init__(self, events, levels, lot, cap):
         self.events, self.levels, self.lot, self.cap = events, levels, lot, cap * lot
         self.next, self.halted, self.touch, self.added = 0, False, None, {}
-        self.orders, self.cash, self.inventory, self.shares = {}, 0, 0, 0
+        self.orders, self.cash, self.inventory, self.shares = {BID: [], ASK: []}, 0, 0, 0
 
     def run(self, start, seconds, offsets, delay):
         """Ticks times shares, and shares traded; None if the window starts in a halt."""
@@ -159,22 +159,24 @@ class PlainMaker:
 
     def decide(self, behind_bid, behind_ask):
         bid, ask = self.touch[BID], self.touch[ASK]
-        if BID in self.orders:
-            bid = max(bid, min(self.orders[BID]["price"], self.touch[ASK] - 1))
-        if ASK in self.orders:
-            ask = min(ask, max(self.orders[ASK]["price"], self.touch[BID] + 1))
-        wanted = min(bid - behind_bid, ask - 1)
-        return wanted, max(ask + behind_ask, bid + 1, wanted + 1)
+        bid = max([bid, *(min(o["price"], self.touch[ASK] - 1) for o in self.orders[BID])])
+        ask = min([ask, *(max(o["price"], self.touch[BID] + 1) for o in self.orders[ASK])])
+        bids = [min(bid - ticks, ask - 1) for ticks in behind_bid]
+        return bids, [max(ask + ticks, bid + 1, max(bids) + 1) for ticks in behind_ask]
 
-    def place(self, side, price):
-        facing = [self.touch[-side], *(o["price"] for s, o in self.orders.items() if s != side)]
-        price = side * min(side * price, *(side * other - 1 for other in facing))
-        room, old = self.cap - side * self.inventory, self.orders.pop(side, None)
-        if room > 0 and old and old["price"] == price:
-            self.orders[side] = old
-        elif room > 0:
-            ahead, left = self.size_at(side, price), min(room, self.lot)
-            self.orders[side] = {"price": price, "left": left, "ahead": ahead, "since": self.next}
+    def place(self, side, prices):
+        facing = [self.touch[-side], *(order["price"] for order in self.orders[-side])]
+        ceiling = min(side * other - 1 for other in facing)
+        room, old, self.orders[side] = self.cap - side * self.inventory, self.orders[side], []
+        for height in sorted((min(side * price, ceiling) for price in prices), reverse=True):
+            price = side * height
+            same = [k for k, order in enumerate(old) if order["price"] == price]
+            ahead = self.size_at(side, price)
+            fresh = {"price": price, "left": self.lot, "ahead": ahead, "since": self.next}
+            order = old.pop(same[0]) if same else fresh
+            order["left"] = min(order["left"], room)
+            room -= order["left"]
+            self.orders[side] += [order] * (order["left"] > 0)
 
     def size_at(self, side, price):
         shown = best_first(self.events[self.next - 1], side)[: self.levels]
@@ -192,15 +194,23 @@ class PlainMaker:
             if all(event.book.values()):
                 self.touch = {side: best_first(event, side)[0][0] for side in (BID, ASK)}
             if self.halted:
-                self.orders = {}
-            for side, order in list(self.orders.items()):
-                fill = min(self.offered(side, order, event), order["left"])
-                order["ahead"] = min(order["ahead"], self.size_at(side, order["price"]))
-                order["left"] -= fill
-                self.inventory, self.shares = self.inventory + side * fill, self.shares + fill
-                self.cash -= side * fill * order["price"]
-                if not order["left"]:
-                    del self.orders[side]
+                self.orders = {BID: [], ASK: []}
+            for side in (BID, ASK):
+                self.share(side, event)
+
+    def share(self, side, event):
+        taken, earlier = 0, {}
+        for order in self.orders[side]:
+            price = order["price"]
+            fill = min(max(self.offered(side, order, event) - taken, 0), order["left"])
+            order["ahead"] = max(order["ahead"], earlier.get(price, 0))
+            order["ahead"] = min(order["ahead"], self.size_at(side, price))
+            order["left"] -= fill
+            earlier[price], taken = order["ahead"], taken + fill
+            self.inventory, self.shares = self.inventory + side * fill, self.shares + fill
+            self.cash -= side * fill * price
+        assert taken <= event.size
+        self.orders[side] = [order for order in self.orders[side] if order["left"]]
 
     def offered(self, side, order, event):
         behind = side * (order["price"] - event.price)

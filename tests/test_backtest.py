@@ -35,10 +35,10 @@ def opening():
     return flow
 
 
-def fills(path, policy="offset:0,withdraw", **options):
+def fills(path, policy="offset:0,withdraw", config=CONFIG, **options):
     """Signed shares and the price of each fill, in the second after 10:00."""
     window = {"start": "10:00", "end": "10:00:01", "episode_seconds": 1}
-    result = rmm.backtest(path, policy, CONFIG, **window, **options)
+    result = rmm.backtest(path, policy, config, **window, **options)
     return [(row["shares"], round(100 * row["price"])) for row in result.fill_rows()], result
 
 
@@ -97,6 +97,20 @@ def test_a_drawn_tape(case, tmp_path):
     flow, (draw, expected) = opening(), CASES[case]
     draw(flow)
     assert drawn(flow, tmp_path)[0] == expected
+
+
+@pytest.mark.parametrize(
+    ("size", "expected"),
+    [(70, [(70, 1001)]), (150, [(100, 1001), (50, 1000)]), (900, [(100, 1001), (100, 1000)])],
+)
+def test_one_execution_is_shared_by_price_and_time_within_the_cap(size, expected, tmp_path):
+    flow, config = opening(), rmm.load_config("default", TERMS | {"maker.orders": 3})
+    flow.other(0.5, "hidden", 999, size)
+    filled, result = drawn(flow, tmp_path, "offset:0/-1/0,withdraw", config)
+    assert filled == expected
+    assert [row["inventory"] for row in result.fill_rows()] == [
+        *np.cumsum([shares for shares, _ in expected])
+    ]
 
 
 def test_an_unknown_queue_is_all_that_is_there_when_it_comes_into_view(tmp_path):
@@ -161,17 +175,24 @@ def test_a_drawn_databento_tape(steps, expected, tmp_path):
     assert fills(plain.write_mbo(rows, tmp_path / "tape.csv"))[0] == expected
 
 
+SINGLES = ("0,0", "-1,-1", "-9,2", "3,1")
+LADDERS = ("0/0/0,0/0/0", "0/1/2,2/0/1", "-1/-1/0,-9/1/1", "1/1/3,-1/0/0")
+
+
+@pytest.mark.parametrize("orders", [1, 3])
 @pytest.mark.parametrize(("seed", "levels"), [(0, 1), (1, 1), (2, 5), (3, 5), (4, None), (5, None)])
-def test_random_tapes_agree_with_plain_python(seed, levels, tmp_path):
+def test_random_tapes_agree_with_plain_python(seed, levels, orders, tmp_path):
     flow = random_flow(seed, halts=levels is not None)
     if levels is None:
         plain.write_mbo(plain.mbo_records(flow), tmp_path / "tape.csv")
     else:
         plain.write_lobster(flow, tmp_path, levels)
     offsets = {
-        f"offset:{bid},{ask}": (bid, ask) for bid, ask in ((0, 0), (-1, -1), (-9, 2), (3, 1))
+        f"offset:{text}": [list(map(int, side.split("/"))) for side in text.split(",")]
+        for text in (SINGLES if orders == 1 else LADDERS)
     }
-    result = rmm.backtest(tmp_path, list(offsets), CONFIG, **MINUTE)
+    config = rmm.load_config("default", TERMS | {"maker.orders": orders})
+    result = rmm.backtest(tmp_path, list(offsets), config, **MINUTE)
     for name, pair in offsets.items():
         expected = [
             PlainMaker(flow.events, levels or 99, 100, 2).run(

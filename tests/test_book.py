@@ -9,14 +9,15 @@ from jax.extend.random import threefry_2x32
 
 from rmm_jax import HOLD, WITHDRAW, Event, Quotes, book_step, new_book, quotes_from_offsets
 from rmm_jax.maker.view import Sensor, look
-from rmm_jax.markets.santa_fe.book import Book, Side
+from rmm_jax.markets.ladder import for_every_order
+from rmm_jax.markets.santa_fe.book import Book, Resting, Side
 from rmm_jax.markets.santa_fe.own_orders import place, show
 from rmm_jax.support.draws import Purpose, draw, episode_key, words
 
 step = jax.jit(book_step, static_argnums=2)
 
 
-def drawn(picture):
+def drawn(picture, orders=1):
     """Levels from low to high. In a queue the oldest comes first: o is another's, M the maker's."""
     bids, asks = (half.split() for half in picture.split("|"))
     levels = len(bids) + len(asks)
@@ -24,10 +25,12 @@ def drawn(picture):
     for queues in (bids, asks[::-1]):
         counts = [queue.count("o") for queue in queues]
         totals.append(np.cumsum(counts[::-1])[::-1])
-        quote = next((h for h, queue in enumerate(queues) if "M" in queue), -1)
-        ahead = "".join(queues[::-1]).replace(".", "").find("M")
+        line = [(h, who) for h in reversed(range(len(queues))) for who in queues[h].strip(".")]
+        places = [place for place, (_, who) in enumerate(line) if who == "M"]
+        own = [(line[place][0], place - k) for k, place in enumerate(places)] + [(-1, 0)] * orders
+        first, *deeper = (Resting(*map(jnp.int32, order)) for order in own[:orders])
         best = max(h for h, count in enumerate(counts) if count)
-        sides.append(Side(*map(jnp.int32, (best, sum(counts), quote, ahead))))
+        sides.append(Side(jnp.int32(best), jnp.int32(sum(counts)), *first, tuple(deeper)))
     cumulative = jnp.array([*-totals[0], *totals[1][::-1]], jnp.int16)
     return Book(cumulative, jnp.int32(0), *sides, levels)
 
@@ -42,10 +45,10 @@ def picture_of(book):
     ):
         better = np.append(totals[1:], 0)
         queues = ["o" * count for count in totals - better]
-        if side.quote >= 0:
-            front = side.ahead - better[side.quote]
-            assert 0 <= front <= len(queues[side.quote])
-            queues[side.quote] = queues[side.quote][:front] + "M" + queues[side.quote][front:]
+        for height, ahead in (order for order in reversed(side.ladder) if order.quote >= 0):
+            front = ahead - better[height]
+            assert 0 <= front <= queues[height].count("o") and "M" not in queues[height][:front]
+            queues[height] = queues[height][:front] + "M" + queues[height][front:]
         halves.append(queues)
     return " ".join(bid + ask or "." for bid, ask in zip(halves[0], halves[1][::-1], strict=True))
 
@@ -57,7 +60,8 @@ def view_of(book, inventory=0):
 @jax.jit
 def quote(book, bid, ask, inventory=0, cap=8):
     room = (cap - inventory, cap + inventory)
-    return place(book, quotes_from_offsets(view_of(book), bid, ask), room, True)
+    quotes = quotes_from_offsets(view_of(book), bid, ask)
+    return place(book, for_every_order(quotes, len(book.bids.ladder)), room, True)
 
 
 @pytest.mark.parametrize(
@@ -105,6 +109,37 @@ def test_one_decision(before, offsets, inventory, after):
     assert picture_of(quote(drawn(before), *offsets, inventory)) == after
 
 
+@pytest.mark.parametrize(
+    ("before", "offsets", "inventory", "after"),
+    [
+        # Of three at one price, the two nearest the front stay.
+        ("o o o MoMoM | o o o o", ([0, 1, 0], WITHDRAW), 0, "o o oM MoMo o o o o"),
+        ("o Mo Mo Mo | o o o o", ([1, 2, 3], [0, 0]), 0, "oM Mo Mo o oMM o o o"),
+        # A scalar is one order, and it keeps the best place that there is at its price.
+        ("o Mo MoM o | o o o o", (0, 0), 0, "o o o oM oM o o o"),
+        ("o Mo MoM o | o o o o", (HOLD, WITHDRAW), 0, "o o Mo o o o o o"),
+        ("o Mo Mo o | o o o o", ([HOLD] * 3, WITHDRAW), 0, "o Mo Mo oM o o o o"),
+        # The cap counts resting orders, and the least aggressive go first.
+        ("o Mo Mo Mo | o o o o", ([2, 0, 1], [0, 1, 2]), 6, "o o Mo Mo oM oM oM o"),
+        ("o o o . | o o o o", ([0, -1], [-1, -1]), 0, "o o oM M oMM o o o"),
+    ],
+)
+def test_one_decision_on_a_ladder(before, offsets, inventory, after):
+    assert picture_of(quote(drawn(before, 3), *offsets, inventory)) == after
+
+
+def test_the_view_of_a_ladder_has_an_entry_for_each_order():
+    bid = view_of(drawn("o o oMoM M | o o o o", 4)).bid
+    assert bid.depths.tolist() == [1, 4]
+    assert np.array(bid[2:]).tolist() == [
+        [1, 1, 1, 0],  # live
+        [0, 1, 1, 0],  # offset
+        [0, 1, 3, 0],  # queue
+        [0, 2, 4, 0],  # ahead
+        [1, 0, 0, 0],  # lead
+    ]
+
+
 def test_the_view_includes_the_makers_own_orders():
     view = view_of(drawn("o o ooo M | . oo oMo o"))
     assert (view.spread, view.bid.lead, view.ask.offset, view.ask.queue, view.ask.ahead) == (
@@ -126,21 +161,23 @@ def fifo_picture(fifo):
 
 
 @pytest.mark.parametrize("shared", [False, True])
-@pytest.mark.parametrize(("levels", "orders"), [(50, 120), (50, 4), (8, 6)])
-def test_agrees_with_the_fifo_book_event_for_event(shared, levels, orders):
-    rng = np.random.default_rng(levels + orders)
-    fifo, book = FifoBook(levels, shared, cap=2), new_book(levels)
+@pytest.mark.parametrize(
+    ("levels", "orders", "own"), [(50, 120, 1), (50, 4, 1), (8, 6, 1), (50, 120, 3), (8, 6, 3)]
+)
+def test_agrees_with_the_fifo_book_event_for_event(shared, levels, orders, own):
+    rng, cap = np.random.default_rng(levels + orders), own + 1
+    fifo, book = FifoBook(levels, shared, cap=cap), new_book(levels, own)
     place_prices = jax.jit(place)
     shifts, held = set(), set()
     for number in range(4000):
         if rng.random() < 0.25:
-            offsets = rng.integers(-1, 3, 2).tolist()
-            fifo.quote_offsets(*offsets)
-            book = quote(book, *offsets, fifo.inventory, 2)
+            offsets = rng.integers(-1, 3, (2, own))
+            fifo.quote_offsets(*offsets.tolist())
+            book = quote(book, *offsets, fifo.inventory, cap)
         elif rng.random() < 0.1:
-            prices = (int(fifo.mid()) + rng.integers(-levels, levels, 2)).tolist()
-            fifo.quote_prices(*prices)
-            room = (2 - fifo.inventory, 2 + fifo.inventory)
+            prices = int(fifo.mid()) + rng.integers(-levels, levels, (2, own))
+            fifo.quote_prices(*prices.tolist())
+            room = (cap - fifo.inventory, cap + fifo.inventory)
             book = place_prices(book, Quotes(*prices), room, True)
         rates = np.array([1, 0.4, 0.6 * fifo.cancellable() / orders])
         kind = rng.choice(3, p=rates / rates.sum())
@@ -161,7 +198,7 @@ def test_agrees_with_the_fifo_book_event_for_event(shared, levels, orders):
         shifts.add(np.sign(fifo.low - low))
         held.add(fifo.inventory)
     assert shifts == {-1, 0, 1}
-    assert held == {-2, -1, 0, 1, 2}
+    assert held == set(range(-cap, cap + 1))
     assert fifo.guarded > 0 or orders > 100
 
 

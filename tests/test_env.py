@@ -62,14 +62,14 @@ class PlainEpisode:
     def step(self, offsets):
         maker, weights, book = self.config.maker, self.config.reward, self.book
         inside = book.best(ASK) - book.best(BID) > 1
-        bid = book.best(BID) - max(offsets[0], -inside)
-        ask = max(book.best(ASK) + max(offsets[1], -inside), bid + 1)
+        bids = [book.best(BID) - max(offset, -inside) for offset in offsets[0]]
+        asks = [max(book.best(ASK) + max(offset, -inside), max(bids) + 1) for offset in offsets[1]]
         started, sent, reward, discount = self.time, False, 0.0, 1.0
         while True:
             to_arrival = started + maker.delay_seconds - self.time
             if not sent and to_arrival <= np.min(self.left / self.rates()):
                 self.wait(to_arrival)
-                book.quote_prices(bid, ask)
+                book.quote_prices(bids, asks)
                 sent = True
             before = book.inventory
             fill, price = self.event()
@@ -93,6 +93,7 @@ class PlainEpisode:
         {"maker.fee": -0.2, "maker.closing_cost": 1.5, "reward.penalty_clock": "decision"},
         {"reward.carry": 0.5, "reward.impact": 0.25},
         {"market.cancellation": "shared", "maker.delay_seconds": 0.4},
+        {"market.cancellation": "shared", "maker.delay_seconds": 0.4, "maker.orders": 3},
     ],
 )
 def test_an_episode_agrees_with_plain_python_decision_for_decision(settings):
@@ -101,7 +102,7 @@ def test_an_episode_agrees_with_plain_python_decision_for_decision(settings):
     plain, rng, held = PlainEpisode(key, config), np.random.default_rng(0), set()
     state = jax.jit(rmm.reset)(key, params)
     while plain.events < EVENTS:
-        offsets = rng.integers(-1, 2, 2).tolist()
+        offsets = rng.integers(-1, 2, (2, config.maker.orders)).tolist()
         state, (view, reward, discount, truncated) = jax.device_get(step(state, offsets, params))
         assert (reward, discount) == pytest.approx(plain.step(offsets), abs=1e-4)
         assert (view.bid.best, view.ask.best) == (plain.book.best(BID), plain.book.best(ASK))
@@ -112,7 +113,7 @@ def test_an_episode_agrees_with_plain_python_decision_for_decision(settings):
     assert view.true_bias is None
     assert state.seconds == pytest.approx(plain.time, rel=1e-5)
     assert (view.bias, view.run_length) == pytest.approx(summaries(plain.signs)[0][-1], rel=1e-4)
-    after, transition = step(state, [0, 0], params)
+    after, transition = step(state, offsets, params)
     assert (after.events, transition.reward, transition.truncated) == (EVENTS, 0, True)
 
 

@@ -42,10 +42,16 @@ def test_every_public_name_loads():
     assert all(getattr(rmm, name) is not None for name in rmm.__all__)
 
 
+@pytest.fixture
+def orders():
+    return 1
+
+
 @pytest.fixture(params=["santa_fe", "recorded", "fitted"])
-def params(request, tmp_path):
+def params(request, orders, tmp_path):
     terms = {"maker.max_inventory": 2, "maker.delay_seconds": 0.2, "maker.fee": 0.25}
     terms |= {"reward.carry": 1, "reward.inventory_penalty": 0, "market.market_rate": 1}
+    terms |= {"maker.orders": orders}
     config = rmm.load_config("default", terms)
     if request.param == "santa_fe":
         return rmm.env_params(config, events=400, discount=1)
@@ -57,17 +63,17 @@ def params(request, tmp_path):
     return rmm.read_recording(path, config, start="10:00", episode_seconds=60).params(discount=1)
 
 
-def test_the_contract_of_a_market(params):
+@pytest.mark.parametrize("orders", [1, 3])
+def test_the_contract_of_a_market(params, orders):
     def decision(state, _):
-        state, transition = rmm.step(
-            state, rmm.quotes_from_offsets(rmm.observe(state, params), 0, 0), params
-        )
-        return state, transition
+        quotes = rmm.quotes_from_offsets(rmm.observe(state, params), [0] * orders, [0] * orders)
+        return rmm.step(state, quotes, params)
 
     _, (views, rewards, _, truncated) = rmm.jit(
         lambda: jax.lax.scan(decision, rmm.reset(0, params), length=400)
     )()
-    result = rmm.jit(rmm.rollout)(rmm.load_policy("at-best"), replace(params, slots=3), 0)
+    at_best = rmm.load_policy("at-best", rmm.load_config("default", {"maker.orders": orders}))
+    result = rmm.jit(rmm.rollout)(at_best, replace(params, slots=3), 0)
     assert truncated[-1] and not truncated[0]
     assert views.spread.min() >= 1 and jnp.abs(views.inventory).max() == 2
     assert all(
@@ -76,6 +82,7 @@ def test_the_contract_of_a_market(params):
     # With the drift counted and no penalty, the rewards add up to the PnL, in blocks of any size.
     assert rewards.sum() == pytest.approx(float(result.pnl), abs=1e-3)
     assert result.fills > 3
+    assert views.bid.live.reshape(400, orders).sum(1).max() == orders
 
 
 def test_the_training_step_runs_in_any_market(params):

@@ -79,13 +79,14 @@ def check_together(config: Config) -> None:
         "agent.support must go from low to high": agent.support[0] < agent.support[1],
         "agent.hidden must list 1 to 16 layers": 1 <= len(agent.hidden) <= 16,
         "regimes.time_scales must list 1 to 64 values": 1 <= len(config.regimes.time_scales) <= 64,
+        "belief.time_scales must list at most 64 values": len(config.belief.time_scales) <= 64,
         "bandit.cap must be at least 1 / bandit.pool": bandit.cap * bandit.pool >= 1,
         **{f"{s}.flows must list a flow": bool(config.stage(s).flows) for s in STAGES},
     }
     for message, holds in rules.items():
         if not holds:
             raise InputError(message)
-    parse_actions(agent.actions)
+    parse_actions(agent.actions, config.maker.orders)
     for time in market.hours:
         parse_clock(time)
     for span in market.seen:

@@ -10,6 +10,7 @@ from rmm_jax.support.errors import InputError, suggestion
 
 WITHDRAW = 2**20  # in place of an offset: no quote on this side
 HOLD = 2**20 + 1  # in place of an offset: leave the quote where it is, or else join the best
+Ladder = tuple[int, ...]  # an offset for each order on a side
 
 _FLOWS = {
     "stationary": "",
@@ -28,6 +29,7 @@ _RANGES = {
 _NINE = list(itertools.product((-1, 0, 1), (-1, 0, 1)))
 _ACTION_SETS = {"nine": _NINE, "six": [a for a in _NINE if a not in {(1, 1), (1, -1), (-1, 1)}]}
 _MAX_ACTIONS = 256
+_WORDS = {"hold": HOLD, "withdraw": WITHDRAW}
 
 
 def parse_flow(name: str) -> tuple[str, str]:
@@ -45,29 +47,35 @@ def parse_flow(name: str) -> tuple[str, str]:
     return kind, argument
 
 
-def parse_actions(entries: Sequence[str]) -> list[tuple[int, int]]:
-    """(bid, ask) offsets from entries such as "six", "0,hold" or "-1|0|withdraw,0|1"."""
-    actions: list[tuple[int, int]] = []
+def parse_actions(entries: Sequence[str], orders: int = 1) -> list[tuple[Ladder, Ladder]]:
+    """(bid, ask) offsets from entries such as "six", "0,hold" or "-1|0/0|withdraw,0|1".
+
+    A side's last offset serves for the orders that it leaves unnamed, so more orders add no action.
+    """
+    actions: list[tuple[Ladder, Ladder]] = []
     for entry in entries:
         if entry in _ACTION_SETS:
-            actions += _ACTION_SETS[entry]
+            actions += [((bid,), (ask,)) for bid, ask in _ACTION_SETS[entry]]
         elif entry.count(",") == 1:
-            bids, asks = ([_offset(word) for word in s.split("|")] for s in entry.split(","))
+            bids, asks = (
+                [_ladder(word, orders, "agent.actions") for word in side.split("|")]
+                for side in entry.split(",")
+            )
             actions += itertools.product(bids, asks)
         else:
             raise InputError(f"agent.actions: {entry!r} is not 'six', 'nine' or 'BID,ASK'")
-    actions = list(dict.fromkeys(actions))
+    actions = list(dict.fromkeys((_filled(b, orders), _filled(a, orders)) for b, a in actions))
     if not 1 <= len(actions) <= _MAX_ACTIONS:
         raise InputError(f"agent.actions must give 1 to {_MAX_ACTIONS} actions")
     return actions
 
 
-def parse_offsets(text: str) -> tuple[int, int]:
-    """The two offsets of the policy `offset:BID,ASK`."""
+def parse_offsets(text: str, orders: int = 1) -> tuple[Ladder, Ladder]:
+    """The two sides of the policy `offset:BID,ASK`."""
     words = text.partition(":")[2].split(",")
     if len(words) != 2:
         raise InputError(f"write {text!r} as offset:BID,ASK, in ticks behind the best prices")
-    return _offset(words[0], text), _offset(words[1], text)
+    return _ladder(words[0], orders, text), _ladder(words[1], orders, text)
 
 
 def parse_clock(time: str | int) -> int:
@@ -90,8 +98,9 @@ def parse_span(text: str) -> tuple[str, int, int, list[int]]:
     return match[1], parse_clock(match[2]), parse_clock(match[3]), marks
 
 
-def action_label(action: Sequence[int]) -> str:
-    return ",".join({HOLD: "hold", WITHDRAW: "withdraw"}.get(o, str(o)) for o in action)
+def action_label(action: Sequence[Sequence[int]]) -> str:
+    words = {offset: word for word, offset in _WORDS.items()}
+    return ",".join("/".join(words.get(o, str(o)) for o in side) for side in action)
 
 
 def number_or_nan(text: str) -> float:
@@ -102,10 +111,22 @@ def number_or_nan(text: str) -> float:
         return math.nan
 
 
-def _offset(word: str, where: str = "agent.actions") -> int:
-    named = {"hold": HOLD, "withdraw": WITHDRAW}
-    if word.strip() in named:
-        return named[word.strip()]
+def _ladder(text: str, orders: int, where: str) -> Ladder:
+    offsets = tuple(_offset(word, where) for word in text.split("/"))
+    if len(offsets) > orders:
+        raise InputError(
+            f"{where}: {text!r} names {len(offsets)} orders, but maker.orders is {orders}"
+        )
+    return offsets
+
+
+def _filled(ladder: Ladder, orders: int) -> Ladder:
+    return ladder + ladder[-1:] * (orders - len(ladder))
+
+
+def _offset(word: str, where: str) -> int:
+    if word.strip() in _WORDS:
+        return _WORDS[word.strip()]
     ticks = number_or_nan(word)
     if not (ticks.is_integer() and abs(ticks) <= 4096):
         raise InputError(f"{where}: {word!r} is not whole ticks, 'hold' or 'withdraw'")

@@ -10,6 +10,7 @@ STAGES = ("A", "B", "C")
 FEATURE_GROUPS = ("book", "belief", "exposure", "queue", "recent", "truth")
 MAX_EVENTS = 20_000_000
 MAX_EPISODES = 10_000_000
+MAX_ORDERS = 10  # on each side
 MAX_SEED = 2**30 - 1
 FILE_SETTINGS = ("market.model", "market.tape")  # in a file, these are relative to its folder
 BACKTEST_DELAY = {"maker.delay_seconds": 0.001}  # unless the user names settings
@@ -67,6 +68,7 @@ class Maker:
     lot_size: int = _within(100, 1, 10**6)
     fee: float = _within(0.0, -1e3, 1e3)
     closing_cost: float = _within(0.0, 0, 1e3)
+    orders: int = _within(1, 1, MAX_ORDERS)
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,9 @@ class Belief:
     mean_length: float = _positive(60.0)
     nodes: int = _within(64, 2, 1024)
     width: float = _positive(0.5, 0.5)
+    time_scales: tuple[float, ...] = _positive(())
+    calm: float = _within(0.5, 1e-6, 1 - 1e-6)
+    flow_length: float = _positive(2000.0, 1e9)
 
 
 @dataclass(frozen=True)

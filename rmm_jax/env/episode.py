@@ -18,6 +18,7 @@ from rmm_jax.maker import recent
 from rmm_jax.maker.belief import Belief, belief_step, new_belief
 from rmm_jax.maker.view import View, look
 from rmm_jax.markets.interface import FAR, Happening, Quotes, Scenario, Status, Timing
+from rmm_jax.markets.ladder import for_every_order
 from rmm_jax.markets.regimes import scenario_of
 from rmm_jax.support.compiler import materialise
 from rmm_jax.support.draws import Words, raw_key, words
@@ -116,7 +117,7 @@ def cold_start(key: Array, params: EnvParams, scenario: Scenario | None = None) 
         belief=None if params.sensor.belief is None else new_belief(params.sensor.belief),
         account=money.new_account(),
         interval=_new_interval(over=params.market.warmup_events == 0),
-        in_flight=Quotes(jnp.int32(-FAR), jnp.int32(FAR)),
+        in_flight=for_every_order(Quotes(jnp.int32(-FAR), jnp.int32(FAR)), params.market.orders),
         waiting=jnp.bool_(False),
         twice_mid=params.market.status(market).twice_mid,
         penalties=jnp.float32(0),
@@ -138,7 +139,7 @@ def full_length(market_state: Any, params: EnvParams) -> Array:
 def decide(state: EnvState, quotes: Quotes, params: EnvParams, enabled: Array) -> EnvState:
     """Where `enabled`, send the quotes and begin a new interval."""
     enabled = materialise(enabled)
-    quotes = Quotes(*(jnp.asarray(price, jnp.int32) for price in quotes))
+    quotes = for_every_order(quotes, params.market.orders)
     if params.delay_seconds is None:
         state = _arrive(state, quotes, params, enabled)
     else:
@@ -224,7 +225,7 @@ def _rewarded(
     fill, held, inventory, twice_edge = (
         money.lots(shares, params.market.lot)
         for shares in (
-            happening.fill,
+            happening.fill.sum(),
             before.account.inventory,
             after.account.inventory,
             after.account.twice_edge - before.account.twice_edge,

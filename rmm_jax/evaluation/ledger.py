@@ -76,15 +76,17 @@ def _episode(
 ) -> Ledger:
     tick, maker, book = config.market.tick_size, config.maker, piece.events
     twice_mid = book.best_bid[cursor].astype(np.int64) + book.best_ask[cursor]
-    inventory, volume = np.cumsum(steps.fill), np.cumsum(np.abs(steps.fill))
-    twice_marked = inventory * twice_mid - 2 * np.cumsum(steps.fill * steps.price)
+    held = np.cumsum(steps.fill).reshape(steps.fill.shape)  # after each order's fill
+    inventory, volume = held[:, -1], np.cumsum(np.abs(steps.fill).sum(1))
+    twice_marked = inventory * twice_mid - 2 * np.cumsum(np.sum(steps.fill * steps.price, 1))
     exit_spread = int(book.best_ask[cursor[-1]] - book.best_bid[cursor[-1]])
     closing = -(exit_spread / 2 + maker.closing_cost) * abs(inventory[-1])
     path = twice_marked / 2 - maker.fee * volume
     path[-1] += closing
 
-    rows = np.flatnonzero(steps.fill)
-    shares, price, filled = steps.fill[rows], steps.price[rows], piece.time[cursor[rows] - 1]
+    rows, orders = np.nonzero(steps.fill)
+    shares, price = steps.fill[rows, orders], steps.price[rows, orders]
+    filled = piece.time[cursor[rows] - 1]
     mid_before = (book.best_bid[cursor[rows] - 1] + book.best_ask[cursor[rows] - 1]) / 2
     spread = np.sum(shares * (mid_before - price))
     parts = (spread, twice_marked[-1] / 2 - spread, -maker.fee * volume[-1], closing)
@@ -110,7 +112,7 @@ def _episode(
         "time": filled,
         "shares": shares,
         "price": tick * price,
-        "inventory": inventory[rows],
+        "inventory": held[rows, orders],
         "mid_before": tick * mid_before,
     }
     for seconds in MARKOUT_SECONDS:

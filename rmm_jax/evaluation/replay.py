@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -17,6 +18,8 @@ from rmm_jax.policies.policy import Policy
 from rmm_jax.support import compiler
 from rmm_jax.support.draws import episode_key, words
 
+_PLAIN_COLUMNS = 4  # of Steps, before those that have an entry for each order
+
 
 class Steps(NamedTuple):
     """int[steps] each: the events, arrivals of quotes and ends of intervals, in order."""
@@ -24,9 +27,9 @@ class Steps(NamedTuple):
     event: Any
     arrives: Any
     due: Any
-    fill: Any
-    price: Any
     quoted: Any  # on how many sides the maker has an order afterwards
+    fill: Any  # this and the next are int[steps, the maker's orders on a side]
+    price: Any
 
 
 def backtest_episode(
@@ -38,14 +41,14 @@ def backtest_episode(
 
 
 def every_step(policy: Policy, params: EnvParams, keys: Array, room: int) -> tuple[Array, Array]:
-    """int[room, fields of Steps] for all windows in a row, and how many steps there were."""
+    """int[room, columns of Steps] for all windows in a row, and how many steps there were."""
     params = replace(params, sensor=policy.sensor)
 
     def block(carry: tuple[Play, Array, Array]) -> tuple[Play, Array, Array]:
         play, table, count = carry
         play, (did, status) = play_block(play, policy, params, play.state.last_event)
-        steps = Steps(did.event, did.arrives, did.due, did.fill, did.price, status.quoted)
-        rows = jnp.stack([column.astype(jnp.int32) for column in steps], axis=1)
+        steps = Steps(did.event, did.arrives, did.due, status.quoted, did.fill, did.price)
+        rows = jnp.column_stack([column.astype(jnp.int32) for column in steps])
         # The idle steps at a block's end are overwritten by the next block's.
         table = jax.lax.dynamic_update_slice(table, rows, (count, jnp.int32(0)))
         busy = (did.event | did.arrives | did.due) * jnp.arange(1, len(rows) + 1, dtype=jnp.int32)
@@ -55,7 +58,8 @@ def every_step(policy: Policy, params: EnvParams, keys: Array, room: int) -> tup
         play = begin(policy.memory, params, keys[window], _scenario(window))
         return jax.lax.while_loop(lambda c: ~c[0].state.finished, block, (play, *log))[1:]
 
-    table = jnp.zeros((room + params.market.slots, len(Steps._fields)), jnp.int32)
+    columns = _PLAIN_COLUMNS + 2 * params.market.orders
+    table = jnp.zeros((room + params.market.slots, columns), jnp.int32)
     return jax.lax.fori_loop(0, params.market.families, episode, (table, jnp.int32(0)))
 
 
@@ -64,7 +68,8 @@ def run_steps(policy: Policy, params: EnvParams, keys: Array, room: int) -> tupl
     program = _jitted().lower(policy, params, keys, room=room).compile()
     started = time.perf_counter()
     table, count = jax.device_get(program(policy, params, keys))
-    return Steps(*table[:count].T), time.perf_counter() - started
+    plain, by_order = np.hsplit(table[:count], [_PLAIN_COLUMNS])
+    return Steps(*plain.T, *np.hsplit(by_order, 2)), time.perf_counter() - started
 
 
 @functools.cache

@@ -62,12 +62,12 @@ def whole_lots(shares: Array, lot: int) -> Array:
 
 def settle(account: Account, happening: Happening, twice_mid: Array, lot: int) -> Account:
     fill, price = happening.fill, happening.price
-    inventory = account.inventory + fill
+    inventory = account.inventory + fill.sum()
     return Account(
         inventory=inventory,
-        cash=account.cash - fill * price,
-        fills=account.fills + jnp.abs(fill),
-        twice_edge=account.twice_edge + fill * (twice_mid - 2 * price),
+        cash=account.cash - jnp.sum(fill * price),
+        fills=account.fills + jnp.abs(fill).sum(),
+        twice_edge=account.twice_edge + jnp.sum(fill * (twice_mid - 2 * price)),
         abs_inventory=account.abs_inventory + happening.event * whole_lots(jnp.abs(inventory), lot),
     )
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from rmm_jax.config.schema import Agent
 from rmm_jax.maker.view import View
+from rmm_jax.markets.ladder import each
 
 _LONGEST_RUN = 300
 # Roughly the mean and the deviation of a feature in the paper's market, by a word in its name.
@@ -55,11 +56,16 @@ def named_features(
         features["exposure"] = view.exposure
     if "queue" in groups:
         for name, side in sides.items():
-            features[f"{name}_live"] = side.live.astype(jnp.float32)
-            features[f"{name}_offset"] = jnp.log1p(side.offset / agent.spread_scale)
-            features[f"{name}_lead"] = jnp.log1p(side.lead / agent.spread_scale)
-            features[f"{name}_queue"] = orders(side.queue)
-            features[f"{name}_ahead"] = orders(side.ahead)
+            (live, offset, queue, ahead, lead), *deeper = each(side[2:])
+            features[f"{name}_live"] = live.astype(jnp.float32)
+            features[f"{name}_offset"] = jnp.log1p(offset / agent.spread_scale)
+            features[f"{name}_lead"] = jnp.log1p(lead / agent.spread_scale)
+            features[f"{name}_queue"] = orders(queue)
+            features[f"{name}_ahead"] = orders(ahead)
+            for number, (live, offset, queue, _, _) in enumerate(deeper, start=2):
+                features[f"{name}_{number}_live"] = live.astype(jnp.float32)
+                features[f"{name}_{number}_offset"] = jnp.log1p(offset / agent.spread_scale)
+                features[f"{name}_{number}_queue"] = orders(queue)
     if view.recent is not None and "recent" in groups:
         for name, count in (("best", 1), ("near", agent.depth + 1)):
             bids, asks = (side.depths[:count].sum() for side in sides.values())

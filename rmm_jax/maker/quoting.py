@@ -1,5 +1,7 @@
 """From offsets behind the best prices to the prices themselves."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -7,19 +9,30 @@ from jax.typing import ArrayLike
 from rmm_jax.config.names import HOLD, WITHDRAW
 from rmm_jax.maker.view import View
 from rmm_jax.markets.interface import FAR, Quotes, SideView
+from rmm_jax.markets.ladder import each, together
+
+Offsets = ArrayLike | Sequence[ArrayLike]
 
 
-def quotes_from_offsets(view: View, bid_offset: ArrayLike, ask_offset: ArrayLike) -> Quotes:
-    """Quotes so many ticks behind the best prices. An offset may be `HOLD` or `WITHDRAW`."""
-    bid = jnp.minimum(view.bid.best - _ticks(view.bid, bid_offset), view.ask.best - 1)
-    bid = jnp.where(bid_offset == WITHDRAW, -FAR, bid)
-    # When both would take the same price, the bid gets it.
-    ask = jnp.maximum(
-        view.ask.best + _ticks(view.ask, ask_offset), jnp.maximum(view.bid.best, bid) + 1
-    )
-    return Quotes(bid, jnp.where(ask_offset == WITHDRAW, FAR, ask))
+def quotes_from_offsets(view: View, bid_offset: Offsets, ask_offset: Offsets) -> Quotes:
+    """Quotes so many ticks behind the best prices. An offset may be `HOLD` or `WITHDRAW`.
+
+    A scalar is one order, and an array has an entry for each. Entry k of `HOLD` holds the k-th
+    best-placed order.
+    """
+    bid_offsets, ask_offsets = (each(jnp.asarray(o, jnp.int32)) for o in (bid_offset, ask_offset))
+    bids, asks, highest_bid = [], [], view.bid.best
+    for place, offset in enumerate(bid_offsets):
+        bid = jnp.minimum(view.bid.best - _ticks(view.bid, place, offset), view.ask.best - 1)
+        bids.append(jnp.where(offset == WITHDRAW, -FAR, bid))
+        highest_bid = jnp.maximum(highest_bid, bids[-1])
+    for place, offset in enumerate(ask_offsets):
+        # When both would take the same price, the bid gets it.
+        ask = jnp.maximum(view.ask.best + _ticks(view.ask, place, offset), highest_bid + 1)
+        asks.append(jnp.where(offset == WITHDRAW, FAR, ask))
+    return Quotes(together(bids), together(asks))
 
 
-def _ticks(side: SideView, offset: ArrayLike) -> Array:
-    offset = jnp.asarray(offset, jnp.int32)
-    return jnp.where(offset == HOLD, side.offset, jnp.clip(offset, -WITHDRAW, WITHDRAW))
+def _ticks(side: SideView, place: int, offset: Array) -> Array:
+    held = each(side.offset)[place] if place < jnp.size(side.offset) else 0
+    return jnp.where(offset == HOLD, held, jnp.clip(offset, -WITHDRAW, WITHDRAW))

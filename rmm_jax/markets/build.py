@@ -39,7 +39,8 @@ def fitted_market(config: schema.Config, flows: Sequence[str | Flow] = ("station
         raise InputError(f"{config.market.model} was fitted with a tick of {notes['tick_size']:g}")
     tilts = tuple(make_flow(flow, config) for flow in flows)
     reacts = jnp.bool_(config.market.reacts)
-    return Fitted(jax.device_put(model), tilts, reacts, config.maker.lot_size, _FITTED_SLOTS)
+    maker = config.maker
+    return Fitted(jax.device_put(model), tilts, reacts, maker.lot_size, _FITTED_SLOTS, maker.orders)
 
 
 def data_behind(config: schema.Config) -> tuple[str, ...]:

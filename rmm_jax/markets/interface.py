@@ -14,7 +14,10 @@ FAR = 2**30
 
 
 class Quotes(NamedTuple):
-    """Target prices in ticks. A bid of -FAR or an ask of FAR is no quote."""
+    """Target prices in ticks. A bid of -FAR or an ask of FAR is no quote.
+
+    A side is a scalar for one order, or an array with an entry for each.
+    """
 
     bid: Array
     ask: Array
@@ -47,12 +50,15 @@ class Happening(NamedTuple):
     due: Array  # the maker's next decision comes now
     seconds: Array  # since the step before
     trade: Array  # +1 at a market buy, -1 at a market sell, else 0
+    # Where one event can fill several orders, the next two have an entry for each.
     fill: Array  # shares that the maker bought; negative if it sold
     price: Array  # of that fill
     guarded: Array  # a rule that keeps the book valid changed the event
 
 
 class SideView(NamedTuple):
+    """With several orders, all fields from `live` on have an entry for each, best placed first."""
+
     best: Array  # the best price in ticks, the maker's order included
     depths: Array  # int[depth + 1]: lots at the best price and behind it, the maker's included
     live: Array  # whether the maker has an order on this side; if not, the rest is zero
@@ -77,6 +83,10 @@ class Market(Protocol):
 
     @property
     def lot(self) -> int: ...
+
+    @property
+    def orders(self) -> int:
+        """The most that the maker may have on each side."""
 
     @property
     def slots(self) -> int:
@@ -104,7 +114,10 @@ class Market(Protocol):
         """The most events that this episode can have."""
 
     def quote(self, state: Any, quotes: Quotes, room: tuple[Array, Array], enabled: Array) -> Any:
-        """Move the bid, then the ask. `room` is how many shares the maker may buy, and sell."""
+        """Move the bids, then the asks. `room` is how many shares the maker may buy, and sell.
+
+        `quotes` has a price for every order. If room is short, the most aggressive ones get it.
+        """
 
     def step(self, state: Any, key: Words, timing: Timing) -> tuple[Any, Happening]: ...
 

@@ -1,4 +1,4 @@
-"""The maker's order beside a book of price levels: its place in the queue, and its fills.
+"""The maker's orders beside a book of price levels: their places in the queue, and their fills.
 
 The recorded and the fitted market share these rules, and both sides use this one code.
 A price is measured as a *height*, which is the price of a bid and minus the price of an ask,
@@ -12,7 +12,7 @@ from jax import Array
 
 from rmm_jax.data.tape import ASK, BID, Kind
 from rmm_jax.markets.interface import FAR, Quotes, SideView
-from rmm_jax.support.trees import select
+from rmm_jax.markets.ladder import each, highest_first, kept_or_fresh, together
 
 UNKNOWN = 2**31 - 1  # the size at a price beyond the deepest recorded level
 
@@ -29,6 +29,8 @@ class Levels(NamedTuple):
 
 
 class Order(NamedTuple):
+    """One order, or with arrays a side's several, in the order in which they would trade."""
+
     height: Array
     left: Array  # shares; 0 if there is no order
     ahead: Array  # recorded shares that trade first at this price, or UNKNOWN
@@ -59,14 +61,8 @@ class Flattery(NamedTuple):
 HONEST_FILLS = Flattery()
 
 
-def no_order() -> Order:
-    return Order(*(jnp.int32(value) for value in (-FAR, 0, 0, 0)))
-
-
-def placed(order: Order, height: Array, size: Array, levels: Levels, now: Array) -> Order:
-    """The order after a new quote. At an unchanged price it keeps its place and its size."""
-    fresh = Order(height, jnp.maximum(size, 0), levels.size_at(height), now)
-    return select(order.live & (height == order.height) & (size > 0), order, fresh)
+def no_orders(count: int) -> Order:
+    return together([Order(*(jnp.int32(value) for value in (-FAR, 0, 0, 0)))] * count)
 
 
 def requoted(
@@ -77,44 +73,55 @@ def requoted(
     lot: int,
     now: Array,
 ) -> tuple[Order, Order]:
-    """Post only: a price that would cross slides back, also from the maker's other order."""
+    """Post only: a price that would cross slides back, also from the maker's other side."""
 
     def moved(side: int, wanted: Array, facing: Order) -> Order:
-        theirs = book[1 - side].heights[0]
-        opposite = jnp.maximum(theirs, jnp.where(facing.live, facing.height, -FAR))
-        size = jnp.where(wanted > -FAR, jnp.minimum(room[side], lot), 0)
-        return placed(orders[side], jnp.minimum(wanted, -opposite - 1), size, book[side], now)
+        opposite = jnp.maximum(book[1 - side].heights[0], jnp.max(_live_height(facing)))
+        heights = each(jnp.minimum(wanted, -opposite - 1))
+        return _placed(
+            orders[side], highest_first(heights, heights), room[side], book[side], lot, now
+        )
 
     bid = moved(BID, quotes.bid, orders[ASK])
     return bid, moved(ASK, -quotes.ask, bid)
 
 
-def after_event(order: Order, event: Message, flattery: Flattery) -> tuple[Order, Array]:
-    """The order after one event, and the shares of it that were filled."""
-    at_ours, worse = event.height == order.height, event.height < order.height
-    known, before_ours = order.ahead != UNKNOWN, event.entered < order.entered
-    execution = (event.kind == Kind.EXECUTE) & event.own_side
-    passes = execution & (worse | (at_ours & (~before_ours | flattery.no_queue)))
-    in_queue = event.own_side & at_ours & before_ours & known
-    leaves = in_queue & (execution | (event.kind == Kind.CANCEL))
-    hidden = (event.kind == Kind.HIDDEN) & event.own_side
-    crossing = (event.kind == Kind.ADD) & ~event.own_side
+def after_event(
+    orders: Order, event: Message, flattery: Flattery, absorbs: Any = False
+) -> tuple[Order, Array]:
+    """A side's orders after one event, and the shares of each that were filled.
 
-    beyond_queue = jnp.where(in_queue & execution, jnp.maximum(event.size - order.ahead, 0), 0)
-    reaches = passes | ((hidden | crossing) & (at_ours | worse))
-    offered = jnp.where(reaches, event.size, beyond_queue)
-    fill = jnp.where(
-        flattery.whole_order & (offered > 0), order.left, jnp.minimum(offered, order.left)
-    )
+    What one order takes is lost to those behind it. If the maker `absorbs` it, it does not reach
+    the others' orders in front of those either.
+    """
+    after: list[tuple[Order, Array]] = []
+    taken: Any = 0
+    entries = each(jnp.broadcast_to(event.entered, orders.left.shape))
+    for order, entered in zip(each(orders), entries, strict=True):
+        order, fill = _after_event(order, event._replace(entered=entered), flattery, taken, absorbs)
+        if after:  # the queue is an estimate, but an order cannot pass the maker's earlier one
+            earlier = after[-1][0]
+            floor = jnp.where(_live_height(earlier) == order.height, earlier.ahead, 0)
+            order = order._replace(ahead=jnp.maximum(order.ahead, floor))
+        after.append((order, fill))
+        taken += fill
+    return together(after)
 
-    ahead = jnp.where(passes, 0, jnp.maximum(order.ahead - leaves * event.size, 0))
-    left = jnp.where(event.kind == Kind.CLEAR, 0, order.left - fill)
-    return order._replace(left=left, ahead=ahead), fill
 
-
-def within(order: Order, levels: Levels) -> Order:
+def within(orders: Order, levels: Levels) -> Order:
     """No more can be ahead than the book holds. This is also how an unknown queue becomes known."""
-    return order._replace(ahead=jnp.minimum(order.ahead, levels.size_at(order.height)))
+    sizes = together([levels.size_at(height) for height in each(orders.height)])
+    return orders._replace(ahead=jnp.minimum(orders.ahead, sizes))
+
+
+def fill_and_price(orders: tuple[Order, Order], fills: list[Array]) -> tuple[Array, Array]:
+    """As in a `Happening`. One event fills one side at most."""
+    price = jnp.where(fills[BID] > 0, orders[BID].height, -orders[ASK].height)
+    return fills[BID] - fills[ASK], price
+
+
+def sides_quoted(orders: tuple[Order, Order]) -> Array:
+    return orders[BID].live.any().astype(jnp.int32) + orders[ASK].live.any()
 
 
 def both_seen(
@@ -126,21 +133,73 @@ def both_seen(
     return bid, ask._replace(best=-ask.best)
 
 
-def _seen(order: Order, levels: Levels, ceiling: Array, depth: int, lot: int) -> SideView:
+def _live_height(order: Order) -> Array:
+    return jnp.where(order.live, order.height, -FAR)
+
+
+def _placed(
+    orders: Order, heights: list[Array], room: Array, levels: Levels, lot: int, now: Array
+) -> Order:
+    """At an unchanged price an order keeps its place, and as much of its size as has room."""
+    fresh = [Order(h, jnp.where(h > -FAR, lot, 0), levels.size_at(h), now) for h in heights]
+    gone = -FAR - 1  # unlike any wanted height
+    resting = each(jnp.where(orders.live, orders.height, gone))
+    placed = []
+    for order in kept_or_fresh(heights, fresh, resting, each(orders)):
+        placed.append(order._replace(left=jnp.clip(room, 0, order.left)))
+        room -= order.left
+    return together(placed)
+
+
+def _after_event(
+    order: Order, event: Message, flattery: Flattery, taken: Any, absorbs: Any
+) -> tuple[Order, Array]:
+    at_ours, worse = event.height == order.height, event.height < order.height
+    known, before_ours = order.ahead != UNKNOWN, event.entered < order.entered
+    execution = (event.kind == Kind.EXECUTE) & event.own_side
+    passes = execution & (worse | (at_ours & (~before_ours | flattery.no_queue)))
+    in_queue = event.own_side & at_ours & before_ours & known
+    leaves = in_queue & (execution | (event.kind == Kind.CANCEL))
+    hidden = (event.kind == Kind.HIDDEN) & event.own_side
+    crossing = (event.kind == Kind.ADD) & ~event.own_side
+
+    beyond_queue = jnp.where(in_queue & execution, jnp.maximum(event.size - order.ahead, 0), 0)
+    reaches = passes | ((hidden | crossing) & (at_ours | worse))
+    offered = jnp.maximum(jnp.where(reaches, event.size, beyond_queue) - taken, 0)
+    fill = jnp.where(
+        flattery.whole_order & (offered > 0), order.left, jnp.minimum(offered, order.left)
+    )
+
+    gone = leaves * (event.size - absorbs * taken)
+    ahead = jnp.where(passes, 0, jnp.maximum(order.ahead - gone, 0))
+    left = jnp.where(event.kind == Kind.CLEAR, 0, order.left - fill)
+    return order._replace(left=left, ahead=ahead), fill
+
+
+def _seen(orders: Order, levels: Levels, ceiling: Array, depth: int, lot: int) -> SideView:
     """One side as the maker sees it, in heights. `ceiling` is a tick short of the opposite best."""
 
     def lots(shares: Array) -> Array:
         return (shares + lot - 1) // lot
 
-    own = jnp.where(order.live, jnp.minimum(order.height, ceiling), -FAR)
-    top = jnp.maximum(levels.heights[0], own)
+    shown = orders._replace(height=jnp.minimum(_live_height(orders), ceiling))
+    ladder = highest_first(each(shown.height), each(shown))  # which puts filled orders last
+    top = jnp.maximum(levels.heights[0], ladder[0].height)
     # Beyond the recorded levels nothing is known, and the maker is shown nothing.
     depths = [
         jnp.sum(jnp.where(levels.heights == top - k, levels.sizes, 0))
-        + (own == top - k) * order.left
+        + sum((order.height == top - k) * order.left for order in ladder)
         for k in range(depth + 1)
     ]
-    queue = jnp.where(order.ahead == UNKNOWN, 0, order.ahead)
-    better = jnp.sum(jnp.where(levels.heights > own, levels.sizes, 0))
-    position = (top - own, lots(queue), lots(queue + better), top - levels.heights[0])
-    return SideView(top, lots(jnp.stack(depths)), order.live, *(order.live * x for x in position))
+    seen = []
+    for place, order in enumerate(ladder):
+        own = order.height
+        queue = jnp.where(order.ahead == UNKNOWN, 0, order.ahead)
+        better = jnp.sum(jnp.where(levels.heights > own, levels.sizes, 0))
+        for earlier in ladder[:place]:
+            queue += (earlier.height == own) * earlier.left
+            better += (earlier.height > own) * earlier.left
+        lead = jnp.maximum(own - levels.heights[0], 0)
+        position = (top - own, lots(queue), lots(queue + better), lead)
+        seen.append((order.live, *(order.live * value for value in position)))
+    return SideView(top, lots(jnp.stack(depths)), *together(seen))

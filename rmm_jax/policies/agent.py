@@ -14,10 +14,10 @@ from rmm_jax.config import schema
 from rmm_jax.config.names import parse_actions
 from rmm_jax.maker.features import named_features, usual_values
 from rmm_jax.maker.quoting import quotes_from_offsets
-from rmm_jax.maker.view import Sensor, View, full_sensor, mirrored, view_shape
+from rmm_jax.maker.view import Sensor, View, full_sensor, mirrored, narrowed, view_shape
 from rmm_jax.markets.interface import Quotes
 from rmm_jax.policies.network import RainbowNetwork
-from rmm_jax.policies.policy import Policy
+from rmm_jax.policies.policy import Policy, too_few_orders
 from rmm_jax.support.compiler import materialise
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.trees import select
@@ -39,6 +39,7 @@ class Agent:
     own_features: FeatureFunction | None = None
     own_network: NetworkFactory | None = None
     home: schema.Market | None = field(default=None, compare=False)  # where it is trained
+    orders: int = 1  # on each side
 
     @classmethod
     def of(
@@ -51,13 +52,14 @@ class Agent:
         groups = config.stage(stage).features
         if not groups and features is None:
             raise InputError(f"{stage}.features is empty, so the network would have no input")
-        cap = config.maker.max_inventory
-        return cls(config.agent, groups, config.belief, cap, features, network, config.market)
+        cap, orders, home = config.maker.max_inventory, config.maker.orders, config.market
+        return cls(config.agent, groups, config.belief, cap, features, network, home, orders)
 
     @property
     def actions(self) -> np.ndarray:
-        """int[actions, 2]: the bid's and the ask's offset."""
-        return np.array(parse_actions(self.settings.actions), np.int32)
+        """int[actions, 2]: the bid's and the ask's offset. Several orders add an axis."""
+        table = np.array(parse_actions(self.settings.actions, self.orders), np.int32)
+        return table[..., 0] if self.orders == 1 else table
 
     @property
     def support(self) -> np.ndarray:
@@ -85,7 +87,8 @@ class Agent:
     def feature_names(self) -> list[str]:
         names: list[str] = []
         sensor = Sensor(None, self.settings.depth, "truth" in self.groups, "recent" in self.groups)
-        jax.eval_shape(lambda view: names.extend(self._named_features(view)), view_shape(sensor))
+        view = view_shape(sensor, self.orders)
+        jax.eval_shape(lambda view: names.extend(self._named_features(view)), view)
         return names
 
     def initial_weights(self, key: Array) -> Weights:
@@ -114,7 +117,10 @@ class Agent:
 
     def quotes(self, view: View, action: Array) -> Quotes:
         view, flipped = self._facing(view)
-        bid_offset, ask_offset = (materialise(jnp.asarray(side)[action]) for side in self.actions.T)
+        bid_offset, ask_offset = (
+            [materialise(jnp.asarray(column)[action]) for column in side]
+            for side in self.actions.reshape(-1, 2, self.orders).transpose(1, 2, 0)
+        )
         quotes = quotes_from_offsets(view, bid_offset, ask_offset)
         return select(flipped, Quotes(-quotes.ask, -quotes.bid), quotes)
 
@@ -139,6 +145,9 @@ class Agent:
 
     def _facing(self, view: View) -> tuple[View, Array]:
         """With `mirror`, the network learns half the states: long, or flat with a bias to buy."""
+        if view.bid.live.size < self.orders:
+            raise InputError(too_few_orders("this policy", self.orders, view.bid.live.size))
+        view = narrowed(view, self.orders)
         if not self.settings.mirror:
             return view, jnp.bool_(False)
         flipped = materialise(jnp.where(view.inventory == 0, view.bias < 0, view.inventory < 0))

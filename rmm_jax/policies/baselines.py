@@ -1,6 +1,7 @@
 """Closed-form policies. Their coefficients need double precision, so the host computes them."""
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,16 +16,17 @@ from rmm_jax.policies.policy import Policy
 _FARTHEST = 1e6  # ticks; far outside any window, and far inside int32
 
 
-def at_best() -> Policy:
-    return constant_offsets(0, 0)
+def at_best(orders: int = 1) -> Policy:
+    return constant_offsets([0] * orders, [0] * orders)
 
 
 def never_trade() -> Policy:
-    return constant_offsets(WITHDRAW, WITHDRAW)
+    return constant_offsets([WITHDRAW], [WITHDRAW])
 
 
-def constant_offsets(bid: int, ask: int) -> Policy:
-    return Policy(_offsets, (jnp.int32(bid), jnp.int32(ask)), sensor=Sensor())
+def constant_offsets(bid: Sequence[int], ask: Sequence[int]) -> Policy:
+    offsets = tuple(jnp.array(side, jnp.int32).squeeze() for side in (bid, ask))
+    return Policy(_offsets, offsets, sensor=Sensor())
 
 
 def glft(risk_aversion: float, config: Config) -> Policy:
@@ -64,10 +66,12 @@ def _around_mid(
     params: tuple[Array, Array], memory: None, view: View, key: Array
 ) -> tuple[None, Quotes]:
     distance, skew = params
+    # Each order is priced for the inventory that the fills of those before it would leave.
+    before = jnp.arange(view.bid.live.size).reshape(view.bid.live.shape)
     # Measured from the best bid, since float32 cannot hold a fraction of a large price.
-    centre = view.spread / 2 - skew * view.inventory
+    buying, selling = (view.spread / 2 - skew * (view.inventory + n) for n in (before, -before))
     bid, ask = (
         view.bid.best + jnp.clip(ticks, -_FARTHEST, _FARTHEST).astype(jnp.int32)
-        for ticks in (jnp.floor(centre - distance), jnp.ceil(centre + distance))
+        for ticks in (jnp.floor(buying - distance), jnp.ceil(selling + distance))
     )
     return memory, Quotes(bid, ask)

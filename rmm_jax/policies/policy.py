@@ -6,14 +6,13 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.typing import ArrayLike
 
 from rmm_jax.maker.belief import belief_model
-from rmm_jax.maker.quoting import quotes_from_offsets
+from rmm_jax.maker.quoting import Offsets, quotes_from_offsets
 from rmm_jax.maker.view import Sensor, View
 from rmm_jax.markets.interface import Quotes
 
-OffsetFunction = Callable[[View, Array], tuple[ArrayLike, ArrayLike]]
+OffsetFunction = Callable[[View, Array], tuple[Offsets, Offsets]]
 
 
 @jax.tree_util.register_dataclass
@@ -33,6 +32,13 @@ class Policy:
 def offset_policy(function: OffsetFunction, sensor: Sensor | None = None) -> Policy:
     """A policy from `function(view, key) -> (bid_offset, ask_offset)`."""
     return Policy(_Offsets(function), sensor=sensor or Sensor(belief_model()))
+
+
+def too_few_orders(name: str, needed: int, allowed: int) -> str:
+    return (
+        f"{name} rests up to {needed} orders on a side, but maker.orders is {allowed}: "
+        f"set maker.orders={needed}"
+    )
 
 
 @dataclass(frozen=True)

@@ -17,14 +17,13 @@ from rmm_jax.config.names import number_or_nan, parse_offsets
 from rmm_jax.config.schema import Config
 from rmm_jax.maker.view import full_sensor, view_shape
 from rmm_jax.policies import baselines
-from rmm_jax.policies.policy import Policy, offset_policy
+from rmm_jax.policies.policy import Policy, offset_policy, too_few_orders
 from rmm_jax.support.errors import InputError, suggestion
 
 if TYPE_CHECKING:
     from rmm_jax.policies.agent import FeatureFunction, NetworkFactory
 
 Policies = Mapping[str, Policy | str | Path] | Iterable[Policy | str | Path] | str | Path
-_FIXED = {"at-best": baselines.at_best, "never-trade": baselines.never_trade}
 _RISK_AVERSE = {"glft": baselines.glft, "as": baselines.avellaneda_stoikov}
 _log = logging.getLogger(__name__)
 
@@ -49,10 +48,13 @@ def load_policy(
     """A baseline, a shipped policy or a stage's folder. This never runs code from a file."""
     config, text = as_config(config), str(name)
     kind, _, argument = text.partition(":")
-    if text in _FIXED:
-        return _FIXED[text]()
+    orders = config.maker.orders
+    if text == "at-best":
+        return baselines.at_best(orders)
+    if text == "never-trade":
+        return baselines.never_trade()
     if kind == "offset":
-        return baselines.constant_offsets(*parse_offsets(text))
+        return baselines.constant_offsets(*parse_offsets(text, orders))
     if kind in _RISK_AVERSE:
         if not 1e-300 <= number_or_nan(argument) <= 1e6:
             raise InputError(f"write {text!r} as {kind}:GAMMA, with GAMMA above 0 and at most 1e6")
@@ -77,7 +79,8 @@ def policy_folder(name: str | Path, config: Config) -> Path:
         return packaged[name]
     if not Path(name).exists():
         known = [
-            *_FIXED,
+            "at-best",
+            "never-trade",
             "offset:BID,ASK",
             "glft:GAMMA",
             "as:GAMMA",
@@ -101,6 +104,9 @@ def named_policies(policies: Policies, config: Config) -> dict[str, Policy]:
         label = "policy" if isinstance(name, Policy) else str(name)
         label += f" ({len(named) + 1})" * (label in named)
         named[label] = policy if isinstance(policy, Policy) else _resolve(str(policy), config)
+        needed = getattr(named[label].act, "orders", 1)
+        if needed > config.maker.orders:
+            raise InputError(too_few_orders(label, needed, config.maker.orders))
     if not named:
         raise InputError("give at least one policy")
     return named
@@ -129,8 +135,12 @@ def _resolve(name: str, config: Config) -> Policy:
 def _try_offsets(function: Any, config: Config) -> None:
     offsets = jax.eval_shape(
         lambda view, key: [jnp.asarray(x) for x in function(view, key)],
-        view_shape(full_sensor(config)),
+        view_shape(full_sensor(config), config.maker.orders),
         np.zeros(2, np.uint32),
     )
-    if len(offsets) != 2 or any(x.shape or jnp.issubdtype(x.dtype, jnp.floating) for x in offsets):
+    if len(offsets) != 2 or any(jnp.issubdtype(x.dtype, jnp.floating) for x in offsets):
         raise TypeError("it must return two integers, (bid_offset, ask_offset)")
+    if any(x.ndim > 1 or not 1 <= x.size <= config.maker.orders for x in offsets):
+        raise TypeError(
+            f"it must return two integers, or arrays of at most maker.orders = {config.maker.orders}"
+        )

@@ -31,7 +31,7 @@ def fingerprints(config: Config, stage: str, parts: Parts) -> dict[str, str]:
     agent, params, digests = setup.plan.agent, setup.env, {}
     flows = [make_flow(flow, config) for flow in parts.flows or config.stage(stage).flows]
     if "features" in own:
-        digests["features"] = _digest(agent.features, view_shape(agent.sensor))
+        digests["features"] = _digest(agent.features, view_shape(agent.sensor, agent.orders))
     if "reward" in own:
         digests["reward"] = _digest(parts.reward, MOMENT_SHAPE, params.weights)
     if "network" in own:

@@ -14,6 +14,7 @@ from rmm_jax.markets.fitted.book import Book, Deed, Move, after_move, at, remove
 from rmm_jax.markets.fitted.memory import Memory, market_order, remember
 from rmm_jax.markets.fitted.model import Model, Situation, draw_move, draw_wait, first_layer
 from rmm_jax.markets.interface import FAR, Happening, Quotes, Scenario, SideView, Status, Timing
+from rmm_jax.markets.ladder import each
 from rmm_jax.markets.queue import HONEST_FILLS, Levels, Message, Order
 from rmm_jax.support.compiler import materialise
 from rmm_jax.support.draws import Stream, Words, draw, uniform
@@ -44,6 +45,7 @@ class Fitted:
     reacts: Array  # or else the maker's orders are shadows, as on a tape
     lot: int = field(metadata=_STATIC)
     slots: int = field(metadata=_STATIC)
+    orders: int = field(default=1, metadata=_STATIC)
 
     @property
     def warmup_events(self) -> int:
@@ -62,9 +64,9 @@ class Fitted:
     def start(self, key: Words, scenario: Scenario) -> State:
         sample = _one_of(len(self.model.books.sizes), draw(key, Stream.MARKET, 0)[0])
         book, memory = jax.tree.map(lambda x: x[sample], (self.model.books, self.model.memories))
-        orders, undrawn, zero = (queue.no_order(), queue.no_order()), jnp.float32(-1), jnp.int32(0)
+        none, undrawn, zero = queue.no_orders(self.orders), jnp.float32(-1), jnp.int32(0)
         regime = regimes.first_regime(self.flows, scenario)
-        return State(book, memory, orders, undrawn, undrawn, zero, zero, scenario, regime)
+        return State(book, memory, (none, none), undrawn, undrawn, zero, zero, scenario, regime)
 
     def warm_up(self, state: State, key: Words) -> State:
         return state
@@ -92,15 +94,15 @@ class Fitted:
         seconds = jnp.where(due, to_decision, jnp.where(pauses, to_pause, happens * left))
         happens, pauses, seconds = materialise((happens, pauses, seconds))
         paused = select(pauses, (move.wait, left - seconds), (state.wait, state.left))
-        bid, ask = state.orders
+        fill, price = queue.fill_and_price(state.orders, fills)
         return select(happens, moved, state._replace(wait=paused[0], left=paused[1])), Happening(
             event=happens,
             arrives=pauses & timing.waiting,
             due=due,
             seconds=seconds,
             trade=happens * market_order(state.memory, move),
-            fill=happens * (fills[BID] - fills[ASK]),
-            price=jnp.where(fills[BID] > 0, bid.height, -ask.height),
+            fill=happens * fill,
+            price=price,
             guarded=jnp.bool_(False),
         )
 
@@ -113,7 +115,7 @@ class Fitted:
 
     def status(self, state: State) -> Status:
         """The mid is the others' alone, so the maker cannot mark its inventory up with a quote."""
-        quoted = state.orders[BID].live.astype(jnp.int32) + state.orders[ASK].live
+        quoted = queue.sides_quoted(state.orders)
         bias = 2 * state.regime.buy_probability - 1
         return Status(state.book.twice_mid, state.book.spread, quoted, state.market_orders, bias)
 
@@ -127,9 +129,9 @@ class Fitted:
         wait = jnp.where(state.wait < 0, draw_wait(model, now, hidden, bits[4]), state.wait)
         move, begins = draw_move(model, now, hidden, wait, state.regime.buy_probability, bits[:4])
 
-        orders, fills = _filled(state.orders, book, move, bits[5])
+        orders, fills = _filled(state.orders, book, move, bits[5], self.reacts)
         # Shares that the maker takes never reach the others' orders.
-        rest = move._replace(size=move.size - self.reacts * (fills[BID] + fills[ASK]))
+        rest = move._replace(size=move.size - self.reacts * jnp.sum(fills[BID] + fills[ASK]))
         gap, size = model.revealed[_one_of(len(model.revealed), bits[6])]
         after = materialise(after_move(book, materialise(rest), gap, size))
         bid, ask = map(queue.within, orders, _sides(after))
@@ -150,13 +152,15 @@ class Fitted:
         follow the maker's as if it were too.
         """
         heights, sizes = state.book
-        left = jnp.stack([order.left * self.reacts for order in state.orders])[:, None]
-        own = jnp.stack([order.height for order in state.orders])[:, None]
-        return jnp.asarray(sizes + left * ((heights <= own) & (own < heights + state.book.gaps)))
+        for pair in zip(*map(each, state.orders), strict=True):
+            left = jnp.stack([order.left * self.reacts for order in pair])[:, None]
+            own = jnp.stack([order.height for order in pair])[:, None]
+            sizes += left * ((heights <= own) & (own < heights + state.book.gaps))
+        return jnp.asarray(sizes)
 
 
 def _filled(
-    orders: tuple[Order, Order], book: Book, move: Move, bits: Array
+    orders: tuple[Order, Order], book: Book, move: Move, bits: Array, reacts: Array
 ) -> tuple[list[Order], list[Array]]:
     """The maker's orders after the move, by the same rules as on a tape."""
     deed, level_size = move.deed, at(book.sizes, move.side, move.level)
@@ -172,7 +176,7 @@ def _filled(
         entered = jnp.where(removes(deed) & in_front, UNSEEN, _ARRIVED)
         own = move.side == side
         message = Message(kind, own, jnp.where(own, height, -height), move.size, entered)
-        order, fill = materialise(queue.after_event(order, message, HONEST_FILLS))
+        order, fill = materialise(queue.after_event(order, message, HONEST_FILLS, reacts))
         after.append(order)
         fills.append(fill)
     return after, fills

@@ -1,4 +1,4 @@
-"""A tape as a market. It never reacts, so an episode carries only a cursor and two orders."""
+"""A tape as a market. It never reacts, so an episode carries only a cursor and the maker's orders."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -74,6 +74,7 @@ class Recorded:
     flattery: Flattery
     lot: int = field(metadata=_STATIC)
     slots: int = field(metadata=_STATIC)
+    orders: int = field(default=1, metadata=_STATIC)
 
     @property
     def warmup_events(self) -> int:
@@ -92,9 +93,8 @@ class Recorded:
     def start(self, key: Words, scenario: Scenario) -> State:
         window, zero = jnp.asarray(scenario.family, jnp.int32), jnp.int32(0)
         cursor = _at(self.moments.decision, window, zero)
-        return State(
-            window, zero, cursor, jnp.bool_(True), queue.no_order(), queue.no_order(), zero
-        )
+        none = queue.no_orders(self.orders)
+        return State(window, zero, cursor, jnp.bool_(True), none, none, zero)
 
     def warm_up(self, state: State, key: Words) -> State:
         return state
@@ -141,12 +141,13 @@ class Recorded:
             order, fill = jax.lax.cond(
                 touched,
                 partial(self._after_event, side, cursor),
-                lambda order: (order, jnp.int32(0)),
+                lambda order: (order, jnp.zeros_like(order.left)),
                 order,
             )
             orders.append(order)
             fills.append(fill)
         trade = happens * event.trade
+        fill, price = queue.fill_and_price((state.bid, state.ask), fills)
         after_step = State(
             state.window,
             state.decision + (due & ~closes),
@@ -162,8 +163,8 @@ class Recorded:
             due=due,
             seconds=jnp.where(due, timing.decision_seconds, 0.0),
             trade=trade,
-            fill=fills[BID] - fills[ASK],
-            price=jnp.where(fills[BID] > 0, state.bid.height, -state.ask.height),
+            fill=fill,
+            price=price,
             guarded=jnp.bool_(False),
         )
 
@@ -175,7 +176,7 @@ class Recorded:
 
     def status(self, state: State) -> Status:
         bid, ask = _at(self.tape.best_bid, state.cursor), _at(self.tape.best_ask, state.cursor)
-        quoted = state.bid.live.astype(jnp.int32) + state.ask.live
+        quoted = queue.sides_quoted((state.bid, state.ask))
         return Status(bid + ask, ask - bid, quoted, state.market_orders, jnp.float32(0))
 
     def _after_event(self, side: int, cursor: Array, order: Order) -> tuple[Order, Array]:

@@ -119,6 +119,7 @@ def recorded_market(parts: Sequence[Piece], maker: Maker, flattery: Flattery) ->
         flattery=flattery,
         lot=maker.lot_size,
         slots=_SLOTS,
+        orders=maker.orders,
     )
 
 

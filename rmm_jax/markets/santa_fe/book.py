@@ -4,6 +4,7 @@ Each side measures prices as a *height* above its own edge of the window, so tha
 aggressive on both and one piece of code serves the two. "The others" are everyone but the maker.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -23,11 +24,31 @@ NO_EVENT = -1
 _NOBODY = -1  # the rank of the order that an event removes, if it removes none
 
 
+class Resting(NamedTuple):
+    """One of the maker's orders."""
+
+    quote: Array  # its height, or ABSENT
+    ahead: Array  # the others' orders that trade before it, at its price or better
+
+
 class Side(NamedTuple):
     best: Array  # height of the others' best order
     orders: Array  # how many the others have
-    quote: Array  # height of the maker's order, or ABSENT
-    ahead: Array  # the others' orders that trade before the maker's, at its price or better
+    quote: Array  # with `ahead`, the maker's best-placed order: see Resting
+    ahead: Array
+    deeper: tuple[Resting, ...] = ()  # its other orders, as they would trade; absent ones last
+
+    @property
+    def ladder(self) -> list[Resting]:
+        return [Resting(self.quote, self.ahead), *self.deeper]
+
+    def with_ladder(self, ladder: Sequence[Resting]) -> "Side":
+        return Side(self.best, self.orders, *ladder[0], tuple(ladder[1:]))
+
+    @property
+    def resting(self) -> Array:
+        """How many orders the maker has."""
+        return sum((order.quote >= 0 for order in self.deeper), self.live.astype(jnp.int32))
 
     @property
     def live(self) -> Array:
@@ -83,13 +104,14 @@ class Outcome(NamedTuple):
     guarded: Array  # the rule that keeps an order on each side changed what happened
 
 
-def new_book(levels: int) -> Book:
+def new_book(levels: int, maker_orders: int = 1) -> Book:
     """One order on each level: bids on the lower half of an even window, asks on the upper."""
     if levels < 4 or levels % 2:
         raise InputError(f"a book needs an even number of levels, 4 or more, not {levels}")
     half = levels // 2
     outward = jnp.arange(1, half + 1, dtype=jnp.int16)
-    side = Side(*(jnp.int32(value) for value in (half - 1, half, ABSENT, 0)))
+    none = Resting(jnp.int32(ABSENT), jnp.int32(0))
+    side = Side(jnp.int32(half - 1), jnp.int32(half), *none, (none,) * (maker_orders - 1))
     spare = jnp.zeros((1 << (levels - 1).bit_length()) - levels, jnp.int16)
     return Book(jnp.concatenate([-outward[::-1], outward, spare]), jnp.int32(0), side, side, levels)
 
@@ -106,7 +128,7 @@ def orders_from(book: Book, on_bid: ArrayLike, height: ArrayLike) -> Array:
 def cancellable(book: Book, shared: bool) -> Array:
     """The number of orders that set the rate of cancellations."""
     others = book.bids.orders + book.asks.orders
-    return others + book.bids.live + book.asks.live if shared else others
+    return others + book.bids.resting + book.asks.resting if shared else others
 
 
 def book_step(book: Book, event: Event, shared: bool = False) -> tuple[Book, Outcome]:
@@ -135,11 +157,14 @@ def book_step(book: Book, event: Event, shared: bool = False) -> tuple[Book, Out
     arrival = room - 1 - (event.pick * room).astype(jnp.int32)
     height = materialise(jnp.where(is_limit, arrival, jnp.where(rank == 0, own.best, found)))
     best = jnp.where(removes & (rank == 0), found, own.best)
-    after = Side(
-        best=materialise(jnp.where(is_limit, jnp.maximum(best, height), best)),
-        orders=own.orders + change,
-        quote=jnp.where(filled, ABSENT, own.quote),
-        ahead=own.ahead + (is_limit & (height > own.quote)) - (removes & (rank < own.ahead)),
+    best = materialise(jnp.where(is_limit, jnp.maximum(best, height), best))
+    ladder = [
+        Resting(quote, ahead + (is_limit & (height > quote)) - (removes & (rank < ahead)))
+        for quote, ahead in own.ladder
+    ]
+    moved_up = [*ladder[1:], ladder[-1]._replace(quote=jnp.int32(ABSENT))]
+    after = own._replace(best=best, orders=own.orders + change).with_ladder(
+        select(filled, moved_up, ladder)
     )
     at = jnp.where(filled, own.quote, height)
     price = jnp.where(on_bid, book.bid_price(at), book.ask_price(at))
@@ -161,17 +186,20 @@ def _victim(book: Book, pick: Array, shared: bool) -> tuple[Array, Array]:
     """
     total = cancellable(book, shared)
     index = (pick * total).astype(jnp.int32)
-    on_bid = index < book.bids.orders + (book.bids.live & shared)
+    on_bid = index < book.bids.orders + (book.bids.resting if shared else 0)
     rank = jnp.where(on_bid, index, total - 1 - index)
     if not shared:
         return on_bid, rank
-    # A draw of the maker's order falls on one of the others at its price.
+    # A draw of one of the maker's orders falls on one of the others at its price.
     own = select(on_bid, book.bids, book.asks)
-    better = materialise(orders_from(book, on_bid, own.quote + 1))
-    beside = materialise(orders_from(book, on_bid, own.quote)) - better
+    quote = own.quote
+    for place, order in enumerate(own.deeper, start=1):
+        quote = jnp.where(rank == own.orders + place, order.quote, quote)
+    better = materialise(orders_from(book, on_bid, quote + 1))
+    beside = materialise(orders_from(book, on_bid, quote)) - better
     within = jnp.clip(((pick * total - index) * beside).astype(jnp.int32), 0, beside - 1)
     neighbour = jnp.where(beside > 0, better + within, _NOBODY)
-    return on_bid, jnp.where(rank == own.orders, neighbour, rank)
+    return on_bid, jnp.where(rank >= own.orders, neighbour, rank)
 
 
 def _height_of(book: Book, on_bid: Array, rank: Array) -> Array:
@@ -202,8 +230,12 @@ def _recentre(book: Book, enabled: Array) -> tuple[Book, Array]:
     book = replace(book, cumulative=materialise(cumulative), origin=origin)
 
     def moved(side: Side, on_bid: bool, by: Array) -> Side:
-        quote = jnp.where(side.live, jnp.maximum(side.quote + by, ABSENT), ABSENT)
-        return materialise(Side(side.best + by, orders_from(book, on_bid, 0), quote, side.ahead))
+        ladder = [
+            Resting(jnp.where(quote >= 0, jnp.maximum(quote + by, ABSENT), ABSENT), ahead)
+            for quote, ahead in side.ladder
+        ]
+        side = side._replace(best=side.best + by, orders=orders_from(book, on_bid, 0))
+        return materialise(side.with_ladder(ladder))
 
     book = replace(book, bids=moved(book.bids, True, -shift), asks=moved(book.asks, False, shift))
     return book, shift != wanted

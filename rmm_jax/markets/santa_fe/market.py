@@ -42,6 +42,7 @@ class SantaFe:
     shared: bool = field(metadata=_STATIC)
     warmup_events: int = field(metadata=_STATIC)
     slots: int = field(metadata=_STATIC)
+    orders: int = field(default=1, metadata=_STATIC)
 
     @classmethod
     def of(cls, config: Config, flows: Sequence[str | regimes.Flow] = ("stationary",)) -> "SantaFe":
@@ -57,6 +58,7 @@ class SantaFe:
             # Enough for most decision intervals at the paper's rates. The rates themselves stay
             # out of it, or sweeping them would recompile.
             slots=min(_MOST_SLOTS, 10 * math.ceil(market.levels / 64)),
+            orders=config.maker.orders,
         )
 
     @property
@@ -74,7 +76,10 @@ class SantaFe:
         return regimes.replayed_share(self.flows[0], 2 * float(self.market_rate) * seconds)
 
     def start(self, key: Words, scenario: Scenario) -> State:
-        book, regime = new_book(self.levels), regimes.first_regime(self.flows, scenario)
+        book, regime = (
+            new_book(self.levels, self.orders),
+            regimes.first_regime(self.flows, scenario),
+        )
         return State(book, new_clocks(key, self.pace(book)), scenario, regime)
 
     def warm_up(self, state: State, key: Words) -> State:

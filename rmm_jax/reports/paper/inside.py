@@ -49,7 +49,9 @@ def measure(lab: Lab) -> Findings:
         maps += rows_of(**place, value=value.mean(0))
         chosen += rows_of(
             **place,
-            action=np.array([f"({action_label(a)})" for a in trained.agent.actions])[commonest],
+            action=np.array([f"({action_label(a.reshape(2, -1))})" for a in trained.agent.actions])[
+                commonest
+            ],
         )
         values.append(value)
     by_bias, by_spread, by_both = values
