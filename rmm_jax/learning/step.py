@@ -15,6 +15,7 @@ from rmm_jax.learning.rainbow import Diagnostics, Learner, learn, new_learner
 from rmm_jax.learning.setup import Setup
 from rmm_jax.markets.interface import Scenario
 from rmm_jax.policies.agent import Weights
+from rmm_jax.support.compiler import materialise
 from rmm_jax.support.draws import draw, raw_key, words
 from rmm_jax.support.trees import select
 
@@ -86,7 +87,7 @@ def train_step(state: TrainState, setup: Setup) -> tuple[TrainState, Metrics]:
     views = jax.vmap(env.observe, (0, None))(states, params)
     features = jax.vmap(agent.features)(views)
     values = agent.values(agent.logits(learner.weights, features, keys[0]))
-    action = distrax.EpsilonGreedy(values, setup.plan.training.epsilon).sample(seed=keys[1])
+    action = _explored(values, setup.plan.training.epsilon, keys[1])
 
     deciding = states.interval.over & ~states.finished
     ending = states.finished & (jnp.cumsum(states.finished) <= setup.plan.restarts)
@@ -108,6 +109,13 @@ def train_step(state: TrainState, setup: Setup) -> tuple[TrainState, Metrics]:
     return TrainState(key, learner, bandit, actors, replay), Metrics(
         diagnostics, complete.sum(), *ended
     )
+
+
+def _explored(values: Array, epsilon: float, key: Array) -> Array:
+    """An ε-greedy draw. Sampling in one go, a CPU would take the logarithms one at a time."""
+    chances = materialise(distrax.EpsilonGreedy(values, epsilon).logits.ravel())
+    noisy = materialise(chances + jax.random.gumbel(key, chances.shape, jnp.float32))
+    return jnp.argmax(noisy.reshape(values.shape), axis=-1).astype(jnp.int32)
 
 
 def _restart(

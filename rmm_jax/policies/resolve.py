@@ -141,6 +141,5 @@ def _try_offsets(function: Any, config: Config) -> None:
     if len(offsets) != 2 or any(jnp.issubdtype(x.dtype, jnp.floating) for x in offsets):
         raise TypeError("it must return two integers, (bid_offset, ask_offset)")
     if any(x.ndim > 1 or not 1 <= x.size <= config.maker.orders for x in offsets):
-        raise TypeError(
-            f"it must return two integers, or arrays of at most maker.orders = {config.maker.orders}"
-        )
+        most = config.maker.orders
+        raise TypeError(f"it must return two integers, or arrays of at most maker.orders = {most}")

@@ -1,4 +1,4 @@
-"""A tape as a market. It never reacts, so an episode carries only a cursor and the maker's orders."""
+"""A tape as a market. It never reacts, so an episode is only a cursor and the maker's orders."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
