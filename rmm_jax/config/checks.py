@@ -80,6 +80,9 @@ def check_together(config: Config) -> None:
         "agent.hidden must list 1 to 16 layers": 1 <= len(agent.hidden) <= 16,
         "regimes.time_scales must list 1 to 64 values": 1 <= len(config.regimes.time_scales) <= 64,
         "belief.time_scales must list at most 64 values": len(config.belief.time_scales) <= 64,
+        "reward.calm_relief needs a belief that weighs flows: set belief.time_scales": (
+            not config.reward.calm_relief or bool(config.belief.time_scales)
+        ),
         "bandit.cap must be at least 1 / bandit.pool": bandit.cap * bandit.pool >= 1,
         **{f"{s}.flows must list a flow": bool(config.stage(s).flows) for s in STAGES},
     }

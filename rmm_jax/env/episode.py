@@ -5,6 +5,7 @@ the end of the block, and one that has not carries on in the next, so a batch ne
 slowest member and the size of a block changes no result.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jax.typing import ArrayLike
 from rmm_jax.env.params import EnvParams
 from rmm_jax.maker import account as money
 from rmm_jax.maker import recent
-from rmm_jax.maker.belief import Belief, belief_step, new_belief
+from rmm_jax.maker.belief import Belief, belief_step, calm_chance, new_belief
 from rmm_jax.maker.view import View, look
 from rmm_jax.markets.interface import FAR, Happening, Quotes, Scenario, Status, Timing
 from rmm_jax.markets.ladder import for_every_order
@@ -171,7 +172,7 @@ def advance(
         state, happening = _slot(carry[0], carry[1] != 0, params, pause_at)
         return (state, carry[1] + happening.trade), (happening, params.market.status(state.market))
 
-    before = state
+    before, params = state, _relieved(params, state.belief)
     (state, sign), log = jax.lax.scan(slot, (state, jnp.int32(0)), length=params.market.slots)
     if state.tracker is not None:
         mids = jnp.append(params.market.status(before.market).twice_mid, log[1].twice_mid)
@@ -182,6 +183,15 @@ def advance(
         belief, _ = belief_step(state.belief, sign > 0, params.sensor.belief)
         state = state._replace(belief=select(sign != 0, belief, state.belief))
     return state, log
+
+
+def _relieved(params: EnvParams, belief: Belief | None) -> EnvParams:
+    """Inventory is less of a risk in calm flow, so its penalty falls as the belief in that grows."""
+    if params.calm_relief is None or belief is None or params.sensor.belief is None:
+        return params
+    share = 1 - params.calm_relief * calm_chance(belief, params.sensor.belief)
+    penalty = materialise(share * params.weights.inventory_penalty)
+    return replace(params, weights=params.weights._replace(inventory_penalty=penalty))
 
 
 def _slot(

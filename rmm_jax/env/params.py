@@ -43,11 +43,12 @@ class EnvParams:
     reward: RewardFunction | None = field(metadata={"static": True})  # None skips the work
     # For a reward by markout: the share of a fill that is still marked after each decision.
     still_marked: Array | None
+    calm_relief: Array | None  # the share of the inventory penalty that certain calm waives
 
     def __init__(self, *in_order: Any, **values: Any) -> None:
         names = [spec.name for spec in fields(self)]
         values |= zip(names, in_order, strict=False)
-        values.setdefault("still_marked", None)
+        values = {"still_marked": None, "calm_relief": None} | values
         own = {name: values.pop(name) for name in names}
         vars(self).update(own, market=replace(own["market"], **values) if values else own["market"])
 
@@ -104,4 +105,5 @@ def in_market(
         sensor=full_sensor(config),
         reward=reward,
         still_marked=f32(math.exp(-1 / weights.markout)) if weights.markout else None,
+        calm_relief=f32(weights.calm_relief) if weights.calm_relief else None,
     )

@@ -91,6 +91,10 @@ def belief_summary(belief: Belief, model: BeliefModel | FlowsModel) -> tuple[Arr
     return jnp.sum(belief.mass * (2 * model.nodes - 1)), belief.age.sum()
 
 
+def calm_chance(belief: Belief, model: BeliefModel | FlowsModel) -> Array:
+    return belief.mass[0].sum() if isinstance(model, FlowsModel) else jnp.float32(0)
+
+
 def new_run_lengths(longest: int) -> RunLengths:
     return RunLengths(jnp.zeros(longest + 1).at[0].set(1), jnp.zeros(longest + 1))
 
