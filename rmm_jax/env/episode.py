@@ -21,7 +21,7 @@ from rmm_jax.maker.view import View, look
 from rmm_jax.markets.interface import FAR, Happening, Quotes, Scenario, Status, Timing
 from rmm_jax.markets.ladder import for_every_order
 from rmm_jax.markets.regimes import scenario_of
-from rmm_jax.support.compiler import materialise
+from rmm_jax.support.backends import materialise
 from rmm_jax.support.draws import Words, raw_key, words
 from rmm_jax.support.trees import select
 
@@ -186,7 +186,7 @@ def advance(
 
 
 def _relieved(params: EnvParams, belief: Belief | None) -> EnvParams:
-    """Inventory is less of a risk in calm flow, so its penalty falls as the belief in that grows."""
+    """Inventory risks less in calm flow, so its penalty falls as the belief in calm grows."""
     if params.calm_relief is None or belief is None or params.sensor.belief is None:
         return params
     share = 1 - params.calm_relief * calm_chance(belief, params.sensor.belief)

@@ -18,11 +18,12 @@ from jax.sharding import Mesh
 
 from rmm_jax.env import episode as env
 from rmm_jax.env.params import EnvParams
-from rmm_jax.evaluation.rollout import Play, Result, begin, play_block, result
+from rmm_jax.evaluation.rollout import Play, Result, begin, play_block, result, unchecked_blocks
 from rmm_jax.maker.view import View
 from rmm_jax.markets.interface import Scenario
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support import compiler, devices
+from rmm_jax.support.backends import repeat_while
 from rmm_jax.support.devices import SPLIT, WHOLE
 from rmm_jax.support.draws import Purpose, episode_key
 
@@ -120,8 +121,11 @@ def programs(mesh: Mesh) -> tuple[Any, Any]:
     def resume(play: Play, policy: Policy, params: EnvParams, pause_at: Array) -> tuple[Play, Any]:
         pauses = jnp.minimum(pause_at, play.state.last_event)  # a tape's windows differ in length
         block = jax.vmap(lambda one, pause: play_block(one, policy, params, pause)[0])
-        play = jax.lax.while_loop(
-            lambda all_: jnp.any(all_.state.events < pauses), lambda all_: block(all_, pauses), play
+        play = repeat_while(
+            lambda all_: jnp.any(all_.state.events < pauses),
+            lambda all_: block(all_, pauses),
+            play,
+            unchecked_blocks(params),
         )
         seen = jax.vmap(lambda state: (result(state, params), env.observe(state, params)))(
             play.state

@@ -1,5 +1,6 @@
 """A policy playing one episode, as pure functions."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,8 +13,11 @@ from rmm_jax.env.params import EnvParams
 from rmm_jax.maker.account import lots, pnl
 from rmm_jax.markets.interface import Scenario
 from rmm_jax.policies.policy import Policy
+from rmm_jax.support.backends import repeat_while
 from rmm_jax.support.draws import Stream, draw
 from rmm_jax.support.trees import select
+
+_UNCHECKED_SLOTS = 2048
 
 
 class Play(NamedTuple):
@@ -42,12 +46,18 @@ def rollout(
 ) -> Result:
     """One whole episode. Map it over keys, parameters or a policy's `params` as you like."""
     params = replace(params, sensor=policy.sensor)
-    play = jax.lax.while_loop(
+    play = repeat_while(
         lambda play: ~play.state.finished,
         lambda play: play_block(play, policy, params, play.state.last_event)[0],
         begin(policy.memory, params, key, scenario),
+        unchecked_blocks(params),
     )
     return result(play.state, params)
+
+
+def unchecked_blocks(params: EnvParams) -> int:
+    """How many a GPU runs before it asks whether the episodes are over. Many slots are idle."""
+    return math.ceil(_UNCHECKED_SLOTS / params.market.slots)
 
 
 def begin(memory: Any, params: EnvParams, key: Array, scenario: Scenario | None = None) -> Play:

@@ -1,5 +1,6 @@
 """The scenario bandit (Moret and Lillo, section 9): hard scenarios come up more often."""
 
+import math
 from typing import NamedTuple
 
 import distrax
@@ -11,10 +12,12 @@ from jax.typing import ArrayLike
 from rmm_jax.config import schema
 from rmm_jax.markets.interface import Scenario
 from rmm_jax.markets.regimes import scenario_of
+from rmm_jax.support.backends import when
 from rmm_jax.support.draws import draw, raw_key, words
 from rmm_jax.support.trees import select
 
 _NO_SPREAD = 1e-6
+_UNROLLED = 32  # episodes that one kernel scores
 
 
 class Bandit(NamedTuple):
@@ -62,21 +65,30 @@ def bandit_update(
 
     An episode names its scenario by `bandit.number[arm]`, so it cannot score a replacement.
     """
+    numbers, scores = jnp.asarray(numbers), jnp.asarray(scores, jnp.float32)
+    finished, period = jnp.asarray(finished, bool), settings.refresh_episodes
+    total = bandit.episodes + finished.sum(dtype=jnp.int32)
+    # The pool stands still between refreshes, so a batch is a few stretches with no branch in them.
+    stretches = (bandit.episodes % period + jnp.cumsum(finished) - 1) // period
+    refreshes = total // period - bandit.episodes // period
 
-    def episode(bandit: Bandit, outcome: tuple[Array, Array, Array]) -> tuple[Bandit, None]:
-        number, score, counts = outcome
-        moved = bandit.difficulty + settings.smoothing * (-score - bandit.difficulty)
-        bandit = bandit._replace(
-            difficulty=jnp.where(counts & (bandit.number == number), moved, bandit.difficulty),
-            episodes=bandit.episodes + counts,
-        )
-        due = counts & (bandit.episodes % settings.refresh_episodes == 0)
-        return jax.lax.cond(
-            due, lambda b: _refreshed(b, settings, families), lambda b: b, bandit
-        ), None
+    def scored(bandit: Bandit, stretch: ArrayLike) -> Bandit:
+        def episode(difficulty: Array, outcome: tuple[Array, ...]) -> tuple[Array, None]:
+            number, score, counts = outcome
+            moved = difficulty + settings.smoothing * (-score - difficulty)
+            return jnp.where(counts & (bandit.number == number), moved, difficulty), None
 
-    outcomes = jnp.asarray(numbers), jnp.asarray(scores, jnp.float32), jnp.asarray(finished, bool)
-    return jax.lax.scan(episode, bandit, outcomes)[0]
+        outcomes = numbers, scores, finished & (stretches == stretch)
+        difficulty, _ = jax.lax.scan(episode, bandit.difficulty, outcomes, unroll=_UNROLLED)
+        return bandit._replace(difficulty=difficulty)
+
+    def refreshed_after(stretch: Array, bandit: Bandit) -> Bandit:
+        bandit = scored(bandit, stretch)
+        return when(stretch < refreshes, lambda: _refreshed(bandit, settings, families), bandit)
+
+    most = math.ceil(len(numbers) / period)
+    bandit = jax.lax.fori_loop(0, most, refreshed_after, bandit)
+    return scored(bandit, most)._replace(episodes=total)
 
 
 def _refreshed(bandit: Bandit, settings: schema.Bandit, families: int) -> Bandit:

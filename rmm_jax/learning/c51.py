@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rmm_jax.support.compiler import materialise
+from rmm_jax.support.backends import materialise
 
 
 def project(support: Array, probabilities: Array, reward: Array, discount: Array) -> Array:

@@ -12,7 +12,7 @@ from rmm_jax.learning import replay as buffer
 from rmm_jax.learning.c51 import c51_loss, mean_error
 from rmm_jax.learning.setup import Plan, Schedule
 from rmm_jax.policies.agent import Weights
-from rmm_jax.support.compiler import materialise
+from rmm_jax.support.backends import materialise
 from rmm_jax.support.draws import draw, uniform, words
 from rmm_jax.support.trees import select
 

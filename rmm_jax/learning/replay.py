@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rmm_jax.support.compiler import materialise
+from rmm_jax.support.backends import materialise
 
 _FAN = 16
 

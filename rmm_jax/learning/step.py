@@ -15,7 +15,7 @@ from rmm_jax.learning.rainbow import Diagnostics, Learner, learn, new_learner
 from rmm_jax.learning.setup import Setup
 from rmm_jax.markets.interface import Scenario
 from rmm_jax.policies.agent import Weights
-from rmm_jax.support.compiler import materialise
+from rmm_jax.support.backends import materialise
 from rmm_jax.support.draws import draw, raw_key, words
 from rmm_jax.support.trees import select
 
@@ -167,6 +167,6 @@ def _keys(key: Array, step: Array | int, setup: Setup) -> tuple[Array, Array]:
 
 
 def _split(key: Array, count: int) -> Array:
-    return jax.lax.optimization_barrier(
+    return materialise(
         jnp.stack(draw(words(key), jnp.zeros(count, jnp.uint32), jnp.arange(count)), axis=1)
     )

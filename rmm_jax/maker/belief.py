@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rmm_jax.support.compiler import materialise
+from rmm_jax.support.backends import materialise
 
 
 class BeliefModel(NamedTuple):

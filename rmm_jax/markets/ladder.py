@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rmm_jax.markets.interface import FAR, Quotes
-from rmm_jax.support.compiler import materialise
+from rmm_jax.support.backends import materialise
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.trees import select
 

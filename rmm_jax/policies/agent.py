@@ -18,7 +18,7 @@ from rmm_jax.maker.view import Sensor, View, full_sensor, mirrored, narrowed, vi
 from rmm_jax.markets.interface import Quotes
 from rmm_jax.policies.network import RainbowNetwork
 from rmm_jax.policies.policy import Policy, too_few_orders
-from rmm_jax.support.compiler import materialise
+from rmm_jax.support.backends import materialise
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.trees import select
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rmm_jax.config.schema import Agent
-from rmm_jax.support.compiler import materialise
+from rmm_jax.support.backends import materialise
 from rmm_jax.support.draws import Words, draw, uniform, words
 
 # Actions' values lie so close that a GPU's default precision would change the choice.

@@ -1,4 +1,4 @@
-"""What XLA has to be told to run the simulator correctly and fast on a CPU."""
+"""What XLA has to be told to run the simulator correctly and fast."""
 
 import functools
 import logging
@@ -27,6 +27,11 @@ _CPU_OPTIONS: dict[str, Any] = {
     # that other devices are using.
     _PASSES: f"tree_reduction_rewriter,{_BARRIERS}cpu-parallel-task-assigner",
 }
+# A whole loop becomes one CUDA graph, which the card replays without the host.
+GPU_OPTIONS: dict[str, Any] = {
+    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,WHILE",
+    "xla_gpu_graph_min_graph_size": 1,
+}
 # A quarter of the time to compile, for code that runs six times slower.
 _HASTY_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 _TESTED = "0.10.2"
@@ -35,10 +40,10 @@ _PLAIN_OPERATIONS = frozenset(
         r"\w+",
         """abs add and broadcast_in_dim ceil clamp concatenate cond convert_element_type div
         dynamic_slice dynamic_update_slice eq exp floor gather ge gt integer_pow iota jit le log
-        log1p lt lt_to max min mul ne neg not optimization_barrier or reduce_and reduce_or
-        reduce_max reduce_min
-        reduce_sum rem reshape round scan select_n shift_left shift_right_logical sign slice squeeze
-        stack sub transpose unstack while xor random_wrap random_unwrap""",
+        log1p lt lt_to max min mul ne neg not optimization_barrier or platform_index
+        random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape
+        round scan select_n shift_left shift_right_logical sign slice squeeze stack sub transpose
+        unstack while xor""",
     )
 )
 
@@ -51,7 +56,7 @@ def jit(function: Callable[..., Any], *, whole_loops: bool = False, **options: A
     network in it is compiled in the usual way.
     """
     if jax.default_backend() != "cpu":
-        return jax.jit(function, **options)
+        return jax.jit(function, compiler_options=_known(tuple(GPU_OPTIONS.items())), **options)
     wanted = dict(_CPU_OPTIONS)
     if whole_loops:  # the barriers of `materialise` cannot stay in such a function
         function, wanted[_PASSES] = _as_one_call(function), wanted[_PASSES].replace(_BARRIERS, "")
@@ -75,11 +80,6 @@ def in_32_bits(function: Callable[_P, _T]) -> Callable[_P, _T]:
             return function(*arguments, **keywords)
 
     return wrapped
-
-
-def materialise(tree: _T) -> _T:
-    """Have each leaf computed once, where XLA's CPU backend would redo it in every consumer."""
-    return jax.tree.map(jax.lax.optimization_barrier, tree)
 
 
 def _as_one_call(function: Callable[..., Any]) -> Callable[..., Any]:

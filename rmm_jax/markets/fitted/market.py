@@ -16,7 +16,7 @@ from rmm_jax.markets.fitted.model import Model, Situation, draw_move, draw_wait,
 from rmm_jax.markets.interface import FAR, Happening, Quotes, Scenario, SideView, Status, Timing
 from rmm_jax.markets.ladder import each
 from rmm_jax.markets.queue import HONEST_FILLS, Levels, Message, Order
-from rmm_jax.support.compiler import materialise
+from rmm_jax.support.backends import materialise
 from rmm_jax.support.draws import Stream, Words, draw, uniform
 from rmm_jax.support.trees import select
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from rmm_jax.data.tape import ASK
 from rmm_jax.markets.fitted.book import Book, Deed, Move, action_of
-from rmm_jax.support.compiler import materialise
+from rmm_jax.support.backends import materialise
 
 TIME_SCALES = np.array([0.005, 0.3, 5.0, 60.0], np.float32)  # seconds
 _COUNTED = 6  # adds and cancellations, each at the best or behind it; executions; hidden trades

@@ -24,7 +24,7 @@ from rmm_jax.markets.fitted.book import (
     removes,
 )
 from rmm_jax.markets.fitted.memory import Memory, inputs, market_order, rush
-from rmm_jax.support.compiler import materialise
+from rmm_jax.support.backends import materialise
 from rmm_jax.support.draws import uniform
 
 DETAILS = 4  # inputs about the level that an event is at

@@ -13,6 +13,7 @@ from rmm_jax.data.tape import ASK, BID
 from rmm_jax.markets import queue
 from rmm_jax.markets.interface import Happening, Quotes, Scenario, SideView, Status, Timing
 from rmm_jax.markets.queue import Flattery, Levels, Message, Order
+from rmm_jax.support.backends import when
 from rmm_jax.support.draws import Words
 
 _STATIC = {"static": True}
@@ -113,12 +114,7 @@ class Recorded:
             orders, book = (state.bid, state.ask), self._shown(state)
             return queue.requoted(orders, quotes, room, book, self.lot, state.cursor)
 
-        # Unlike `cond`, a loop of one turn is still skipped under `vmap` when nobody needs it.
-        _, orders = jax.lax.while_loop(
-            lambda carry: carry[0],
-            lambda _: (jnp.bool_(False), placed()),
-            (allowed, (state.bid, state.ask)),
-        )
+        orders = when(allowed, placed, (state.bid, state.ask), rare=True)
         return state._replace(bid=orders[BID], ask=orders[ASK])
 
     def step(self, state: State, key: Words, timing: Timing) -> tuple[State, Happening]:
@@ -138,12 +134,8 @@ class Recorded:
         cursor, orders, fills = state.cursor + happens, [], []
         for side, order in ((BID, state.bid), (ASK, state.ask)):
             touched = happens & (event.touches & (1 << side) != 0)
-            order, fill = jax.lax.cond(
-                touched,
-                partial(self._after_event, side, cursor),
-                lambda order: (order, jnp.zeros_like(order.left)),
-                order,
-            )
+            untouched = (order, jnp.zeros_like(order.left))
+            order, fill = when(touched, partial(self._after_event, side, cursor, order), untouched)
             orders.append(order)
             fills.append(fill)
         trade = happens * event.trade

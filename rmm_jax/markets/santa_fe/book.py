@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rmm_jax.support.compiler import materialise
+from rmm_jax.support.backends import materialise
 from rmm_jax.support.draws import Stream
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.trees import select

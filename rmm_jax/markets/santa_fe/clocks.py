@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rmm_jax.markets.santa_fe.book import Event
-from rmm_jax.support.compiler import materialise
+from rmm_jax.support.backends import materialise
 from rmm_jax.support.draws import Stream, Words, draw, exponential, uniform
 
 

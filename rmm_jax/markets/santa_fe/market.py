@@ -16,7 +16,7 @@ from rmm_jax.markets.interface import FAR, Happening, Quotes, Scenario, SideView
 from rmm_jax.markets.santa_fe import own_orders
 from rmm_jax.markets.santa_fe.book import NO_EVENT, Book, Outcome, book_step, cancellable, new_book
 from rmm_jax.markets.santa_fe.clocks import Clocks, Pace, new_clocks, tick, upcoming
-from rmm_jax.support.compiler import materialise
+from rmm_jax.support.backends import materialise
 from rmm_jax.support.draws import Stream, Words
 from rmm_jax.support.trees import select
 

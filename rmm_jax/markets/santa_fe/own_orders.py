@@ -8,7 +8,7 @@ from jax import Array
 from rmm_jax.markets.interface import FAR, Quotes, SideView
 from rmm_jax.markets.ladder import each, highest_first, kept_or_fresh, together
 from rmm_jax.markets.santa_fe.book import ABSENT, Book, Resting, Side, orders_from
-from rmm_jax.support.compiler import materialise
+from rmm_jax.support.backends import materialise
 from rmm_jax.support.trees import select
 
 
