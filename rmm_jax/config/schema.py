@@ -80,6 +80,7 @@ class Reward:
     impact: float = _within(0.0, 0, 1e3)
     markout: float = _within(0.0, 0, 1e6)
     rebate: float = _within(0.0, -1e3, 1e3)
+    mid: str = _one_of("book", "book", "others")
     calm_relief: float = _within(0.0, 0, 1)
 
 

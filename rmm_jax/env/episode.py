@@ -5,6 +5,8 @@ the end of the block, and one that has not carries on in the next, so a batch ne
 slowest member and the size of a block changes no result.
 """
 
+import operator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -78,7 +80,9 @@ class Transition(NamedTuple):
 def reset(key: Array, params: EnvParams, scenario: Scenario | None = None) -> EnvState:
     """An episode at its first decision. `key` is a JAX key, typed or raw."""
     state = cold_start(key, params, scenario)
-    market = params.market.warm_up(state.market, state.key)
+    market = _by_kernel(params)(
+        lambda cold, key, rules: rules.warm_up(cold, key), state.market, state.key, params.market
+    )
     return state._replace(
         market=market,
         interval=_new_interval(over=True),
@@ -159,30 +163,60 @@ def decide(state: EnvState, quotes: Quotes, params: EnvParams, enabled: Array) -
     )
 
 
+def next_block(
+    state: EnvState, quotes: Quotes, params: EnvParams, enabled: Array, pause_at: ArrayLike = FAR
+) -> EnvState:
+    """`decide`, then `advance`: the work that the Pallas kernel takes over."""
+    quotes = for_every_order(quotes, params.market.orders)
+    return _by_kernel(params)(_next_block, state, quotes, params, enabled, pause_at)
+
+
 def advance(
-    state: EnvState, params: EnvParams, pause_at: ArrayLike = FAR
-) -> tuple[EnvState, tuple[Happening, Status]]:
+    state: EnvState, params: EnvParams, pause_at: ArrayLike = FAR, *, logged: bool = False
+) -> tuple[EnvState, Any]:
     """One block of events, stopping early at a decision or after event number `pause_at`.
 
-    Also gives what happened in each slot. A block holds at most one market order, so the belief
-    moves once, out here.
+    If `logged`, also gives each slot's `Happening` and `Status`. A block holds at most one market
+    order, so the belief moves once, out here.
     """
 
-    def slot(carry: tuple[EnvState, Array], _: None) -> tuple[tuple[EnvState, Array], Any]:
-        state, happening = _slot(carry[0], carry[1] != 0, params, pause_at)
-        return (state, carry[1] + happening.trade), (happening, params.market.status(state.market))
+    def twice_mid(state: EnvState) -> Array:
+        return params.market.status(state.market).twice_mid
 
-    before, params = state, _relieved(params, state.belief)
-    (state, sign), log = jax.lax.scan(slot, (state, jnp.int32(0)), length=params.market.slots)
+    def slot(carry: tuple[EnvState, Array, Array], _: None) -> tuple[Any, Any]:
+        earlier, sign, travel = carry
+        state, happening = _slot(earlier, sign != 0, params, pause_at)
+        if state.tracker is not None:
+            travel += jnp.abs(twice_mid(state) - twice_mid(earlier))
+        log = (happening, params.market.status(state.market)) if logged else None
+        return (state, sign + happening.trade, travel), log
+
+    before, params, zero = state, _relieved(params, state.belief), jnp.int32(0)
+    (state, sign, travel), log = jax.lax.scan(slot, (state, zero, zero), length=params.market.slots)
     if state.tracker is not None:
-        mids = jnp.append(params.market.status(before.market).twice_mid, log[1].twice_mid)
-        tracker = recent.after_block(state.tracker, sign, mids)
+        rise = twice_mid(state) - twice_mid(before)
+        tracker = recent.after_block(state.tracker, sign, rise, travel)
         state = state._replace(tracker=select(before.events >= 0, tracker, state.tracker))
     state = state._replace(market=params.market.end_block(state.market, sign != 0))
     if state.belief is not None and params.sensor.belief is not None:
         belief, _ = belief_step(state.belief, sign > 0, params.sensor.belief)
         state = state._replace(belief=select(sign != 0, belief, state.belief))
     return state, log
+
+
+def _next_block(
+    state: EnvState, quotes: Quotes, params: EnvParams, enabled: Array, pause_at: ArrayLike
+) -> EnvState:
+    return advance(decide(state, quotes, params, enabled), params, pause_at)[0]
+
+
+def _by_kernel(params: EnvParams) -> Callable[..., Any]:
+    """How to call `function(state, ...)`."""
+    if params.kernel == "xla":
+        return operator.call
+    from rmm_jax.support.kernel import in_one_kernel  # Pallas is slow to load
+
+    return in_one_kernel
 
 
 def _relieved(params: EnvParams, belief: Belief | None) -> EnvParams:
@@ -241,6 +275,8 @@ def _rewarded(
             after.account.twice_edge - before.account.twice_edge,
         )
     )
+    if params.others_mid:  # or a ladder is paid for the mid that its other orders prop up
+        twice_edge -= fill * status.twice_lift
     closing = money.closing_cost(inventory, status, params.costs) * after.finished
     exposed = held if before.marked is None else before.marked
     moment = money.Moment(

@@ -20,6 +20,7 @@ from rmm_jax.markets.interface import Market
 from rmm_jax.markets.regimes import Flow
 
 RewardFunction = Callable[[Moment, RewardWeights], Array]
+_OPTIONAL = {"still_marked": None, "calm_relief": None, "others_mid": False, "kernel": "xla"}
 
 
 @jax.tree_util.register_dataclass
@@ -44,11 +45,13 @@ class EnvParams:
     # For a reward by markout: the share of a fill that is still marked after each decision.
     still_marked: Array | None
     calm_relief: Array | None  # the share of the inventory penalty that certain calm waives
+    others_mid: bool = field(metadata={"static": True})  # what the reward measures an edge from
+    kernel: str = field(metadata={"static": True})  # "xla", or "pallas" once that has been checked
 
     def __init__(self, *in_order: Any, **values: Any) -> None:
         names = [spec.name for spec in fields(self)]
         values |= zip(names, in_order, strict=False)
-        values = {"still_marked": None, "calm_relief": None} | values
+        values = _OPTIONAL | values
         own = {name: values.pop(name) for name in names}
         vars(self).update(own, market=replace(own["market"], **values) if values else own["market"])
 
@@ -106,4 +109,5 @@ def in_market(
         reward=reward,
         still_marked=f32(math.exp(-1 / weights.markout)) if weights.markout else None,
         calm_relief=f32(weights.calm_relief) if weights.calm_relief else None,
+        others_mid=weights.mid == "others",
     )

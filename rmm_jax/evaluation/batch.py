@@ -120,7 +120,7 @@ def programs(mesh: Mesh) -> tuple[Any, Any]:
 
     def resume(play: Play, policy: Policy, params: EnvParams, pause_at: Array) -> tuple[Play, Any]:
         pauses = jnp.minimum(pause_at, play.state.last_event)  # a tape's windows differ in length
-        block = jax.vmap(lambda one, pause: play_block(one, policy, params, pause)[0])
+        block = jax.vmap(lambda one, pause: play_block(one, policy, params, pause))
         play = repeat_while(
             lambda all_: jnp.any(all_.state.events < pauses),
             lambda all_: block(all_, pauses),

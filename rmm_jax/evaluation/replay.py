@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from rmm_jax.env import episode as env
 from rmm_jax.env.params import EnvParams
-from rmm_jax.evaluation.rollout import Play, Result, begin, play_block, rollout
+from rmm_jax.evaluation.rollout import Play, Result, begin, consult, rollout
 from rmm_jax.markets.interface import Scenario
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support import compiler
@@ -46,13 +47,15 @@ def every_step(policy: Policy, params: EnvParams, keys: Array, room: int) -> tup
 
     def block(carry: tuple[Play, Array, Array]) -> tuple[Play, Array, Array]:
         play, table, count = carry
-        play, (did, status) = play_block(play, policy, params, play.state.last_event)
+        memory, quotes, deciding = consult(play, policy, params, play.state.last_event)
+        state = env.decide(play.state, quotes, params, deciding)
+        state, (did, status) = env.advance(state, params, state.last_event, logged=True)
         steps = Steps(did.event, did.arrives, did.due, status.quoted, did.fill, did.price)
         rows = jnp.column_stack([column.astype(jnp.int32) for column in steps])
         # The idle steps at a block's end are overwritten by the next block's.
         table = jax.lax.dynamic_update_slice(table, rows, (count, jnp.int32(0)))
         busy = (did.event | did.arrives | did.due) * jnp.arange(1, len(rows) + 1, dtype=jnp.int32)
-        return play, table, count + busy.max()
+        return Play(state, memory), table, count + busy.max()
 
     def episode(window: Array, log: tuple[Array, Array]) -> tuple[Array, Array]:
         play = begin(policy.memory, params, keys[window], _scenario(window))

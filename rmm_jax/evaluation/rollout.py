@@ -11,7 +11,7 @@ from jax import Array
 from rmm_jax.env import episode as env
 from rmm_jax.env.params import EnvParams
 from rmm_jax.maker.account import lots, pnl
-from rmm_jax.markets.interface import Scenario
+from rmm_jax.markets.interface import Quotes, Scenario
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support.backends import repeat_while
 from rmm_jax.support.draws import Stream, draw
@@ -48,7 +48,7 @@ def rollout(
     params = replace(params, sensor=policy.sensor)
     play = repeat_while(
         lambda play: ~play.state.finished,
-        lambda play: play_block(play, policy, params, play.state.last_event)[0],
+        lambda play: play_block(play, policy, params, play.state.last_event),
         begin(policy.memory, params, key, scenario),
         unchecked_blocks(params),
     )
@@ -64,14 +64,21 @@ def begin(memory: Any, params: EnvParams, key: Array, scenario: Scenario | None 
     return Play(env.reset(key, params, scenario), jax.tree.map(jnp.asarray, memory))
 
 
-def play_block(play: Play, policy: Policy, params: EnvParams, pause_at: Array) -> tuple[Play, Any]:
-    """Decide if it is time to, then run one block of events. Also gives that block's log."""
+def play_block(play: Play, policy: Policy, params: EnvParams, pause_at: Array) -> Play:
+    """Decide if it is time to, then run one block of events."""
+    memory, quotes, deciding = consult(play, policy, params, pause_at)
+    return Play(env.next_block(play.state, quotes, params, deciding, pause_at), memory)
+
+
+def consult(
+    play: Play, policy: Policy, params: EnvParams, pause_at: Array
+) -> tuple[Any, Quotes, Array]:
+    """The policy's next memory, its quotes, and whether it is time for them."""
     state = play.state
     key = jnp.stack(draw(state.key, Stream.POLICY, state.decisions))
     memory, quotes = policy.act(policy.params, play.memory, env.observe(state, params), key)
     deciding = state.interval.over & (state.events < pause_at)
-    state, log = env.advance(env.decide(state, quotes, params, deciding), params, pause_at)
-    return Play(state, select(deciding, memory, play.memory)), log
+    return select(deciding, memory, play.memory), quotes, deciding
 
 
 def result(state: env.EnvState, params: EnvParams) -> Result:

@@ -98,12 +98,12 @@ def train_step(state: TrainState, setup: Setup) -> tuple[TrainState, Metrics]:
 
     quotes = jax.vmap(agent.quotes)(views, action)
     actors = actors._replace(
-        env=jax.vmap(env.decide, (0, 0, None, 0))(states, quotes, params, deciding),
         features=jnp.where(deciding[:, None], features, actors.features),
         action=jnp.where(deciding, action, actors.action),
     )
     actors, bandit, ended = _restart(actors, bandit, ending, learner.step, keys[2:4], setup)
-    actors = actors._replace(env=jax.vmap(env.advance, (0, None))(actors.env, params)[0])
+    states = jax.vmap(env.next_block, (0, 0, None, 0))(actors.env, quotes, params, deciding)
+    actors = actors._replace(env=states)
 
     learner, replay, diagnostics = learn(learner, replay, keys[4:6], setup.schedule, setup.plan)
     return TrainState(key, learner, bandit, actors, replay), Metrics(

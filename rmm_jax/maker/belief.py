@@ -92,7 +92,7 @@ def belief_summary(belief: Belief, model: BeliefModel | FlowsModel) -> tuple[Arr
 
 
 def calm_chance(belief: Belief, model: BeliefModel | FlowsModel) -> Array:
-    return belief.mass[0].sum() if isinstance(model, FlowsModel) else jnp.float32(0)
+    return jnp.sum(belief.mass * (model.hazard == 0))
 
 
 def new_run_lengths(longest: int) -> RunLengths:

@@ -28,10 +28,9 @@ def new_tracker() -> Tracker:
     return Tracker(jnp.zeros((fields, len(_KEPT)), jnp.float32), jnp.zeros(fields, jnp.int32))
 
 
-def after_block(tracker: Tracker, sign: Array, twice_mids: Array) -> Tracker:
-    """`twice_mids` is int[slots + 1], from before the block to after it."""
-    moves = jnp.diff(twice_mids)
-    block = jnp.stack([2 * sign, moves.sum(), 2 * jnp.abs(sign), jnp.abs(moves).sum()])
+def after_block(tracker: Tracker, sign: Array, rise: Array, travel: Array) -> Tracker:
+    """`rise` and `travel` are in half ticks."""
+    block = jnp.stack([2 * sign, rise, 2 * jnp.abs(sign), travel])
     return tracker._replace(since=tracker.since + block.astype(jnp.int32))
 
 

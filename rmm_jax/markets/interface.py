@@ -76,6 +76,7 @@ class Status(NamedTuple):
     quoted: Array  # on how many sides the maker has an order
     market_orders: Array
     true_bias: Array  # the latent 2p - 1; zero where there is none
+    twice_lift: Array | int = 0  # twice what the maker's own orders add to the mid
 
 
 class Market(Protocol):

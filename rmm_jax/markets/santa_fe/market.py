@@ -140,6 +140,7 @@ class SantaFe:
             quoted=book.bids.live.astype(jnp.int32) + book.asks.live,
             market_orders=state.clocks.market.fired,
             true_bias=2 * state.regime.buy_probability - 1,
+            twice_lift=(book.bids.top - book.bids.best) - (book.asks.top - book.asks.best),
         )
 
     def pace(self, book: Book) -> Pace:

@@ -1,0 +1,100 @@
+"""A function of one episode, run for a batch as one Pallas kernel."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import pallas as pl
+from jax.experimental.pallas import triton
+from jax.extend.core import ClosedJaxpr
+
+from rmm_jax.support.registers import Unsupported, evaluate, is_whole
+
+_T = TypeVar("_T")
+# Of a group of episodes that one block of threads holds. These are guesses: no card has timed them.
+_MOST_EPISODES, _MOST_ENTRIES, _WARPS = 16, 4096, 4
+
+
+def in_one_kernel(function: Callable[..., _T], state: _T, *rest: Any) -> _T:
+    """`function(state, *rest)`, which gives the next state. Under `vmap` it is one kernel.
+
+    A CPU interprets that kernel. Raises `Unsupported` if the function does not fit in one.
+    """
+    leaves, layout = jax.tree.flatten((state, *rest))
+    traced = jax.make_jaxpr(lambda *flat: function(*jax.tree.unflatten(layout, flat)))(*leaves)
+    # A kernel may hold no constant array, so those become its last inputs.
+    inputs = [*traced.jaxpr.invars, *traced.jaxpr.constvars]
+    unnamed = traced.jaxpr.debug_info.with_unknown_names()
+    program = ClosedJaxpr(traced.jaxpr.replace(constvars=[], invars=inputs, debug_info=unnamed), [])
+
+    @jax.custom_batching.custom_vmap
+    def run(*values: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(program.jaxpr, [], *values)
+
+    @run.def_vmap
+    def run_batch(size: int, batched: list[bool], *values: Array) -> tuple[list[Array], list[bool]]:
+        outputs = _launch(program, size, batched, values)
+        return outputs, [True] * len(outputs)
+
+    outputs = run(*map(jnp.asarray, (*leaves, *traced.consts)))
+    return jax.tree.unflatten(jax.tree.structure(state), outputs)
+
+
+def _launch(
+    program: ClosedJaxpr, size: int, batched: Sequence[bool], values: Sequence[Array]
+) -> list[Array]:
+    widest = max(math.prod(kind.shape) for kind in program.in_avals)
+    if widest > _MOST_ENTRIES:
+        raise Unsupported(f"it holds an array of {widest:,} numbers")
+    group = min(_MOST_EPISODES, _MOST_ENTRIES // pl.next_power_of_2(widest))
+    padded, outputs = group * math.ceil(size / group), len(program.out_avals)
+    values = [
+        jnp.pad(value, [(0, padded - size)] + [(0, 0)] * (value.ndim - 1), "edge")
+        if own and padded > size
+        else value
+        for value, own in zip(values, batched, strict=True)
+    ]
+
+    def kernel(*refs: Any) -> None:
+        loaded = list(map(_load, refs, program.in_avals, batched))
+        axes = [0 if own else None for own in batched]
+        results = jax.vmap(functools.partial(evaluate, program), (axes,), axis_size=group)(loaded)
+        for ref, kind, value in zip(refs[-outputs:], program.out_avals, results, strict=True):
+            if is_whole(kind.shape):
+                ref[...] = value
+            else:
+                for index, cell in zip(np.ndindex(kind.shape), value, strict=True):
+                    ref[:, *index] = cell
+
+    def window(kind: Any, own: bool) -> pl.BlockSpec:
+        origin = (0,) * len(kind.shape)
+        if own:
+            return pl.BlockSpec((group, *kind.shape), lambda number: (number, *origin))
+        return pl.BlockSpec(kind.shape, lambda _: origin)
+
+    def call(interpret: bool) -> Callable[..., Any]:
+        return pl.pallas_call(
+            kernel,
+            [jax.ShapeDtypeStruct((padded, *kind.shape), kind.dtype) for kind in program.out_avals],
+            grid=(padded // group,),
+            in_specs=list(map(window, program.in_avals, batched)),
+            out_specs=[window(kind, True) for kind in program.out_avals],
+            input_output_aliases={leaf: leaf for leaf in range(outputs) if batched[leaf]},
+            compiler_params=triton.CompilerParams(num_warps=_WARPS, num_stages=1),
+            interpret=interpret,
+            name="episodes",
+        )
+
+    results = jax.lax.platform_dependent(*values, cpu=call(True), default=call(False))
+    return [result[:size] for result in results]
+
+
+def _load(ref: Any, kind: Any, batched: bool) -> Any:
+    if is_whole(kind.shape):
+        return ref[...]
+    return [ref[:, *index] if batched else ref[index] for index in np.ndindex(kind.shape)]
