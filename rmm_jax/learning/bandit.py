@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-import distrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -37,9 +37,11 @@ def new_bandit(key: Array, settings: schema.Bandit, families: int = 2) -> Bandit
 
 def bandit_weights(bandit: Bandit, progress: ArrayLike, settings: schema.Bandit) -> Array:
     """float[pool]: each arm's probability, when a share `progress` of training is done."""
-    ramp, ends = jnp.float32(progress) / settings.ramp, jnp.array([0.0, 1.0])
-    sharpness = jnp.interp(ramp, ends, jnp.array(settings.sharpness))
-    uniform_share = jnp.interp(ramp, ends, jnp.array(settings.uniform_share))
+    ramp = jnp.maximum(jnp.float32(progress) / settings.ramp, 0)
+    sharpness, uniform_share = (
+        jnp.where(ramp > 1, end, start + ramp * (end - start))
+        for start, end in np.array([settings.sharpness, settings.uniform_share], np.float32)
+    )
     spread = bandit.difficulty.std()
     standard = (bandit.difficulty - bandit.difficulty.mean()) / (spread + _NO_SPREAD)
     tilted = jax.nn.softmax(sharpness * jnp.where(spread > _NO_SPREAD, standard, 0.0))
@@ -49,8 +51,9 @@ def bandit_weights(bandit: Bandit, progress: ArrayLike, settings: schema.Bandit)
 
 def bandit_sample(key: Array, weights: Array, episodes: int) -> Array:
     """int[episodes]: an arm for each."""
-    law = distrax.Categorical(probs=jnp.asarray(weights, jnp.float32))
-    return jnp.asarray(law.sample(seed=raw_key(key), sample_shape=episodes))
+    weights = jnp.asarray(weights, jnp.float32)
+    logits = jnp.log(weights / weights.sum())
+    return jax.random.categorical(raw_key(key), logits, shape=(episodes,)).astype(jnp.int32)
 
 
 def bandit_update(

@@ -4,10 +4,10 @@ Each environment writes single steps to a ring of its own, and a sample joins n 
 sit in a tree of sums that is recomputed, not adjusted, so rounding errors cannot build up.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from rmm_jax.support.backends import materialise
@@ -65,10 +65,10 @@ def sample(replay: Replay, uniforms: Array) -> tuple[Array, Array]:
     `uniforms` is float[len(replay.tree), batch]: one draw for each level of the tree.
     """
     index = jnp.zeros(uniforms.shape[1], jnp.int32)
-    running = np.triu(np.ones((_FAN, _FAN), np.float32))
     for level, uniform in zip(reversed(replay.tree), uniforms, strict=True):
-        sums = jnp.dot(level.reshape(-1, _FAN)[index], running, precision="highest")
-        child = jnp.sum(sums <= uniform[:, None] * sums[:, -1:], axis=1, dtype=jnp.int32)
+        # Written out, the running sums fuse into one kernel.
+        sums = list(itertools.accumulate(materialise(level.reshape(-1, _FAN)[index]).T))
+        child = sum((partial <= uniform * sums[-1]).astype(jnp.int32) for partial in sums)
         index = materialise(index * _FAN + child % _FAN)
     return index, replay.tree[0][index] / jnp.maximum(replay.tree[-1].sum(), 1e-30)
 

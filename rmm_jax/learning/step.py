@@ -1,11 +1,13 @@
 """The one training step that all three stages use: act, simulate, store, learn, rescore."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import distrax
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from rmm_jax.env import episode as env
 from rmm_jax.evaluation.rollout import result
@@ -90,7 +92,8 @@ def train_step(state: TrainState, setup: Setup) -> tuple[TrainState, Metrics]:
     action = _explored(values, setup.plan.training.epsilon, keys[1])
 
     deciding = states.interval.over & ~states.finished
-    ending = states.finished & (jnp.cumsum(states.finished) <= setup.plan.restarts)
+    queue = jnp.cumsum(states.finished)
+    ending = states.finished & (queue <= setup.plan.restarts)
     complete = (deciding | ending) & (states.decisions > 0)
     reward, discount = states.interval.reward, states.interval.discount
     step = buffer.Experience(actors.features, actors.action, reward, discount, ending, features)
@@ -101,7 +104,8 @@ def train_step(state: TrainState, setup: Setup) -> tuple[TrainState, Metrics]:
         features=jnp.where(deciding[:, None], features, actors.features),
         action=jnp.where(deciding, action, actors.action),
     )
-    actors, bandit, ended = _restart(actors, bandit, ending, learner.step, keys[2:4], setup)
+    turn = jnp.minimum(queue, setup.plan.restarts) - 1
+    actors, bandit, ended = _restart(actors, bandit, ending, turn, learner.step, keys[2:4], setup)
     states = jax.vmap(env.next_block, (0, 0, None, 0))(actors.env, quotes, params, deciding)
     actors = actors._replace(env=states)
 
@@ -109,6 +113,32 @@ def train_step(state: TrainState, setup: Setup) -> tuple[TrainState, Metrics]:
     return TrainState(key, learner, bandit, actors, replay), Metrics(
         diagnostics, complete.sum(), *ended
     )
+
+
+def train_steps(state: TrainState, setup: Setup, steps: int) -> tuple[TrainState, Metrics]:
+    """So many steps, and the sums of their metrics."""
+    # Between steps the weights are one vector, or a GPU would write each tensor by its own kernel.
+    unravel = ravel_pytree(state.learner.weights)[1]
+
+    def with_weights(state: TrainState, change: Callable[[Any], Any]) -> TrainState:
+        weights, target, start = map(change, state.learner[:3])
+        return state._replace(learner=Learner(weights, target, start, *state.learner[3:]))
+
+    def flat(state: TrainState) -> TrainState:
+        return with_weights(state, lambda weights: ravel_pytree(weights)[0])
+
+    traced = jax.jit(lambda state: train_step(with_weights(state, unravel), setup))
+
+    def step(carry: tuple[TrainState, Metrics], _: None) -> tuple[Any, None]:
+        state, metrics = traced(carry[0])
+        state = flat(state)
+        state = state._replace(learner=state.learner._replace(start=carry[0].learner.start))
+        return (state, jax.tree.map(jnp.add, carry[1], metrics)), None
+
+    state = flat(state)
+    zeros = jax.tree.map(jnp.zeros_like, traced.eval_shape(state)[1])
+    (state, sums), _ = jax.lax.scan(step, (state, zeros), length=steps)
+    return with_weights(state, unravel), sums
 
 
 def _explored(values: Array, epsilon: float, key: Array) -> Array:
@@ -119,27 +149,32 @@ def _explored(values: Array, epsilon: float, key: Array) -> Array:
 
 
 def _restart(
-    actors: Actors, bandit: Bandit | None, ending: Array, step: Array, keys: Array, setup: Setup
+    actors: Actors,
+    bandit: Bandit | None,
+    ending: Array,
+    turn: Array,
+    step: Array,
+    keys: Array,
+    setup: Setup,
 ) -> tuple[Actors, Bandit | None, tuple[Array, Array, Array]]:
-    """Score the episodes that are ending, and begin new ones in their place."""
+    """Score the episodes that are ending, and begin new ones in their place.
+
+    `turn` numbers those episodes from 0, and repeats in the lanes between them.
+    """
     plan = setup.plan
     results = jax.vmap(result, (0, None))(actors.env, setup.env)
     score = results.pnl - results.penalties
     full_length = jax.vmap(env.full_length, (0, None))(actors.env.market, setup.env)
     whole = ending & (actors.env.last_event == full_length)
     if bandit is not None and plan.bandit is not None:
-        (lanes,) = jnp.nonzero(ending, size=plan.restarts)
-        outcomes = (
-            actors.scenario_number[lanes],
-            score[lanes],
-            whole[lanes] & (jnp.arange(plan.restarts) < ending.sum()),
-        )
+        lanes = jnp.searchsorted(turn, jnp.arange(plan.restarts), method="compare_all")
+        counts = whole[lanes] & (jnp.arange(plan.restarts) <= turn[-1])
+        outcomes = actors.scenario_number[lanes], score[lanes], counts
         if plan.axis is not None:
             outcomes = jax.lax.all_gather(outcomes, plan.axis, tiled=True)
         bandit = bandit_update(bandit, *outcomes, plan.bandit, setup.env.market.families)
     chosen = _choose(bandit, step / setup.schedule.steps, keys[0], plan.restarts, setup)
-    turn = jnp.clip(jnp.cumsum(ending) - 1, 0, plan.restarts - 1)
-    scenarios, numbers = jax.tree.map(lambda leaf: leaf[turn], chosen)
+    scenarios, numbers = jax.tree.map(lambda leaf: leaf[jnp.maximum(turn, 0)], chosen)
     fresh = jax.vmap(env.cold_start, (0, None, 0))(_split(keys[1], plan.envs), setup.env, scenarios)
     actors = actors._replace(
         env=jax.vmap(select)(ending, fresh, actors.env),

@@ -8,7 +8,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
 from rmm_jax.learning.setup import Setup
-from rmm_jax.learning.step import Metrics, TrainState, train_init, train_step
+from rmm_jax.learning.step import Metrics, TrainState, train_init, train_steps
 from rmm_jax.policies.agent import Weights
 from rmm_jax.support import compiler, devices
 from rmm_jax.support.devices import SPLIT, WHOLE
@@ -40,8 +40,8 @@ def chunk_runner(mesh: Mesh, steps: int, brief: bool = False) -> Any:
     """Jitted: (state, setup) -> (state, metrics summed over the steps, for each device)."""
 
     def run(state: TrainState, setup: Setup) -> tuple[TrainState, Metrics]:
-        state, metrics = jax.lax.scan(lambda s, _: train_step(s, setup), state, length=steps)
-        return state, jax.tree.map(lambda leaf: leaf.sum(keepdims=True), metrics)
+        state, metrics = train_steps(state, setup, steps)
+        return state, jax.tree.map(lambda leaf: leaf[None], metrics)
 
     sharded = jax.shard_map(
         run, mesh=mesh, in_specs=(LAYOUT, WHOLE), out_specs=(LAYOUT, SPLIT), check_vma=False
