@@ -8,12 +8,12 @@ from typing import Any, NoReturn
 
 from rmm_jax import __version__
 from rmm_jax.config.loading import presets
-from rmm_jax.config.schema import STAGES
+from rmm_jax.config.schema import KERNELS, STAGES
 from rmm_jax.support.errors import InputError
 
 _POLICIES = (
-    "at-best, never-trade, offset:BID,ASK, glft:GAMMA, as:GAMMA, A, B, C, best, a stage's folder "
-    "or module:function"
+    "at-best, never-trade, offset:BID,ASK, glft:GAMMA, as:GAMMA, A, B, C, best, allround, ladder, "
+    "a stage's folder or module:function"
 )
 _FLOWS = "stationary, fixed:P, regime:TAU, random, correlated, pareto:ALPHA or replay:PATH"
 
@@ -162,6 +162,7 @@ def _command(
         )
     add("--json", action="store_true", help="print one JSON object")
     add("--devices", type=int, metavar="N", help="CPU devices (default: one for each core)")
+    add("--kernel", choices=KERNELS, help="pallas runs a block of events as one GPU kernel (xla)")
     if cluster:
         add = parser.add_argument_group("many hosts (found without flags under SLURM)").add_argument
         add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")

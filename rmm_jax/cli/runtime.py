@@ -35,6 +35,8 @@ def start_jax(arguments: argparse.Namespace) -> None:
         jax.config.update("jax_num_cpu_devices", arguments.devices or cores())
     jax.config.update("jax_enable_x64", False)  # the simulator is written for 32 bits
     _use_compilation_cache()
+    if arguments.kernel:
+        os.environ["RMM_KERNEL"] = arguments.kernel
     if peers is not None:
         reserve_standard_output()
         cluster.join(peers)

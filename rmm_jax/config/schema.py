@@ -8,6 +8,7 @@ from rmm_jax.support.errors import InputError
 
 STAGES = ("A", "B", "C")
 FEATURE_GROUPS = ("book", "belief", "exposure", "queue", "recent", "truth")
+KERNELS = ("xla", "pallas")
 MAX_EVENTS = 20_000_000
 MAX_EPISODES = 10_000_000
 MAX_ORDERS = 10  # on each side

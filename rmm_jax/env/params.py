@@ -77,7 +77,9 @@ def env_params(
     events = config.training.episode_events if events is None else events
     require_whole("events", events, 1, MAX_EVENTS)
     flows = [flow] if isinstance(flow, str) or callable(flow) else flow
-    return in_market(market_of(config, flows), config, events, discount, reward)
+    from rmm_jax.env.kernel_check import with_chosen_kernel  # which plays episodes, so needs this
+
+    return with_chosen_kernel(in_market(market_of(config, flows), config, events, discount, reward))
 
 
 def in_market(

@@ -17,6 +17,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from rmm_jax.env import episode as env
+from rmm_jax.env.kernel_check import checked
 from rmm_jax.env.params import EnvParams
 from rmm_jax.evaluation.rollout import Play, Result, begin, play_block, result, unchecked_blocks
 from rmm_jax.maker.view import View
@@ -64,7 +65,7 @@ def run_episodes(
     pauses = sorted(
         {*wanted, *range(_EVENTS_BETWEEN_REPORTS, max(wanted), _EVENTS_BETWEEN_REPORTS)}
     )
-    shared = devices.put((policy, replace(params, sensor=policy.sensor)), mesh, WHOLE)
+    shared = devices.put((policy, checked(replace(params, sensor=policy.sensor))), mesh, WHOLE)
     # Starting needs only this much of a policy, so most policies share that program.
     opening = (
         shared[0].memory,

@@ -12,6 +12,7 @@ from jax import Array
 
 from rmm_jax.config import schema
 from rmm_jax.config.loading import as_config
+from rmm_jax.env.kernel_check import checked
 from rmm_jax.env.params import EnvParams, RewardFunction, env_params
 from rmm_jax.maker.account import default_reward
 from rmm_jax.markets.regimes import Flow
@@ -124,4 +125,4 @@ def training_setup(
         jnp.int32(settings.target_period),
         jnp.float32(settings.anchor),
     )
-    return Setup(replace(params, sensor=agent.sensor), schedule, plan)
+    return Setup(checked(replace(params, sensor=agent.sensor)), schedule, plan)

@@ -1,6 +1,7 @@
 """A function of one episode, run for a batch as one Pallas kernel."""
 
 import functools
+import logging
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -18,12 +19,13 @@ from rmm_jax.support.registers import Unsupported, evaluate, is_whole
 _T = TypeVar("_T")
 # Of a group of episodes that one block of threads holds. These are guesses: no card has timed them.
 _MOST_EPISODES, _MOST_ENTRIES, _WARPS = 16, 4096, 4
+_log = logging.getLogger(__name__)
 
 
 def in_one_kernel(function: Callable[..., _T], state: _T, *rest: Any) -> _T:
     """`function(state, *rest)`, which gives the next state. Under `vmap` it is one kernel.
 
-    A CPU interprets that kernel. Raises `Unsupported` if the function does not fit in one.
+    A CPU interprets that kernel. A function that does not fit in one runs as usual, with a warning.
     """
     leaves, layout = jax.tree.flatten((state, *rest))
     traced = jax.make_jaxpr(lambda *flat: function(*jax.tree.unflatten(layout, flat)))(*leaves)
@@ -32,17 +34,27 @@ def in_one_kernel(function: Callable[..., _T], state: _T, *rest: Any) -> _T:
     unnamed = traced.jaxpr.debug_info.with_unknown_names()
     program = ClosedJaxpr(traced.jaxpr.replace(constvars=[], invars=inputs, debug_info=unnamed), [])
 
-    @jax.custom_batching.custom_vmap
-    def run(*values: Array) -> list[Array]:
+    def plain(*values: Array) -> list[Array]:
         return jax.core.eval_jaxpr(program.jaxpr, [], *values)
+
+    run = jax.custom_batching.custom_vmap(plain)
 
     @run.def_vmap
     def run_batch(size: int, batched: list[bool], *values: Array) -> tuple[list[Array], list[bool]]:
-        outputs = _launch(program, size, batched, values)
+        try:
+            outputs = _launch(program, size, batched, values)
+        except Unsupported as reason:
+            _warn_once(str(reason))
+            outputs = jax.vmap(plain, [0 if own else None for own in batched])(*values)
         return outputs, [True] * len(outputs)
 
     outputs = run(*map(jnp.asarray, (*leaves, *traced.consts)))
     return jax.tree.unflatten(jax.tree.structure(state), outputs)
+
+
+@functools.cache
+def _warn_once(reason: str) -> None:
+    _log.warning("this market does not fit in the Pallas kernel, so plain XLA is used: %s", reason)
 
 
 def _launch(
