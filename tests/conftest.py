@@ -18,6 +18,10 @@ os.environ.setdefault(
     "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
     "--xla_llvm_disable_expensive_passes=true",
 )
+# Each process would reserve most of a card, so only tests marked `card` see one, in a child process.
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ.pop("RMM_KERNEL", None)
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
@@ -29,11 +33,11 @@ FULL_SPEED = {"XLA_FLAGS": ""}  # for commands that simulate for longer than the
 RMM = [sys.executable, "-m", "rmm_jax"]
 
 
-def run_rmm(*words, cwd=None, env=None, encoding="utf-8"):
-    """The real command, in a process of its own. It must succeed."""
+def run_rmm(*words, cwd=None, env=None, encoding="utf-8", status=0):
+    """The real command, in a process of its own. It must end with `status`."""
     options = {"cwd": cwd, "env": os.environ | (env or {}), "encoding": encoding}
     done = subprocess.run([*RMM, *map(str, words)], capture_output=True, timeout=600, **options)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == status, done.stderr
     return done
 
 

@@ -17,6 +17,7 @@ from rmm_jax.markets.santa_fe.clocks import tick, upcoming
 from rmm_jax.markets.santa_fe.market import SantaFe
 from rmm_jax.markets.santa_fe.own_orders import place
 from rmm_jax.support import compiler
+from rmm_jax.support.backends import materialise
 from rmm_jax.support.draws import Purpose, episode_key, words
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Progress, silent
@@ -153,10 +154,8 @@ def _probe_slots(market: SantaFe, prober: Any, window: Array, twice_distance: Ar
         book, clocks, left, fills, exposure = carry
         pace = market.pace(book)
         kind, wait = upcoming(clocks, pace)
-        expires = compiler.materialise(wait >= left)
-        kind, wait = compiler.materialise(
-            (jnp.where(expires, NO_EVENT, kind), jnp.minimum(wait, left))
-        )
+        expires = materialise(wait >= left)
+        kind, wait = materialise((jnp.where(expires, NO_EVENT, kind), jnp.minimum(wait, left)))
         exposure += jnp.where(book.bids.live, wait, 0.0)
         clocks, event = tick(clocks, key, pace, kind, wait, jnp.float32(0.5))
         book, outcome = book_step(book, event, market.shared)

@@ -16,6 +16,7 @@ _POLICIES = (
     "a stage's folder or module:function"
 )
 _FLOWS = "stationary, fixed:P, regime:TAU, random, correlated, pareto:ALPHA or replay:PATH"
+_TOGETHER = "the most runs at once (4 for each core, 16 for each card)"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -54,7 +55,9 @@ def _train(commands: Any) -> None:
         choices=STAGES,
         help="A: stationary flow; B: regimes; C: the bandit",
     )
-    add("--seed", type=int, default=0)
+    add("--seed", type=int, help="default: 0")
+    add("--seeds", nargs="+", metavar="0-7", help="train these together, each into OUT/seed-N")
+    add("--together", type=int, metavar="N", help=_TOGETHER)
     add("--out", type=Path, default=Path("runs/default"), help="default: %(default)s")
     add("--init", metavar="POLICY", help="start from these weights, and skip the earlier stages")
     add("--resume", action="store_true", help="go on from the last checkpoint")
@@ -72,6 +75,7 @@ def _grid(commands: Any) -> None:
     add("study", type=Path, metavar="STUDY.toml")
     add("--out", type=Path, default=Path("runs/grid"), help="default: %(default)s")
     add("--results", type=Path, metavar="FILE.csv", help="default: OUT/STUDY/results.csv")
+    add("--together", type=int, metavar="N", help=f"{_TOGETHER}; 1 gives each run all devices")
 
 
 def _evaluate(commands: Any) -> None:

@@ -5,63 +5,103 @@ from typing import Any
 
 from rmm_jax.cli.output import print_json, print_table, progress
 from rmm_jax.cli.runtime import deferred_signals
-from rmm_jax.config.schema import MAX_EVENTS, Config
+from rmm_jax.config.checks import require_whole
+from rmm_jax.config.names import parse_seeds
+from rmm_jax.config.schema import MAX_EVENTS, MAX_RUNS, Config
 from rmm_jax.evaluation.compare import compare
 from rmm_jax.evaluation.tables import policy_table, study_tables
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.resolve import load_policy
+from rmm_jax.support.errors import InputError, TrainingError
 from rmm_jax.support.files import require_writable, require_writable_file, write_csv
 from rmm_jax.training.grid import run_study
-from rmm_jax.training.pipeline import train
+from rmm_jax.training.pipeline import Request, train_together
 from rmm_jax.training.study import Trial, read_study
+from rmm_jax.training.teams import usual_cohort
 
 _BASELINES = ("at-best", "glft:1e-6", "glft:1e-3")
 
 
 def run(arguments: argparse.Namespace) -> None:
+    request = Request(
+        arguments.config,
+        arguments.stage,
+        arguments.out,
+        seed=arguments.seed or 0,
+        init=arguments.init,
+        resume=arguments.resume,
+        command=arguments.command,
+        same_devices=arguments.devices is not None,
+    )
+    requests = [request] if arguments.seeds is None else _for_each_seed(request, arguments)
+    together, outcomes = _together(arguments), []
     with deferred_signals() as stop_signal:
-        policies = train(
-            arguments.config,
-            arguments.stage,
-            arguments.out,
-            seed=arguments.seed,
-            init=arguments.init,
-            resume=arguments.resume,
-            progress=progress,
-            stop_signal=stop_signal,
-            command=arguments.command,
-            same_devices=arguments.devices is not None,
-        )
-    tests = [] if arguments.no_summary else _summary(policies, arguments.config)
-    if arguments.json:
-        print_json(
-            {"stages": {name: str(arguments.out / name) for name in policies}, "tests": tests}
-        )
-        return
-    for test in tests:
+        for first in range(0, len(requests), together):
+            outcomes += train_together(requests[first : first + together], progress, stop_signal)
+    policies, folders, errors = {}, {}, []
+    for request, outcome in zip(requests, outcomes, strict=True):
+        if isinstance(outcome, TrainingError):
+            errors.append(outcome)
+            continue
+        for stage, policy in outcome.items():
+            name = f"{stage}, seed {request.seed}" if request.member else stage
+            folders[name] = str(request.out / stage)
+            if stage == request.stage or not request.member:
+                policies[name] = policy
+    summarised = policies and not arguments.no_summary
+    tests = _summary(policies, arguments.config, arguments.stage) if summarised else []
+    if arguments.json and policies:
+        print_json({"stages": folders, "tests": tests})
+    for test in () if arguments.json else tests:
         title = f"{test['flow']}: {test['episodes']:,} unseen episodes of {test['events']:,} events"
         print_table(title, policy_table(test["policies"]))
+    _raise_any(errors)
 
 
 def run_grid(arguments: argparse.Namespace) -> None:
-    study = read_study(arguments.study)
+    study, together = read_study(arguments.study), _together(arguments)
     results = arguments.results or arguments.out / study.name / "results.csv"
     require_writable(arguments.out)
     require_writable_file(results)
     with deferred_signals() as stop_signal:
-        rows = run_study(study, arguments.out, progress, stop_signal)
-        write_csv(results, rows)
+        rows, errors = run_study(study, arguments.out, together, progress, stop_signal)
+        if rows or not errors:
+            write_csv(results, rows)
     if arguments.json:
         print_json({"results": rows})
-        return
-    for title, table in study_tables(rows).items():
-        print_table(title, table)
+    else:
+        for title, table in study_tables(rows).items():
+            print_table(title, table)
+    _raise_any(errors)
 
 
-def _summary(trained: dict[str, Policy], config: Config) -> list[dict[str, Any]]:
+def _for_each_seed(request: Request, arguments: argparse.Namespace) -> list[Request]:
+    if arguments.seed is not None:
+        raise InputError("give --seed or --seeds, not both")
+    return [
+        request._replace(seed=seed, out=request.out / f"seed-{seed}", member=True)
+        for seed in parse_seeds(",".join(arguments.seeds))
+    ]
+
+
+def _together(arguments: argparse.Namespace) -> int:
+    if arguments.together is None:
+        return usual_cohort()
+    require_whole("--together", arguments.together, 1, MAX_RUNS)
+    return int(arguments.together)
+
+
+def _raise_any(errors: list[TrainingError]) -> None:
+    if len(errors) > 1:
+        raise TrainingError(f"{len(errors)} runs failed. The first: {errors[0]}")
+    if errors:
+        raise errors[0]
+
+
+def _summary(trained: dict[str, Policy], config: Config, stage: str) -> list[dict[str, Any]]:
     policies = {name: load_policy(name, config) for name in _BASELINES} | trained
     events, episodes = config.training.episode_events, config.training.validation_episodes
-    flows = dict.fromkeys([*config.B.flows, *(config.C.flows if "C" in trained else ())])
+    flows = dict.fromkeys([*config.B.flows, *(config.C.flows if stage == "C" else ())])
     trials = [Trial("stationary", events, 16 * episodes)]
     trials += [
         Trial(flow, min(config.training.summary_length * events, MAX_EVENTS), 2 * episodes)

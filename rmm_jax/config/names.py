@@ -6,6 +6,7 @@ import numbers
 import re
 from collections.abc import Sequence
 
+from rmm_jax.config.schema import MAX_RUNS, MAX_SEED
 from rmm_jax.support.errors import InputError, suggestion
 
 WITHDRAW = 2**20  # in place of an offset: no quote on this side
@@ -76,6 +77,22 @@ def parse_offsets(text: str, orders: int = 1) -> tuple[Ladder, Ladder]:
     if len(words) != 2:
         raise InputError(f"write {text!r} as offset:BID,ASK, in ticks behind the best prices")
     return _ladder(words[0], orders, text), _ladder(words[1], orders, text)
+
+
+def parse_seeds(text: str) -> list[int]:
+    """Seeds from a list such as "0-7" or "1,4,10-12"."""
+    seeds: list[int] = []
+    for part in text.replace(",", " ").split() or [text]:
+        match = re.fullmatch(r"([0-9]{1,10})(?:[-–]([0-9]{1,10}))?", part)
+        if match is None or int(match[1]) > int(match[2] or match[1]):
+            raise InputError(f"write the seeds {text!r} as 0-7 or 1,4,10-12")
+        span = range(int(match[1]), int(match[2] or match[1]) + 1)
+        if len(seeds) + len(span) > MAX_RUNS or span[-1] > MAX_SEED:
+            raise InputError(f"give at most {MAX_RUNS:,} seeds, none above {MAX_SEED:,}")
+        seeds += span
+    if len(set(seeds)) < len(seeds):
+        raise InputError(f"a seed is listed twice in {text!r}")
+    return seeds
 
 
 def parse_clock(time: str | int) -> int:

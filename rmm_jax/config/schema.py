@@ -12,6 +12,7 @@ KERNELS = ("xla", "pallas")
 MAX_EVENTS = 20_000_000
 MAX_EPISODES = 10_000_000
 MAX_ORDERS = 10  # on each side
+MAX_RUNS = 10_000
 MAX_SEED = 2**30 - 1
 FILE_SETTINGS = ("market.model", "market.tape")  # in a file, these are relative to its folder
 BACKTEST_DELAY = {"maker.delay_seconds": 0.001}  # unless the user names settings

@@ -59,10 +59,10 @@ def trial(params: EnvParams) -> env.EnvState:
             return env.next_block(state, quotes, params, state.interval.over & ~state.finished)
 
         first = env.reset(episode_key(0, index, Purpose.CALIBRATION), params)
-        return jax.lax.fori_loop(0, _BLOCKS, block, first)  # type: ignore[no-any-return]
+        return jax.lax.fori_loop(0, _BLOCKS, block, first)
 
     episodes = np.arange(_EPISODES, dtype=np.int32)
-    return jax.device_get(compiler.jit(jax.vmap(play, (None, 0)))(params, episodes))  # type: ignore[no-any-return]
+    return jax.device_get(compiler.jit(jax.vmap(play, (None, 0)))(params, episodes))
 
 
 def disagreement(ours: Any, theirs: Any) -> str:

@@ -88,7 +88,7 @@ def _turns(heights: Sequence[Array]) -> list[Any]:
     return [sum(other == own for other in heights[:k]) for k, own in enumerate(heights)]
 
 
-def _first_match(matches: Sequence[Array], items: Sequence[_T], otherwise: _T) -> _T:
+def _first_match(matches: Sequence[Any], items: Sequence[_T], otherwise: _T) -> _T:
     for match, item in zip(reversed(matches), reversed(items), strict=True):
         otherwise = select(match, item, otherwise)
     return otherwise

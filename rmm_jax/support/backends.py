@@ -37,7 +37,7 @@ def when(needed: Array, work: Callable[[], _T], otherwise: _T, *, rare: bool = F
 
     def skipping() -> _T:
         if not rare:
-            return jax.lax.cond(needed, work, lambda: otherwise)  # type: ignore[no-any-return]
+            return jax.lax.cond(needed, work, lambda: otherwise)
         once = lambda _: (jnp.bool_(False), work())  # noqa: E731
         return jax.lax.while_loop(lambda carry: carry[0], once, (needed, otherwise))[1]
 
@@ -53,6 +53,6 @@ def repeat_while(
 
     def stretch(carry: _T) -> _T:
         turns = jax.lax.platform_dependent(cpu=lambda: 1, default=lambda: unchecked)
-        return jax.lax.fori_loop(0, turns, lambda _, now: body(now), carry)  # type: ignore[no-any-return]
+        return jax.lax.fori_loop(0, turns, lambda _, now: body(now), carry)
 
     return jax.lax.while_loop(going, stretch, start)

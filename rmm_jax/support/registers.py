@@ -49,14 +49,18 @@ def _run(program: ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
 
     def read(var: Any) -> Any:
-        return jnp.asarray(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+        return (
+            jnp.asarray(var.val, jnp.result_type(var.aval))
+            if isinstance(var, Literal)
+            else values[var]
+        )
 
     for step in jaxpr.eqns:
         values.update(zip(step.outvars, _apply(step, list(map(read, step.invars))), strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _apply(step: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+def _apply(step: Any, inputs: list[Any]) -> Sequence[Any]:
     name, result = step.primitive.name, step.outvars[0].aval
     if name == "optimization_barrier" or (name in _FOLDS and not step.params["axes"]):
         return inputs
@@ -137,7 +141,7 @@ def _packed(value: Any, kind: Any) -> Any:
 
 def _cells(value: Any) -> np.ndarray:
     if _is_cells(value):
-        return value  # type: ignore[no-any-return]
+        return value
     if value.size > MOST_CELLS:
         raise Unsupported(f"it cuts up an array of shape {value.shape}")
     scalars = [_entry(value, place) for place in range(value.size)] if value.ndim else [value]

@@ -1,18 +1,22 @@
 """Training and testing every run of a study. Copies of the command share the work."""
 
 import logging
-import shutil
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from rmm_jax.evaluation.compare import compare
-from rmm_jax.support.errors import Busy
+from rmm_jax.learning.setup import training_setup
+from rmm_jax.policies.policy import Policy
+from rmm_jax.policies.record import RECORD, read_record
+from rmm_jax.support.errors import Busy, TrainingError
 from rmm_jax.support.files import read_json, write_json
 from rmm_jax.support.progress import Progress
-from rmm_jax.training.job import Job, finished_record
-from rmm_jax.training.pipeline import claim, lineage, train
-from rmm_jax.training.stage import StopSignal
+from rmm_jax.support.trees import signature
+from rmm_jax.training.job import Job, copy_stage, finished_record
+from rmm_jax.training.loop import StopSignal
+from rmm_jax.training.pipeline import Request, claim, lineage, train_together
 from rmm_jax.training.study import Study, Variant
 
 FORMAT_VERSION = 1
@@ -20,47 +24,86 @@ _TESTS = "tests.json"
 _log = logging.getLogger(__name__)
 
 
+class _Run(NamedTuple):
+    variant: Variant
+    seed: int
+    folder: Path
+    member: bool = False
+
+    @property
+    def stages(self) -> list[str]:
+        return lineage(self.variant.config, self.variant.stage, self.folder)
+
+    def job(self, stage: str) -> Job:
+        return Job(self.variant.config, stage, self.seed, self.folder / stage, member=self.member)
+
+    def request(self) -> Request:
+        stage = self.variant.stage
+        command = self.variant.command(self.seed, self.job(stage).devices)
+        request = Request(self.variant.config, stage, self.folder, self.seed, command=command)
+        return request._replace(resume=True, same_devices=True, member=self.member)
+
+
 def run_study(
-    study: Study, out: Path, progress: Progress, stop_signal: StopSignal
-) -> list[dict[str, Any]]:
-    """A row for each variant, seed and test that is finished, by this process or another."""
-    runs = [(variant, seed) for variant in study.variants for seed in variant.seeds]
-    for number, (variant, seed) in enumerate(runs, start=1):
-        _log.info("run %d of %d: %s, seed %d", number, len(runs), variant.name, seed)
-        folder = _folder(out, study, variant, seed)
-        try:
-            with claim(folder):
-                _borrow_stages(variant, seed, folder, out)
-                devices = Job(variant.config, variant.stage, seed, folder).devices
-                command = variant.command(seed, devices)
-                policies = train(
-                    variant.config,
-                    variant.stage,
-                    folder,
-                    seed=seed,
-                    resume=True,
-                    progress=progress,
-                    stop_signal=stop_signal,
-                    command=command,
-                    same_devices=True,
-                )
-                tests = _read_tests(folder / variant.stage)
-                for trial in study.trials:
-                    if _key(trial) not in tests:
-                        comparison = compare(
-                            policies={"": policies[variant.stage]},
-                            config=variant.config,
-                            **trial._asdict(),
-                            progress=progress,
-                        )
-                        tests[_key(trial)] = comparison.policy_summary("")
-                        write_json(
-                            folder / variant.stage / _TESTS,
-                            {"format_version": FORMAT_VERSION, "tests": tests},
-                        )
-        except Busy:
-            _log.info("another process has that run")
-    return [row for variant, seed in runs for row in _rows(out, study, variant, seed)]
+    study: Study, out: Path, together: int, progress: Progress, stop_signal: StopSignal
+) -> tuple[list[dict[str, Any]], list[TrainingError]]:
+    """A row for each variant, seed and test that is finished, by this process or another.
+
+    Also gives the errors of the runs that failed. Up to `together` runs train at once.
+    """
+    total, begun = sum(len(variant.seeds) for variant in study.variants), 0
+    errors: list[TrainingError] = []
+    for cohort in _cohorts(study, out, together):
+        with ExitStack() as claims:
+            runs = []
+            for run in cohort:
+                begun += 1
+                _log.info("run %d of %d: %s, seed %d", begun, total, run.variant.name, run.seed)
+                try:
+                    claims.enter_context(claim(run.folder))
+                    _borrow_stages(run, out)
+                    runs.append(run)
+                except Busy:
+                    _log.info("another process has that run")
+            outcomes = train_together([run.request() for run in runs], progress, stop_signal)
+            for run, outcome in zip(runs, outcomes, strict=True):
+                if isinstance(outcome, TrainingError):
+                    errors.append(outcome)
+                else:
+                    _test(outcome[run.variant.stage], run, study, progress)
+    rows = [row for v in study.variants for seed in v.seeds for row in _rows(out, study, v, seed)]
+    return rows, errors
+
+
+def _cohorts(study: Study, out: Path, together: int) -> Iterator[list[_Run]]:
+    """Runs of one program. One that has no like, or was begun on several devices, stays alone."""
+    alike: dict[Hashable, list[_Run]] = {}
+    for variant in study.variants:
+        runs = [_Run(variant, seed, _folder(out, study, variant, seed)) for seed in variant.seeds]
+        config = variant.config
+        program = tuple(
+            (config.stage(stage).steps, signature(training_setup(config, stage)))
+            for stage in (runs[0].stages if runs else ())
+        )
+        for run in runs:
+            records = (read_record(path.parent) for path in run.folder.glob(f"[ABC]/{RECORD}"))
+            alone = together == 1 or any(record.devices > 1 for record in records)
+            alike.setdefault(run.folder if alone else program, []).append(run)
+    for runs in alike.values():
+        for first in range(0, len(runs), together):
+            yield [run._replace(member=len(runs) > 1) for run in runs[first : first + together]]
+
+
+def _test(policy: Policy, run: _Run, study: Study, progress: Progress) -> None:
+    folder = run.folder / run.variant.stage
+    tests = _read_tests(folder)
+    for trial in study.trials:
+        if _key(trial) not in tests:
+            comparison = compare(
+                {"": policy}, run.variant.config, **trial._asdict(), progress=progress
+            )
+            tests[_key(trial)] = comparison.policy_summary("")
+            write_json(folder / _TESTS, {"format_version": FORMAT_VERSION, "tests": tests})
 
 
 def _rows(out: Path, study: Study, variant: Variant, seed: int) -> Iterator[dict[str, Any]]:
@@ -75,19 +118,16 @@ def _rows(out: Path, study: Study, variant: Variant, seed: int) -> Iterator[dict
             yield {"variant": variant.name, "seed": seed, **trial._asdict(), **numbers}
 
 
-def _borrow_stages(variant: Variant, seed: int, folder: Path, out: Path) -> None:
+def _borrow_stages(run: _Run, out: Path) -> None:
     """Copy stages that another run under `out` has trained with the same seed and settings."""
-    for stage in lineage(variant.config, variant.stage, folder):
-        job = Job(variant.config, stage, seed, folder / stage)
+    for stage in run.stages:
+        job = run.job(stage)
         if job.folder.is_dir() and any(job.folder.iterdir()):
             continue
-        for other in sorted(out.glob(f"*/*/seed-{seed}/{stage}")):
+        for other in sorted(out.glob(f"*/*/seed-{run.seed}/{stage}")):
             record = finished_record(other)
             if record is not None and not record.init and not job.mismatch(record, True):
-                partial = folder / f".{stage}.partial"
-                shutil.rmtree(partial, ignore_errors=True)
-                shutil.copytree(other, partial, ignore=shutil.ignore_patterns("checkpoints", ".*"))
-                partial.rename(job.folder)
+                copy_stage(other, job.folder)
                 break
 
 

@@ -1,15 +1,21 @@
 """One stage to train, and the rules on what it may reuse."""
 
 import functools
+import shutil
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
 
 from rmm_jax.config.legacy import DEFAULTS
 from rmm_jax.config.loading import differences, flatten
 from rmm_jax.config.schema import FILE_SETTINGS, STAGES, Config
 from rmm_jax.learning.setup import Parts, with_sizes
 from rmm_jax.policies.record import RECORD, Record, read_record
+from rmm_jax.support.devices import AXIS
 from rmm_jax.training.fingerprints import edited, fingerprints
 from rmm_jax.training.sharded import training_mesh
 
@@ -39,10 +45,17 @@ class Job:
     init: str | None = None  # the checksum of the weights that the user named
     command: str = ""
     defaults: int = DEFAULTS  # the set of defaults that the run began with
+    member: bool = False  # of a cohort, in which it has one device
+
+    @property
+    def mesh(self) -> Mesh:
+        if self.member:
+            return Mesh(np.array(jax.local_devices()[:1]), (AXIS,))
+        return training_mesh(with_sizes(self.config).training.envs)
 
     @property
     def devices(self) -> int:
-        return int(training_mesh(with_sizes(self.config).training.envs).size)
+        return int(self.mesh.size)
 
     @property
     def relearns(self) -> bool:
@@ -56,6 +69,15 @@ class Job:
     @functools.cached_property
     def fingerprints(self) -> dict[str, str]:
         return fingerprints(self.config, self.stage, self.parts)
+
+    def repeats(self, other: "Job") -> bool:
+        """Whether the two would learn the same weights."""
+        ours, theirs = ((job.stage, job.seed, job.devices, job.init) for job in (self, other))
+        return (
+            ours == theirs
+            and _settings(self.config, self.stage) == _settings(other.config, other.stage)
+            and self.fingerprints == other.fingerprints
+        )
 
     def mismatch(self, record: Record, same_devices: bool) -> str:
         """How a stored stage differs from this one, in words; empty if it does not.
@@ -77,6 +99,13 @@ class Job:
 def finished_record(folder: Path) -> Record | None:
     record = read_record(folder) if (folder / RECORD).exists() else None
     return record if record is not None and record.finished else None
+
+
+def copy_stage(finished: Path, empty: Path) -> None:
+    partial = empty.with_name(f".{empty.name}.partial")
+    shutil.rmtree(partial, ignore_errors=True)
+    shutil.copytree(finished, partial, ignore=shutil.ignore_patterns("checkpoints", ".*"))
+    partial.rename(empty)
 
 
 def _settings(config: Config, stage: str) -> dict[str, Any]:

@@ -2,9 +2,10 @@
 
 import itertools
 import logging
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import filelock
 
@@ -21,19 +22,37 @@ from rmm_jax.policies.resolve import policy_folder
 from rmm_jax.policies.store import Trained, checksum, load_trained
 from rmm_jax.support import devices
 from rmm_jax.support.compiler import in_32_bits
-from rmm_jax.support.errors import Busy, InputError
+from rmm_jax.support.errors import Busy, InputError, TrainingError
 from rmm_jax.support.files import require_writable
 from rmm_jax.support.progress import Progress, silent
 from rmm_jax.training import checkpoint
 from rmm_jax.training.checkpoint import Checkpoint
-from rmm_jax.training.job import Job, finished_record
-from rmm_jax.training.stage import StageRun, StopSignal
+from rmm_jax.training.job import Job, copy_stage, finished_record
+from rmm_jax.training.loop import StopSignal, run_stage
+from rmm_jax.training.stage import StageRun
 from rmm_jax.training.warm_start import check_warm_start, warm_start
 
 _log = logging.getLogger(__name__)
 
 
-@in_32_bits
+class Request(NamedTuple):
+    """One run, as `train` takes it."""
+
+    config: Config
+    stage: str
+    out: Path
+    seed: int = 0
+    init: str | Path | None = None
+    resume: bool = False
+    parts: Parts | None = None
+    command: str = ""
+    same_devices: bool = False
+    member: bool = False  # of a cohort
+
+
+Outcome = dict[str, Policy] | TrainingError
+
+
 def train(
     config: Config | str | Path,
     stage: str,
@@ -52,10 +71,74 @@ def train(
 
     With `same_devices`, a finished stage is reused only if it had as many devices as this run.
     """
-    config = as_config(config)
+    request = Request(
+        as_config(config), stage, Path(out), seed, init, resume, parts, command, same_devices
+    )
+    (outcome,) = train_together([request], progress, stop_signal)
+    if isinstance(outcome, TrainingError):
+        raise outcome
+    return outcome
+
+
+@in_32_bits
+def train_together(
+    requests: Sequence[Request], progress: Progress, stop_signal: StopSignal
+) -> list[Outcome]:
+    """Members that have reached the same step of the same program go on as one `vmap`."""
+    outcomes: dict[int, Outcome] = {}
+    waiting: dict[int, StageRun] = {}
+    with ExitStack() as stack:
+        pipelines = [stack.enter_context(closing(_stages(request))) for request in requests]
+
+        def go_on(number: int) -> None:
+            try:
+                waiting[number] = next(pipelines[number])
+            except StopIteration as end:
+                outcomes[number] = end.value
+
+        for number in range(len(requests)):
+            go_on(number)
+        while waiting:
+            cohort, twins = _next_cohort(list(waiting.values()))
+            failed = run_stage(cohort, progress, stop_signal)
+            for number, run in list(waiting.items()):
+                trained = twins.get(run, run)
+                if trained not in cohort:
+                    continue
+                del waiting[number]
+                if trained in failed:
+                    outcomes[number] = failed[trained]
+                    continue
+                if trained is not run:
+                    _log.info(
+                        "stage %s is already finished in %s", run.job.stage, trained.job.folder
+                    )
+                    copy_stage(trained.job.folder, run.job.folder)
+                go_on(number)
+    return [outcomes[number] for number in range(len(requests))]
+
+
+def _next_cohort(waiting: list[StageRun]) -> tuple[list[StageRun], dict[StageRun, StageRun]]:
+    """Those that are furthest behind. Also each unbegun run that would only repeat another."""
+    distinct: list[StageRun] = []
+    twins = {}
+    for run in sorted(waiting, key=lambda run: -run.step):
+        twin = next((other for other in distinct if run.job.repeats(other.job)), None)
+        if twin is None or any(run.job.folder.glob("*")):
+            distinct.append(run)
+        else:
+            twins[run] = twin
+    last = min(distinct, key=lambda run: (run.job.stage, run.step))
+    alike = [run for run in distinct if run.job.member and run.course == last.course]
+    return (alike if last.job.member else [last]), twins
+
+
+def _stages(request: Request) -> Generator[StageRun, None, dict[str, Policy]]:
+    """Yields each stage that is missing, for the caller to run."""
+    config, stage, out, seed, init, resume, _, command, same_devices, member = request
     config.stage(stage)
     require_whole("the seed", seed, 0, MAX_SEED)
-    out, parts = Path(out), parts or Parts()
+    parts = request.parts or Parts()
 
     def load(folder: Path) -> Trained:
         return load_trained(folder, parts.features, parts.network)
@@ -70,7 +153,9 @@ def train(
         }
         config, defaults = _as_begun(config, out, saved, source)
         config = _with_its_data(config, source)
-        jobs = [Job(config, n, seed, out / n, parts, named, command, defaults) for n in names]
+        jobs = [
+            Job(config, n, seed, out / n, parts, named, command, defaults, member) for n in names
+        ]
         done = {
             job.stage: load(job.folder)
             for job in jobs
@@ -88,7 +173,7 @@ def train(
                     if source is None
                     else warm_start(source.weights, source.agent, agents[job.stage])
                 )
-                StageRun(job, start, saved.pop(job.stage)).run(progress, stop_signal)
+                yield StageRun(job, start, saved.pop(job.stage))
                 done[job.stage] = load(job.folder)
             source = done[job.stage]
     return {name: done[name].policy for name in names}

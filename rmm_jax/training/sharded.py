@@ -1,4 +1,4 @@
-"""The training step on a mesh: each device has its own environments and replay."""
+"""The training step on a mesh: each device has a share of one run, or whole runs of its own."""
 
 import functools
 from typing import Any
@@ -52,6 +52,25 @@ def chunk_runner(mesh: Mesh, steps: int, brief: bool = False) -> Any:
     )
     return compiler.jit_for(
         sharded, brief=brief, in_shardings=layout[0], out_shardings=layout[1], donate_argnums=0
+    )
+
+
+@functools.cache
+def cohort_runner(
+    mesh: Mesh, steps: int, layout: Any, own: tuple[bool, ...], brief: bool = False
+) -> Any:
+    """As `chunk_runner`, with a leading axis over runs. It takes the leaves of a setup whose
+    structure is `layout`, and of these only the runs' `own` have that axis."""
+
+    def run(state: TrainState, numbers: list[Array]) -> tuple[TrainState, Metrics]:
+        return train_steps(state, jax.tree.unflatten(layout, numbers), steps)
+
+    specs = (SPLIT, [SPLIT if differs else WHOLE for differs in own])
+    together = jax.vmap(run, (0, [0 if differs else None for differs in own]))
+    sharded = jax.shard_map(together, mesh=mesh, in_specs=specs, out_specs=SPLIT, check_vma=False)
+    placed = jax.tree.map(lambda spec: NamedSharding(mesh, spec), specs)
+    return compiler.jit_for(
+        sharded, brief=brief, in_shardings=placed, out_shardings=placed[0], donate_argnums=0
     )
 
 

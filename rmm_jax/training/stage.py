@@ -1,16 +1,15 @@
-"""The host's side of training one stage: chunks of steps, with logs and checkpoints between."""
+"""One run's books for one stage: its curve, its checkpoints, and the policy that it hands back."""
 
 import logging
 import math
-import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Hashable
 
 import jax
 import numpy as np
 
 from rmm_jax import __version__
 from rmm_jax.config.schema import STAGES
+from rmm_jax.learning.bandit import Bandit
 from rmm_jax.learning.setup import training_setup, with_sizes
 from rmm_jax.learning.step import Metrics, TrainState
 from rmm_jax.policies.agent import Weights
@@ -19,15 +18,15 @@ from rmm_jax.policies.store import save_trained
 from rmm_jax.support import devices
 from rmm_jax.support.devices import AXIS, WHOLE
 from rmm_jax.support.draws import Purpose, episode_key
-from rmm_jax.support.errors import Interrupted, TrainingError
+from rmm_jax.support.errors import TrainingError
 from rmm_jax.support.files import write_csv
 from rmm_jax.support.progress import Progress
+from rmm_jax.support.trees import signature
 from rmm_jax.training import checkpoint, history, selection, sharded, validation
 from rmm_jax.training.checkpoint import Checkpoint
 from rmm_jax.training.job import Job
 from rmm_jax.training.selection import START, Average
 
-StopSignal = Callable[[], int]  # the number of a signal that has come, or 0
 _BRIEF = 2**18  # environments times steps: less than this takes longer to compile than to run
 _log = logging.getLogger(__name__)
 
@@ -37,9 +36,10 @@ class StageRun:
 
     def __init__(self, job: Job, start: Weights | None, saved: Checkpoint | None) -> None:
         self.job, self.config = job, with_sizes(job.config)
+        self.name = f"{job.stage} of {job.folder.parent}" if job.member else job.stage
         self.steps = self.config.stage(job.stage).steps
         self.brief = self.steps * self.config.training.envs <= _BRIEF
-        self.mesh = sharded.training_mesh(self.config.training.envs)
+        self.mesh = job.mesh
         self.setup = training_setup(
             self.config, job.stage, job.parts, devices=self.mesh.size, axis=AXIS
         )
@@ -49,47 +49,25 @@ class StageRun:
         # What the stage may hand back, by step.
         self.candidates: dict[int, Weights] = {}
         self.average = Average(None)
-        self.state = self._first_state(None if job.relearns else start, saved)
+        self._pending: list[Metrics] = []  # since the last row
+        self._state = [self._first_state(None if job.relearns else start, saved)]
+        self._logged = self.step
         if start is not None and self._selects:
             self.candidates[START] = devices.fetch(start)
-        self.good_weights = devices.fetch(self.state.learner.weights)
+        self.good_weights = devices.fetch(self._state[0].learner.weights)
 
     @property
     def _selects(self) -> bool:
         return self.config.training.keep == "best"
 
-    def run(self, progress: Progress, stop_signal: StopSignal) -> None:
-        training = self.config.training
-        setup = devices.put(self.setup, self.mesh, WHOLE)
-        period = training.chunk_steps * math.ceil(
-            self.steps / training.validations / training.chunk_steps
-        )
-        pending: list[Metrics] = []
-        logged, saved = self.step, time.monotonic()
-        with progress(f"stage {self.job.stage}", self.steps - self.step, "steps") as advance:
-            while self.step < self.steps:
-                steps = min(training.chunk_steps, self.steps - self.step)
-                pending.append(self._chunk(setup, steps))
-                if self.step // period > logged // period or self.step == self.steps:
-                    self._log(pending, self.step - logged)
-                    pending, logged = [], self.step
-                advance(
-                    steps,
-                    f"validation PnL {self.rows[-1]['validation_pnl']:.3f}" if self.rows else "",
-                )
-                late = time.monotonic() - saved >= training.checkpoint_seconds
-                signal, overdue = devices.largest(stop_signal(), late)
-                if (signal or overdue) and self.step < self.steps:
-                    self._checkpoint()
-                    saved = time.monotonic()
-                    if signal:
-                        raise Interrupted(
-                            f"stage {self.job.stage} is saved at step {self.step:,} of "
-                            f"{self.steps:,}; "
-                            "to go on, run the same command with --resume",
-                            signal,
-                        )
-        self._finish(progress)
+    @property
+    def course(self) -> Hashable:
+        """Equal for runs that can take their steps together."""
+        return self.job.stage, self.step, self.steps, signature(self.setup)
+
+    def hand_over(self) -> TrainState:
+        """The first state. It is large, so no copy stays here."""
+        return self._state.pop()
 
     def _first_state(self, start: Weights | None, saved: Checkpoint | None) -> TrainState:
         key = episode_key(self.job.seed, STAGES.index(self.job.stage), Purpose.TRAINING)
@@ -99,7 +77,7 @@ class StageRun:
             return initialise(*arguments)
         notes, like = saved.notes, initialise.eval_shape(*arguments)
         self.step, self.seconds, self.rows = notes["step"], notes["seconds"], notes["rows"]
-        _log.info("stage %s goes on from step %d", self.job.stage, self.step)
+        _log.info("stage %s goes on from step %d", self.name, self.step)
         candidates = dict.fromkeys(notes.get("candidates", ()), like.learner.weights)
         averaged = notes.get("averaged", 0)
         average = like.learner.weights if averaged else None
@@ -110,11 +88,11 @@ class StageRun:
         )
         return sharded.put_state(TrainState(**kept), self.mesh)
 
-    def _chunk(self, setup: Any, steps: int) -> Metrics:
-        started = time.monotonic()
-        self.state, metrics = sharded.chunk_runner(self.mesh, steps, self.brief)(self.state, setup)
-        weights, metrics = devices.fetch((self.state.learner.weights, metrics))
-        self.seconds += time.monotonic() - started
+    def after_chunk(
+        self, steps: int, seconds: float, weights: Weights, bandit: Bandit | None, metrics: Metrics
+    ) -> None:
+        training = self.config.training
+        self.seconds += seconds
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((weights, metrics))):
             self._save_policy(self.step, self.good_weights)
             raise TrainingError(
@@ -123,29 +101,33 @@ class StageRun:
                 "rate"
             )
         self.good_weights, self.step = weights, self.step + steps
-        if self._selects and self.step > (1 - self.config.training.averaged_share) * self.steps:
+        if self._selects and self.step > (1 - training.averaged_share) * self.steps:
             self.average = self.average.including(weights)
-        return metrics
+        self._pending.append(metrics)
+        period = training.chunk_steps * math.ceil(
+            self.steps / training.validations / training.chunk_steps
+        )
+        if self.step // period > self._logged // period or self.step == self.steps:
+            self._log(self._pending, self.step - self._logged, bandit)
+            self._pending, self._logged = [], self.step
 
-    def _log(self, metrics: list[Metrics], steps: int) -> None:
+    def _log(self, metrics: list[Metrics], steps: int, bandit: Bandit | None) -> None:
         sums = jax.tree.map(lambda *leaves: np.sum(leaves), *metrics)
         weights = self.average.weights if self.average.terms else self.good_weights
         policy = self.setup.plan.agent.policy(weights)
         row = {"step": self.step, "seconds": round(self.seconds, 2)}
         row |= validation.training_row(sums, steps * self.mesh.size, self.config)
         row |= validation.validation_row(policy, self.setup.env, self.config)
-        if self.state.bandit is not None:
-            row |= validation.bandit_row(
-                devices.fetch(self.state.bandit), self.step / self.steps, self.config
-            )
+        if bandit is not None:
+            row |= validation.bandit_row(bandit, self.step / self.steps, self.config)
         self.rows.append(row)
         if self._selects:
             self.candidates[self.step] = weights
         if devices.is_leader():
             history.write_history(self.job.folder, self.rows)
 
-    def _checkpoint(self) -> None:
-        arrays = devices.fetch(self.state)._asdict()
+    def checkpoint(self, state: TrainState) -> None:
+        arrays = state._asdict()
         arrays |= {"candidates": self.candidates, "average": self.average.weights}
         if devices.is_leader():
             notes = {
@@ -158,10 +140,9 @@ class StageRun:
             checkpoint.save(self.job.folder, self.step, arrays, notes)
         self._save_policy(self.step, self.good_weights)
 
-    def _finish(self, progress: Progress) -> None:
-        validation.warn_if_clipped(self.job.stage, self.rows[-1])
+    def finish(self, bandit: Bandit | None, progress: Progress) -> None:
+        validation.warn_if_clipped(self.name, self.rows[-1])
         chosen = self._choose(progress) if self._selects else self.step
-        bandit = devices.fetch(self.state.bandit)
         if devices.is_leader():
             history.write_curves(self.job.folder, self.rows)
             if bandit is not None:
@@ -174,7 +155,7 @@ class StageRun:
         training = self.config.training
         curve = {row["step"]: row["validation_score"] for row in self.rows}
         steps = [START] * (START in self.candidates) + selection.finalists(curve, training)
-        title = f"stage {self.job.stage}, choosing (may end early)"
+        title = f"stage {self.name}, choosing (may end early)"
         with progress(title, len(steps) * training.selection_rounds, "trials") as advance:
 
             def play(step: int, number: int) -> selection.Outcome:
@@ -185,7 +166,7 @@ class StageRun:
 
             # A start that the user named may have had another φ, and so rightly earn more.
             choice = selection.choose(steps, play, training, protect_pnl=self.job.init is None)
-        selection.announce(self.job.stage, choice)
+        selection.announce(self.name, choice)
         if devices.is_leader():
             write_csv(self.job.folder / "selection.csv", choice.rows())
         return choice.step

@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.loading import flatten, load_config, presets, read_toml
 from rmm_jax.config.names import parse_flow
-from rmm_jax.config.schema import MAX_EPISODES, MAX_EVENTS, MAX_SEED, STAGES, Config
+from rmm_jax.config.schema import MAX_EPISODES, MAX_EVENTS, MAX_RUNS, MAX_SEED, STAGES, Config
 from rmm_jax.support.errors import InputError, suggestion
 
 _KEYS = ("config", "stage", "seeds", "settings", "variants", "grid", "tests")
-_MAX_RUNS = 10_000
 
 
 class Trial(NamedTuple):
@@ -79,7 +78,7 @@ def _variants(document: dict[str, Any], folder: Path) -> list[Variant]:
         raise InputError("each entry of [grid] must list its values")
     points = [
         dict(zip(axes, values, strict=True))
-        for values in itertools.islice(itertools.product(*axes.values()), _MAX_RUNS + 1)
+        for values in itertools.islice(itertools.product(*axes.values()), MAX_RUNS + 1)
     ]
     variants = []
     for (name, own), point in itertools.product(document.get("variants", {"": {}}).items(), points):
@@ -99,7 +98,7 @@ def _variants(document: dict[str, Any], folder: Path) -> list[Variant]:
 def _check(study: Study) -> None:
     if not study.trials:
         raise InputError("it needs at least one of [[tests]], with flow, events and episodes")
-    require_whole("the number of runs", sum(len(v.seeds) for v in study.variants), 1, _MAX_RUNS)
+    require_whole("the number of runs", sum(len(v.seeds) for v in study.variants), 1, MAX_RUNS)
     if len({variant.slug.lower() for variant in study.variants}) < len(study.variants):
         raise InputError("two variants would share a folder; rename one")
     for variant in study.variants:

@@ -1,0 +1,80 @@
+"""The runs that share one compiled program: a run on all devices, or a cohort under `vmap`."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from rmm_jax.learning.setup import Setup
+from rmm_jax.learning.step import Metrics, TrainState
+from rmm_jax.support import devices
+from rmm_jax.support.devices import SPLIT, WHOLE
+from rmm_jax.training import sharded
+
+_T = TypeVar("_T")
+_ON_A_CORE, _ON_A_CARD = 4, 16
+
+
+def usual_cohort() -> int:
+    """How many runs train at once. On a card each takes about 0.3 GB."""
+    return jax.device_count() * (_ON_A_CORE if jax.default_backend() == "cpu" else _ON_A_CARD)
+
+
+class Alone:
+    """One run, whose environments and replay are split over its mesh."""
+
+    def __init__(self, state: TrainState, setup: Setup, mesh: Mesh, brief: bool) -> None:
+        self._mesh, self._brief = mesh, brief
+        self._state, self._setup = state, devices.put(setup, mesh, WHOLE)
+
+    def advance(self, steps: int) -> list[Metrics]:
+        run = sharded.chunk_runner(self._mesh, steps, self._brief)
+        self._state, metrics = run(self._state, self._setup)
+        return [devices.fetch(metrics)]
+
+    def read(self, part: Callable[[TrainState], _T]) -> list[_T]:
+        """Part of each run's state, in NumPy."""
+        return [devices.fetch(part(self._state))]
+
+
+class Cohort:
+    """Runs that differ only in their seeds and in traced numbers. Each lives on one device."""
+
+    def __init__(self, states: Sequence[TrainState], setups: Sequence[Setup], brief: bool) -> None:
+        self._size, self._brief = len(states), brief
+        self._mesh = devices.mesh_for(self._size, 1)
+        # Every device needs as many runs as the others, so the last one may be repeated.
+        lanes = self._mesh.size * math.ceil(self._size / self._mesh.size)
+        members = np.minimum(np.arange(lanes), self._size - 1)
+
+        def stacked(*leaves: Any) -> Any:
+            return devices.put(np.stack([leaves[m] for m in members]), self._mesh, SPLIT)
+
+        self._state = jax.tree.map(stacked, *states)
+        unsplit = [replace(setup, plan=replace(setup.plan, axis=None)) for setup in setups]
+        self._layout = jax.tree.structure(unsplit[0])
+        # What all runs have in common, such as a tape, is stored once.
+        numbers = list(zip(*map(jax.tree.leaves, unsplit), strict=True))
+        self._own = tuple(
+            any(not np.array_equal(x, first) for x in rest) for first, *rest in numbers
+        )
+        self._numbers = [
+            stacked(*leaves) if own else devices.put(leaves[0], self._mesh, WHOLE)
+            for leaves, own in zip(numbers, self._own, strict=True)
+        ]
+
+    def advance(self, steps: int) -> list[Metrics]:
+        run = sharded.cohort_runner(self._mesh, steps, self._layout, self._own, self._brief)
+        self._state, metrics = run(self._state, self._numbers)
+        return self._by_run(metrics)
+
+    def read(self, part: Callable[[TrainState], _T]) -> list[_T]:
+        return self._by_run(part(self._state))
+
+    def _by_run(self, tree: _T) -> list[_T]:
+        tree = devices.fetch(tree)
+        return [jax.tree.map(lambda leaf, m=m: leaf[m], tree) for m in range(self._size)]
