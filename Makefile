@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# The CUDA build of JAX, where there is an NVIDIA card.
-CUDA := $(shell nvidia-smi -L >/dev/null 2>&1 && echo ,cuda)
+# The CUDA build of JAX, where there is an NVIDIA card. For CUDA 13, add CUDA=cuda13.
+CUDA ?= $(shell nvidia-smi -L >/dev/null 2>&1 && echo cuda)
+COMMA := ,
 
-.PHONY: train test lint bench bench-backtest paper studies setup
+.PHONY: train test lint bench bench-gpu bench-backtest paper studies setup
 
 train: setup
 	$(BIN)/python train.py --stage C --resume $(ARGS)
@@ -22,6 +23,15 @@ bench: setup
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 	$(BIN)/python benchmarks/fitted_speed.py $(or $(TAPE),examples/tape) $(if $(TO),--to $(TO))
 
+# With no card, the CUDA build (some gigabytes) gets an environment of its own, for its compiler.
+bench-gpu:
+ifeq ($(CUDA),)
+	$(MAKE) bench-gpu CUDA=cuda VENV=$(VENV)/cuda
+else
+	$(MAKE) setup
+	$(BIN)/python benchmarks/gpu.py $(ARGS)
+endif
+
 # TAPE is Databento's sample of ESH4. hftbacktest needs an older NumPy, and so its own environment.
 bench-backtest: setup
 	$(PYTHON) -m venv $(VENV)/peer
@@ -35,7 +45,7 @@ paper: setup
 studies: setup
 	for study in studies/*.toml; do \
 		case $$study in *_two_devices.toml) devices=2;; *) devices=1;; esac; \
-		$(BIN)/rmm grid $$study --devices $$devices --results $${study%.toml}.csv || exit; \
+		$(BIN)/rmm grid $$study --devices $$devices --together 1 --results $${study%.toml}.csv || exit; \
 	done
 	$(BIN)/python scripts/ship.py
 	$(BIN)/python scripts/update_docs.py
@@ -44,5 +54,5 @@ setup: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev$(CUDA)]"
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev$(if $(CUDA),$(COMMA)$(CUDA))]"
 	touch $@

@@ -18,7 +18,7 @@ os.environ.setdefault(
     "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
     "--xla_llvm_disable_expensive_passes=true",
 )
-# Each process would reserve most of a card, so only tests marked `card` see one, in a child process.
+# Each process would reserve most of a card, so only tests marked `card` use one, in a child.
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ.pop("RMM_KERNEL", None)
 jax.config.update("jax_platforms", "cpu")

@@ -208,3 +208,19 @@ def test_updates_apply_in_order_and_a_replaced_arm_is_not_scored():
         False,
         False,
     ]
+
+
+@pytest.mark.parametrize("period", [3, 7, 50])
+def test_a_batch_of_episodes_is_scored_as_they_would_be_one_by_one(period):
+    settings = schema.Bandit(pool=8, cap=0.5, refresh_episodes=period, refresh_share=0.25)
+    rng, single = np.random.default_rng(period), rmm.new_bandit(KEY, settings)
+    outcomes = rng.integers(10, size=40), rng.normal(size=40), rng.random(40) < 0.8
+    update = jax.jit(rmm.bandit_update, static_argnums=4)
+    batched = single
+    for half in np.split(np.arange(40), 2):
+        batched = update(batched, *(column[half] for column in outcomes), settings)
+    for episode in range(40):
+        single = update(single, *(column[[episode]] for column in outcomes), settings)
+    assert batched.number.tolist() == single.number.tolist()
+    assert batched.number.max() == 7 + 2 * (outcomes[2].sum() // period)
+    assert np.allclose(batched.difficulty, single.difficulty, atol=1e-6)

@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -107,6 +108,21 @@ def test_a_part_is_known_by_what_it_computes():
     assert "flows has changed" in edited(*(of(flows=[lambda *_, p=p: (9, p)]) for p in (0.5, 0.6)))
     before, table = of(features=lookup), np.zeros(3)
     assert "features has changed" in edited(before, of(features=lookup))
+
+
+@pytest.mark.skipif(jax.__version__ != "0.10.2", reason="another release traces differently")
+def test_fingerprints_are_those_that_released_runs_hold():
+    parts = rmm.Parts(
+        features=lambda view: {"lead": view.bid.lead},
+        reward=lambda moment, weights: rmm.default_reward(moment, weights) - 1,
+        flows=["random"],
+    )
+    digests = fingerprints(rmm.load_config("best"), "B", parts)
+    assert [digests[part] for part in ("features", "reward", "flows")] == [
+        "346a2c2937c8a0f2",
+        "e56f644a216b94f8",
+        "15aa981589ea956c",
+    ]
 
 
 def test_an_edited_reward_is_not_taken_for_the_old_one(tmp_path):

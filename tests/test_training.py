@@ -1,7 +1,6 @@
 """Whole stages at a tiny size, and what the compiled step looks like."""
 
 import json
-import re
 import shutil
 import subprocess
 import sys
@@ -12,11 +11,8 @@ import pytest
 from conftest import DATA, ROOT
 
 import rmm_jax
-from rmm_jax.evaluation import batch
 from rmm_jax.policies.store import load_trained
-from rmm_jax.support import devices
 from rmm_jax.support.files import read_csv
-from rmm_jax.training import sharded
 
 V1 = DATA / "v1"
 TINY = ("--config", V1 / "config.toml", "--no-summary")
@@ -163,41 +159,6 @@ def test_replicas_stay_equal_and_learn_on_four_devices():
     """
     done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-
-
-def loops_on_data(jaxpr, depth=0):
-    """The nesting depth of each loop whose trip count is not fixed."""
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        if name == "while":
-            yield depth
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from loops_on_data(inner, depth + (name in ("while", "scan")))
-
-
-def gpu_programs(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    mesh, config, key = devices.mesh(), rmm_jax.load_config("published"), np.zeros(2, np.uint32)
-    setup = rmm_jax.training_setup(config, "C", axis=devices.AXIS)
-    state = sharded.initialiser.__wrapped__(mesh).eval_shape(key, setup, None)
-    assert state.actors.action.shape == (4096,)
-    yield sharded.chunk_runner.__wrapped__(mesh, 250), (state, setup), []
-    start, resume = batch.programs.__wrapped__(mesh)
-    params, lanes = (
-        rmm_jax.env_params(config, "random", reward=None),
-        np.arange(batch.lanes_per_device()),
-    )
-    play = start.eval_shape(None, params, key, lanes, None)
-    yield resume, (play, rmm_jax.load_policy("C", config), params, np.int32(5000)), [0]
-
-
-def test_the_step_and_the_rollout_lower_for_cuda(monkeypatch):
-    for program, arguments, open_loops in gpu_programs(monkeypatch):
-        text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
-        code = "\n".join(line for line in text.splitlines() if not line.startswith("#loc"))
-        assert not re.search(r"callback|infeed|outfeed|f64", code)
-        assert len(re.findall(r"tf\.aliasing_output|jax\.buffer_donor", code)) > 40
-        assert list(loops_on_data(program.trace(*arguments).jaxpr.jaxpr)) == open_loops
 
 
 @pytest.mark.parametrize(
