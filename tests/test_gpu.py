@@ -89,10 +89,17 @@ def test_odd_shapes_run_in_the_kernel_and_large_tables_beside_it(warnings):
         assert ("shape (999,)" in warnings.text) == warned
 
 
+def is_constant(value):
+    made = getattr(value.owner, "operands", None)  # an argument's owner is a block, which has none
+    return made is not None and all(map(is_constant, made))
+
+
 def choices_on_data(operation):
     """Branches, and loops that do not just count."""
     bodies = [region.blocks[0].operations for region in operation.regions if region.blocks]
-    own = operation.name in ("stablehlo.case", "stablehlo.if") and len(bodies) > 1
+    own = operation.name in ("stablehlo.case", "stablehlo.if") and not is_constant(
+        operation.operands[0]
+    )
     if operation.name == "stablehlo.while":
         steps = [step.operation.name.removeprefix("stablehlo.") for step in bodies[0]]
         own = [step for step in steps if step != "constant"] != ["compare", "return"]
