@@ -48,6 +48,7 @@ studies: setup
 		$(BIN)/rmm grid $$study --devices $$devices --together 1 --results $${study%.toml}.csv || exit; \
 	done
 	$(BIN)/python scripts/ship.py
+	$(BIN)/python benchmarks/flows.py
 	$(BIN)/python scripts/update_docs.py
 
 setup: $(VENV)/.installed

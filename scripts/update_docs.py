@@ -7,7 +7,7 @@ import re
 import sys
 from pathlib import Path
 
-from rmm_jax.evaluation.tables import study_tables
+from rmm_jax.evaluation.tables import study_tables, to_its_error
 from rmm_jax.support.files import read_csv, write_atomically
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -20,8 +20,28 @@ def markdown(rows):
     return "".join(f"| {' | '.join(line)} |\n" for line in escaped)
 
 
+def by_flow(rows):
+    """A column for each flow. `spread` is the part of the PnL that the fills earned at once."""
+    lines = {}
+    for row in rows:
+        setting = {"market": row["market"], "orders": f"{row['orders']:g}", "policy": row["policy"]}
+        setting["policy"] += f", {1000 * row['delay']:g} ms late" * bool(row["delay"])
+        cells = [(setting, to_its_error(row["pnl"], row["sem"]))]
+        if (
+            row["policy"] in ("allround", "ladder")
+            and row["market"] == "published"
+            and not row["delay"]
+        ):
+            cells.append((setting | {"policy": "its spread alone"}, f"{row['spread']:.3f}"))
+        for label, cell in cells:
+            lines.setdefault(tuple(label.values()), dict(label))[row["flow"]] = cell
+    return markdown(list(lines.values()))
+
+
 def tables(name):
     rows = read_csv(ROOT / "studies" / f"{name}.csv")
+    if name == "flows":
+        return by_flow(rows)
     if name == "claims":
         shown = ("study", "claim", "authors", "ours", "verdict")
         return markdown([{column: row[column] for column in shown} for row in rows])
