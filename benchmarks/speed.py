@@ -86,9 +86,10 @@ def bare_book(batch):
     return timed(lambda: [run(indices) for _ in range(chunks)], chunks * indices.size * EVENTS)
 
 
-def episodes_of(name):
+def episodes_of(name, orders=1):
     def measure(batch):
-        policy, params = rmm.load_policy(name), rmm.env_params(CONFIG, reward=None)
+        config = rmm.load_config("default", {"maker.orders": orders})
+        policy, params = rmm.load_policy(name, config), rmm.env_params(config, reward=None)
         episodes = max(EPISODES, batch * jax.device_count())
         return timed(
             lambda: run_episodes(policy, params, episodes, lanes=batch).result, episodes * EVENTS
@@ -123,7 +124,10 @@ YARDSTICKS = {"plain Python": plain_python, "scalar loop": scalar_loop}
 WORKLOADS = {
     "bare book": bare_book,
     "at-best": episodes_of("at-best"),
+    "at-best, 3 orders": episodes_of("at-best", 3),
     "network": episodes_of("B"),
+    "allround": episodes_of("allround"),
+    "ladder": episodes_of("ladder", 3),
     "training": training,
 }
 
@@ -143,7 +147,8 @@ def one_point(name, batch):
 
 def draw(rows, path):
     figure, (events, transitions) = new_figure(2, height=3.8)
-    for name, shade in zip([*WORKLOADS, *YARDSTICKS], [*shades(4), "black", "grey"], strict=True):
+    colours = [*shades(len(WORKLOADS)), "black", "grey"]
+    for name, shade in zip([*WORKLOADS, *YARDSTICKS], colours, strict=True):
         own = [row for row in rows if row["workload"] == name]
         batches = [row["batch"] for row in own]
         if name in YARDSTICKS:
