@@ -33,6 +33,14 @@ def test_an_episode(any_precision):
     assert (transition.discount, transition.view.ask.live) == (1, False)
 
 
+@pytest.mark.parametrize("name", ["at-best", "glft:1e-3", "ladder"])
+def test_a_ladder_keeps_its_account_in_32_bits(any_precision, name):
+    config = rmm.load_config("ladder", SHORT)
+    policy, params = rmm.load_policy(name, config), rmm.env_params(config, ["stationary"])
+    result = jax.eval_shape(rmm.rollout, policy, params, rmm.episode_key(0, 1))
+    assert result.inventory.dtype == result.fills.dtype == np.int32
+
+
 def test_keys_may_be_typed_raw_or_a_seed():
     plans = [
         rmm.schedule("regime:5", key, 30).tolist()

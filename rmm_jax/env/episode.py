@@ -269,7 +269,7 @@ def _rewarded(
     fill, held, inventory, twice_edge = (
         money.lots(shares, params.market.lot)
         for shares in (
-            happening.fill.sum(),
+            happening.fill.sum(dtype=jnp.int32),
             before.account.inventory,
             after.account.inventory,
             after.account.twice_edge - before.account.twice_edge,

@@ -62,12 +62,12 @@ def whole_lots(shares: Array, lot: int) -> Array:
 
 def settle(account: Account, happening: Happening, twice_mid: Array, lot: int) -> Account:
     fill, price = happening.fill, happening.price
-    inventory = account.inventory + fill.sum()
+    inventory = account.inventory + _total(fill)
     return Account(
         inventory=inventory,
-        cash=account.cash - jnp.sum(fill * price),
-        fills=account.fills + jnp.abs(fill).sum(),
-        twice_edge=account.twice_edge + jnp.sum(fill * (twice_mid - 2 * price)),
+        cash=account.cash - _total(fill * price),
+        fills=account.fills + _total(jnp.abs(fill)),
+        twice_edge=account.twice_edge + _total(fill * (twice_mid - 2 * price)),
         abs_inventory=account.abs_inventory + happening.event * whole_lots(jnp.abs(inventory), lot),
     )
 
@@ -95,3 +95,8 @@ def default_reward(moment: Moment, weights: RewardWeights) -> Array:
     """The paper's reward, when there are no costs and `carry` and `impact` are zero."""
     carried = weights.carry * moment.drift + weights.impact * moment.pressure
     return moment.edge + carried - moment.cost - penalty(moment, weights)
+
+
+def _total(by_order: Array) -> Array:
+    """In 32 bits even under JAX's 64-bit mode, which would widen a sum."""
+    return by_order.sum(dtype=jnp.int32)

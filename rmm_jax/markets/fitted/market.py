@@ -131,7 +131,8 @@ class Fitted:
 
         orders, fills = _filled(state.orders, book, move, bits[5], self.reacts)
         # Shares that the maker takes never reach the others' orders.
-        rest = move._replace(size=move.size - self.reacts * jnp.sum(fills[BID] + fills[ASK]))
+        taken = jnp.sum(fills[BID] + fills[ASK], dtype=jnp.int32)
+        rest = move._replace(size=move.size - self.reacts * taken)
         gap, size = model.revealed[_one_of(len(model.revealed), bits[6])]
         after = materialise(after_move(book, materialise(rest), gap, size))
         bid, ask = map(queue.within, orders, _sides(after))
