@@ -23,7 +23,7 @@ from rmm_jax.data.tape import ASK, BID
 from rmm_jax.markets.build import fitted_market
 from rmm_jax.markets.fitted import market as rules
 from rmm_jax.markets.fitted.book import Book, Deed, Move, after_move
-from rmm_jax.markets.queue import Order, no_order
+from rmm_jax.markets.queue import Order, no_orders
 from rmm_jax.policies.record import read_record
 
 TAPE, STORED = ROOT / "examples" / "tape", DATA / "v2" / "stock.toml"
@@ -70,7 +70,7 @@ def test_a_move_on_a_drawn_book(event, levels):
 )
 def test_the_makers_bid_in_a_drawn_book(price, ahead, event, fill, then_ahead):
     bid = Order(*map(jnp.int32, (price, 100, ahead, 0)))
-    (bid, _), fills = rules._filled((bid, no_order()), BOOK, event, jnp.uint32(2**31))
+    (bid, _), fills = rules._filled((bid, no_orders(1)), BOOK, event, jnp.uint32(2**31))
     assert (fills, bid.left, bid.ahead) == ([fill, 0], 100 - fill, then_ahead)
 
 
