@@ -70,7 +70,7 @@ def test_a_move_on_a_drawn_book(event, levels):
 )
 def test_the_makers_bid_in_a_drawn_book(price, ahead, event, fill, then_ahead):
     bid = Order(*map(jnp.int32, (price, 100, ahead, 0)))
-    (bid, _), fills = rules._filled((bid, no_orders(1)), BOOK, event, jnp.uint32(2**31))
+    (bid, _), fills = rules._filled((bid, no_orders(1)), BOOK, event, jnp.uint32(2**31), True)
     assert (fills, bid.left, bid.ahead) == ([fill, 0], 100 - fill, then_ahead)
 
 
