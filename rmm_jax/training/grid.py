@@ -80,6 +80,9 @@ def _cohorts(study: Study, out: Path, together: int) -> Iterator[list[_Run]]:
     alike: dict[Hashable, list[_Run]] = {}
     for variant in study.variants:
         runs = [_Run(variant, seed, _folder(out, study, variant, seed)) for seed in variant.seeds]
+        if together == 1:  # so no program is needed, and setting one up may read a whole tape
+            yield from ([run] for run in runs)
+            continue
         config = variant.config
         program = tuple(
             (config.stage(stage).steps, signature(training_setup(config, stage)))
@@ -87,7 +90,7 @@ def _cohorts(study: Study, out: Path, together: int) -> Iterator[list[_Run]]:
         )
         for run in runs:
             records = (read_record(path.parent) for path in run.folder.glob(f"[ABC]/{RECORD}"))
-            alone = together == 1 or any(record.devices > 1 for record in records)
+            alone = any(record.devices > 1 for record in records)
             alike.setdefault(run.folder if alone else program, []).append(run)
     for runs in alike.values():
         for first in range(0, len(runs), together):
