@@ -1,3 +1,4 @@
+import logging
 import os
 import signal
 import socket
@@ -12,12 +13,7 @@ ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT / "tests" / "data"
 # One cache for this process and the commands that it starts, since compiling is most of the time.
 CACHE = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
-# Less optimising saves a third of that time, but the code then runs at half its speed.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-    "--xla_llvm_disable_expensive_passes=true",
-)
+os.environ.pop("XLA_FLAGS", None)  # the tests must run the code that users get
 # Each process would reserve most of a card, so only tests marked `card` use one, in a child.
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ.pop("RMM_KERNEL", None)
@@ -29,7 +25,6 @@ SHARED = ROOT.parent / "shared" / "data"
 needs_samples = pytest.mark.skipif(
     not SHARED.exists(), reason="the vendors' samples are not part of the project"
 )
-FULL_SPEED = {"XLA_FLAGS": ""}  # for commands that simulate for longer than they compile
 RMM = [sys.executable, "-m", "rmm_jax"]
 
 
@@ -75,6 +70,13 @@ def refusal(rmm):
         return err
 
     return call
+
+
+@pytest.fixture(autouse=True)
+def _logs_reach_caplog():
+    """The command takes the package's log for itself."""
+    log = logging.getLogger("rmm_jax")
+    log.handlers, log.propagate = [], True
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -17,13 +17,14 @@ def test_long_sums_are_right():
     assert np.array_equal(sums, rows[:, 0] ** 2)
 
 
-def test_an_unknown_option_costs_only_speed(monkeypatch, caplog):
-    usual = dict(compiler._CPU_OPTIONS)
-    monkeypatch.setitem(compiler._CPU_OPTIONS, "xla_cpu_from_another_release", True)
-    monkeypatch.setattr(compiler._log, "handlers", [caplog.handler])
-    assert rmm.jit(lambda x: x + 1)(1) == 2
-    assert compiler._known(tuple(compiler._CPU_OPTIONS.items())) == usual
-    assert "lacks xla_cpu_from_another_release" in caplog.text
+def test_a_release_that_was_never_tested_runs_plain_and_in_silence(monkeypatch, caplog):
+    assert jax.__version__ in compiler.TESTED
+    monkeypatch.setattr(jax, "__version__", "0.99.0")
+    for options in (compiler.xla_options(whole_loops=True), compiler.xla_options(hasty=True)):
+        assert options == {"xla_cpu_experimental_ynn_fusion_type": ""}
+    assert rmm.jit(lambda x: x + 1, whole_loops=True)(1) == 2 and not caplog.text
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert not compiler.xla_options()
 
 
 @pytest.mark.parametrize("batch", [256, 32_769])

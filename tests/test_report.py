@@ -7,7 +7,7 @@ import shutil
 
 import numpy as np
 import pytest
-from conftest import FULL_SPEED, ROOT, run_rmm
+from conftest import ROOT, run_rmm
 
 import rmm_jax
 from rmm_jax.reports.paper.claims import Claim
@@ -49,7 +49,7 @@ def test_the_quick_report(rmm, refusal, tmp_path):
     paper = ("evaluate", "paper", "--quick", "--out", tmp_path)
     assert "did you mean 'frontier'" in refusal(*paper, "--only", "fronteir")
     rmm(*paper, "--only", "baselines")
-    err = run_rmm(*paper, env=FULL_SPEED).stderr
+    err = run_rmm(*paper).stderr
     assert ("study: frontier" in err, "study: baselines" in err) == (True, False)
 
     page, claims = (
@@ -106,7 +106,7 @@ def test_a_runs_own_text_stays_text(rmm, tmp_path):
 
 def test_calibrating_glft(tmp_path):
     words = ("--config", "published", "--json", "--out", tmp_path / "own.toml")
-    values = json.loads(run_rmm("calibrate", "glft", *words, env=FULL_SPEED).stdout)
+    values = json.loads(run_rmm("calibrate", "glft", *words).stdout)
     assert (values["A"], values["kappa"], values["sigma"]) == pytest.approx(
         (0.15, 2.335, 0.21), rel=0.1
     )
