@@ -1,17 +1,22 @@
-PYTHON ?= python3
+# The newest Python gets the newest JAX, which is the fastest.
+PYTHON ?= $(or $(shell scripts/find_python.sh),$(error no Python 3.11 or later was found))
 VENV ?= .venv
 BIN := $(VENV)/bin
 # The CUDA build of JAX, where there is an NVIDIA card. For CUDA 13, add CUDA=cuda13.
 CUDA ?= $(shell nvidia-smi -L >/dev/null 2>&1 && echo cuda)
 COMMA := ,
 
-.PHONY: train test lint bench bench-gpu bench-backtest paper studies setup
+.PHONY: train test test-core lint bench bench-gpu bench-backtest paper studies setup
 
 train: setup
 	$(BIN)/python train.py --stage C --resume $(ARGS)
 
 test: lint
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+
+# Exact results, stored formats, the README's commands and a smoke training.
+test-core: setup
+	$(BIN)/pytest -n 2 --dist worksteal -m core $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .
@@ -53,7 +58,9 @@ studies: setup
 
 setup: $(VENV)/.installed
 
+# gymnax asks for an older JAX than it needs, and would hold the newest back.
 $(VENV)/.installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv $(VENV)
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev$(if $(CUDA),$(COMMA)$(CUDA))]"
+	$(BIN)/pip install --quiet --constraint constraints.txt --no-deps gymnax
 	touch $@
