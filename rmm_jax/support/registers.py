@@ -19,6 +19,7 @@ MOST_CELLS = 128
 _MOVES = {"concatenate", "slice", "stack", "unstack"}  # which Triton cannot do at all
 _RESHAPES = {"broadcast_in_dim", "reshape", "squeeze", "transpose"}
 _FOLDS: dict[str, Any] = {"reduce_sum": jax.lax.add, "reduce_max": jax.lax.max}
+_FOLDS |= {"reduce_or": jax.lax.bitwise_or}
 _LOOKUPS = {"dynamic_slice", "gather"}
 
 
@@ -94,9 +95,10 @@ def _bind(step: JaxprEqn, inputs: Sequence[Any]) -> Sequence[Any]:
     return outputs if step.primitive.multiple_results else [outputs]
 
 
-def _scan(step: JaxprEqn, inputs: list[Any]) -> list[Any]:
-    body, fixed = step.params["jaxpr"], step.params["num_consts"]
-    if len(body.out_avals) != step.params["num_carry"] or len(inputs) > fixed + len(body.out_avals):
+def _scan(step: Any, inputs: list[Any]) -> list[Any]:
+    body = step.params["jaxpr"]
+    fixed, outside = len(inputs) - len(body.out_avals), (*step.invars, *step.outvars)
+    if [var.aval.shape for var in outside] != [x.shape for x in (*body.in_avals, *body.out_avals)]:
         raise Unsupported("it has a loop that reads or writes a row at each turn")
     packed = list(map(_packed, inputs, body.in_avals))
     carry = jax.lax.fori_loop(
