@@ -5,7 +5,10 @@ Nothing here is shared with the package. Prices are in ticks of 0.01, and times 
 
 import datetime
 import random
+from types import SimpleNamespace
 from typing import NamedTuple
+
+import databento_dbn as dbn
 
 SECOND, TEN = 10**9, 36_000 * 10**9
 BID, ASK = 1, -1
@@ -91,7 +94,7 @@ def write_lobster(flow, folder, levels=5, stem="XYZ_2026-01-05_34200000_57600000
             f"{time},{types[event.kind]},{event.name},{event.size},{price},{event.side}"
         )
         asks, bids = (
-            [f"{100 * price},{size}" for price, size in best_first(event, side)]
+            [f"{round(100 * price)},{size}" for price, size in best_first(event, side)]
             + [f"{-side * 9999999999},0"] * levels
             for side in (ASK, BID)
         )
@@ -129,6 +132,32 @@ def write_mbo(rows, path):
     return path
 
 
+def binary(rows, schema=dbn.Schema.MBO, spans=None):
+    """DBN. `spans` gives each symbol's first date, end date and instrument, any number of times."""
+    week = datetime.date(2026, 1, 5), datetime.date(2026, 1, 9)
+    spans = spans or {row["symbol"]: [(*week, row["instrument_id"])] for row in rows}
+    mappings = [
+        SimpleNamespace(
+            raw_symbol=symbol,
+            intervals=[SimpleNamespace(start_date=a, end_date=b, symbol=str(n)) for a, b, n in own],
+        )
+        for symbol, own in spans.items()
+    ]
+    kinds = {"stype_in": dbn.SType.RAW_SYMBOL, "stype_out": dbn.SType.INSTRUMENT_ID}
+    head = dbn.Metadata("GLBX.MDP3", MIDNIGHT, schema=schema, mappings=mappings, **kinds)
+    records = (
+        dbn.MBOMsg(
+            **{
+                name: row[name] for name in row if name not in ("rtype", "symbol", "action", "side")
+            },
+            action=dbn.Action(row["action"]),
+            side=dbn.Side(row["side"]),
+        )
+        for row in rows
+    )
+    return head.encode() + b"".join(map(bytes, records))
+
+
 class PlainMaker:
     """One window, order by order, for a policy with a list of fixed offsets on each side."""
 
@@ -150,9 +179,11 @@ class PlainMaker:
                 self.place(BID, wanted[0])
                 self.place(ASK, wanted[1])
         self.until(start + seconds * SECOND)
-        return self.cash + self.inventory * self.touch[
-            BID if self.inventory > 0 else ASK
-        ], self.shares
+        self.orders, last = {BID: [], ASK: []}, self.touch
+        while not self.is_open() and self.next < len(self.events):
+            self.one_event()
+        touch = self.touch if self.is_open() else last
+        return self.cash + self.inventory * touch[BID if self.inventory > 0 else ASK], self.shares
 
     def is_open(self):
         return self.next and not self.halted and all(self.events[self.next - 1].book.values())
@@ -186,17 +217,20 @@ class PlainMaker:
 
     def until(self, time):
         while self.next < len(self.events) and self.events[self.next].time <= time:
-            event = self.events[self.next]
-            if event.kind == "add":
-                self.added[event.name] = self.next
-            self.next += 1
-            self.halted = {"halt": True, "resume": False}.get(event.kind, self.halted)
-            if all(event.book.values()):
-                self.touch = {side: best_first(event, side)[0][0] for side in (BID, ASK)}
-            if self.halted:
-                self.orders = {BID: [], ASK: []}
-            for side in (BID, ASK):
-                self.share(side, event)
+            self.one_event()
+
+    def one_event(self):
+        event = self.events[self.next]
+        if event.kind == "add":
+            self.added[event.name] = self.next
+        self.next += 1
+        self.halted = {"halt": True, "resume": False}.get(event.kind, self.halted)
+        if all(event.book.values()):
+            self.touch = {side: best_first(event, side)[0][0] for side in (BID, ASK)}
+        if self.halted:
+            self.orders = {BID: [], ASK: []}
+        for side in (BID, ASK):
+            self.share(side, event)
 
     def share(self, side, event):
         taken, earlier = 0, {}

@@ -18,7 +18,7 @@ from rmm_jax.data.days import read_days
 from rmm_jax.data.tape import Kind
 from rmm_jax.evaluation import replay
 from rmm_jax.evaluation.statistics import effective_count
-from rmm_jax.support import compiler
+from rmm_jax.support import jax_0_10
 from rmm_jax.support.files import read_csv
 
 TERMS = {"maker.delay_seconds": 0.1, "maker.max_inventory": 2}
@@ -427,7 +427,7 @@ def test_real_tapes_to_the_cent_and_the_share(file, delay, expected):
     assert (summary["episodes"], rows) == (episodes, list(expected.values()))
 
 
-@pytest.mark.skipif(jax.__version__ != compiler._TESTED, reason="the mark is for one release")
+@pytest.mark.skipif(jax.__version__ != jax_0_10.RELEASE, reason="the mark is for one release")
 @pytest.mark.parametrize("name", ["at-best", "glft:1e-3"])
 def test_the_command_compiles_a_plain_policy_whole(name, tape):
     params = rmm.read_recording(tape, CONFIG, **MINUTE).params(reward=None)

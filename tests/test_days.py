@@ -1,6 +1,5 @@
 """Which days a set of files holds, and Databento's files in each of their forms."""
 
-import datetime
 import shutil
 from types import SimpleNamespace
 
@@ -10,7 +9,7 @@ import plain_tape as plain
 import polars as pl
 import pytest
 from conftest import SHARED, needs_samples
-from plain_tape import BID, SECOND, TEN, random_flow
+from plain_tape import BID, SECOND, TEN, binary, random_flow
 
 from rmm_jax import InputError
 from rmm_jax.calibration.rates import summarise
@@ -27,30 +26,6 @@ PRETTY = FRAME.with_columns(TIMES, pl.col("price") / 1e9)
 def contents(path, **options):
     columns = ("time", "kind", "side", "price", "size", "entered", "prices", "sizes", "complete")
     return [[getattr(t, c).tolist() for c in columns] for t in read_days(path, 0.01, **options)]
-
-
-def binary(rows, schema=dbn.Schema.MBO):
-    first, last = datetime.date(2026, 1, 5), datetime.date(2026, 1, 9)
-    mappings = [
-        SimpleNamespace(
-            raw_symbol=symbol,
-            intervals=[SimpleNamespace(start_date=first, end_date=last, symbol=str(number))],
-        )
-        for symbol, number in {row["symbol"]: row["instrument_id"] for row in rows}.items()
-    ]
-    kinds = {"stype_in": dbn.SType.RAW_SYMBOL, "stype_out": dbn.SType.INSTRUMENT_ID}
-    head = dbn.Metadata("GLBX.MDP3", plain.MIDNIGHT, schema=schema, mappings=mappings, **kinds)
-    records = (
-        dbn.MBOMsg(
-            **{
-                name: row[name] for name in row if name not in ("rtype", "symbol", "action", "side")
-            },
-            action=dbn.Action(row["action"]),
-            side=dbn.Side(row["side"]),
-        )
-        for row in rows
-    )
-    return head.encode() + b"".join(map(bytes, records))
 
 
 def parquet(frame, path):

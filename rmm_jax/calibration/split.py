@@ -7,9 +7,8 @@ from rmm_jax.calibration.moves import Flow, flow_of, usable_levels
 from rmm_jax.calibration.rates import Summary
 from rmm_jax.config.names import parse_clock
 from rmm_jax.data.days import Paths, read_days
+from rmm_jax.data.hours import Clock, Hours, find_windows
 from rmm_jax.data.tape import Tape, clock
-from rmm_jax.markets.recorded.days import Clock
-from rmm_jax.markets.recorded.windows import Hours, find_windows
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Progress
 

@@ -30,6 +30,7 @@ _RANGES = {
 _NINE = list(itertools.product((-1, 0, 1), (-1, 0, 1)))
 _ACTION_SETS = {"nine": _NINE, "six": [a for a in _NINE if a not in {(1, 1), (1, -1), (-1, 1)}]}
 _MAX_ACTIONS = 256
+_HOURS = r"\d{1,3}(?::[0-5]\d){1,2}"  # past 24 where a trading day runs over midnight
 _WORDS = {"hold": HOLD, "withdraw": WITHDRAW}
 
 
@@ -108,11 +109,15 @@ def parse_clock(time: str | int) -> int:
 
 def parse_span(text: str) -> tuple[str, int, int, list[int]]:
     """The day, the first and last second, and the marks, of one entry of `market.seen`."""
-    match = re.fullmatch(r"(.*) ([\d:]+)-([\d:]+) #((?:[0-9a-f]{8})*)", text)
+    match = re.fullmatch(rf"(.*) ({_HOURS})-({_HOURS}) #((?:[0-9a-f]{{8}})*)", text)
     if match is None:
         raise InputError(f"market.seen: {text!r} is not as `rmm calibrate` writes it")
     marks = [int(mark, 16) for mark in re.findall(".{8}", match[4])]
-    return match[1], parse_clock(match[2]), parse_clock(match[3]), marks
+    first, last = (
+        sum(int(part) * unit for part, unit in zip(time.split(":"), (3600, 60, 1), strict=False))
+        for time in (match[2], match[3])
+    )
+    return match[1], first, last, marks
 
 
 def action_label(action: Sequence[Sequence[int]]) -> str:

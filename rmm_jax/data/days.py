@@ -1,25 +1,30 @@
-"""From the paths that a user names to tapes: one instrument, and each day once."""
+"""From the paths that a user names to tapes: one instrument, and each day once.
 
+A tape goes one way: found, unpacked, recognised, read and checked.
+"""
+
+import itertools
 import logging
+import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from rmm_jax.data import sources
-from rmm_jax.data.databento.read import read_databento
-from rmm_jax.data.databento.records import OtherSchema, is_databento
+from rmm_jax.data import grid, sources
+from rmm_jax.data.databento.read import DATABENTO
 from rmm_jax.data.identity import Days
-from rmm_jax.data.lobster import pairs
-from rmm_jax.data.lobster.read import read_lobster
+from rmm_jax.data.lobster.pairs import partners_beside
+from rmm_jax.data.lobster.read import LOBSTER
+from rmm_jax.data.request import MAX_LEVELS, Format, Request
 from rmm_jax.data.sources import Source
 from rmm_jax.data.tape import SECOND, Kind, Tape
 from rmm_jax.support.errors import InputError
-from rmm_jax.support.progress import Advance, Progress, silent
+from rmm_jax.support.progress import Progress, silent
 
 Paths = str | Path | Sequence[str | Path]
-MAX_DAYS, MAX_LEVELS = 10_000, 1000
-_PRICES_THAT_SHOW_THE_TICK = 20
+FORMATS = (DATABENTO, LOBSTER)  # a file goes to the first that recognises it
+MAX_DAYS = 10_000
 _log = logging.getLogger(__name__)
 
 
@@ -29,27 +34,18 @@ def read_days(
     symbol: str | None = None,
     levels: int = MAX_LEVELS,
     progress: Progress = silent,
+    turn: int = 0,
 ) -> Iterator[Tape]:
-    """One tape at a time. The largest files come first, so that of two copies the fuller is kept.
-
-    `levels` is the most that will be used, which saves reading the rest of a deep book.
-    """
+    """One tape at a time, not always in order. `Request` explains the arguments."""
     paths = [Path(path) for path in ([paths] if isinstance(paths, str | Path) else paths)]
-    files, days = _find(paths)
-    symbols = {day.symbol for day in days if day.symbol}
-    days = [day for day in days if symbol is None or day.symbol in ("", symbol.upper())]
-    if symbol is None and len(symbols) > 1:
-        raise InputError(
-            f"the files are of several stocks ({', '.join(sorted(symbols))}); name one stock's "
-            "files, or choose with --symbol"
-        )
-    known, size = Days(), sum(file.size for file in (*files, *(f for d in days for f in d.files)))
-    with progress("reading", size, "bytes") as advance:
-        for tapes in (
-            read_lobster(days, tick_size, levels, advance),
-            _databento(files, tick_size, symbol, symbols, advance),
-        ):
-            for tape in tapes:
+    known = Days()
+    with tempfile.TemporaryDirectory() as scratch:
+        files, beside = _recognised(paths, Path(scratch))
+        size = sum(file.size for own in files.values() for file in own)
+        with progress("reading", size, "bytes") as advance:
+            request = Request(tick_size, symbol, levels, turn, advance, beside)
+            readers = (form.read(own, request) for form, own in files.items())
+            for tape in itertools.chain.from_iterable(readers):
                 if (first := known.repeats(tape)) is not None:
                     _log.warning("skipped %s, which is the same day as %s", tape.name, first)
                     continue
@@ -57,8 +53,8 @@ def read_days(
                 yield tape
                 del tape  # or two days would be in memory while the next is read
     if not known.known:
-        cause = f"no symbol {symbol!r}, only {', '.join(sorted(symbols)[:8])}"
-        raise InputError(f"{paths[0]} has {cause if symbol and symbols else 'no data'}")
+        cause = f"no symbol {symbol!r}, only {', '.join(sorted(request.symbols)[:8])}"
+        raise InputError(f"{paths[0]} has {cause if symbol and request.symbols else 'no data'}")
 
 
 def read_signs(path: str, tick_size: float) -> np.ndarray:
@@ -78,58 +74,32 @@ def read_signs(path: str, tick_size: float) -> np.ndarray:
     return buys
 
 
-def _find(paths: list[Path]) -> tuple[list[Source], list[pairs.Day]]:
-    files: list[Source] = []
-    lobster: list[Source] = []
+def _recognised(
+    paths: list[Path], scratch: Path
+) -> tuple[dict[Format, list[Source]], list[Source]]:
+    """The files of each format, and those of none."""
+    formats: dict[Source, Format | None] = {}
     for path in paths:
-        found = [s._replace(path=_plain(s.path)) for s in sources.find(path)]
-        theirs = [source for source in found if is_databento(source)]
-        named = [source for source in found if source not in theirs and pairs.role(source)]
-        if not theirs and not named and len(found) != 1:
-            raise InputError(
-                f"{path} has no order flow: neither Databento's MBO files, nor LOBSTER's, whose "
-                "names must contain 'message' and 'orderbook'"
-            )
-        files += theirs
-        lobster += named if theirs or named else found
-    days = pairs.find_days(list(dict.fromkeys(lobster)))
-    return (
-        sorted(dict.fromkeys(files), key=lambda file: -file.weight),
-        sorted(days, key=lambda day: -sum(file.weight for file in day.files)),
-    )
-
-
-def _plain(path: Path) -> Path:
-    """One spelling for each file, and a short one for messages."""
-    path = path.absolute()
-    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
-
-
-def _databento(
-    files: list[Source], tick_size: float, symbol: str | None, seen: set[str], advance: Advance
-) -> Iterator[Tape]:
-    others = []
-    for file in files:
-        try:
-            yield from read_databento(file, tick_size, symbol, seen, advance)
-        except OtherSchema as error:
-            others.append(error)
-    if others and len(others) == len(files):
-        raise others[0]
-    for other in others:
-        _log.warning("skipped a file: %s", other)
+        found = [s for own in (path, *partners_beside(path)) for s in sources.find(own, scratch)]
+        own = {s: next((form for form in FORMATS if form.recognises(s)), None) for s in found}
+        if not any(own.values()):
+            if len(found) != 1:
+                raise InputError(
+                    f"{path} has no order flow: neither Databento's MBO files, nor LOBSTER's, "
+                    "whose names must contain 'message' and 'orderbook'"
+                )
+            own[found[0]] = LOBSTER  # which has no header to know it by
+        formats |= own
+    files = {form: [s for s, its in formats.items() if its is form] for form in FORMATS}
+    return {f: own for f, own in files.items() if own}, [s for s in formats if not formats[s]]
 
 
 def _check(tape: Tape, tick_size: float, days: int) -> None:
     if days > MAX_DAYS:
         raise InputError(f"the files hold more days than the limit of {MAX_DAYS:,}")
-    prices = np.unique(tape.price[tape.kind == Kind.ADD][:100_000].astype(np.int64))
-    if len(prices) >= _PRICES_THAT_SHOW_THE_TICK and (step := np.gcd.reduce(prices)) > 1:
-        raise InputError(
-            f"every price in {tape.name} is a multiple of {step * tick_size:g}, but the tick is "
-            f"{tick_size:g}; set market.tick_size"
-        )
-    if tape.rounded_to:
+    adds = tape.price[:300_000][tape.kind[:300_000] == Kind.ADD]
+    grid.refuse_a_tick_too_small(tape.name, adds, tick_size)
+    if tape.rounded_to and tape.trades.any():
         _log.warning(
             "the times in %s are rounded to %g s, so market orders can no longer be told apart, "
             "and shorter delays mean nothing",
@@ -137,4 +107,4 @@ def _check(tape: Tape, tick_size: float, days: int) -> None:
             tape.rounded_to,
         )
     if tape.closes_early:
-        _log.warning("%s is a half day, whose session ends at 13:00 in New York", tape.label)
+        _log.warning("%s is a half day, whose session ends early", tape.label)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rmm_jax.config.names import parse_span
-from rmm_jax.data.tape import BID, SECOND, Kind, Tape, clock
+from rmm_jax.data.tape import ASK, BID, DAY, SECOND, Kind, Tape, clock
 from rmm_jax.support.errors import InputError
 
 _RUN = 24  # events in a row that make one mark
@@ -15,6 +15,7 @@ _MARKS = 512  # kept of each day
 _SPAN_MARKS = 8
 _SHARED = 0.1  # of the marks, beyond which two tapes overlap
 _PRICE_RATIO = 1.5
+_CHUNK = 2**20  # events that are hashed at once
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -34,7 +35,8 @@ class Days:
 
     def repeats(self, tape: Tape) -> str | None:
         """The name of an earlier tape that has the same events; a new day is remembered."""
-        bids = tape.prices[tape.two_sided, BID, 0]
+        every = slice(None, None, 1 + len(tape.time) // _CHUNK)
+        bids = tape.books.best[every, BID][tape.two_sided[every]]
         day = _Known(
             tape.name, tape.symbol, float(np.median(bids)) if bids.size else 0, _marks(tape)
         )
@@ -67,7 +69,8 @@ def span_of(tape: Tape, start: float, end: float) -> str:
     marks = "".join(
         f"{mark % 2**32:08x}" for mark in _marks(tape, start, end)[:_SPAN_MARKS].tolist()
     )
-    return f"{_day_name(tape)} {clock(start)}-{clock(math.ceil(end))} #{marks}"
+    hours = "-".join(clock(max(time, 0), wrap=False) for time in (start, math.ceil(end)))
+    return f"{_day_name(tape)} {hours} #{marks}"
 
 
 def overlap(
@@ -76,10 +79,13 @@ def overlap(
     """The first hours of `spans` that are also among these hours of the tape."""
     ours = None
     for day, first, last, marks in map(parse_span, spans):
-        if max(first, start) < min(last, end):
-            ours = set((_marks(tape) % 2**32).tolist()) if ours is None else ours
-            if not ours.isdisjoint(marks) or (tape.symbol and day == _day_name(tape)):
-                return max(first, start), min(last, end)
+        for shift in (0, DAY):  # a span may count from the second midnight of a trading day
+            shared = max(first + shift, start), min(last + shift, end)
+            if shared[0] < shared[1]:
+                ours = set((_marks(tape) % 2**32).tolist()) if ours is None else ours
+                named = tape.symbol and day == _day_name(tape) and not shift
+                if named or not ours.isdisjoint(marks):
+                    return shared
     return None
 
 
@@ -92,19 +98,22 @@ def _marks(tape: Tape, start: float = 0, end: float = math.inf) -> np.ndarray:
 
     Files of any depth have those events, and a cut file, or one with rounded times, keeps its runs.
     """
-    rows = np.arange(len(tape.time) - 1)
-    best = tape.prices[rows, tape.side[1:], 0]
-    at_best = np.where(tape.side[1:] == BID, tape.price[1:] >= best, tape.price[1:] <= best)
-    visible = np.isin(tape.kind[1:], (Kind.ADD, Kind.CANCEL, Kind.EXECUTE))
+    best, price, side = tape.books.best[:-1], tape.price[1:], tape.side[1:]
+    at_best = np.where(side == BID, price >= best[:, BID], price <= best[:, ASK])
+    visible = (tape.kind[1:] >= Kind.ADD) & (tape.kind[1:] <= Kind.EXECUTE)
     inside = (tape.time[1:] >= start * SECOND) & (tape.time[1:] <= end * SECOND)
     rows = 1 + np.flatnonzero(at_best & visible & inside)
     rows = rows if rows.size else np.arange(len(tape.time))
-    events = _hashed(*(column[rows] for column in (tape.kind, tape.side, tape.price, tape.size)))
-    run = min(_RUN, len(rows))
-    starts = len(rows) - run + 1
-    second = (tape.time[rows[:starts]] + SECOND // 2) // SECOND + tape.date * 10**6
-    hashes = _hashed(second, *(events[k : k + starts] for k in range(run)))
-    return np.unique(np.partition(hashes, min(_MARKS, starts) - 1)[:_MARKS])
+    run, smallest = min(_RUN, len(rows)), []
+    for first in range(0, len(rows) - run + 1, _CHUNK):
+        own = rows[first : first + _CHUNK + run - 1]
+        events = _hashed(*(column[own] for column in (tape.kind, tape.side, tape.price, tape.size)))
+        starts = len(own) - run + 1
+        days, time = np.divmod(tape.time[own[:starts]], DAY * SECOND if tape.date else 2**62)
+        second = (time + SECOND // 2) // SECOND + (tape.date + days) * 10**6
+        hashes = _hashed(second, *(events[k : k + starts] for k in range(run)))
+        smallest.append(np.partition(hashes, min(_MARKS, starts) - 1)[:_MARKS])
+    return np.unique(np.sort(np.concatenate(smallest))[:_MARKS])
 
 
 def _hashed(*columns: np.ndarray) -> np.ndarray:
@@ -119,4 +128,4 @@ def _overlap(a: np.ndarray, b: np.ndarray) -> float:
     """The share of the shorter tape that the other has too."""
     # Only below both days' largest marks would a shared run have been kept by both.
     limit = min((x[-1] for x in (a, b) if len(x) == _MARKS), default=np.iinfo(np.uint64).max)
-    return len(np.intersect1d(a, b)) / max(min((a <= limit).sum(), (b <= limit).sum()), 1)
+    return len(np.intersect1d(a, b)) / max(min(int(np.sum(x <= limit)) for x in (a, b)), 1)

@@ -1,24 +1,27 @@
-"""Files in folders and archives, as streams of bytes.
+"""Files in folders and archives, as streams of unpacked bytes."""
 
-Bytes are pushed to their reader, because that is the only way in which a .7z gives them out.
-"""
-
+import bz2
+import functools
 import gzip
 import lzma
+import re
+import shutil
 import sys
+import tarfile
+import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path, PurePath
-from typing import IO, Any, NamedTuple, Protocol
+from typing import IO, Any
 
+import lz4.frame
 import polars as pl
-import py7zr
-import py7zr.exceptions
-import py7zr.io
 
 from rmm_jax.support.errors import InputError
+from rmm_jax.support.files import encoding_of
 from rmm_jax.support.progress import Advance
 
 if sys.version_info >= (3, 14):
@@ -27,7 +30,22 @@ else:
     from backports import zstd
 
 BLOCK_BYTES = 16 * 2**20
-_UNPACKERS: dict[str, Any] = {".gz": gzip.open, ".zst": zstd.open}
+PACKED = r"gz|gzip|bz2|xz|lzma|zst|zstd|lz4|zip|7z"  # endings that say nothing of the content
+_UNPACKERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+    b"\x5d\x00\x00": lzma.open,
+    b"\x28\xb5\x2f\xfd": zstd.open,
+    b"\x50\x2a\x4d\x18": zstd.open,  # written in parallel
+    b"\x04\x22\x4d\x18": lz4.frame.open,
+}
+_TAR = re.compile(rf"\.(tar(\.({PACKED}))?|tgz|tbz2?|txz|tzst)$")
+_LITTER = re.compile(
+    r"(?i)\..*|~\$.*|#.*#|.*~|.*\.(bak|old|orig|swp|tmp|part|partial|crdownload)|.*zone\.identifier"
+    r"|__macosx|__pycache__|@eadir|\$recycle\.bin|system volume information|thumbs\.db|desktop\.ini"
+)
+_HEAD_BYTES, _DEEPEST_ARCHIVE = 2**14, 4
 _DAMAGE = (
     OSError,
     EOFError,
@@ -35,17 +53,21 @@ _DAMAGE = (
     zlib.error,
     zstd.ZstdError,
     lzma.LZMAError,
+    tarfile.TarError,
     zipfile.BadZipFile,
-    py7zr.exceptions.ArchiveError,
-    py7zr.exceptions.PasswordRequired,
     pl.exceptions.PolarsError,
 )
 
 
-class Source(NamedTuple):
-    path: Path
+@dataclass(frozen=True)
+class Source:
+    """One file, which may be compressed, and may lie in an archive."""
+
+    path: Path  # as the user knows it
     member: str  # within an archive; else empty
     size: int
+    stored: Path = field(compare=False)  # the file itself, a copy of it, or the zip that has it
+    zipped: str = field(default="", compare=False)  # its name in that zip
 
     def __str__(self) -> str:
         return f"{self.path}:{self.member}" if self.member else str(self.path)
@@ -55,33 +77,63 @@ class Source(NamedTuple):
         return PurePath(self.member or self.path).name
 
     @property
-    def suffix(self) -> str:
-        return PurePath(self.name).suffix.lower()
-
-    @property
-    def solid(self) -> bool:
-        """Whether its archive only unpacks from the start."""
-        return self.path.suffix.lower() == ".7z"
-
-    @property
     def weight(self) -> int:
         """Roughly its size as plain text."""
-        return self.size * (8 if self.suffix in (*_UNPACKERS, ".parquet") else 1)
+        return self.size * (8 if re.search(rf"(?i)\.({PACKED}|parquet)$", self.name) else 1)
+
+    @functools.cached_property
+    def start(self) -> bytes:
+        """The first bytes, by which a format is recognised."""
+        return next(self.blocks(size=_HEAD_BYTES), b"")
+
+    @property
+    def is_parquet(self) -> bool:
+        return self.start.startswith(b"PAR1")
+
+    @functools.cached_property
+    def head(self) -> str:
+        """The first lines as text. Of a Parquet file, the names of its columns."""
+        if self.is_parquet:
+            with readable(self):
+                return ",".join(self.parquet().collect_schema().names())
+        return self.start.decode(encoding_of(self.start), errors="replace")
+
+    def blocks(self, advance: Advance = lambda _: None, size: int = 0) -> Iterator[bytes]:
+        with self.opened() as (stream, raw):
+            position = 0
+            while block := stream.read(size or BLOCK_BYTES):
+                advance(raw.tell() - position)
+                position = raw.tell()
+                yield block
+
+    def parquet(self) -> pl.LazyFrame:
+        with self.opened() as (stream, raw):
+            plain = stream is raw and not self.zipped
+            return pl.scan_parquet(self.stored if plain else stream.read(), glob=False)
+
+    @contextmanager
+    def opened(self) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+        """The unpacked bytes, and the packed ones that they come from."""
+        with readable(self), ExitStack() as stack:
+            raw: Any = stack.enter_context(self.stored.open("rb"))
+            if self.zipped:
+                raw = stack.enter_context(zipfile.ZipFile(raw).open(self.zipped))
+            magic = raw.peek(8)
+            unpack = next((f for mark, f in _UNPACKERS.items() if magic.startswith(mark)), None)
+            yield raw if unpack is None else unpack(raw), raw
 
 
-class Reader(Protocol):
-    def write(self, data: bytes) -> None: ...
+def find(path: Path, scratch: Path) -> list[Source]:
+    """Every file at or below `path`, less what editors and operating systems leave behind.
 
-    def finish(self) -> None: ...
-
-
-def find(path: Path) -> list[Source]:
-    """Every file at or below `path`, with archives opened."""
+    Archives that only unpack from their start are unpacked into `scratch`.
+    """
     if not path.exists():
         raise InputError(f"{path} does not exist")
-    files = sorted(path.rglob("*")) if path.is_dir() else [path]
-    found = (source for file in files if file.is_file() for source in _members(file))
-    return [source for source in found if not source.name.startswith(".")]
+    below = (f for f in sorted(path.rglob("*")) if not _is_litter(f.relative_to(path)))
+    files = [file for file in below if file.is_file()] if path.is_dir() else [path]
+    found = (Source(_plain(file), "", file.stat().st_size, file) for file in files)
+    return [member for source in found for member in _members(source, scratch)]
 
 
 @contextmanager
@@ -92,74 +144,81 @@ def readable(source: object) -> Iterator[None]:
         raise InputError(f"cannot read {source}: {str(error).splitlines()[0]}") from None
 
 
-def blocks(source: Source, advance: Advance, size: int = 0) -> Iterator[bytes]:
-    """The unpacked bytes of anything but a member of a .7z."""
-    with readable(source), ExitStack() as stack:
-        raw: IO[bytes] = stack.enter_context(source.path.open("rb"))
-        if source.member:
-            raw = stack.enter_context(zipfile.ZipFile(raw).open(source.member))
-        stream, position = _UNPACKERS.get(source.suffix, lambda file: file)(raw), 0
-        while block := stream.read(size or BLOCK_BYTES):
-            advance(raw.tell() - position)
-            position = raw.tell()
-            yield block
+def _plain(path: Path) -> Path:
+    """One spelling for each file, and a short one for messages."""
+    path = path.absolute()
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
 
 
-def frames(source: Source, advance: Advance, rows: int = 250_000) -> Iterator[pl.DataFrame]:
-    """The rows of a Parquet file."""
+def _is_litter(path: PurePath) -> bool:
+    return any(_LITTER.fullmatch(part) for part in path.parts if part != "..")
+
+
+def _members(source: Source, scratch: Path, depth: int = 0) -> list[Source]:
+    name = source.name.lower()
+    if name.endswith(".rar"):
+        raise InputError(f"{source} is a RAR archive, which cannot be read; unpack it first")
+    if not (name.endswith((".zip", ".7z")) or _TAR.search(name)):
+        return [source]
+    if depth == _DEEPEST_ARCHIVE:
+        raise InputError(f"{source} lies in more than {_DEEPEST_ARCHIVE} archives; unpack them")
+    unpack = _from_tar if _TAR.search(name) else _from_zip if name[-1] == "p" else _from_7z
     with readable(source):
-        whole = b"".join(blocks(source, lambda _: None)) if source.member else source.path
-        table = pl.scan_parquet(whole, glob=False)
-        for first in range(0, table.select(pl.len()).collect().item(), rows):
-            yield table.slice(first, rows).collect()
-    advance(source.size)
+        listed = list(unpack(source, Path(tempfile.mkdtemp(dir=scratch))))
+    inner = (
+        Source(source.path, str(PurePath(source.member, member)), *rest)
+        for member, *rest in listed
+        if not _is_litter(PurePath(member))
+    )
+    return [found for member in inner for found in _members(member, scratch, depth + 1)]
 
 
-def unpack_7z(readers: Mapping[Source, Reader], advance: Advance) -> None:
-    """Feed several members of one archive to their readers, in one pass."""
-    path = next(iter(readers)).path
-    sinks = _Sinks({source.member: reader for source, reader in readers.items()}, advance)
-    # Given a file and not a path, py7zr unpacks one member after another.
-    with readable(path), path.open("rb") as file, py7zr.SevenZipFile(file) as archive:
-        archive.extract(targets=list(sinks.by_member), factory=sinks)
-    sinks.finish()
+def _from_zip(source: Source, folder: Path) -> Iterator[tuple[Any, ...]]:
+    file = source.stored
+    if source.zipped:  # a zip is read from its end, which is slow inside another
+        with source.opened() as (stream, _):
+            file = _copied(source, stream, source.size, folder / "zip")
+    with zipfile.ZipFile(file) as archive:
+        for info in archive.infolist():
+            if not info.is_dir():
+                yield info.filename, info.file_size, file, info.filename
 
 
-def _members(file: Path) -> list[Source]:
-    with readable(file):
-        if file.name.startswith("."):
-            return []
-        if file.suffix.lower() == ".zip":
-            with zipfile.ZipFile(file) as archive:
-                listed = (info for info in archive.infolist() if not info.is_dir())
-                return [Source(file, info.filename, info.file_size) for info in listed]
-        if file.suffix.lower() == ".7z":
-            with py7zr.SevenZipFile(file) as seven:
-                entries = (info for info in seven.list() if not info.is_directory)
-                return [Source(file, info.filename, info.uncompressed) for info in entries]
-        return [Source(file, "", file.stat().st_size)]
+def _from_tar(source: Source, folder: Path) -> Iterator[tuple[Any, ...]]:
+    with source.opened() as (stream, _), tarfile.open(fileobj=stream, mode="r|") as archive:
+        for number, info in enumerate(archive):
+            if info.isfile():
+                content: Any = archive.extractfile(info)
+                yield (
+                    info.name,
+                    info.size,
+                    _copied(source, content, info.size, folder / str(number)),
+                )
 
 
-class _Sink(py7zr.io.NullIO):
-    def __init__(self, reader: Reader, advance: Advance) -> None:
-        self.reader, self.advance = reader, advance
+def _from_7z(source: Source, folder: Path) -> Iterator[tuple[Any, ...]]:
+    import py7zr  # which is slow to load
 
-    def write(self, data: bytes | bytearray) -> int:
-        self.reader.write(bytes(data))
-        self.advance(len(data))
-        return len(data)
+    try:
+        with source.opened() as (stream, _), py7zr.SevenZipFile(stream) as archive:
+            files = [info for info in archive.list() if info.is_file]
+            _require_room(source, sum(info.uncompressed for info in files), folder)
+            archive.extract(folder, [info.filename for info in files])
+    except (py7zr.exceptions.ArchiveError, py7zr.exceptions.PasswordRequired) as error:
+        raise OSError(str(error) or type(error).__name__) from None
+    return ((info.filename, info.uncompressed, folder / info.filename) for info in files)
 
 
-class _Sinks(py7zr.io.WriterFactory):
-    def __init__(self, by_member: dict[str, Reader], advance: Advance) -> None:
-        self.by_member, self.advance = by_member, advance
-        self.open: Reader | None = None
+def _copied(source: Source, stream: IO[bytes], size: int, target: Path) -> Path:
+    _require_room(source, size, target.parent)
+    with target.open("wb") as file:
+        shutil.copyfileobj(stream, file)
+    return target
 
-    def create(self, filename: str) -> _Sink:
-        self.finish()
-        self.open = self.by_member[filename]
-        return _Sink(self.open, self.advance)
 
-    def finish(self) -> None:
-        if self.open is not None:
-            self.open.finish()
+def _require_room(source: Source, size: int, folder: Path) -> None:
+    if size > shutil.disk_usage(folder).free:
+        raise InputError(
+            f"{source} unpacks to {size / 1e9:.1f} GB, which {tempfile.gettempdir()} has no room "
+            "for; unpack it yourself, or set TMPDIR"
+        )

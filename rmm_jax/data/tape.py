@@ -4,16 +4,17 @@ import functools
 import math
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import NamedTuple, Protocol
 
 import numpy as np
-
-from rmm_jax.support.errors import InputError
 
 SECOND = 10**9  # a tape's times are nanoseconds after midnight, on the file's own clock
 DAY = 86_400
 BID, ASK = 0, 1
 UNSEEN = -1  # as the entry of an order: earlier than everything
-MAX_EVENTS, MAX_TICKS = 200_000_000, 2**28
+UNKNOWN = 2**31 - 1  # as a size: out of sight, or too large to count
+MAX_TICKS = 2**28
+CLOSED = "the venue was closed"
 _COARSE = SECOND // 1000
 
 
@@ -26,39 +27,87 @@ class Kind(IntEnum):
     CLEAR = 5  # every order goes, the maker's too
 
 
+class Books(Protocol):
+    """The book after each event."""
+
+    @property
+    def levels(self) -> int: ...
+
+    @property
+    def best(self) -> np.ndarray:
+        """int32[events, 2]: the best bid and ask, or 0 for an empty side."""
+
+    @property
+    def two_sided(self) -> np.ndarray: ...
+
+    def rows(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """Prices and sizes as int32[rows, 2, levels], best first. Past the last level, 0."""
+
+
+class Gap(NamedTuple):
+    """Seconds that no episode may touch."""
+
+    start: float
+    end: float
+    cause: str
+
+
 @dataclass(frozen=True)
 class Tape:
     """Each array has a row for each event. Prices are in ticks and sizes in shares."""
 
     name: str  # of the file, for messages
-    label: str  # the date if it is known; days are put in the order of their labels
+    label: str  # the trading date if it is known; days are put in the order of their labels
     symbol: str  # empty if unknown
-    time: np.ndarray  # int64
+    time: np.ndarray  # int64; past 24 hours where a trading day runs over midnight
     kind: np.ndarray
     side: np.ndarray  # BID or ASK: the resting order's
     price: np.ndarray  # float64, since a hidden trade may be at a fraction of a tick
     size: np.ndarray
     entered: np.ndarray  # the row that added the order that is cancelled or executed
-    prices: np.ndarray  # int32[events, 2, levels]: the book after the event, best first
-    sizes: np.ndarray  # the same; 0 where a side has no more levels
+    books: Books
     complete: np.ndarray  # the event ends a packet, so that its book was really shown
     suspended: np.ndarray  # the venue has announced a halt
     begins: int = 0  # the first row that is order flow and not an opening snapshot
-    session: tuple[int, int] | None = None  # regular hours in seconds, if the venue has them
+    session: tuple[int, int] | None = None  # continuous trading in seconds, if the venue has hours
+    open: tuple[int, int] = (0, DAY)  # all the time in which the venue takes orders
+    gaps: tuple[Gap, ...] = ()
     closes_early: bool = False
-    date: int = 0  # days since 1970 if the file itself says, and else 0
+    date: int = 0  # of its midnight, in days since 1970, if the file itself says; else 0
     notes: dict[str, int] = field(default_factory=dict)  # how often something unusual was met
 
     @functools.cached_property
+    def book(self) -> tuple[np.ndarray, np.ndarray]:
+        """`books.rows` for the whole day, which is large unless few levels were read."""
+        return self.books.rows(0, len(self.time))
+
+    @property
+    def prices(self) -> np.ndarray:
+        return self.book[0]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.book[1]
+
+    @property
     def two_sided(self) -> np.ndarray:
-        return (self.sizes[:, BID, 0] > 0) & (self.sizes[:, ASK, 0] > 0)
+        return self.books.two_sided
+
+    @functools.cached_property
+    def sound(self) -> np.ndarray:
+        """The book after the event is complete, two-sided and not crossed."""
+        best = self.books.best
+        return self.complete & self.two_sided & (best[:, BID] < best[:, ASK])
 
     @functools.cached_property
     def halted(self) -> np.ndarray:
         """After each event: in a halt, or the last complete book is crossed."""
-        crossed = self.two_sided & (self.prices[:, BID, 0] >= self.prices[:, ASK, 0])
-        shown = last_true(self.complete)
-        return self.suspended | (crossed[shown] & (shown >= 0))
+        return self.suspended | self._as_last_shown(self.two_sided & ~self.sound)
+
+    @functools.cached_property
+    def trading(self) -> np.ndarray:
+        """After each event: not halted, and the last complete book is sound."""
+        return ~self.suspended & self._as_last_shown(self.sound)
 
     @functools.cached_property
     def trades(self) -> np.ndarray:
@@ -72,8 +121,8 @@ class Tape:
     @functools.cached_property
     def rounded_to(self) -> float:
         """The seconds to which times were rounded, if that can merge market orders; else 0."""
-        step = math.gcd(int(np.gcd.reduce(self.time)), SECOND)
-        return step / SECOND if step >= _COARSE and (np.diff(self.time) == 0).any() else 0.0
+        step = math.gcd(int(np.gcd.reduce(self.time[:100_000])), SECOND)
+        return step / SECOND if step >= _COARSE and (self.time[1:] == self.time[:-1]).any() else 0.0
 
     def trimmed(self, seconds: float) -> tuple[float, float]:
         """The session less so much at each end; with 0, from the first event to the last."""
@@ -83,31 +132,20 @@ class Tape:
             (max(first, opens + seconds), min(last, closes - seconds)) if seconds else (first, last)
         )
 
+    def _as_last_shown(self, flags: np.ndarray) -> np.ndarray:
+        shown = last_true(self.complete)
+        return np.asarray(flags[shown] & (shown >= 0))
+
 
 def last_true(flags: np.ndarray) -> np.ndarray:
     """For each row, the latest one up to it whose flag is set; -1 if there is none."""
-    return np.maximum.accumulate(np.where(flags, np.arange(len(flags), dtype=np.int32), -1))
+    rows = np.arange(len(flags), dtype=np.int32)
+    rows[~flags] = -1
+    return np.maximum.accumulate(rows, out=rows)
 
 
-def in_ticks(nano_prices: np.ndarray, tick_size: float) -> np.ndarray:
-    """From billionths of the currency. Whole numbers divide exactly, unlike 223.81 by 0.01."""
-    return np.asarray(np.rint(nano_prices) / max(round(tick_size * 1e9), 1))
-
-
-def off_grid(ticks: np.ndarray) -> np.ndarray:
-    return np.asarray((ticks != np.rint(ticks)) | (np.abs(ticks) > MAX_TICKS))
-
-
-def wrong_tick(where: str, ticks: float, tick_size: float) -> InputError:
-    fault = f"over {MAX_TICKS:,} ticks" if abs(ticks) > MAX_TICKS else "not whole ticks"
-    # Less than one tick is more often a size or an order's number, read as a price.
-    first = "check the order of the columns, or " if abs(ticks) < 1 else ""
-    return InputError(
-        f"{where}: the price {ticks * tick_size:.10g} is {fault} of {tick_size:g}; "
-        f"{first}set market.tick_size"
-    )
-
-
-def clock(seconds: float) -> str:
+def clock(seconds: float, wrap: bool = True) -> str:
+    """HH:MM:SS. With `wrap`, a time on another date is given on that date's clock."""
     whole = math.floor(seconds)
+    whole = whole % DAY if wrap and whole != DAY else whole
     return f"{whole // 3600:02}:{whole % 3600 // 60:02}:{whole % 60:02}"

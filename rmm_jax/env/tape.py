@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from rmm_jax.config.loading import as_config, with_settings
 from rmm_jax.config.schema import BACKTEST_DELAY, Config
 from rmm_jax.data.days import Paths
+from rmm_jax.data.hours import Clock, checked_hours
 from rmm_jax.env.params import EnvParams, RewardFunction, in_market
 from rmm_jax.maker.account import default_reward
 from rmm_jax.markets.interface import FAR
 from rmm_jax.markets.queue import HONEST_FILLS, Flattery
-from rmm_jax.markets.recorded.days import Clock, checked_hours, read_pieces
+from rmm_jax.markets.recorded.days import read_pieces
 from rmm_jax.markets.recorded.market import Arrivals
 from rmm_jax.markets.recorded.windows import (
     Piece,

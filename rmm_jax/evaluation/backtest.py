@@ -15,6 +15,7 @@ from rmm_jax.config.checks import require_whole
 from rmm_jax.config.loading import with_settings
 from rmm_jax.config.schema import MAX_SEED, Config
 from rmm_jax.data.days import Paths
+from rmm_jax.data.hours import Clock, Windows, checked_hours
 from rmm_jax.data.tape import SECOND, Kind, Tape, clock
 from rmm_jax.env.tape import Recording, tape_config
 from rmm_jax.evaluation import statistics
@@ -22,9 +23,9 @@ from rmm_jax.evaluation.familiarity import warn_if_seen, warn_if_unfamiliar
 from rmm_jax.evaluation.ledger import PARTS, Columns, Ledger, Mids, draw_up, joined
 from rmm_jax.evaluation.replay import run_steps
 from rmm_jax.markets.queue import Flattery
-from rmm_jax.markets.recorded.days import Clock, checked_hours, days_with_windows
-from rmm_jax.markets.recorded.windows import Piece, Windows, pieces
-from rmm_jax.policies.policy import Policy
+from rmm_jax.markets.recorded.days import days_with_windows
+from rmm_jax.markets.recorded.windows import Piece, pieces
+from rmm_jax.policies.policy import Policy, misquoted
 from rmm_jax.policies.resolve import Policies, named_policies
 from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.draws import episode_key
@@ -140,13 +141,15 @@ def backtest(
             seen = warn_if_seen(name, policy, tape, starts[0], starts[-1] + episode_seconds)
             result.overlaps += [seen] * bool(seen)
         with progress(tape.label, len(windows.starts) * len(books), "episodes") as advance:
-            for piece in pieces(tape, windows.starts, episode_seconds, config.maker):
+            for piece in pieces(tape, windows, config.maker):
                 for name in () if result.run_seconds else named:
                     warn_if_unfamiliar(name, named[name], piece, config.maker)
                 for (name, rule), ledgers in books.items():
-                    ledger = _play(named[name], piece, mids, rule, seed, result)
+                    ledger = _play(name, named[name], piece, mids, rule, seed, result)
                     ledgers.append(_dated(ledger, tape.label, details=rule == HONEST))
                     advance(len(piece.starts))
+                    if rule == HONEST:
+                        _warn_if_stale(name, tape.label, piece, ledger)
         days.append(((tape.label, tape.time[0]), _describe(tape, windows), books))
         del tape, mids  # or two days would be in memory while the next is read
     days.sort(key=lambda day: day[0])
@@ -160,7 +163,7 @@ def backtest(
 
 
 def _play(
-    policy: Policy, piece: Piece, mids: Mids, rule: str, seed: int, tally: Backtest
+    name: str, policy: Policy, piece: Piece, mids: Mids, rule: str, seed: int, tally: Backtest
 ) -> Ledger:
     no_queue, whole_order, no_delay, at_the_mid = RULES[rule]
     config = with_settings(tally.config, {"maker.delay_seconds": 0} if no_delay else {})
@@ -171,6 +174,8 @@ def _play(
     keys = episode_key(np.full(len(starts), seed), starts).T
     room, started = len(params.heights) + 2 * params.moments.end.size, time.perf_counter()
     steps, seconds = run_steps(policy, params, keys, room)
+    if steps.misquoted.any():
+        raise misquoted(name)
     tally.compile_seconds += time.perf_counter() - started - seconds
     tally.run_seconds += seconds
     tally.events += int(steps.event.sum()) - len(piece.starts)
@@ -202,15 +207,40 @@ def _describe(tape: Tape, windows: Windows) -> dict[str, Any]:
         "symbol": tape.symbol,
         "file": tape.name,
         "events": len(tape.time),
-        "levels": tape.prices.shape[2],
+        "levels": tape.books.levels,
         "episodes": len(windows.starts),
+        "played_seconds": len(windows.starts) * windows.seconds,
+        "left_out_seconds": windows.left_out,
         "notes": {what: count for what, count in notes.items() if count},
     }
+
+
+def _warn_if_stale(name: str, day: str, piece: Piece, ledger: Ledger) -> None:
+    for start in piece.starts[piece.stale & (ledger.episodes["final_inventory"] != 0)][:1]:
+        _log.warning(
+            "%s ends the episode of %s %s with a position, and the market has no two-sided price "
+            "again that day; the last one stands in, so its PnL is a guess",
+            *(name, day, clock(start)),
+        )
+
+
+def coverage(days: list[dict[str, Any]]) -> str:
+    """How much of the data was played, and why the rest was not."""
+    played, left_out = sum(day["played_seconds"] for day in days), Counter[str]()
+    for day in days:
+        left_out.update(day["left_out_seconds"])
+    whole, used = played + left_out.total(), sum(day["episodes"] > 0 for day in days)
+    causes = "; ".join(f"{clock(n, wrap=False)}, {cause}" for cause, n in left_out.most_common())
+    return (
+        f"played {clock(played, wrap=False)} of the data's {clock(whole, wrap=False)} "
+        f"({played / whole:.0%}), on {used} of {len(days)} day(s)"
+    ) + f". Left out: {causes}" * bool(causes)
 
 
 def _warn(result: Backtest) -> None:
     if not result.config.maker.delay_seconds:
         _log.warning("maker.delay_seconds is 0, which flatters a backtest: no maker is that fast")
+    _log.info("%s", coverage(result.days))
     notes = sum((Counter(day["notes"]) for day in result.days), Counter[str]())
     if notes:
         _log.info("met on the tape: %s", "; ".join(f"{what}: {n:,}" for what, n in notes.items()))
@@ -230,4 +260,5 @@ def _rows(columns: Columns) -> Iterator[dict[str, Any]]:
 
 
 def _rounded(money: float) -> float:
-    return round(float(money), 9) + 0.0
+    """Without the dust that sums of floats leave, however small the tick is."""
+    return float(f"{round(float(money), 15):.12g}") + 0.0

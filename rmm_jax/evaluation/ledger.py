@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rmm_jax.config.schema import Config
-from rmm_jax.data.tape import ASK, BID, SECOND, Tape, last_true
+from rmm_jax.data.tape import SECOND, Tape, last_true
 from rmm_jax.evaluation.replay import Steps
 from rmm_jax.markets.recorded.windows import Piece
 
@@ -28,14 +28,12 @@ class Mids:
     """Twice the recorded mid at any time of a day, in ticks."""
 
     def __init__(self, tape: Tape) -> None:
-        bid, ask = tape.prices[:, BID, 0], tape.prices[:, ASK, 0]
-        self._time, self._twice = tape.time, bid + ask
-        self._shown = last_true(tape.complete & tape.two_sided & (bid < ask))
+        self._time, self._best, self._shown = tape.time, tape.books.best, last_true(tape.sound)
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """NaN once the tape has ended."""
         rows = self._shown[np.searchsorted(self._time, times, side="right") - 1]
-        return np.where(times <= self._time[-1], self._twice[rows], np.nan)
+        return np.where(times <= self._time[-1], self._best[rows].sum(axis=-1), np.nan)
 
 
 def draw_up(steps: Steps, piece: Piece, mids: Mids, config: Config) -> Ledger:
@@ -48,6 +46,7 @@ def draw_up(steps: Steps, piece: Piece, mids: Mids, config: Config) -> Ledger:
         own = Steps(*(column[first:last].astype(np.int64) for column in steps))
         recorded = (own.event > 0) & (own.due == 0)
         cursor = moments.decision[window, 0] + np.cumsum(recorded)
+        cursor[-1] = piece.closing[window]
         # A step may hold an event and then an arrival. Its time is that of the later.
         time = np.empty(len(cursor), np.int64)
         time[recorded] = piece.time[cursor[recorded] - 1]

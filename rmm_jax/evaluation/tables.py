@@ -9,6 +9,7 @@ import numpy as np
 from rmm_jax.evaluation.statistics import half_interval
 
 Table = list[dict[str, str]]
+_DUST = 1e-15  # what a sum of floats leaves of a true zero
 
 
 def figure(value: float | None, layout: str = ".3f") -> str:
@@ -27,9 +28,9 @@ def policy_table(policies: Sequence[dict[str, Any]]) -> Table:
     return [
         {
             "policy": row["name"],
-            "mean PnL": f"{row['mean_pnl']:.3f} ± {figure(row['sem_pnl'])}",
-            "sd": figure(row["sd_pnl"]),
-            "worst 5%": f"{row['cvar5_pnl']:.3f}",
+            "mean PnL": f"{money(row['mean_pnl'], 3)} ± {money(row['sem_pnl'], 3)}",
+            "sd": money(row["sd_pnl"], 3),
+            "worst 5%": money(row["cvar5_pnl"], 3),
             "mean |q|": f"{row['mean_abs_inventory']:.2f}",
             "fills": f"{row['mean_fills']:.1f}",
         }
@@ -37,8 +38,11 @@ def policy_table(policies: Sequence[dict[str, Any]]) -> Table:
     ]
 
 
-def money(value: float | None) -> str:
-    return figure(value, "z,.2f")
+def money(value: float | None, places: int = 2, sign: str = "") -> str:
+    """To so many places, or to two digits if that would show nothing of it."""
+    if value and abs(value) > _DUST:
+        places = 1 - math.floor(math.log10(abs(value))) if abs(value) < 10**-places else places
+    return figure(value, f"{sign}z,.{places}f")
 
 
 def backtest_table(policies: Sequence[dict[str, Any]]) -> Table:
@@ -50,7 +54,7 @@ def backtest_table(policies: Sequence[dict[str, Any]]) -> Table:
             "shares": f"{row['shares_traded']:,}",
             "time quoted": f"{row['share_of_time_quoted']:.0%}",
             "drawdown": money(row["drawdown"]),
-            "break-even rebate": figure(row["break_even_rebate"], "z.2f"),
+            "break-even rebate": money(row["break_even_rebate"]),
         }
         for row in policies
     ]
@@ -63,7 +67,7 @@ def pair_table(pairs: Sequence[dict[str, Any]]) -> Table:
     return [
         {
             "pair": f"{row['a']} − {row['b']}",
-            "difference": f"{row['mean_diff']:+.3f} ± {figure(row['sem_diff'])}",
+            "difference": f"{money(row['mean_diff'], 3, '+')} ± {money(row['sem_diff'], 3)}",
             "t-test p": p_value(row["t_p_value"]),
             "Wilcoxon p": p_value(row["wilcoxon_p_value"]),
         }

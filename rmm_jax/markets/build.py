@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rmm_jax.config import schema
+from rmm_jax.data.hours import checked_hours
 from rmm_jax.markets.fitted.market import Fitted
 from rmm_jax.markets.fitted.store import load_model
 from rmm_jax.markets.flows import make_flow
@@ -68,7 +69,7 @@ def _recorded(
     market: schema.Market, maker: schema.Maker, stamps: object
 ) -> tuple[Market, list[str]]:
     # The readers take a second to load, which the other markets need not wait for.
-    from rmm_jax.markets.recorded.days import checked_hours, read_pieces
+    from rmm_jax.markets.recorded.days import read_pieces
     from rmm_jax.markets.recorded.windows import recorded_market
 
     start, end = market.hours or (None, None)

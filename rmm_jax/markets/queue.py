@@ -10,11 +10,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rmm_jax.data.tape import ASK, BID, Kind
+from rmm_jax.data.tape import ASK, BID, UNKNOWN, Kind
 from rmm_jax.markets.interface import FAR, Quotes, SideView
 from rmm_jax.markets.ladder import each, highest_first, kept_or_fresh, together
-
-UNKNOWN = 2**31 - 1  # the size at a price beyond the deepest recorded level
 
 
 class Levels(NamedTuple):
@@ -24,8 +22,16 @@ class Levels(NamedTuple):
     sizes: Array
 
     def size_at(self, height: Array) -> Array:
-        size = jnp.sum(jnp.where(self.heights == height, self.sizes, 0))
-        return jnp.where(height < self.heights[-1], UNKNOWN, size)
+        return jnp.where(height < self.heights[-1], UNKNOWN, self.recorded_at(height))
+
+    def recorded_at(self, height: Array) -> Array:
+        return jnp.sum(jnp.where(self.heights == height, self.sizes, 0), dtype=jnp.int32)
+
+    def shares(self, chosen: Array) -> Array:
+        """At the chosen levels together, and no more than 32 bits hold."""
+        sizes = jnp.where(chosen, self.sizes, 0)
+        too_many = jnp.sum(sizes >> 10, dtype=jnp.int32) >= (UNKNOWN >> 10) - len(sizes)
+        return jnp.where(too_many, UNKNOWN, jnp.sum(sizes, dtype=jnp.int32))
 
 
 class Order(NamedTuple):
@@ -133,6 +139,10 @@ def both_seen(
     return bid, ask._replace(best=-ask.best)
 
 
+def _capped_sum(shares: Array, more: Any) -> Array:
+    return shares + jnp.minimum(more, UNKNOWN - shares)
+
+
 def _live_height(order: Order) -> Array:
     return jnp.where(order.live, order.height, -FAR)
 
@@ -180,26 +190,28 @@ def _seen(orders: Order, levels: Levels, ceiling: Array, depth: int, lot: int) -
     """One side as the maker sees it, in heights. `ceiling` is a tick short of the opposite best."""
 
     def lots(shares: Array) -> Array:
-        return (shares + lot - 1) // lot
+        return jnp.where(shares > 0, (shares - 1) // lot + 1, 0)
 
     shown = orders._replace(height=jnp.minimum(_live_height(orders), ceiling))
     ladder = highest_first(each(shown.height), each(shown))  # which puts filled orders last
     top = jnp.maximum(levels.heights[0], ladder[0].height)
     # Beyond the recorded levels nothing is known, and the maker is shown nothing.
     depths = [
-        jnp.sum(jnp.where(levels.heights == top - k, levels.sizes, 0))
-        + sum((order.height == top - k) * order.left for order in ladder)
+        _capped_sum(
+            levels.recorded_at(top - k),
+            sum((order.height == top - k) * order.left for order in ladder),
+        )
         for k in range(depth + 1)
     ]
     seen = []
     for place, order in enumerate(ladder):
         own = order.height
         queue = jnp.where(order.ahead == UNKNOWN, 0, order.ahead)
-        better = jnp.sum(jnp.where(levels.heights > own, levels.sizes, 0))
+        better = levels.shares(levels.heights > own)
         for earlier in ladder[:place]:
-            queue += (earlier.height == own) * earlier.left
-            better += (earlier.height > own) * earlier.left
+            queue = _capped_sum(queue, (earlier.height == own) * earlier.left)
+            better = _capped_sum(better, (earlier.height > own) * earlier.left)
         lead = jnp.maximum(own - levels.heights[0], 0)
-        position = (top - own, lots(queue), lots(queue + better), lead)
+        position = (top - own, lots(queue), lots(_capped_sum(queue, better)), lead)
         seen.append((order.live, *(order.live * value for value in position)))
     return SideView(top, lots(jnp.stack(depths)), *together(seen))

@@ -1,157 +1,133 @@
-"""From a Databento MBO file to a tape for each of its days, in UTC."""
+"""From Databento's files to a tape for each trading day, on the clock of UTC."""
 
 import datetime
-import itertools
+import json
 import logging
 from collections.abc import Iterator
-from zoneinfo import ZoneInfo
 
+import databento_dbn as dbn
 import numpy as np
 import polars as pl
 
-from rmm_jax.data.databento.rebuild import Rebuilder
-from rmm_jax.data.databento.records import read_records
+from rmm_jax.data import grid
+from rmm_jax.data.books import LEVELS
+from rmm_jax.data.databento.joining import Batch, batches
+from rmm_jax.data.databento.publishers import VENUE_OF
+from rmm_jax.data.databento.rebuild import UNSEEN_ORDERS, Rebuilder
+from rmm_jax.data.databento.records import is_databento
+from rmm_jax.data.request import Format, Request
 from rmm_jax.data.sources import Source
-from rmm_jax.data.tape import (
-    ASK,
-    BID,
-    DAY,
-    MAX_EVENTS,
-    SECOND,
-    Kind,
-    Tape,
-    in_ticks,
-    off_grid,
-    wrong_tick,
-)
+from rmm_jax.data.stream import LONGEST_SILENCE, DayCutter
+from rmm_jax.data.tape import DAY, SECOND, Kind, Tape
+from rmm_jax.data.venues import US_STOCKS
 from rmm_jax.support.errors import InputError
-from rmm_jax.support.progress import Advance
 
-_LAST_IN_PACKET, _SNAPSHOT = 128, 32
-_US_STOCK_VENUES = range(2, 20)  # Databento's publisher ids
+_BAD_BOOK = "records flagged F_MAYBE_BAD_BOOK"
+_LEVEL_FLAGS = {"F_TOB (top of book)": dbn.F_TOB, "F_MBP (price levels)": dbn.F_MBP}
 _AUCTION_SECONDS, _AUCTION_SHARES = 2, 1000
-_ROWS = 100_000
 _log = logging.getLogger(__name__)
 
 
-def read_databento(
-    source: Source, tick_size: float, symbol: str | None, seen: set[str], advance: Advance
-) -> Iterator[Tape]:
-    """Adds every symbol that the file has to `seen`."""
-    book, pieces = Rebuilder(), _pieces(source, symbol, seen, advance)
-    for date, of_the_day in itertools.groupby(pieces, key=lambda piece: piece["date"][0]):
-        records = pl.concat(of_the_day)
-        _check(source, records)
-        yield _tape(source, date, records, book, tick_size)
+def _read(files: list[Source], request: Request) -> Iterator[Tape]:
+    cutter, last, book = None, None, Rebuilder(request.tick_size)
+    conditions = _conditions(files, request)
+
+    def finished(tapes: Iterator[Tape]) -> Iterator[Tape]:
+        assert cutter is not None
+        has_auctions = cutter.venue is not None and cutter.venue.calendar == US_STOCKS.calendar
+        return map(lambda t: _checked(t, request, conditions, has_auctions), tapes)  # noqa: C417
+
+    for batch in batches(files, request):
+        records, flags = batch.records, batch.records["flags"].to_numpy()
+        cutter = cutter or _cutter(records.row(0, named=True), request)
+        for name, flag in _LEVEL_FLAGS.items():
+            if (flags & flag).any():
+                raise InputError(f"{batch.file} has records flagged {name}, which are not orders")
+        time = records["ts_recv"].to_numpy()
+        cutter.note({_BAD_BOOK: time[flags & dbn.F_MAYBE_BAD_BOOK != 0]})
+        cutter.note({"off-market trades, ignored": batch.off_market})
+        events, notes = book.feed(records if last is None else _joined(last, batch, cutter))
+        cutter.note(notes)
+        last = records[-1]
+        yield from finished(cutter.add(events, str(batch.file)))
+    if cutter is not None:
+        yield from finished(cutter.finish())
 
 
-def _pieces(
-    source: Source, symbol: str | None, seen: set[str], advance: Advance
-) -> Iterator[pl.DataFrame]:
-    """The chosen symbol's records, in frames of one day each."""
-    number, own = pl.col("instrument_id").cast(pl.String), set()
-    name = pl.when(pl.col("symbol") == "").then(number).otherwise("symbol")
-    latest = 0
-    for frame in read_records(source, advance):
-        own |= set(frame.select(name.unique()).to_series())
-        seen |= own
-        if symbol is None and len(own) > 1:
-            listed = ", ".join(sorted(own)[:8]) + ", ..." * (len(own) > 8)
-            raise InputError(f"{source} has several symbols ({listed}); choose one with --symbol")
-        if symbol is not None:
-            frame = frame.filter((name.str.to_uppercase() == symbol.upper()) | (number == symbol))
-        if frame.height:
-            times = frame["ts_recv"].cum_max().clip(latest)  # a venue's feeds can pass each other
-            if (times - frame["ts_recv"] > SECOND).any():
-                raise InputError(f"{source}: time runs backwards; sort the records by ts_recv")
-            latest = times[-1]
-            frame = frame.with_columns(ts_recv=times, date=times // (DAY * SECOND))
-            yield from frame.partition_by("date", maintain_order=True)
+def _cutter(first: dict[str, int], request: Request) -> DayCutter:
+    venue = VENUE_OF.get(first["publisher_id"])
+    if venue is None:
+        _log.warning(
+            "the hours of publisher %d are not known, so all of the tape counts as trading; "
+            "--from and --to can narrow that",
+            first["publisher_id"],
+        )
+    return DayCutter(venue, request.turn, min(request.levels, LEVELS), str(first["symbol"]))
 
 
-def _check(source: Source, records: pl.DataFrame) -> None:
-    if records.height > MAX_EVENTS:
-        raise InputError(f"{source} is past the limit of {MAX_EVENTS:,} events a day")
-    if records["publisher_id"].n_unique() > 1:
-        raise InputError(f"{source} mixes several venues, whose queues differ; keep one")
-    if len(numbers := sorted(records["instrument_id"].unique())) > 1:
-        raise InputError(f"{source} has the instruments {numbers[:8]}; choose one with --symbol")
-    if not records["size"].is_between(0, 2**31 - 1).all():
-        raise InputError(f"{source} has a size that is negative, or past the limit of 2 billion")
+def _joined(last: pl.DataFrame, batch: Batch, cutter: DayCutter) -> pl.DataFrame:
+    """The batch's records. Where it does not follow on from `last`, no episode spans the join."""
+    first = batch.records[0]
+    before, after = last["ts_recv"][0], first["ts_recv"][0]
+    restarts = first["action"][0] == ord("R") or first["flags"][0] & dbn.F_SNAPSHOT
+    if 0 != first["instrument_id"][0] != last["instrument_id"][0] != 0:
+        cutter.leave_out(before, after, "the symbol moved to another instrument")
+        if first["action"][0] != ord("R"):  # the old instrument's orders must not stay
+            clear = first.with_columns(action=pl.lit(ord("R"), pl.UInt8), ends=False)
+            return pl.concat([clear, batch.records])
+    elif batch.first_of_its_file and after - before > LONGEST_SILENCE and restarts:
+        cutter.leave_out(before, after, "no file has these hours")
+    return batch.records
 
 
-def _tape(source: Source, date: int, records: pl.DataFrame, book: Rebuilder, tick: float) -> Tape:
-    action, flags = pl.col("action"), records["flags"].to_numpy()
-    ticks = in_ticks(records["price"].fill_null(0).to_numpy(), tick)
-    orders = records["action"].is_in(["A", "C", "M"]).to_numpy()
-    if (wrong := off_grid(ticks) & orders).any():
-        raise wrong_tick(str(source), ticks[np.argmax(wrong)], tick)
-    inputs = records.select(
-        action,
-        pl.when(pl.col("side") == "B").then(BID).otherwise(ASK),
-        pl.Series("price", np.where(off_grid(ticks), 0, ticks).astype(np.int32)),
-        "size",
-        "order_id",
-    )
-    for rows in inputs.iter_slices(_ROWS):
-        for fields in rows.rows():
-            book.feed(*fields)
-    unseen, day = book.unseen["C"] + book.unseen["M"], book.take_day()
-    if unseen:
+def _checked(tape: Tape, request: Request, conditions: dict[int, str], has_auctions: bool) -> Tape:
+    strays = np.flatnonzero((tape.kind == Kind.NOTHING) & (tape.size > 0))
+    strays = strays[grid.off_grid(tape.price[strays])]
+    if (row := grid.first_at_the_touch(tape, strays)) is not None:
+        raise grid.wrong_tick(tape.name, tape.price[row], request.tick_size)
+    if has_auctions:
+        _mark_auctions(tape)
+    if unseen := tape.notes.get(UNSEEN_ORDERS):
         _log.warning(
             "%s starts with no snapshot of the book: %d records name an order that was never "
             "added, so the book is too thin, and fills too easy, until those orders have gone",
-            source,
-            unseen,
+            *(tape.name, unseen),
         )
-
-    snapshot = flags & _SNAPSHOT != 0
-    # Some snapshots lack the flag on their last record.
-    ends = (flags & _LAST_IN_PACKET != 0) | (snapshot & ~np.append(snapshot[1:], False))
-    packet = pl.Series(np.cumsum(ends) - ends)
-    unmatched = (action == "T") & (pl.col("side") == "N") & ~(action == "F").any().over("packet")
-    hidden = records.with_columns(packet=packet).select(unmatched).to_series().to_numpy()
-    time, record = records["ts_recv"].to_numpy() - date * DAY * SECOND, day["record"]
-    calendar = datetime.date(1970, 1, 1) + datetime.timedelta(days=date)
-    session = _session(calendar) if records["publisher_id"][0] in _US_STOCK_VENUES else None
-    auctions = hidden & _in_auction(time, session) & (records["size"].to_numpy() >= _AUCTION_SHARES)
-    kind = np.where((hidden & ~auctions)[record], Kind.HIDDEN, day["kind"]).astype(np.int8)
-    kind[snapshot[record] & (kind != Kind.CLEAR)] = Kind.NOTHING
-    return Tape(
-        name=str(source),
-        label=calendar.isoformat(),
-        symbol=records["symbol"][0],
-        time=time[record],
-        kind=kind,
-        side=day["side"].astype(np.int8),
-        price=np.where(kind == Kind.HIDDEN, ticks[record], day["price"]),
-        size=day["size"],
-        entered=day["entered"],
-        prices=day["prices"],
-        sizes=day["sizes"],
-        complete=ends[record] & np.append(np.diff(record) > 0, True),
-        suspended=np.zeros(len(record), bool),
-        begins=int(np.argmax(~snapshot[record] & (kind != Kind.CLEAR))),
-        session=session,
-        closes_early=session is not None and _is_half_day(calendar),
-        date=date,
-        notes={"auction trades": int(auctions.sum()), "records of orders never seen": unseen},
-    )
+    if doubtful := tape.notes.get(_BAD_BOOK):
+        _log.warning(
+            "%s, %s: Databento lost part of the feed, and flags %d records F_MAYBE_BAD_BOOK, so "
+            "the book may be wrong",
+            *(tape.name, tape.label, doubtful),
+        )
+    first, last = tape.date + tape.time[[0, -1]] // (DAY * SECOND)
+    for condition in {conditions[date] for date in range(first, last + 1) if date in conditions}:
+        tape.notes[f"days that Databento calls {condition}"] = 1
+        _log.warning("condition.json calls the data of %s %s", tape.label, condition)
+    return tape
 
 
-def _session(date: datetime.date) -> tuple[int, int]:
-    """New York's regular hours, in seconds after midnight UTC."""
-    noon = datetime.datetime.combine(date, datetime.time(12), ZoneInfo("America/New_York"))
-    behind = -int((noon.utcoffset() or datetime.timedelta()).total_seconds())
-    return int(9.5 * 3600) + behind, (13 if _is_half_day(date) else 16) * 3600 + behind
-
-
-def _is_half_day(date: datetime.date) -> bool:
-    after_thanksgiving = date.month == 11 and date.weekday() == 4 and 23 <= date.day <= 29
-    return after_thanksgiving or (date.month, date.day) in ((7, 3), (12, 24))
-
-
-def _in_auction(time: np.ndarray, session: tuple[int, int] | None) -> np.ndarray:
+def _mark_auctions(tape: Tape) -> None:
     """The records do not mark an auction's trade, which comes just after the open or the close."""
-    since = time[:, None] - SECOND * np.array(session or (), np.int64)
-    return np.asarray(((since >= 0) & (since < _AUCTION_SECONDS * SECOND)).any(axis=1))
+    rows = np.flatnonzero((tape.kind == Kind.HIDDEN) & (tape.size >= _AUCTION_SHARES))
+    since = tape.time[rows, None] - SECOND * np.array(tape.session, np.int64)
+    rows = rows[((since >= 0) & (since < _AUCTION_SECONDS * SECOND)).any(axis=1)]
+    tape.kind[rows], tape.notes["auction trades"] = Kind.NOTHING, len(rows)
+
+
+def _conditions(files: list[Source], request: Request) -> dict[int, str]:
+    """What the vendor's note beside a download says of each date that is not whole."""
+    notes = {source for source in request.beside if source.name == "condition.json"}
+    beside = (file.path.with_name("condition.json") for file in files)
+    notes |= {Source(path, "", path.stat().st_size, path) for path in beside if path.is_file()}
+    conditions = {}
+    for note in notes:
+        try:
+            for day in json.loads(b"".join(note.blocks())):
+                date = datetime.date.fromisoformat(day["date"]) - datetime.date(1970, 1, 1)
+                conditions[date.days] = str(day["condition"])
+        except (ValueError, KeyError, TypeError):
+            _log.warning("%s is not as Databento writes it, and was not used", note)
+    return {date: condition for date, condition in conditions.items() if condition != "available"}
+
+
+DATABENTO = Format("Databento's MBO", is_databento, _read)

@@ -1,131 +1,154 @@
-"""Rebuilding a book from its orders, and telling what each record did to it."""
+"""Following each order through its records, to tell what every record did to the book."""
 
-from array import array
-from bisect import bisect_left
-from collections import Counter
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import databento_dbn as dbn
 import numpy as np
+import polars as pl
 
-from rmm_jax.data.tape import ASK, BID, UNSEEN, Kind
+from rmm_jax.data.books import compiled
+from rmm_jax.data.grid import HUGE, STRAYS, in_steps, off_grid
+from rmm_jax.data.stream import Events
+from rmm_jax.data.tape import ASK, BID, UNKNOWN, UNSEEN, Kind
 
-LEVELS = 16  # kept of each side; as in a LOBSTER file, the size at a deeper price is unknown
-_NO_LEVEL = 2**31 - 1
-_COLUMNS = ("record", "kind", "side", "price", "size", "entered", "bid_row", "ask_row")
+UNSEEN_ORDERS = "records of orders never seen"
+_A, _B, _C, _F, _M, _N, _R, _T = b"ABCFMNRT"
+_NOTHING, _ADD, _CANCEL, _EXECUTE, _HIDDEN, _CLEAR = map(int, Kind)
+_NO_SIDE = -1
+_UNSEEN_ORDER, _STRAY_ORDER = 1, 2  # what was odd about a record
+_ORDER = np.dtype(
+    [
+        ("side", "i1"),
+        ("stray", "?"),  # it is kept out of the book
+        ("price", "f8"),
+        ("size", "i8"),  # in the book; 0 once the order has gone
+        ("filled", "i8"),  # executed, and still in the book until a later record takes it out
+        ("entered", "i8"),
+    ]
+)
 
 
-@dataclass(slots=True)
-class _Order:
-    side: int
-    price: int
-    size: int  # in the book
-    entered: int
-    filled: int = 0  # executed, and still in the book until a later record takes it out
-
-
-class _Side:
-    """Levels from the best outward, and a copy of the first few after each change to them."""
-
-    def __init__(self, side: int) -> None:
-        self.sign = -1 if side == BID else 1
-        self.keys, self.sizes = [_NO_LEVEL] * LEVELS, [0] * LEVELS
-        self.new_day()
-
-    def new_day(self) -> None:
-        self.key_rows, self.size_rows, self.row = array("i"), array("i"), -1
-        self._copy()
-
-    def clear(self) -> None:
-        del self.keys[:-LEVELS], self.sizes[:-LEVELS]
-        self._copy()
-
-    def change(self, price: int, by: int) -> None:
-        level = bisect_left(self.keys, self.sign * price)
-        if self.keys[level] != self.sign * price:
-            self.keys.insert(level, self.sign * price)
-            self.sizes.insert(level, 0)
-        self.sizes[level] += by
-        if not self.sizes[level]:
-            del self.keys[level], self.sizes[level]
-        if level < LEVELS:
-            self._copy()
-
-    def books(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        keys, sizes = (np.reshape(x, (-1, LEVELS)) for x in (self.key_rows, self.size_rows))
-        return (self.sign * keys * (sizes > 0))[rows], sizes[rows]
-
-    def _copy(self) -> None:
-        self.key_rows.fromlist(self.keys[:LEVELS])
-        self.size_rows.fromlist(self.sizes[:LEVELS])
-        self.row += 1
+class Rebuilt(NamedTuple):
+    events: Events
+    notes: dict[str, np.ndarray]  # the times of each unusual thing
 
 
 class Rebuilder:
-    """Feed it one instrument's records in order, and take a day's events when the day is over."""
+    """Feed it one instrument's records in order, in batches that end with a packet."""
 
-    def __init__(self) -> None:
-        self.orders: dict[int, _Order] = {}
-        self.sides = (_Side(BID), _Side(ASK))
-        self.events, self.record = array("i"), 0
-        self.unseen: Counter[str] = Counter()
+    def __init__(self, tick_size: float) -> None:
+        self._tick_size, self._events = tick_size, 0
+        self._names, self._orders = np.zeros(0, np.uint64), np.zeros(0, _ORDER)
 
-    def feed(self, action: str, side: int, price: int, size: int, name: int) -> None:
-        """Each record gives one event, or two if it moves an order."""
-        order = self.orders.get(name)
-        if action == "A" or (action == "M" and order is None):
-            self.unseen[action] += order is None
-            if order is not None:  # a snapshot lists it again
-                self._take_out(name, order, order.size)
-            self._add(name, side, price, size)
-        elif action == "M" and order is not None:
-            if price != order.price or size > order.size - order.filled:
-                self._take_out(name, order, order.size)
-                self._add(name, order.side, price, size)
-            else:
-                self._take_out(name, order, order.size - size)
-        elif action == "C" and order is not None:
-            self._take_out(name, order, min(size, order.size))
-        elif action == "F" and order is not None and price == order.price:
-            order.filled += size
-            self._note(Kind.EXECUTE, order.side, price, size, order.entered)
-        elif action == "R":
-            self.orders.clear()
-            for one in self.sides:
-                one.clear()
-            self._note(Kind.CLEAR, BID, 0, 0, UNSEEN)
+    def feed(self, records: pl.DataFrame) -> Rebuilt:
+        time, action, letter, shares, flags, ends = (
+            records[name].to_numpy()
+            for name in ("ts_recv", "action", "side", "size", "flags", "ends")
+        )
+        names = np.concatenate([self._names, records["order_id"].to_numpy()])
+        names, slots = np.unique(names, return_inverse=True)
+        orders = np.zeros(len(names), _ORDER)
+        orders[slots[: len(self._names)]] = self._orders
+        price = in_steps(records["price"].to_numpy(), self._tick_size)
+        side = np.select([letter == _B, letter == _A], [BID, ASK], _NO_SIDE).astype(np.int8)
+        undefined = np.isnan(price) | (shares == dbn.UNDEF_ORDER_SIZE)
+        stray = undefined | off_grid(price) | (side == _NO_SIDE)
+
+        events, record = Events.blank(2 * len(time)), np.empty(2 * len(time), np.int64)
+        odd, size = np.zeros(len(time), np.int8), np.minimum(shares, UNKNOWN) * ~undefined
+        inputs = (action, side, np.nan_to_num(price), size, slots[len(self._names) :], stray, ends)
+        count = _follow(*map(np.array, inputs), orders, self._events, odd, (record, *events[1:7]))
+        events, record = events.rows(0, count), record[:count]
+        snapshot = (flags & dbn.F_SNAPSHOT != 0)[record]
+        events.kind[snapshot & (events.kind != _CLEAR)] = _NOTHING
+        complete = ends[record] & np.append(np.diff(record) > 0, True)
+
+        self._names, self._orders = names[orders["size"] > 0], orders[orders["size"] > 0]
+        self._events += count
+        notes = {
+            UNSEEN_ORDERS: time[odd == _UNSEEN_ORDER],
+            STRAYS: time[(odd == _STRAY_ORDER) & (side != _NO_SIDE) & ~undefined],
+            "orders with no side, price or size, ignored": time[
+                (odd == _STRAY_ORDER) & ((side == _NO_SIDE) | undefined)
+            ],
+            HUGE: time[(shares >= UNKNOWN) & ~undefined],
+        }
+        return Rebuilt(
+            events._replace(time=time[record], complete=complete, opening=snapshot), notes
+        )
+
+
+@compiled
+def _follow(
+    action: Any, side: Any, price: Any, size: Any, slot: Any, stray: Any, ends: Any,
+    orders: Any, before: int, odd: Any, out: Any,
+) -> int:  # fmt: skip
+    """Each record gives one event, or two if it moves an order. Returns how many there are."""
+    count, cleared = 0, UNSEEN  # orders from before event `cleared` are gone
+    hit, unfilled = _NO_SIDE, -1  # of the last trade: the side that it hit, and its event
+    for i in range(len(action)):
+        order, what = orders[slot[i]], action[i]
+        known = order["size"] > 0 and order["entered"] > cleared
+        moves = known and (price[i] != order["price"] or size[i] > order["size"] - order["filled"])
+        if what == _A or (what == _M and (moves or not known)):
+            own = order["side"] if known and side[i] == _NO_SIDE else side[i]
+            if known:  # it moves, or a snapshot lists it again
+                count = _take_out(out, count, i, order, order["size"])
+            odd[i] = _STRAY_ORDER if stray[i] else _UNSEEN_ORDER * (what == _M and not known)
+            order["side"], order["stray"], order["price"] = max(own, 0), stray[i], price[i]
+            order["size"], order["filled"], order["entered"] = size[i], 0, before + count
+            shown = 0 if stray[i] else size[i]
+            kind = _ADD if shown else _NOTHING
+            # Of a stray, the price is kept for `grid.first_at_the_touch` to judge.
+            kept = price[i] if own != _NO_SIDE and size[i] else 0.0
+            count = _note(out, count, i, kind, max(own, 0), kept, size[i], UNSEEN, shown)
+        elif known and what in (_M, _C):
+            gone = order["size"] - size[i] if what == _M else min(size[i], order["size"])
+            count = _take_out(out, count, i, order, gone)
+        elif what == _F:
+            if unfilled >= 0:
+                out[1][unfilled], out[3][unfilled], unfilled = _NOTHING, 0.0, -1
+            listed = known and price[i] == order["price"]
+            executes = not order["stray"] if listed else not known and hit == side[i] != _NO_SIDE
+            order["filled"] += size[i] * listed
+            own, entered = (order["side"], order["entered"]) if listed else (max(hit, 0), UNSEEN)
+            kind = _EXECUTE if executes and size[i] else _NOTHING
+            kept = price[i] if executes or listed else 0.0
+            count = _note(out, count, i, kind, own, kept, size[i], entered, 0)
+        elif what == _T:
+            hidden = side[i] == _NO_SIDE and size[i] > 0  # unless a fill follows
+            hit, unfilled = (_NO_SIDE, count) if side[i] == _NO_SIDE else (1 - side[i], -1)
+            kind = _HIDDEN if hidden else _NOTHING
+            count = _note(out, count, i, kind, BID, price[i] * hidden, size[i], UNSEEN, 0)
         else:
-            self.unseen[action] += 1
-            self._note(Kind.NOTHING, BID, 0, size, UNSEEN)
-        self.record += 1
+            odd[i] = _UNSEEN_ORDER * (what == _C)
+            cleared = before + count if what == _R else cleared
+            kind = _CLEAR if what == _R else _NOTHING
+            count = _note(out, count, i, kind, BID, 0.0, 0, UNSEEN, 0)
+        unfilled = -1 if ends[i] else unfilled
+    for order in orders:
+        order["size"] *= order["entered"] > cleared
+    return count
 
-    def take_day(self) -> dict[str, np.ndarray]:
-        """The columns of `_COLUMNS`, with the book as `prices` and `sizes`. Orders rest on."""
-        day = dict(zip(_COLUMNS, np.reshape(self.events, (-1, len(_COLUMNS))).T, strict=True))
-        bids, asks = self.sides[BID].books(day["bid_row"]), self.sides[ASK].books(day["ask_row"])
-        day["prices"], day["sizes"] = (np.stack(pair, 1) for pair in zip(bids, asks, strict=True))
-        self.events, self.record, self.unseen = array("i"), 0, Counter()
-        for one in self.sides:
-            one.new_day()
-        for order in self.orders.values():
-            order.entered = UNSEEN
-        return day
 
-    def _add(self, name: int, side: int, price: int, size: int) -> None:
-        if size:
-            self.orders[name] = _Order(side, price, size, len(self.events) // len(_COLUMNS))
-            self.sides[side].change(price, size)
-        self._note(Kind.ADD if size else Kind.NOTHING, side, price, size, UNSEEN)
+@compiled
+def _take_out(out: Any, count: int, record: int, order: Any, size: int) -> int:
+    """What was already executed leaves the book too, but is no cancellation."""
+    cancelled = max(size - order["filled"], 0)
+    order["size"], order["filled"] = order["size"] - size, max(order["filled"] - size, 0)
+    if order["stray"]:
+        return int(_note(out, count, record, _NOTHING, BID, 0.0, 0, UNSEEN, 0))
+    kind, side = _CANCEL if cancelled else _NOTHING, order["side"]
+    return int(
+        _note(out, count, record, kind, side, order["price"], cancelled, order["entered"], -size)
+    )
 
-    def _take_out(self, name: int, order: _Order, size: int) -> None:
-        """What was already executed leaves the book too, but is no cancellation."""
-        cancelled = max(size - order.filled, 0)
-        order.size, order.filled = order.size - size, max(order.filled - size, 0)
-        self.sides[order.side].change(order.price, -size)
-        if not order.size:
-            del self.orders[name]
-        kind = Kind.CANCEL if cancelled else Kind.NOTHING
-        self._note(kind, order.side, order.price, cancelled, order.entered)
 
-    def _note(self, kind: int, side: int, price: int, size: int, entered: int) -> None:
-        rows = self.sides[BID].row, self.sides[ASK].row
-        self.events.fromlist([self.record, kind, side, price, size, entered, *rows])
+@compiled
+def _note(
+    out: Any, row: int, record: int, kind: int, side: int, price: float, size: int, entered: int,
+    change: int,
+) -> int:  # fmt: skip
+    out[0][row], out[1][row], out[2][row], out[3][row] = record, kind, side, price
+    out[4][row], out[5][row], out[6][row] = size, entered, change
+    return row + 1

@@ -2,10 +2,12 @@
 
 import itertools
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import polars as pl
 
+from rmm_jax.data.lobster.header import named_columns
 from rmm_jax.data.text import PADDING, without_quoted_commas
 from rmm_jax.support.errors import InputError
 
@@ -25,12 +27,8 @@ class Layout(NamedTuple):
     first_row: int  # among the lines that are not empty
     separator: str
     width: int
-    messages: int | None  # the column at which the messages begin, if the file has them
-    book: int | None
-
-    @property
-    def levels(self) -> int:
-        return 0 if self.book is None else (self.width - self.book) // 4
+    messages: Sequence[int]  # the columns in LOBSTER's own order; empty if the file has none
+    book: Sequence[int]
 
 
 def is_blank(cells: pl.Series) -> pl.Series:
@@ -47,17 +45,27 @@ def find_layout(name: str, texts: list[str]) -> Layout:
     first, separator = _first_data(name, texts)
     rows = [cells_of(text, separator) for text in texts[first:]]
     width = len(rows[0]) - (len(rows[0]) % 4 != 0 and all(row[-1] == "" for row in rows))
-    named = first > 0 and cells_of(texts[first - 1], separator)[0].lower() in _INDEX_NAMES
+    header = cells_of(texts[first - 1], separator) if first else ["none"]
+
+    def layout(messages: Sequence[int], book: Sequence[int]) -> Layout:
+        return _unambiguous(name, rows, Layout(first, separator, width, messages, book))
+
+    def levels_from(column: int) -> range:
+        return range(column, width - (width - column) % 4)
+
+    # R, and pandas when asked, leave the index out of the header.
+    if any(by_name := named_columns([""] * (width - len(header)) + header)):
+        return layout(*by_name)
+    named = header[0].lower() in _INDEX_NAMES
     indices = next(k for k in range(3) if k == 2 or not _counts_up(rows, k))
     for skipped in range(max(indices, named) + 1):
         if 2 * sum(_like_a_message(row[skipped:]) for row in rows) > len(rows):
-            spare = width - skipped - MESSAGE_COLUMNS
-            book = skipped + MESSAGE_COLUMNS + spare % 4 if spare >= 4 else None
-            return _unambiguous(name, rows, Layout(first, separator, width, skipped, book))
+            end = skipped + MESSAGE_COLUMNS
+            return layout(range(skipped, end), levels_from(end + (width - end) % 4))
     skipped = max(min(indices, width % 4), named)
     if width - skipped in (MESSAGE_COLUMNS, MESSAGE_COLUMNS + 1):  # so that the bad cell is named
-        return Layout(first, separator, width, skipped, None)
-    return _unambiguous(name, rows, Layout(first, separator, width, None, skipped))
+        return Layout(first, separator, width, range(skipped, skipped + MESSAGE_COLUMNS), ())
+    return layout((), levels_from(skipped))
 
 
 def without_renaming(text: str, following: str, separator: str) -> str:
@@ -105,7 +113,7 @@ def _like_a_message(cells: list[str]) -> bool:
 
 
 def _unambiguous(name: str, rows: list[list[str]], layout: Layout) -> Layout:
-    column = (layout.book or 0) if layout.messages is None else layout.messages + 4
+    column = layout.messages[4] if layout.messages else next(iter(layout.book), 0)
     prices = [row[column] for row in rows if len(row) > column]
     if layout.separator != "," and all(re.fullmatch(r"\d{1,3}[.,]\d00", p) for p in prices):
         raise InputError(

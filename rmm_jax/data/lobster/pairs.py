@@ -1,17 +1,19 @@
 """Which files make up each LOBSTER day: messages and their book, or one file that has both."""
 
 import difflib
+import logging
 import re
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import NamedTuple
 
-from rmm_jax.data import sources
-from rmm_jax.data.sources import Source
+from rmm_jax.data.sources import PACKED, Source
 
 _ROLE = re.compile(r"(?P<message>messages?)|order[-_ ]?book|book")
-_ENDINGS = re.compile(r"(\.(csv|tsv|txt|parquet|gz|zst|zip|7z))+$")
+_ENDINGS = re.compile(rf"(\.(csv|tsv|txt|parquet|pq|{PACKED}))+$")
+_COPY = re.compile(r"^copy of |[-_ ]*(\(\d+\)|\(?copy( ?\(?\d+\)?)?\)?|checkpoint|backup| \d)$")
 _TICKER = re.compile(r"([A-Za-z.]+)_\d{4}-\d\d-\d\d_|([A-Z][A-Z.]{0,5})[-_ ]")
 _NOT_TICKERS = "MON TUE WED THU FRI JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC AM PM DAY BOOK"
+_log = logging.getLogger(__name__)
 
 
 class Day(NamedTuple):
@@ -29,7 +31,7 @@ class Day(NamedTuple):
         return "" if ticker in _NOT_TICKERS.split() else ticker
 
 
-def role(source: Source) -> str:
+def role(source: Source | Path) -> str:
     """ "message" or "orderbook" if the name says so, and otherwise empty."""
     name = source.name.lower()
     roles = list(_ROLE.finditer(name))
@@ -42,29 +44,40 @@ def find_days(found: list[Source]) -> list[Day]:
     by_stem: dict[str, list[Source]] = {}
     for source in found:
         by_stem.setdefault(_stem(source), []).append(source)
-    days = (_day(source, by_stem[_stem(source)]) for source in found)
-    return list(dict.fromkeys(days))
+    days = list(dict.fromkeys(_day(source, by_stem[_stem(source)]) for source in found))
+    paired = {_stem(day.files[0]): day for day in days if len(day.files) == 2}
+    for lone in [day for day in days if len(day.files) == 1]:
+        # A file manager's "x - Copy.csv" or "x (1).csv", of only one of the two.
+        if original := paired.get(_COPY.sub("", _stem(lone.files[0]))):
+            _log.warning("skipped %s, which is the same day as %s", *lone.files, original.files[0])
+            days.remove(lone)
+    return days
+
+
+def partners_beside(path: Path) -> list[Path]:
+    """A user may name the messages alone."""
+    if not (path.is_file() and role(path)):
+        return []
+    return [other for other in sorted(path.parent.iterdir()) if _are_partners(path, other)]
+
+
+def _are_partners(one: Source | Path, other: Source | Path) -> bool:
+    return {role(one), role(other)} == {"message", "orderbook"} and _stem(one) == _stem(other)
 
 
 def _day(source: Source, namesakes: list[Source]) -> Day:
-    def partners(candidates: list[Source]) -> list[Source]:
-        other = {"message": "orderbook", "orderbook": "message"}.get(role(source))
-        return [one for one in candidates if role(one) == other and _stem(one) == _stem(source)]
-
     def likeness(other: Source) -> tuple[bool, float]:
         folders = [(one.path.parent, PurePath(one.member).parent) for one in (source, other)]
         ratio = difflib.SequenceMatcher(None, str(source), str(other)).ratio()
         return folders[0] == folders[1], ratio
 
-    # A user may name the messages alone.
-    beside = (f for f in sorted(source.path.parent.iterdir()) if _ROLE.search(f.name.lower()))
-    candidates = partners(namesakes) or partners([s for f in beside for s in sources.find(f)])
+    candidates = [other for other in namesakes if _are_partners(source, other)]
     if not candidates:
         return Day((source,))
     return Day(tuple(sorted((source, max(candidates, key=likeness)), key=role)))
 
 
-def _stem(source: Source) -> str:
+def _stem(source: Source | Path) -> str:
     """The name without its role and its endings."""
     name = source.name.lower()
     roles = list(_ROLE.finditer(name))

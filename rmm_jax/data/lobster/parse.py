@@ -3,12 +3,15 @@
 Memory stays at one block, whatever the file's length and the book's number of levels.
 """
 
-import tempfile
+import itertools
+from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
 
 from rmm_jax.data import text
+from rmm_jax.data.grid import in_steps, is_near, off_grid, wrong_tick
+from rmm_jax.data.lobster.header import named_columns
 from rmm_jax.data.lobster.layout import (
     HEAD_LINES,
     Layout,
@@ -18,8 +21,13 @@ from rmm_jax.data.lobster.layout import (
     is_blank,
     without_renaming,
 )
-from rmm_jax.data.tape import MAX_EVENTS, SECOND, in_ticks, off_grid, wrong_tick
+from rmm_jax.data.request import Request
+from rmm_jax.data.sources import Source
+from rmm_jax.data.spool import Spool
+from rmm_jax.data.tables import parquet_frames
+from rmm_jax.data.tape import SECOND, UNKNOWN
 from rmm_jax.support.errors import InputError
+from rmm_jax.support.progress import Advance
 
 _MESSAGE = {
     "time": "i8",
@@ -35,67 +43,35 @@ _RANGES: dict[str, tuple[float, float]] = {
     "time": (0, 172_800),
     "type": (1, 7),
     "direction": (-1, 1),
-    "price": (-1, 1e10),
+    "price": (-1, 1e15),
 }
-_RANGES |= dict.fromkeys(("ask", "bid"), (-1e10, 1e10))
-_SIZE_RANGE = (0, 2**31 - 1)
-_EMPTY = 999_999.99  # currency; LOBSTER gives a level with no order a price beyond this
-
-
-class Spool:
-    """Records on a temporary file."""
-
-    def __init__(self) -> None:
-        self.count, self._dtype = 0, np.dtype("u1")
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115 - lives until `close`
-
-    def append(self, records: np.ndarray) -> None:
-        self._file.write(records.view("u1").data)
-        self.count, self._dtype = self.count + len(records), records.dtype
-
-    def read(self) -> np.ndarray:
-        self._file.seek(0)
-        return np.fromfile(self._file, self._dtype, self.count)
-
-    def close(self) -> None:
-        self._file.close()
+_RANGES |= dict.fromkeys(("ask", "bid"), (-1e15, 1e15))
+_SIZE_RANGE = (0, 1e18)
+_EMPTY = 999_999.9999  # currency: the price that LOBSTER gives a level with no order
 
 
 class Table:
-    """Messages, a book or both. Call `write` with the file's bytes, and then `finish`."""
+    """Messages, a book or both."""
 
-    def __init__(self, name: str, tick_size: float, levels: int) -> None:
-        self.name, self._tick_size, self._levels = name, tick_size, levels
-        self.messages, self.book = Spool(), Spool()
+    def __init__(self, source: Source, request: Request) -> None:
+        self.name, self._tick_size, self._levels = str(source), request.tick_size, request.levels
+        self.messages, self.book = Spool(self.name), Spool(self.name)
         self.layout: Layout | None = None
         self.no_data: InputError | None = None
-        self._stream, self._lines = text.Lines(name), 0
-        self._unit = 0.0  # of prices, in currency
+        self.huge = 0  # sizes that are too large to count
+        self._lines, self._unit = 0, 0.0  # the unit of prices is in currency
         self._columns: dict[int, str] = {}
-
-    def write(self, data: bytes) -> None:
-        self._parse(self._stream.push(data), final=False)
-
-    def finish(self) -> None:
-        self._parse(self._stream.push(b"", final=True), final=True)
-
-    def close(self) -> None:
-        self.messages.close()
-        self.book.close()
-
-    def _parse(self, block: bytes, final: bool) -> None:
-        if self.layout is None and self.no_data is None and (block or final):
-            block = self._after_header(block)
-        if not block or self.layout is None:
+        blocks = _blocks(source, request.advance)
+        first = self._after_header(next(blocks, b"") + next(blocks, b""))
+        if self.layout is None:
             return
-        count = block.count(b"\n") + (not block.endswith(b"\n"))
-        lines, values = self._clean(block, count) or self._awkward(block, final)
-        self._lines += count
-        if self._lines > 2 * MAX_EVENTS:
-            raise InputError(f"{self.name} is past the limit of {MAX_EVENTS:,} events a day")
-        if len(lines):
-            self._store(lines, values)
-            self._check_last_line(block, lines[-1])
+        for block in itertools.chain([first], blocks):
+            count = block.count(b"\n") + (not block.endswith(b"\n"))
+            lines, values = self._clean(block, count) or self._awkward(block)
+            self._lines += count
+            if len(lines):
+                self._store(lines, values)
+                self._check_last_line(block, lines[-1])
 
     def _after_header(self, block: bytes) -> bytes:
         *head, rest = block.split(b"\n", 25 * HEAD_LINES)
@@ -108,10 +84,8 @@ class Table:
         except NoData as error:
             self.no_data = error
             return b""
-        if layout.messages is not None:
-            self._columns |= dict(enumerate(_MESSAGE, layout.messages))
-        if layout.book is not None:
-            self._columns |= dict(enumerate(_LEVEL * min(layout.levels, self._levels), layout.book))
+        self._columns = dict(zip(layout.messages, _MESSAGE, strict=False))
+        self._columns |= zip(layout.book, _LEVEL * self._levels, strict=False)
         self._lines, first = filled[layout.first_row], texts[layout.first_row :]
         start = sum(len(line) + 1 for line in head[: self._lines])
         if layout.first_row or len(first) < 2:
@@ -130,19 +104,21 @@ class Table:
                 has_header=False,
                 separator=self.layout.separator,
                 schema=kinds,
-                columns=list(self._columns),
+                columns=sorted(self._columns),
                 quote_char=None,
             )
         except pl.exceptions.PolarsError:
             return None
         if table.height != count or any(table.null_count().row(0)):
             return None
-        values = {c: cells.to_numpy() for c, cells in zip(self._columns, table, strict=True)}
+        values = {column: table[str(column)].to_numpy() for column in self._columns}
         if not all(_valid(self._columns[c], column).all() for c, column in values.items()):
             return None
+        if self.layout.messages:  # which refuses names that were rounded
+            text.identifiers(table[str(self.layout.messages[2])].abs(), self.name)
         return self._lines + 1 + np.arange(count), values
 
-    def _awkward(self, block: bytes, final: bool) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+    def _awkward(self, block: bytes) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         assert self.layout is not None
         separator, line = self.layout.separator, pl.col("text")
         rows = pl.read_lines(
@@ -155,17 +131,18 @@ class Table:
         split = rows.select(line.str.splitn(separator, max(self._columns) + 2)).unnest("text")
         lines = rows["line"].to_numpy()
         return lines, {
-            column: self._numbers(name, split.to_series(column), lines, final)
+            column: self._numbers(name, split.to_series(column), lines, not block.endswith(b"\n"))
             for column, name in self._columns.items()
         }
 
     def _numbers(self, name: str, cells: pl.Series, lines: np.ndarray, final: bool) -> np.ndarray:
+        if name == "order":  # an order with no name counts as one that was never seen
+            names = text.identifiers(cells.str.strip_chars("-"), self.name)
+            return names.fill_null(0).to_numpy().view(np.int64)
         numbers = text.numbers(cells, whole=name not in ("time", *_PRICES))
         if name == "time" and numbers.null_count():
             numbers = numbers.fill_null(_clock_seconds(cells))
         values = numbers.to_numpy()
-        if name == "order":  # an order with no name counts as one that was never seen
-            return np.nan_to_num(values)
         if name in _LEVEL and np.isnan(values).any():
             values = np.where(is_blank(cells).fill_null(False).to_numpy(), 0.0, values)
         good = _valid(name, values)
@@ -184,52 +161,85 @@ class Table:
         if not self._unit:  # LOBSTER's own prices are whole numbers of 1/10,000
             prices = (values[c] for c, name in self._columns.items() if name in _PRICES)
             self._unit = 1.0 if any((p != np.rint(p)).any() for p in prices) else 1e-4
-        if self.layout.messages is not None:
-            columns = dict(zip(_MESSAGE, list(values.values()), strict=False))
-            columns["time"] = np.rint(columns["time"] * SECOND)
+        ordered, lines = list(values.values()), lines.astype(np.uint32)
+        if self.layout.messages:
+            columns = dict(zip(_MESSAGE, ordered, strict=False))
             notice = columns["type"] == 7  # its price is a code
-            ticks = self._ticks(columns["price"], columns["type"] <= 4, lines)
-            columns["price"] = np.where(notice, np.sign(columns["price"]), ticks)
-            records = np.empty(len(lines), [("line", "u4"), *_MESSAGE.items()])
-            for name, column in (columns | {"line": lines}).items():
-                records[name] = column
-            self.messages.append(records)
-        if self.layout.book is not None:
-            self.book.append(
-                self._book([v for c, v in values.items() if c >= self.layout.book], lines)
-            )
+            columns |= {
+                "time": np.rint(columns["time"] * SECOND),
+                "price": np.where(notice, np.sign(columns["price"]), self._ticks(columns["price"])),
+                "size": self._counted(columns["size"]),
+            }
+            strays = off_grid(columns["price"]) & (columns["type"] <= 4)
+            if strays.sum() > max(len(strays) // 2, 10):
+                row = np.argmax(strays)
+                raise wrong_tick(
+                    f"{self.name}, line {lines[row]}", columns["price"][row], self._tick_size
+                )
+            typed = {name: column.astype(_MESSAGE[name]) for name, column in columns.items()}
+            self.messages.append(typed | {"line": lines})
+        if self.layout.book:
+            self.book.append(self._book(ordered[len(self.layout.messages) :], lines))
 
-    def _book(self, columns: list[np.ndarray], lines: np.ndarray) -> np.ndarray:
-        shape = (2, len(columns) // 4)
-        prices, sizes = np.empty((2, *shape, len(lines)), np.int32)
+    def _book(self, columns: list[np.ndarray], lines: np.ndarray) -> dict[str, np.ndarray]:
+        prices, sizes = np.empty((2, 2, len(columns) // 4, len(lines)), np.int32)
+        strays = np.zeros(len(lines), bool)
         for index, (price, size) in enumerate(zip(columns[::2], columns[1::2], strict=True)):
-            present = (size > 0) & (price > 0) & (price < _EMPTY / self._unit)
-            place = (1 - index % 2, index // 2)  # the file has the ask first
-            prices[place], sizes[place] = (
-                self._ticks(price * present, present, lines),
-                size * present,
-            )
-        kinds = [("line", "u4"), ("prices", "i4", shape), ("sizes", "i4", shape)]
-        records = np.empty(len(lines), kinds)
-        records["line"] = lines
-        records["prices"], records["sizes"] = prices.transpose(2, 0, 1), sizes.transpose(2, 0, 1)
-        return records
+            present = (size > 0) & (price > 0) & (np.abs(price * self._unit - _EMPTY) > 0.01)
+            ticks = self._ticks(price * present)
+            stray, place = (
+                off_grid(ticks),
+                (1 - index % 2, index // 2),
+            )  # the file has the ask first
+            if stray.any():
+                self._refuse_at_the_touch(ticks, stray, columns[2 - index % 2 * 2], index, lines)
+                strays |= stray
+            prices[place], sizes[place] = ticks * ~stray, self._counted(size) * (present & ~stray)
+        prices, sizes = prices.transpose(2, 0, 1), sizes.transpose(2, 0, 1)
+        closed_up = np.argsort(sizes[strays] == 0, axis=2, kind="stable")
+        for table in (prices, sizes):
+            table[strays] = np.take_along_axis(table[strays], closed_up, axis=2)
+        return {"line": lines, "prices": prices, "sizes": sizes}
 
-    def _ticks(self, prices: np.ndarray, visible: np.ndarray, lines: np.ndarray) -> np.ndarray:
-        ticks = in_ticks(prices * round(self._unit * 1e9), self._tick_size)
-        if (wrong := off_grid(ticks) & visible).any():
+    def _refuse_at_the_touch(
+        self,
+        ticks: np.ndarray,
+        stray: np.ndarray,
+        facing: np.ndarray,
+        index: int,
+        lines: np.ndarray,
+    ) -> None:
+        """`index` counts the book's prices, of which the first two are the best."""
+        if index < 2 and (wrong := stray & is_near(ticks, self._ticks(facing))).any():
             row = np.argmax(wrong)
             raise wrong_tick(f"{self.name}, line {lines[row]}", ticks[row], self._tick_size)
-        return ticks
+
+    def _ticks(self, prices: np.ndarray) -> np.ndarray:
+        return in_steps(prices * self._unit, self._tick_size)
+
+    def _counted(self, sizes: np.ndarray) -> np.ndarray:
+        self.huge += int(np.sum(sizes >= UNKNOWN))
+        return np.asarray(np.minimum(sizes, UNKNOWN))
 
     def _check_last_line(self, block: bytes, number: int) -> None:
         """A cut in the levels that are not read would otherwise pass."""
         assert self.layout is not None
-        if self.layout.book is not None and not block.endswith(b"\n"):
+        if self.layout.book and not block.endswith(b"\n"):
             last = block[block.rfind(b"\n") + 1 :].decode()
             short = len(cells_of(last, self.layout.separator)) < self.layout.width
             if short and last.strip(text.PADDING + ",;|"):
                 raise InputError(f"{self.name}, line {number}: the last line is cut off")
+
+
+def _blocks(source: Source, advance: Advance) -> Iterator[bytes]:
+    if not source.is_parquet:
+        yield from text.whole_lines(source, advance)
+        return
+    seconds = pl.selectors.duration().dt.total_nanoseconds() / SECOND
+    for number, frame in enumerate(parquet_frames(source, advance)):
+        frame = frame.select(pl.exclude("^__index_level_.*$")).with_columns(seconds)
+        named = not number and any(named_columns(frame.columns))
+        yield frame.write_csv(include_header=named).encode()
 
 
 def _valid(name: str, values: np.ndarray) -> np.ndarray:

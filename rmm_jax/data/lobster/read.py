@@ -1,20 +1,25 @@
 """From LOBSTER's files to tapes."""
 
+import datetime
+import itertools
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from rmm_jax.data import sources
-from rmm_jax.data.lobster.checks import check_day
-from rmm_jax.data.lobster.pairs import Day, role
+from rmm_jax.data import grid
+from rmm_jax.data.books import StoredBooks
+from rmm_jax.data.lobster.checks import Columns, check_day
+from rmm_jax.data.lobster.pairs import Day, find_days, role
 from rmm_jax.data.lobster.parse import Table
+from rmm_jax.data.request import Format, Request
 from rmm_jax.data.sources import Source
-from rmm_jax.data.tape import ASK, BID, SECOND, UNSEEN, Kind, Tape, last_true
+from rmm_jax.data.tape import ASK, BID, CLOSED, SECOND, UNSEEN, Gap, Kind, Tape, last_true
+from rmm_jax.data.venues import US_STOCKS, day_of
 from rmm_jax.support.errors import InputError
-from rmm_jax.support.progress import Advance
 
 OPEN, EARLY_CLOSE, CLOSE = 34_200, 46_800, 57_600
 _CROSS, _NOTICE = 6, 7
@@ -24,94 +29,143 @@ _KIND_OF_TYPE = np.array(
 _log = logging.getLogger(__name__)
 
 
-def read_lobster(
-    days: Sequence[Day], tick_size: float, levels: int, advance: Advance
-) -> Iterator[Tape]:
-    """A tape for each day that holds any data, with no more than so many levels."""
-    with ExitStack() as stack:
-        ready: dict[Source, Table] = {}
-        for number, day in enumerate(days):
-            for source in (file for file in day.files if file not in ready):
-                # One pass through a .7z serves all its days.
-                later = (s for d in days[number:] for s in d.files if s.path == source.path)
-                group = dict.fromkeys(later if source.solid else [source])
-                tables = {
-                    s: stack.enter_context(closing(Table(str(s), tick_size, levels))) for s in group
-                }
-                _fill(tables, advance)
-                ready |= tables
-            own = [ready.pop(source) for source in day.files]
-            if all(table.no_data for table in own) and len(days) > 1:
+class _Part(NamedTuple):
+    """What one pair of files holds."""
+
+    day: Day
+    columns: Columns  # the messages', with `prices` and `sizes`
+    huge: int
+
+    @property
+    def time(self) -> np.ndarray:
+        return self.columns["time"]
+
+
+def _read(files: list[Source], request: Request) -> Iterator[Tape]:
+    """The largest files come first, so that of two copies the fuller is kept."""
+    days = sorted(find_days(files), key=lambda day: -sum(file.weight for file in day.files))
+    request.symbols.update(day.symbol for day in days if day.symbol)
+    if request.symbol is None and len(request.symbols) > 1:
+        raise InputError(
+            f"the files are of several stocks ({', '.join(sorted(request.symbols))}); name one "
+            "stock's files, or choose with --symbol"
+        )
+    by_date: dict[object, list[Day]] = {}
+    for day in days:
+        if request.symbol is None or day.symbol in ("", request.symbol.upper()):
+            by_date.setdefault(_date(day) or day, []).append(day)
+    for own in by_date.values():
+        wholes: list[list[_Part]] = []
+        for day in own:
+            tables = [Table(source, request) for source in day.files]
+            if all(table.no_data for table in tables) and len(days) > 1:
                 _log.warning("skipped %s, which holds no data", " and ".join(map(str, day.files)))
             else:
-                yield _tape(day, *_messages_and_book(day, own))
-            for table in own:
-                table.close()
+                _place(_part(day, tables), wholes)
+        while wholes:
+            yield _tape(sorted(wholes.pop(0), key=lambda part: part.time[0]), request.tick_size)
 
 
-def _fill(tables: dict[Source, Table], advance: Advance) -> None:
-    source, table = next(iter(tables.items()))
-    if source.solid:
-        return sources.unpack_7z(tables, advance)
-    if source.suffix == ".parquet":
-        for frame in sources.frames(source, advance):
-            frame = frame.select(pl.exclude("^__index_level_.*$"))
-            seconds = pl.selectors.duration().dt.total_nanoseconds() / SECOND
-            table.write(frame.with_columns(seconds).write_csv(include_header=False).encode())
-    else:
-        for block in sources.blocks(source, advance):
-            table.write(block)
-    table.finish()
+def _date(day: Day) -> datetime.date | None:
+    with suppress(ValueError):
+        return datetime.date.fromisoformat(day.label)
+    return None
 
 
-def _messages_and_book(day: Day, tables: list[Table]) -> tuple[np.ndarray, np.ndarray]:
+def _place(part: _Part, wholes: list[list[_Part]]) -> None:
+    """Files of one date whose hours do not overlap are parts of one day."""
+    for whole in wholes:
+        if all(part.time[0] >= p.time[-1] or part.time[-1] <= p.time[0] for p in whole):
+            return whole.append(part)
+    wholes.append([part])
+
+
+def _part(day: Day, tables: list[Table]) -> _Part:
     first, last = tables[0], tables[-1]
     for table in tables:
         if table.no_data is not None:
             raise table.no_data
-    if not (first.messages.count and last.book.count):
+    if not (first.messages.rows and last.book.rows):
         if len(tables) == 1:
             missing = "orderbook" if role(day.files[0]) == "message" else "message"
             raise InputError(
                 f"{first.name} has no partner: it needs a file of the same name with "
                 f"'{missing}' in it"
             )
-        odd, looks = (last, "messages") if first.messages.count else (first, "an order book")
+        odd, looks = (last, "messages") if first.messages.rows else (first, "an order book")
         raise InputError(f"{odd.name}: its columns look like {looks}; are the files swapped?")
-    messages, book = first.messages.read(), last.book.read()
+    messages, book = first.messages.take(), last.book.take()
     check_day(messages, book, (first.name, last.name))
-    return messages, book
+    return _Part(day, book | messages, sum(table.huge for table in tables))
 
 
-def _tape(day: Day, messages: np.ndarray, book: np.ndarray) -> Tape:
-    time, types = np.ascontiguousarray(messages["time"]), messages["type"]
-    suspended = _suspended(messages)
-    crosses = np.flatnonzero(types == _CROSS)
-    # A cross that ends a halt at this very minute is no close.
-    at_one = crosses[time[crosses] // (60 * SECOND) == EARLY_CLOSE // 60]
-    recent = (time > (EARLY_CLOSE - 60) * SECOND) & (time < (EARLY_CLOSE + 60) * SECOND)
-    closes_early = bool(at_one.size) and not (recent & (suspended | (types == _NOTICE))).any()
-    return Tape(
+def _tape(parts: list[_Part], tick_size: float) -> Tape:
+    day, columns = parts[0].day, parts[0].columns if len(parts) == 1 else _joined(parts)
+    time, types, suspended = columns["time"], columns["type"], _suspended(columns)
+    strays = np.flatnonzero((types <= 4) & grid.off_grid(columns["price"]))
+    closes_early = _closes_early(day, time, types, suspended)
+    session = (OPEN, EARLY_CLOSE if closes_early else CLOSE)
+    tape = Tape(
         name=str(day.files[0]),
         label=day.label,
         symbol=day.symbol,
         time=time,
         kind=_KIND_OF_TYPE[types],
-        side=np.where(messages["direction"] > 0, np.int8(BID), np.int8(ASK)),
-        price=messages["price"],
-        size=messages["size"],
-        entered=_entries(messages),
-        prices=book["prices"],
-        sizes=book["sizes"],
+        side=np.where(columns["direction"] > 0, np.int8(BID), np.int8(ASK)),
+        price=columns["price"],
+        size=columns["size"],
+        entered=_entries(columns),
+        books=StoredBooks(columns["prices"], columns["sizes"]),
         complete=np.ones(len(time), bool),
         suspended=suspended,
-        session=(OPEN, EARLY_CLOSE if closes_early else CLOSE),
+        # A tape that lies wholly outside New York's hours is another venue's, in the same layout.
+        session=session if time[-1] > OPEN * SECOND and time[0] < CLOSE * SECOND else None,
+        gaps=(*[Gap(EARLY_CLOSE, np.inf, CLOSED)] * closes_early, *_holes(parts)),
         closes_early=closes_early,
-        notes={"auction trades": len(crosses)},
+        notes={
+            "auction trades": int(np.sum(types == _CROSS)),
+            grid.STRAYS: int(np.sum(types[strays] == 1)),
+            grid.HUGE: sum(part.huge for part in parts),
+        },
     )
+    tape.kind[strays] = Kind.NOTHING
+    if (row := grid.first_at_the_touch(tape, strays)) is not None:
+        where = f"{tape.name}, line {columns['line'][row]}"
+        raise grid.wrong_tick(where, tape.price[row], tick_size)
+    return tape
 
 
-def _entries(messages: np.ndarray) -> np.ndarray:
+def _joined(parts: list[_Part]) -> Columns:
+    levels = min(part.columns["prices"].shape[2] for part in parts)
+
+    def column(part: _Part, name: str) -> np.ndarray:
+        values = part.columns[name]
+        return values[..., :levels] if values.ndim == 3 else values
+
+    return {name: np.concatenate([column(p, name) for p in parts]) for name in parts[0].columns}
+
+
+def _holes(parts: list[_Part]) -> Iterator[Gap]:
+    """Silences between two files that are longer than any within them."""
+    for earlier, later in itertools.pairwise(part.time for part in parts):
+        longest = max(np.diff(time).max(initial=60 * SECOND) for time in (earlier, later))
+        if later[0] - earlier[-1] > longest:
+            yield Gap(earlier[-1] / SECOND, later[0] / SECOND, "no file has these hours")
+
+
+def _closes_early(day: Day, time: np.ndarray, types: np.ndarray, suspended: np.ndarray) -> bool:
+    date = _date(day)
+    # The calendar is slow to load, and New York's half days all fall beside three holidays.
+    hours = day_of(US_STOCKS, date) if date and date.month in (7, 11, 12) else None
+    if hours and hours.closes_early:
+        return True
+    at_one = time[types == _CROSS] // (60 * SECOND) == EARLY_CLOSE // 60
+    # A cross that ends a halt at this very minute is no close.
+    recent = (time > (EARLY_CLOSE - 60) * SECOND) & (time < (EARLY_CLOSE + 60) * SECOND)
+    return bool(at_one.any()) and not (recent & (suspended | (types == _NOTICE))).any()
+
+
+def _entries(messages: Columns) -> np.ndarray:
     """For each row, the latest one up to it that added an order of its name and price."""
     by_name = pl.Series(messages["order"]).to_frame("name").with_row_index()
     by_name = by_name.sort("name", maintain_order=True)
@@ -123,10 +177,13 @@ def _entries(messages: np.ndarray) -> np.ndarray:
     return entered
 
 
-def _suspended(messages: np.ndarray) -> np.ndarray:
+def _suspended(messages: Columns) -> np.ndarray:
     """Whether trading is halted after each row. Quoting may resume before trading does."""
     notices = messages["type"] == _NOTICE
     codes, latest = messages["price"], last_true(notices)
     # A file that first speaks of resuming began in a halt.
     at_first = notices.any() and codes[np.argmax(notices)] != -1
     return np.where(latest >= 0, codes[latest] != 1, at_first)
+
+
+LOBSTER = Format("LOBSTER", lambda source: bool(role(source)), _read)

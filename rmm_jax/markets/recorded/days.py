@@ -1,63 +1,58 @@
 """From files to the windows of each of their days."""
 
+from collections import Counter
 from collections.abc import Iterator
 
-from rmm_jax.config.checks import require_whole
-from rmm_jax.config.names import parse_clock
 from rmm_jax.config.schema import Config
 from rmm_jax.data.days import Paths, read_days
+from rmm_jax.data.hours import Hours, Windows, covered, find_windows
 from rmm_jax.data.identity import span_of
-from rmm_jax.data.tape import DAY, Tape, clock
-from rmm_jax.markets.recorded.windows import Hours, Piece, Windows, covered, find_windows, pieces
+from rmm_jax.data.tape import Tape, clock
+from rmm_jax.markets.recorded.windows import Piece, pieces
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Progress
 
-Clock = str | int | None  # "10:00", or seconds after midnight
-_MAX_HELD_EVENTS = 2**27
+_MAX_HELD_BYTES = 4 * 10**9  # the pieces; laying them out for JAX takes as much again, or more
 
 
 def read_pieces(
     paths: Paths, config: Config, hours: Hours, symbol: str | None, progress: Progress
 ) -> tuple[list[Piece], list[str]]:
     """Every window of every day, in order and in memory; and each day's span."""
-    days, spans, events = [], [], 0
+    days, spans, held = [], [], 0
     for tape, windows in days_with_windows(paths, config, hours, symbol, progress):
-        own = list(pieces(tape, windows.starts, hours.episode_seconds, config.maker))
+        own = []
+        for piece in pieces(tape, windows, config.maker):
+            own.append(piece)
+            if (held := held + piece.bytes) > _MAX_HELD_BYTES:
+                raise InputError(
+                    f"a recording holds up to {_MAX_HELD_BYTES / 1e9:g} GB of events; use fewer "
+                    "hours or days, or `backtest`, which holds one day at a time"
+                )
         days.append(((tape.label, tape.time[0]), own))
         if own:
-            spans.append(span_of(tape, own[0].starts[0], own[-1].starts[-1] + own[-1].seconds))
-        if (events := events + sum(len(piece.time) for piece in own)) > _MAX_HELD_EVENTS:
-            raise InputError(f"a recording holds up to {_MAX_HELD_EVENTS:,} events; use backtest")
+            spans.append(span_of(tape, windows.starts[0], windows.starts[-1] + windows.seconds))
     days.sort(key=lambda day: day[0])
     return [piece for _, own in days for piece in own], spans
-
-
-def checked_hours(start: Clock, end: Clock, episode_seconds: int) -> Hours:
-    require_whole("the seconds of an episode", episode_seconds, 1, DAY)
-    first, last = (None if time is None else parse_clock(time) for time in (start, end))
-    if (DAY if last is None else last) - (first or 0) < episode_seconds:
-        raise InputError(
-            f"from {clock(first or 0)} to {clock(DAY if last is None else last)} there is no room "
-            f"for an episode of {episode_seconds} seconds"
-        )
-    return Hours(first, last, episode_seconds)
 
 
 def days_with_windows(
     paths: Paths, config: Config, hours: Hours, symbol: str | None, progress: Progress
 ) -> Iterator[tuple[Tape, Windows]]:
     """Every day, with its windows. If no day has any, it ends by saying why."""
-    found, halted, name = 0, 0, ""
+    found, name, causes = 0, "", Counter[str]()
     spans: list[int] = []
-    for tape in read_days(paths, config.market.tick_size, symbol, progress=progress):
+    tick_size = config.market.tick_size
+    for tape in read_days(paths, tick_size, symbol, progress=progress, turn=hours.turn):
         windows, name = find_windows(tape, hours), name or tape.name
-        found, halted = found + len(windows.starts), halted + windows.halted
-        spans += covered(tape)
+        found, spans = found + len(windows.starts), [*spans, *covered(tape)]
+        causes.update(windows.left_out)
         yield tape, windows
         del tape
     if not found:
-        cause = "every window starts in a halt" if halted else "covers no whole window"
+        why = "; ".join(f"{cause}: {seconds:,} s" for cause, seconds in causes.most_common())
         raise InputError(
             f"{name} runs from {clock(min(spans))} to {clock(max(spans))} on its own clock, and "
-            f"{cause}; change --from, --to or --episode-seconds"
+            f"covers no whole window ({why or 'it is one moment'}); change --from, --to or "
+            "--episode-seconds"
         )

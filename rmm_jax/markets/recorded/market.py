@@ -71,6 +71,7 @@ class Recorded:
     sizes: Any
     moments: Moments
     arrivals: Arrivals
+    closing: Any  # int[windows]: the cursor at whose book each is closed, which a halt puts off
     windows: Any  # how many are real; the rest is padding, which saves recompiling
     flattery: Flattery
     lot: int = field(metadata=_STATIC)
@@ -143,7 +144,7 @@ class Recorded:
         after_step = State(
             state.window,
             state.decision + (due & ~closes),
-            cursor,
+            jnp.where(closes, _at(self.closing, state.window), cursor),
             due | (state.decided & timing.idle),
             orders[BID],
             orders[ASK],

@@ -4,11 +4,12 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from rmm_jax.config.schema import Maker
+from rmm_jax.data.hours import Windows
 from rmm_jax.data.tape import ASK, BID, SECOND, Kind, Tape, last_true
 from rmm_jax.markets.interface import FAR
 from rmm_jax.markets.queue import Flattery
@@ -16,43 +17,9 @@ from rmm_jax.markets.recorded.market import Arrivals, Events, Moments, Recorded
 from rmm_jax.support.errors import InputError
 
 MAX_DECISIONS = 1_000_000  # in a window
+MAX_CELLS = 2**27  # in a window: its events times two more than the book's levels
 _PIECE_CELLS, _PIECE_DECISIONS = 2**22, 2**20  # bound the memory of one piece
 _SLOTS = 8
-
-
-class Hours(NamedTuple):
-    """Seconds after midnight, for each day. None takes the session's, or else the tape's own."""
-
-    start: int | None = None
-    end: int | None = None
-    episode_seconds: int = 300
-
-
-class Windows(NamedTuple):
-    starts: np.ndarray  # seconds after midnight
-    halted: int  # windows dropped because they begin in a halt
-    uncovered: int  # windows dropped because the tape does not cover them
-
-
-def covered(tape: Tape) -> tuple[int, int]:
-    """Whole seconds. The evening of a half day is not trading."""
-    last = math.ceil(tape.time[-1] / SECOND)
-    closes = tape.session[1] if tape.session and tape.closes_early else last
-    return int(tape.time[0] // SECOND), min(last, closes)
-
-
-def find_windows(tape: Tape, hours: Hours) -> Windows:
-    first, last = covered(tape)
-    start, end = int(tape.time[tape.begins] // SECOND), last
-    if tape.session and max(start, tape.session[0]) < min(end, tape.session[1]):
-        start, end = max(start, tape.session[0]), min(end, tape.session[1])
-    start, end = (
-        usual if own is None else own for own, usual in zip(hours, (start, end), strict=False)
-    )
-    starts = np.arange(start, end - hours.episode_seconds + 1, hours.episode_seconds)
-    inside = (starts >= first) & (starts + hours.episode_seconds <= last)
-    halted = inside & np.append(False, tape.halted)[_cursors(tape.time, starts * SECOND)]
-    return Windows(starts[inside & ~halted], int(halted.sum()), int((~inside).sum()))
 
 
 @dataclass(frozen=True)
@@ -66,6 +33,12 @@ class Piece:
     heights: np.ndarray
     sizes: np.ndarray
     is_open: np.ndarray  # at each cursor
+    closing: np.ndarray  # for each window, the cursor at whose book its inventory is closed
+    stale: np.ndarray  # for each window, whether the market never opened again after it
+
+    @property
+    def bytes(self) -> int:
+        return sum(column.nbytes for column in (self.time, self.heights, self.sizes, *self.events))
 
     def times(self, maker: Maker) -> np.ndarray:
         """int64[3, windows, decisions]: of each decision, its quotes' arrival, and its end."""
@@ -82,23 +55,22 @@ class Piece:
         return Arrivals(arrival, self.is_open[decision] & self.is_open[arrival])
 
 
-def pieces(tape: Tape, starts: np.ndarray, seconds: int, maker: Maker) -> Iterator[Piece]:
+def pieces(tape: Tape, windows: Windows, maker: Maker) -> Iterator[Piece]:
     """The windows, in groups that are small enough to hold in any number."""
-    decisions = seconds / maker.decision_seconds
+    starts, seconds = windows.starts, windows.seconds
+    decisions, width = seconds / maker.decision_seconds, 2 + tape.books.levels
+    first, last = (_cursors(tape.time, (starts + s) * SECOND).astype(int) for s in (0, seconds))
     if decisions > MAX_DECISIONS:
         raise InputError(f"an episode would hold over {MAX_DECISIONS:,} decisions; shorten it")
-    # Cursor i is the moment before event i, so row 0 of each of these is the empty book.
-    sound = np.append(False, tape.complete & tape.two_sided)
-    sound[1:] &= tape.prices[:, BID, 0] < tape.prices[:, ASK, 0]
-    shown = np.maximum(last_true(sound), 0)
-    is_open = sound[last_true(np.append(True, tape.complete))] & ~np.append(False, tape.halted)
-    cells = _cursors(tape.time, starts * SECOND).astype(np.int64) * (2 + tape.prices.shape[2])
-    group = (
-        cells // _PIECE_CELLS + np.arange(len(starts)) * math.ceil(decisions) // _PIECE_DECISIONS
-    )
+    if (last - first).max(initial=0) > MAX_CELLS // width:
+        raise InputError(
+            f"an episode of {tape.label} would hold {(last - first).max():,} events, and with "
+            f"this many levels the limit is {MAX_CELLS // width:,}; shorten it"
+        )
+    group = last * width // _PIECE_CELLS
+    group += np.arange(len(starts)) * math.ceil(decisions) // _PIECE_DECISIONS
     for own in np.split(starts, np.flatnonzero(np.diff(group)) + 1) if len(starts) else ():
-        first, last = _cursors(tape.time, np.array([own[0], own[-1] + seconds]) * SECOND)
-        yield _piece(tape, own, seconds, slice(int(shown[first]), last + 1), shown, is_open)
+        yield _piece(tape, own, seconds)
 
 
 def recorded_market(parts: Sequence[Piece], maker: Maker, flattery: Flattery) -> Recorded:
@@ -115,6 +87,7 @@ def recorded_market(parts: Sequence[Piece], maker: Maker, flattery: Flattery) ->
         sizes=_joined([part.sizes[..., :levels] for part in parts]),
         moments=Moments(*map(_joined, zip(*moments, strict=True))),
         arrivals=joined_arrivals(parts, maker),
+        closing=_joined([part.closing + by for part, by in _with_offsets(parts)]),
         windows=np.int32(sum(len(part.starts) for part in parts)),
         flattery=flattery,
         lot=maker.lot_size,
@@ -134,26 +107,27 @@ def _with_offsets(parts: Sequence[Piece]) -> Iterator[tuple[Piece, int]]:
     return zip(parts, offsets, strict=False)
 
 
-def _piece(
-    tape: Tape,
-    starts: np.ndarray,
-    seconds: int,
-    rows: slice,
-    shown: np.ndarray,
-    is_open: np.ndarray,
-) -> Piece:
-    cursors = np.arange(rows.start, rows.stop)
+def _piece(tape: Tape, starts: np.ndarray, seconds: int) -> Piece:
+    """Its rows are a stretch of the tape's cursors, then any later ones at which windows close."""
+    ends = _cursors(tape.time, (starts + seconds) * SECOND)
+    first = _last_before(tape.sound, int(_cursors(tape.time, starts[0] * SECOND))) + 1
+    closing, stale = _closings(tape, ends)
+    later = np.unique(closing[closing > ends[-1]])
+    cursors = np.append(np.arange(first, ends[-1] + 1), later)
+    # Cursor i is the moment before event i, so it has the book of row i - 1.
     before, event = np.maximum(cursors - 1, 0), np.minimum(cursors, len(tape.time) - 1)
-    sizes = tape.sizes[before]
-    heights = np.where(sizes > 0, tape.prices[before] * np.array([[1], [-1]], np.int32), -FAR)
-    if rows.start == 0:  # a stand-in until there is a book; nothing is quoted on it
+    stretches = [(0, 1)] * (not first) + [(max(first - 1, 0), ends[-1])]
+    stretches += [(cursor - 1, cursor) for cursor in later]
+    prices, sizes = map(np.concatenate, zip(*(tape.books.rows(*s) for s in stretches), strict=True))
+    heights = np.where(sizes > 0, prices * np.array([[1], [-1]], np.int32), -FAR)
+    if not first:  # a stand-in until there is a book; nothing is quoted on it
         sizes[0], heights[0], heights[0, :, 0] = 0, -FAR, (0, -1)
-    shown = shown[rows] - rows.start
+    shown = np.maximum(last_true(tape.sound[before] & (cursors > 0)), 0)
 
     kind, side, price = tape.kind[event], tape.side[event], tape.price[event]
     # A hidden trade's side is that of the mid on which it lies. Rounding its price toward the mid
     # changes no comparison with a whole price.
-    twice_mid = tape.prices[event, BID, 0] + tape.prices[event, ASK, 0]
+    twice_mid = tape.books.best[event].sum(axis=1)
     hidden = kind == Kind.HIDDEN
     side = np.where(hidden, np.where(2 * price < twice_mid, BID, ASK), side)
     kind = np.where(
@@ -166,7 +140,7 @@ def _piece(
         side=side,
         price=price,
         size=tape.size[event],
-        entered=np.maximum(tape.entered[event] - rows.start, -1),
+        entered=np.maximum(tape.entered[event] - first, -1),
         trade=tape.trades[event],
         touches=_touches(kind, side, heights, sizes, shown),
         shown=shown,
@@ -174,8 +148,26 @@ def _piece(
         best_ask=-heights[shown, ASK, 0],
     )
     events = Events(*(column.astype(np.int32) for column in events))
-    time = tape.time[rows.start : rows.stop - 1]
-    return Piece(starts, seconds, time, events, heights, sizes, is_open[rows])
+    time, is_open = tape.time[first : ends[-1]].copy(), tape.trading[before] & (cursors > 0)
+    closing = np.searchsorted(cursors, closing)
+    return Piece(starts, seconds, time, events, heights, sizes, is_open, closing, stale)
+
+
+def _closings(tape: Tape, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first cursor from each end on at which the market trades, and whether there is none."""
+    closing, stale = ends.copy(), np.zeros(len(ends), bool)
+    for window in np.flatnonzero(~tape.trading[ends - 1] & (ends > 0)):
+        end = ends[window]
+        gaps = (gap.start * SECOND for gap in tape.gaps if gap.start * SECOND >= tape.time[end - 1])
+        ahead = tape.trading[end : _cursors(tape.time, np.int64(min([2**62, *gaps])))]
+        stale[window] = not ahead.any()
+        closing[window] += 0 if stale[window] else np.argmax(ahead) + 1
+    return closing, stale
+
+
+def _last_before(flags: np.ndarray, row: int) -> int:
+    """The latest earlier row whose flag is set, or -1."""
+    return row - 1 - int(np.argmax(flags[:row][::-1])) if flags[:row].any() else -1
 
 
 def _touches(
@@ -197,7 +189,7 @@ def _touches(
     return touches
 
 
-def _cursors(time: np.ndarray, moments: np.ndarray) -> np.ndarray:
+def _cursors(time: np.ndarray, moments: Any) -> np.ndarray:
     return np.searchsorted(time, moments, side="right").astype(np.int32)
 
 

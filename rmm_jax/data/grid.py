@@ -1,0 +1,62 @@
+"""Prices on the grid of ticks, and what an order off it means."""
+
+import numpy as np
+
+from rmm_jax.data.tape import ASK, BID, MAX_TICKS, Kind, Tape
+from rmm_jax.support.errors import InputError
+
+STRAYS = "stray orders off the grid, ignored"
+HUGE = "sizes past 2 billion, taken as unknown"
+_FINENESS = 2.0**20  # of a tick: far below any venue's, and far above a float's error
+_NEAR_TICKS, _NEAR_SHARE = 20, 0.1
+_PRICES_THAT_SHOW_THE_TICK = 20
+
+
+def in_steps(values: np.ndarray, step: float) -> np.ndarray:
+    """Without the division's error: 223.81 is exactly 22381 steps of 0.01."""
+    return np.asarray(np.rint(values / step * _FINENESS) / _FINENESS)
+
+
+def off_grid(ticks: np.ndarray) -> np.ndarray:
+    return np.asarray((ticks != np.rint(ticks)) | (np.abs(ticks) > MAX_TICKS))
+
+
+def wrong_tick(where: str, ticks: float, tick_size: float) -> InputError:
+    fault = f"over {MAX_TICKS:,} ticks" if abs(ticks) > MAX_TICKS else "not whole ticks"
+    # Less than one tick is more often a size or an order's number, read as a price.
+    first = "check the order of the columns, or " if abs(ticks) < 1 else ""
+    return InputError(
+        f"{where}: the price {ticks * tick_size:.7g} is {fault} of {tick_size:g}; "
+        f"{first}set market.tick_size"
+    )
+
+
+def is_near(ticks: np.ndarray, facing: np.ndarray) -> np.ndarray:
+    """Before the open, a token order can be the best of its side, far from any real price."""
+    return np.asarray(np.abs(ticks - facing) <= np.maximum(_NEAR_TICKS, _NEAR_SHARE * abs(facing)))
+
+
+def first_at_the_touch(tape: Tape, rows: np.ndarray) -> int | None:
+    """Of these rows of orders off the grid, the first that shows the tick to be wrong.
+
+    The others are strays. Each is held against the first sound book from its own row on.
+    """
+    if not len(rows):
+        return None
+    sound, adds = np.flatnonzero(tape.sound), int(np.sum(tape.kind == Kind.ADD))
+    if not len(sound) or len(rows) > max(adds, _PRICES_THAT_SHOW_THE_TICK):
+        return int(rows[0])
+    best = tape.books.best[sound[np.minimum(np.searchsorted(sound, rows), len(sound) - 1)]]
+    price, on_bid = tape.price[rows], tape.side[rows] == BID
+    behind = np.where(on_bid, best[:, BID] - price, price - best[:, ASK])
+    wrong = is_near(price, np.where(on_bid, best[:, ASK], best[:, BID])) & (behind < 1)
+    return int(rows[np.argmax(wrong)]) if wrong.any() else None
+
+
+def refuse_a_tick_too_small(name: str, ticks: np.ndarray, tick_size: float) -> None:
+    prices = np.unique(ticks.astype(np.int64))
+    if len(prices) >= _PRICES_THAT_SHOW_THE_TICK and (step := np.gcd.reduce(prices)) > 1:
+        raise InputError(
+            f"every price in {name} is a multiple of {step * tick_size:g}, but the tick is "
+            f"{tick_size:g}; set market.tick_size"
+        )
