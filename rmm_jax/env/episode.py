@@ -20,7 +20,7 @@ from rmm_jax.maker import account as money
 from rmm_jax.maker import recent
 from rmm_jax.maker.belief import Belief, belief_step, calm_chance, new_belief
 from rmm_jax.maker.view import View, look
-from rmm_jax.markets.interface import FAR, Happening, Quotes, Scenario, Status, Timing
+from rmm_jax.markets.interface import FAR, NOT_WHOLE, Happening, Quotes, Scenario, Status, Timing
 from rmm_jax.markets.ladder import for_every_order
 from rmm_jax.markets.regimes import scenario_of
 from rmm_jax.support.backends import materialise
@@ -51,6 +51,7 @@ class EnvState(NamedTuple):
     last_event: Array
     decisions: Array
     guarded: Array  # events at which the rule for thin books bound
+    misquoted: Array  # the policy has given a NaN or a fraction, so no result counts
     elapsed: tuple[Array, Array]  # whole seconds and a fraction, up to the last decision
     tracker: recent.Tracker | None
     marked: Array | None  # lots: the recent fills, whose markout the reward still counts
@@ -98,7 +99,10 @@ def step(state: EnvState, quotes: Quotes, params: EnvParams) -> tuple[EnvState, 
     state = jax.lax.while_loop(lambda s: ~s.interval.over, lambda s: advance(s, params)[0], state)
     reward, discount = select(ended, (0.0, 1.0), (state.interval.reward, state.interval.discount))
     return state, Transition(
-        observe(state, params), jnp.asarray(reward), jnp.asarray(discount), state.finished
+        observe(state, params),
+        jnp.where(state.misquoted, jnp.nan, jnp.asarray(reward)),
+        jnp.asarray(discount),
+        state.finished,
     )
 
 
@@ -130,6 +134,7 @@ def cold_start(key: Array, params: EnvParams, scenario: Scenario | None = None) 
         last_event=full_length(market, params),
         decisions=zero,
         guarded=zero,
+        misquoted=jnp.bool_(False),
         elapsed=(zero, jnp.float32(0)),
         tracker=recent.new_tracker() if params.sensor.recent else None,
         marked=None if params.still_marked is None else jnp.float32(0),
@@ -155,10 +160,12 @@ def decide(state: EnvState, quotes: Quotes, params: EnvParams, enabled: Array) -
         state = state._replace(tracker=select(enabled, faded, state.tracker))
     if state.marked is not None and params.still_marked is not None:
         state = state._replace(marked=state.marked * jnp.where(enabled, params.still_marked, 1))
+    misquoted = jnp.any(quotes.bid == -NOT_WHOLE) | jnp.any(quotes.ask == NOT_WHOLE)
     fraction = state.elapsed[1] + enabled * state.interval.seconds
     return state._replace(
         interval=select(enabled, _new_interval(over=False), state.interval),
         decisions=state.decisions + enabled,
+        misquoted=state.misquoted | (enabled & misquoted),
         elapsed=(state.elapsed[0] + fraction.astype(jnp.int32), fraction - jnp.floor(fraction)),
     )
 

@@ -17,6 +17,7 @@ from rmm_jax.evaluation import statistics
 from rmm_jax.evaluation.batch import Episodes, run_episodes
 from rmm_jax.markets.interface import Market
 from rmm_jax.markets.regimes import Flow
+from rmm_jax.policies.policy import misquoted
 from rmm_jax.policies.resolve import Policies, named_policies
 from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.progress import Progress, silent
@@ -100,10 +101,11 @@ def compare(
     params = env_params(config, flow, events=events, reward=None)
     title = flow if isinstance(flow, str) else "evaluating"
     with progress(title, len(policies) * episodes * events, "events") as advance:
-        runs = {
-            name: run_episodes(p, params, episodes, seed, on_events=advance)
-            for name, p in policies.items()
-        }
+        runs = {}
+        for name, policy in policies.items():
+            runs[name] = run_episodes(policy, params, episodes, seed, on_events=advance)
+            if np.isnan(runs[name].result.pnl).any():
+                raise misquoted(name)
     guarded = max(run.result.guarded.mean() for run in runs.values()) / events
     if guarded > _THIN_SHARE:
         _log.warning(

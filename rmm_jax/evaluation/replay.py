@@ -19,7 +19,7 @@ from rmm_jax.policies.policy import Policy
 from rmm_jax.support import compiler
 from rmm_jax.support.draws import episode_key, words
 
-_PLAIN_COLUMNS = 4  # of Steps, before those that have an entry for each order
+_PLAIN_COLUMNS = 5  # of Steps, before those that have an entry for each order
 
 
 class Steps(NamedTuple):
@@ -29,6 +29,7 @@ class Steps(NamedTuple):
     arrives: Any
     due: Any
     quoted: Any  # on how many sides the maker has an order afterwards
+    misquoted: Any
     fill: Any  # this and the next are int[steps, the maker's orders on a side]
     price: Any
 
@@ -50,7 +51,10 @@ def every_step(policy: Policy, params: EnvParams, keys: Array, room: int) -> tup
         memory, quotes, deciding = consult(play, policy, params, play.state.last_event)
         state = env.decide(play.state, quotes, params, deciding)
         state, (did, status) = env.advance(state, params, state.last_event, logged=True)
-        steps = Steps(did.event, did.arrives, did.due, status.quoted, did.fill, did.price)
+        misquoted = jnp.full_like(did.event, state.misquoted)
+        steps = Steps(
+            did.event, did.arrives, did.due, status.quoted, misquoted, did.fill, did.price
+        )
         rows = jnp.column_stack([column.astype(jnp.int32) for column in steps])
         # The idle steps at a block's end are overwritten by the next block's.
         table = jax.lax.dynamic_update_slice(table, rows, (count, jnp.int32(0)))

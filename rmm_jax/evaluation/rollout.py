@@ -11,6 +11,7 @@ from jax import Array
 from rmm_jax.env import episode as env
 from rmm_jax.env.params import EnvParams
 from rmm_jax.maker.account import lots, pnl
+from rmm_jax.maker.misreading import careful_reading
 from rmm_jax.markets.interface import Quotes, Scenario
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support.backends import repeat_while
@@ -76,7 +77,9 @@ def consult(
     """The policy's next memory, its quotes, and whether it is time for them."""
     state = play.state
     key = jnp.stack(draw(state.key, Stream.POLICY, state.decisions))
-    memory, quotes = policy.act(policy.params, play.memory, env.observe(state, params), key)
+    view = env.observe(state, params)
+    with careful_reading(view):
+        memory, quotes = policy.act(policy.params, play.memory, view, key)
     deciding = state.interval.over & (state.events < pause_at)
     return select(deciding, memory, play.memory), quotes, deciding
 
@@ -84,7 +87,7 @@ def consult(
 def result(state: env.EnvState, params: EnvParams) -> Result:
     account, status, lot = state.account, params.market.status(state.market), params.market.lot
     return Result(
-        pnl=lots(pnl(account, status, params.costs), lot),
+        pnl=jnp.where(state.misquoted, jnp.nan, lots(pnl(account, status, params.costs), lot)),
         spread_earned=lots(account.twice_edge / 2, lot),
         penalties=state.penalties,
         inventory=lots(account.inventory, lot),

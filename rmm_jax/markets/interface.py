@@ -11,6 +11,7 @@ from jax import Array
 from rmm_jax.support.draws import Words
 
 FAR = 2**30
+NOT_WHOLE = FAR + 2**10  # in place of a quote for which the policy gave a NaN or a fraction
 
 
 class Quotes(NamedTuple):

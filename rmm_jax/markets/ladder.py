@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from rmm_jax.markets.interface import FAR, Quotes
+from rmm_jax.markets.interface import FAR, NOT_WHOLE, Quotes
 from rmm_jax.support.backends import materialise
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.trees import select
@@ -35,11 +36,26 @@ def together(orders: Sequence[_T]) -> _T:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *orders)
 
 
+def whole_ticks(values: Any, what: str, otherwise: int) -> Array:
+    """int32. A NaN or a fraction is refused if it is known now, and else becomes `otherwise`."""
+    ticks = jnp.asarray(values)
+    if not jnp.issubdtype(ticks.dtype, jnp.floating):
+        return ticks.astype(jnp.int32)
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        known = np.asarray(values, float)
+        if not (np.isfinite(known) & (known == np.rint(known))).all():
+            raise InputError(f"a policy gives the {what} {values}, which is not whole ticks")
+        return jnp.asarray(np.clip(known, -NOT_WHOLE, NOT_WHOLE), jnp.int32)
+    # Past this size a float cannot hold every whole number, so a price may have been rounded.
+    exact = (jnp.abs(ticks) <= 2 / jnp.finfo(ticks.dtype).eps) | (jnp.abs(ticks) == FAR)
+    return jnp.where(exact & (ticks == jnp.round(ticks)), ticks.astype(jnp.int32), otherwise)
+
+
 def for_every_order(quotes: Quotes, orders: int) -> Quotes:
     """Whole prices, one for each of the maker's orders. Those left unnamed get no quote."""
 
     def side(prices: Any, none: int) -> Array:
-        prices = jnp.asarray(prices, jnp.int32)
+        prices = whole_ticks(prices, "price", NOT_WHOLE if none > 0 else -NOT_WHOLE)
         if prices.ndim > 1 or prices.size > orders:
             raise InputError(
                 f"a policy quotes {' × '.join(map(str, prices.shape))} prices on a side, but "

@@ -13,6 +13,7 @@ from jax import Array
 from rmm_jax.config import schema
 from rmm_jax.config.names import parse_actions
 from rmm_jax.maker.features import named_features, usual_values
+from rmm_jax.maker.misreading import careful_reading
 from rmm_jax.maker.quoting import quotes_from_offsets
 from rmm_jax.maker.view import Sensor, View, full_sensor, mirrored, narrowed, view_shape
 from rmm_jax.markets.interface import Quotes
@@ -141,7 +142,10 @@ class Agent:
 
     def _named_features(self, view: View) -> dict[str, Array]:
         named = named_features(view, self.groups, self.settings, self.max_inventory)
-        return named if self.own_features is None else named | self.own_features(view)
+        if self.own_features is not None:
+            with careful_reading(view):
+                named |= self.own_features(view)
+        return named
 
     def _facing(self, view: View) -> tuple[View, Array]:
         """With `mirror`, the network learns half the states: long, or flat with a bias to buy."""

@@ -11,6 +11,7 @@ from rmm_jax.maker.belief import belief_model
 from rmm_jax.maker.quoting import Offsets, quotes_from_offsets
 from rmm_jax.maker.view import Sensor, View
 from rmm_jax.markets.interface import Quotes
+from rmm_jax.support.errors import InputError
 
 OffsetFunction = Callable[[View, Array], tuple[Offsets, Offsets]]
 
@@ -34,6 +35,13 @@ def offset_policy(function: OffsetFunction, sensor: Sensor | None = None) -> Pol
     return Policy(_Offsets(function), sensor=sensor or Sensor(belief_model()))
 
 
+def misquoted(name: str) -> InputError:
+    return InputError(
+        f"the policy {name} gave a NaN or a fraction as an offset or a price; it must give whole "
+        "ticks, or WITHDRAW for no quote"
+    )
+
+
 def too_few_orders(name: str, needed: int, allowed: int) -> str:
     return (
         f"{name} rests up to {needed} orders on a side, but maker.orders is {allowed}: "
@@ -48,4 +56,7 @@ class _Offsets:
     function: OffsetFunction
 
     def __call__(self, params: None, memory: None, view: View, key: Array) -> tuple[None, Quotes]:
-        return memory, quotes_from_offsets(view, *self.function(view, key))
+        offsets = tuple(self.function(view, key))
+        if len(offsets) != 2:
+            raise InputError("it must return two integers, (bid_offset, ask_offset)")
+        return memory, quotes_from_offsets(view, *offsets)

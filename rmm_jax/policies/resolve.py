@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from rmm_jax.config.loading import PACKAGE, as_config
 from rmm_jax.config.names import number_or_nan, parse_offsets
 from rmm_jax.config.schema import Config
-from rmm_jax.maker.view import full_sensor, view_shape
+from rmm_jax.maker.misreading import careful_reading, computes_an_index_of_depths, how_to_see_deeper
+from rmm_jax.maker.view import View, full_sensor, view_shape
+from rmm_jax.markets.ladder import for_every_order
 from rmm_jax.policies import baselines
 from rmm_jax.policies.policy import Policy, offset_policy, too_few_orders
 from rmm_jax.support.errors import InputError, suggestion
@@ -107,6 +108,7 @@ def named_policies(policies: Policies, config: Config) -> dict[str, Policy]:
         needed = getattr(named[label].act, "orders", 1)
         if needed > config.maker.orders:
             raise InputError(too_few_orders(label, needed, config.maker.orders))
+        _try(label, named[label], config)
     if not named:
         raise InputError("give at least one policy")
     return named
@@ -122,24 +124,33 @@ def _resolve(name: str, config: Config) -> Policy:
         sys.path.append(str(Path.cwd()))
     try:
         found = getattr(importlib.import_module(module), attribute)
-        if isinstance(found, Policy):
-            return found
-        policy = offset_policy(found, full_sensor(config))
-        _try_offsets(found, config)
     except Exception as error:  # whatever the user's own code raises
-        reason = f"{type(error).__name__}: {error}".splitlines()[0]
-        raise InputError(f"cannot use the policy {name!r}: {reason}") from error
-    return policy
+        raise _unusable(name, error) from error
+    return found if isinstance(found, Policy) else offset_policy(found, full_sensor(config))
 
 
-def _try_offsets(function: Any, config: Config) -> None:
-    offsets = jax.eval_shape(
-        lambda view, key: [jnp.asarray(x) for x in function(view, key)],
-        view_shape(full_sensor(config), config.maker.orders),
-        np.zeros(2, np.uint32),
-    )
-    if len(offsets) != 2 or any(jnp.issubdtype(x.dtype, jnp.floating) for x in offsets):
-        raise TypeError("it must return two integers, (bid_offset, ask_offset)")
-    if any(x.ndim > 1 or not 1 <= x.size <= config.maker.orders for x in offsets):
-        most = config.maker.orders
-        raise TypeError(f"it must return two integers, or arrays of at most maker.orders = {most}")
+def _try(name: str, policy: Policy, config: Config) -> None:
+    """Trace one decision, so that a fault is named before any long work."""
+    shape = view_shape(policy.sensor, config.maker.orders)
+
+    def decide(view: View) -> Any:
+        params, memory = jax.tree.map(jnp.asarray, (policy.params, policy.memory))
+        with careful_reading(view):
+            _, quotes = policy.act(params, memory, view, jnp.zeros(2, jnp.uint32))
+        return for_every_order(quotes, config.maker.orders)
+
+    try:
+        unchecked = computes_an_index_of_depths(decide, shape)
+    except Exception as error:  # whatever the user's own code raises
+        raise _unusable(name, error) from error
+    if unchecked:
+        _log.warning(
+            "%s reads depths at an index that it computes, and past the end that gives the last "
+            "level. %s",
+            *(name, how_to_see_deeper(shape)),
+        )
+
+
+def _unusable(name: str, error: Exception) -> InputError:
+    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+    return InputError(f"cannot use the policy {name!r}: {kind}{error}".splitlines()[0])

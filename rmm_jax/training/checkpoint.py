@@ -37,9 +37,10 @@ class Checkpoint(NamedTuple):
 
     def restore(self, like: _T) -> _T:
         """NumPy arrays in the structure and shapes of `like`."""
+        arrays = {"actors-env-misquoted": np.zeros_like(self.arrays["actors-action"])} | self.arrays
         try:
             leaves = [
-                np.asarray(self.arrays[name], leaf.dtype).reshape(leaf.shape)
+                np.asarray(arrays[name], leaf.dtype).reshape(leaf.shape)
                 for name, leaf in _by_name(like).items()
             ]
         except (KeyError, ValueError) as error:

@@ -1,0 +1,52 @@
+"""Catching users' code as it reads what a view does not hold."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+from jax._src.config import check_static_indices
+from jax.extend.core import Literal
+
+from rmm_jax.maker.view import View
+from rmm_jax.support.errors import InputError
+
+
+@contextmanager
+def careful_reading(view: View) -> Iterator[None]:
+    """JAX gives the last entry for an index past the end, and None's errors name no remedy."""
+    try:
+        with check_static_indices(True):
+            yield
+    except IndexError as error:
+        raise InputError(f"{error}. {how_to_see_deeper(view)}") from error
+    except (AttributeError, TypeError) as error:
+        if view.recent is not None or "NoneType" not in str(error):
+            raise
+        raise InputError(
+            f"{error}. view.recent is None unless it is asked for: give the policy "
+            "sensor=Sensor(belief_model(), recent=True), or a stage the feature group 'recent'"
+        ) from error
+
+
+def how_to_see_deeper(view: View) -> str:
+    return (
+        f"A view's depths end at depths[{view.bid.depths.shape[0] - 1}]; for more, raise "
+        "agent.depth, or give the policy a Sensor(depth=...)"
+    )
+
+
+def computes_an_index_of_depths(function: Callable[[View], Any], view: View) -> bool:
+    """Such an index cannot be checked until the episode runs."""
+    program = jax.make_jaxpr(function)(view).jaxpr
+    traced = jax.tree.unflatten(jax.tree.structure(view), program.invars)
+    varying = set(program.invars)
+    for step in program.eqns:
+        inputs = [None if isinstance(var, Literal) else var for var in step.invars]
+        looks_up = step.primitive.name in ("dynamic_slice", "gather")
+        if looks_up and inputs[0] in (traced.bid.depths, traced.ask.depths):  # noqa: SIM102
+            if not varying.isdisjoint(inputs[1:]):
+                return True
+        if not varying.isdisjoint(inputs):
+            varying.update(step.outvars)
+    return False
