@@ -97,3 +97,15 @@ def test_the_training_step_runs_in_any_market(params):
 
     metrics = train(setup)
     assert metrics.episodes.sum() > 0 and np.isfinite(metrics.learning.loss).all()
+
+
+@pytest.mark.parametrize("orders", [1, 3])
+def test_64_bit_mode_changes_no_episode(orders, params):
+    def play():
+        policy = rmm.load_policy("glft:1e-3", rmm.load_config("default", {"maker.orders": orders}))
+        jax.eval_shape(lambda: rmm.step(rmm.reset(0, params), (0, 10**6), params))
+        return rmm.jit(rmm.rollout)(policy, params, 0)
+
+    with jax.enable_x64():
+        wide = play()
+    assert np.allclose(wide, play())

@@ -17,6 +17,7 @@ from rmm_jax.markets.interface import FAR, Happening, Quotes, Scenario, SideView
 from rmm_jax.markets.ladder import each
 from rmm_jax.markets.queue import HONEST_FILLS, Levels, Message, Order
 from rmm_jax.support.backends import materialise
+from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.draws import Stream, Words, draw, uniform
 from rmm_jax.support.trees import select
 
@@ -81,6 +82,7 @@ class Fitted:
         orders = queue.requoted(state.orders, quotes, room, book, self.lot, now)
         return state._replace(orders=select(enabled, orders, state.orders))
 
+    @in_32_bits  # or JAX's 64-bit mode would widen the state, and change the draws
     def step(self, state: State, key: Words, timing: Timing) -> tuple[State, Happening]:
         """The next event, unless the maker's quotes arrive or its decision falls due before it."""
         moved, move, fills, begins = self.next_event(state, key)
