@@ -14,7 +14,7 @@ from rmm_jax.calibration.regimes import fit_regimes
 from rmm_jax.calibration.scorecard import Scorecard, score
 from rmm_jax.calibration.split import EPISODE_SECONDS, Split
 from rmm_jax.calibration.stock import decision_seconds, rounded, stock_settings
-from rmm_jax.config.loading import save_config, with_settings
+from rmm_jax.config.loading import with_settings
 from rmm_jax.config.schema import BACKTEST_DELAY, STAGES, Config
 from rmm_jax.data.tape import clock
 from rmm_jax.markets.fitted.store import save_model
@@ -26,10 +26,10 @@ _log = logging.getLogger(__name__)
 
 
 def calibrate_market(
-    split: Split, base: Config, out: Path, seed: int, progress: Progress
+    split: Split, base: Config, folder: Path, seed: int, progress: Progress
 ) -> tuple[Config, Scorecard]:
-    """Writes the configuration `out` and its model. Only the scorecard sees held-out data."""
-    tape, folder = joined(split.fitted), out.with_suffix(".market")
+    """Writes the model to `folder`. Only the scorecard sees held-out data."""
+    tape = joined(split.fitted)
     estimates = split.summary.estimates()
     regimes = None if split.summary.rounded else fit_regimes(split.summary.signs)
     simple = stock_settings(
@@ -58,7 +58,6 @@ def calibrate_market(
     }
     config = with_settings(base, settings | _maker(base, tape, int(model.usual_size)))
     config = with_settings(config, _learning(config, split.fitted))
-    save_config(out, config)
 
     their_regimes = {key: value for key, value in simple.items() if key.startswith("regimes.")}
     flow = simple["B.flows"][0] if their_regimes else "stationary"

@@ -13,7 +13,7 @@ from rmm_jax.config.checks import require_whole
 from rmm_jax.config.loading import save_config, with_settings
 from rmm_jax.config.schema import MAX_SEED
 from rmm_jax.support.errors import InputError
-from rmm_jax.support.files import require_writable_file
+from rmm_jax.support.files import require_writable_file, staged
 from rmm_jax.support.plotting import save_figure
 
 _GLFT = {"A": "fills a second", "kappa": "per tick", "sigma": "ticks per root second"}
@@ -54,10 +54,11 @@ def run_stock(arguments: argparse.Namespace) -> None:
     if out is not None:
         settings = stock_settings(base, estimates, regimes, progress)
         config = with_settings(base, settings | {"market.seen": tape.spans})
-        save_config(out, config)
         document["fit"], figure = model_fit(tape, config, estimates["lot_size"])
         document |= {"config": str(out), "figure": str(out.with_suffix(".fit.png"))}
-        save_figure(figure, out.with_suffix(".fit.png"))
+        with staged(out.parent) as stage:
+            save_config(stage / out.name, config, out.parent)
+            save_figure(figure, stage / out.with_suffix(".fit.png").name)
     (print_json if arguments.json else _describe)(document)
 
 

@@ -11,7 +11,7 @@ from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.resolve import named_policies
 from rmm_jax.support import devices
 from rmm_jax.support.errors import InputError
-from rmm_jax.support.files import require_writable, write_csv
+from rmm_jax.support.files import require_writable, staged, write_csv
 
 
 def run_compare(arguments: argparse.Namespace) -> None:
@@ -33,8 +33,9 @@ def run_compare(arguments: argparse.Namespace) -> None:
         from rmm_jax.evaluation.plots import comparison_figure
         from rmm_jax.support.plotting import save_figure
 
-        write_csv(arguments.out / "episodes.csv", comparison.rows())
-        save_figure(comparison_figure(comparison), arguments.out / "comparison.png")
+        with staged(arguments.out) as stage:
+            write_csv(stage / "episodes.csv", comparison.rows())
+            save_figure(comparison_figure(comparison), stage / "comparison.png")
 
 
 def run_sweep(arguments: argparse.Namespace) -> None:
@@ -57,8 +58,9 @@ def run_sweep(arguments: argparse.Namespace) -> None:
 
         figure, (axes,) = new_figure(height=4.2)
         draw_sweep(axes, rows, variable)
-        write_csv(arguments.out / "sweep.csv", rows)
-        save_figure(figure, arguments.out / "sweep.png")
+        with staged(arguments.out) as stage:
+            write_csv(stage / "sweep.csv", rows)
+            save_figure(figure, stage / "sweep.png")
 
 
 def run_paper(arguments: argparse.Namespace) -> None:

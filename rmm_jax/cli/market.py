@@ -6,10 +6,11 @@ from rmm_jax.calibration.market import calibrate_market
 from rmm_jax.calibration.split import read_split
 from rmm_jax.cli.output import print_json, print_table, print_text, progress
 from rmm_jax.config.checks import require_whole
+from rmm_jax.config.loading import save_config, with_settings
 from rmm_jax.config.schema import MAX_SEED
 from rmm_jax.reports.scorecard import render, verdict_table
 from rmm_jax.support.errors import InputError
-from rmm_jax.support.files import require_writable_file, write_atomically
+from rmm_jax.support.files import require_writable_file, staged, write_atomically
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -25,8 +26,12 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(f"--out names the configuration, so call it {out.with_suffix('.toml')}")
     times = (arguments.start, arguments.end, arguments.until)
     split = read_split(arguments.paths, base.market.tick_size, arguments.symbol, times, progress)
-    config, card = calibrate_market(split, base, out, arguments.seed, progress)
-    write_atomically(files["scorecard"], render(card, split, config))
+    with staged(out.parent) as stage:
+        model = stage / files["model"].name
+        config, card = calibrate_market(split, base, model, arguments.seed, progress)
+        config = with_settings(config, {"market.model": str(files["model"])})
+        save_config(stage / out.name, config, out.parent)
+        write_atomically(stage / files["scorecard"].name, render(card, split, config))
     if arguments.json:
         print_json(card.summary() | {name: str(path) for name, path in files.items()})
         return

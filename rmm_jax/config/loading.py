@@ -40,8 +40,8 @@ def as_config(config: Config | str | Path | None) -> Config:
     return config if isinstance(config, Config) else load_config(config or "default")
 
 
-def save_config(path: Path, config: Config) -> None:
-    """A file that stands alone: everything in which `config` differs from `default`."""
+def save_config(path: Path, config: Config, home: Path | None = None) -> None:
+    """Everything in which `config` differs from `default`. The file may move on to `home`."""
     usual = asdict(load_config())
     tables = {
         table: {name: value for name, value in settings.items() if value != usual[table][name]}
@@ -51,7 +51,7 @@ def save_config(path: Path, config: Config) -> None:
         table, name = key.split(".")
         if name in tables[table]:
             tables[table][name] = _each_path(
-                tables[table][name], lambda p: _seen_from(path.parent, p)
+                tables[table][name], lambda p: _seen_from(home or path.parent, p)
             )
     document = {"format_version": FORMAT_VERSION, "extends": "default"}
     write_atomically(path, tomli_w.dumps(document | {name: t for name, t in tables.items() if t}))

@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from rmm_jax import __version__
 from rmm_jax.data.tape import clock
 from rmm_jax.evaluation import statistics
-from rmm_jax.evaluation.backtest import HONEST, Backtest
+from rmm_jax.evaluation.backtest import HONEST, Backtest, coverage
 from rmm_jax.evaluation.ledger import MARKOUT_SECONDS, PARTS, Ledger
 from rmm_jax.evaluation.tables import Table, backtest_table, money, pair_table
 from rmm_jax.reports import page
-from rmm_jax.support.files import write_atomically, write_csv
+from rmm_jax.support.files import staged, write_atomically, write_csv
 from rmm_jax.support.plotting import image, legend, new_figure, styles
 
 _BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
@@ -26,10 +26,11 @@ _FLATTERY = (
 
 
 def write_report(result: Backtest, out: Path) -> None:
-    write_csv(out / "episodes.csv", result.rows())
     columns = ["policy", *next(iter(result.ledgers.values())).fills]
-    write_csv(out / "fills.csv", result.fill_rows(), columns)
-    write_atomically(out / "report.html", _render(result))
+    with staged(out) as stage:
+        write_csv(stage / "episodes.csv", result.rows())
+        write_csv(stage / "fills.csv", result.fill_rows(), columns)
+        write_atomically(stage / "report.html", _render(result))
 
 
 def _render(result: Backtest) -> str:
@@ -87,6 +88,7 @@ def _render(result: Backtest) -> str:
         ]
     parts += [
         page.heading("The data"),
+        page.paragraph(f"The backtest {coverage(result.days)}."),
         page.table("Days", [_day(day) for day in result.days]),
         page.paragraph(
             "The tape never reacts to the maker, and a position larger than the best quote would "
@@ -125,9 +127,10 @@ def _flattered(result: Backtest) -> Table:
                     "policy": name * (rule == HONEST),
                     "rules": rule,
                     "total PnL": money(episodes["pnl"].sum()),
-                    "change": f"{change.sum():+,.2f} ± {money(error)}" * (rule != HONEST),
+                    "change": f"{money(change.sum(), sign='+')} ± {money(error)}"
+                    * (rule != HONEST),
                     "shares": f"{shares:,}",
-                    "ticks a share": f"{ticks / shares:+.2f}" if shares else "",
+                    "ticks a share": money(ticks / shares, sign="+") if shares else "",
                 }
             )
     return rows

@@ -7,8 +7,10 @@ import itertools
 import json
 import os
 import re
+import shutil
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +90,41 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """A folder to write in. Its files replace those of `folder` together, or not at all."""
+    require_writable(folder)
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
+        yield Path(scratch)
+        publish(Path(scratch), folder)
+
+
+def publish(stage: Path, folder: Path) -> None:
+    """Every old file leaves before any new one comes, so that not even a kill can mix them."""
+    names = [file.relative_to(stage) for file in sorted(stage.rglob("*")) if file.is_file()]
+    for name in names:
+        if (folder / name).is_dir():
+            raise InputError(
+                f"{folder / name} is a folder, and a file of that name is to be written"
+            )
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+    former = Path(tempfile.mkdtemp(prefix=".former-", dir=folder))
+    moves = [(folder / n, former / "-".join(n.parts)) for n in names if (folder / n).exists()]
+    moves += [(stage / name, folder / name) for name in names]
+    begun = []
+    try:
+        for source, target in moves:
+            begun.append((source, target))
+            source.replace(target)
+    except BaseException:
+        for source, target in reversed(begun):
+            if not source.exists():
+                target.replace(source)
+        former.rmdir()
+        raise
+    shutil.rmtree(former)
 
 
 def write_json(path: Path, document: Mapping[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """Running the studies, keeping each as it finishes."""
 
 import logging
+import shutil
 import time
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -27,6 +28,7 @@ from rmm_jax.reports.paper.page import Section, render
 from rmm_jax.support import hardware
 from rmm_jax.support.errors import InputError, suggestion
 from rmm_jax.support.files import (
+    publish,
     read_csv,
     read_json,
     require_writable,
@@ -65,6 +67,11 @@ def reproduce(lab: Lab, out: Path, only: Sequence[str] | None = None) -> list[di
         "policies": lab.checksums,
         "config": asdict(lab.config),
     }
+    # Studies gather here, where an interrupted run finds them, and the old report stays whole.
+    final, out = out, out / ".unfinished"
+    for name in STUDIES:
+        if _kept(out, name, setting) is None:
+            _start_from(final, out, name, setting)
     missing = [
         name for name in STUDIES if name in (only or STUDIES) and _kept(out, name, setting) is None
     ]
@@ -91,7 +98,32 @@ def reproduce(lab: Lab, out: Path, only: Sequence[str] | None = None) -> list[di
     ]
     write_csv(out / "claims.csv", claims)
     write_atomically(out / "report.html", render(lab, sections, out))
+    for name in STUDIES.keys() - {section.name for section in sections}:
+        for file in _files(final, name):  # of another run, and not in this report
+            (final / file).unlink(missing_ok=True)
+    publish(out, final)
+    shutil.rmtree(out)
     return claims
+
+
+def _start_from(final: Path, out: Path, name: str, setting: dict[str, Any]) -> None:
+    for file in _files(out, name):
+        (out / file).unlink(missing_ok=True)
+    for file in _files(final, name) if _kept(final, name, setting) else ():
+        if (final / file).exists():
+            write_atomically(out / file, (final / file).read_bytes())
+
+
+def _files(out: Path, name: str) -> list[str]:
+    """All that a finished study has left, its marker last."""
+    marker = f"finished/{name}.json"
+    if not (out / marker).exists():
+        return []
+    tables = [
+        f"{Path(table).name}.csv" for table in read_json(out / marker, FORMAT_VERSION)["tables"]
+    ]
+    plots = [f"{plot.name}.{suffix}" for plot in STUDIES[name].PLOTS for suffix in ("png", "pdf")]
+    return [*tables, *plots, marker]
 
 
 def _run(lab: Lab, out: Path, name: str, setting: dict[str, Any]) -> None:
@@ -122,8 +154,5 @@ def _kept(out: Path, name: str, setting: dict[str, Any]) -> dict[str, Any] | Non
     if not marker.exists():
         return None
     notes = read_json(marker, FORMAT_VERSION)
-    files = [f"{table}.csv" for table in notes["tables"]] + [
-        f"{plot.name}.png" for plot in STUDIES[name].PLOTS
-    ]
-    whole = all((out / file).exists() for file in files)
+    whole = all((out / file).exists() for file in _files(out, name))
     return notes if whole and not differences(setting, notes["setting"]) else None
