@@ -30,7 +30,9 @@ def write_day(sample, path, count):
     records = np.append(records[:1], records)
     records["action"][0] = b"R"
     copies, elapsed = -(-count // len(records)), np.maximum(records["ts_recv"], OPEN) - OPEN
-    head = dbn.Metadata("GLBX.MDP3", OPEN, dbn.SType.RAW_SYMBOL, dbn.SType.INSTRUMENT_ID, "mbo")
+    head = dbn.Metadata(
+        "GLBX.MDP3", OPEN, dbn.SType.RAW_SYMBOL, dbn.SType.INSTRUMENT_ID, dbn.Schema.MBO
+    )
     with zstd.open(path, "wb") as file:
         file.write(head.encode())
         for copy in range(copies):

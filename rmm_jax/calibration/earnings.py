@@ -15,7 +15,8 @@ from rmm_jax.policies.resolve import load_policy
 from rmm_jax.support.draws import Purpose
 from rmm_jax.support.progress import Progress
 
-_EPISODES = 256
+_MOST_EPISODES, _FEWEST_EPISODES = 256, 16
+_EVENTS = 2**20  # for each policy. A busy market gets fewer episodes, each of which tells more.
 
 
 class Earnings(NamedTuple):
@@ -49,13 +50,23 @@ def in_a_market(
 ) -> dict[str, Earnings]:
     events, earned = max(round(EPISODE_SECONDS * events_a_second), 1), {}
     params = env_params(config, flow, events=events, reward=None)
-    with progress(f"playing in the {config.market.kind} market", len(names), "policies") as advance:
+    episodes = int(
+        np.clip(2 ** np.floor(np.log2(_EVENTS / events)), _FEWEST_EPISODES, _MOST_EPISODES)
+    )
+    title = f"playing in the {config.market.kind} market"
+    with progress(title, len(names) * episodes * events, "events") as advance:
         for name in names:
             policy = load_policy(name, config)
-            result = run_episodes(policy, params, _EPISODES, purpose=Purpose.CALIBRATION).result
+            result = run_episodes(
+                policy,
+                params,
+                episodes,
+                purpose=Purpose.CALIBRATION,
+                on_events=advance,
+                lanes=episodes,
+            ).result
             stretch = EPISODE_SECONDS / result.seconds.mean(dtype=float)
             earned[name] = Earnings.of(stretch * result.pnl, stretch * result.fills)
-            advance(1)
     return earned
 
 

@@ -61,7 +61,7 @@ def xla_options(*, whole_loops: bool = False, hasty: bool = False) -> dict[str, 
 
 
 def in_32_bits(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Run or trace a function with JAX's 64-bit mode off, so that its results never depend on it."""
+    """Run or trace a function with JAX's 64-bit mode off, so that no result depends on it."""
 
     @functools.wraps(function)
     def wrapped(*arguments: _P.args, **keywords: _P.kwargs) -> _T:

@@ -67,7 +67,7 @@ def pieces(tape: Tape, windows: Windows, maker: Maker) -> Iterator[Piece]:
             f"an episode of {tape.label} would hold {(last - first).max():,} events, and with "
             f"this many levels the limit is {MAX_CELLS // width:,}; shorten it"
         )
-    group = last * width // _PIECE_CELLS
+    group = first * width // _PIECE_CELLS
     group += np.arange(len(starts)) * math.ceil(decisions) // _PIECE_DECISIONS
     for own in np.split(starts, np.flatnonzero(np.diff(group)) + 1) if len(starts) else ():
         yield _piece(tape, own, seconds)
