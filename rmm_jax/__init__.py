@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from rmm_jax.backtesting.recording import read_recording
+    from rmm_jax.backtesting.replay import backtest_episode
+    from rmm_jax.backtesting.run import backtest
     from rmm_jax.config.loading import load_config
     from rmm_jax.config.names import HOLD, WITHDRAW
     from rmm_jax.env.episode import observe, reset, step
     from rmm_jax.env.params import env_params
-    from rmm_jax.env.tape import read_recording
-    from rmm_jax.evaluation.backtest import backtest
     from rmm_jax.evaluation.compare import compare
-    from rmm_jax.evaluation.replay import backtest_episode
     from rmm_jax.evaluation.rollout import rollout
     from rmm_jax.learning.bandit import bandit_sample, bandit_update, bandit_weights, new_bandit
     from rmm_jax.learning.c51 import c51_loss
@@ -99,10 +99,10 @@ _NAMES = {
     "config.names": "HOLD WITHDRAW",
     "env.episode": "observe reset step",
     "env.params": "env_params",
-    "env.tape": "read_recording",
-    "evaluation.backtest": "backtest",
+    "backtesting.recording": "read_recording",
+    "backtesting.run": "backtest",
     "evaluation.compare": "compare",
-    "evaluation.replay": "backtest_episode",
+    "backtesting.replay": "backtest_episode",
     "evaluation.rollout": "rollout",
     "learning.bandit": "bandit_sample bandit_update bandit_weights new_bandit",
     "learning.c51": "c51_loss",

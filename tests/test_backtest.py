@@ -14,9 +14,9 @@ from plain_tape import ASK, BID, SECOND, TEN, Flow, PlainMaker, random_flow
 import rmm_jax as rmm
 from rmm_jax.adapters.gymnasium import MarketMakingEnv
 from rmm_jax.adapters.gymnax import MarketMaking
+from rmm_jax.backtesting import replay
 from rmm_jax.data.days import read_days
 from rmm_jax.data.tape import Kind
-from rmm_jax.evaluation import replay
 from rmm_jax.evaluation.statistics import effective_count
 from rmm_jax.support import jax_0_10
 from rmm_jax.support.files import read_csv

@@ -12,11 +12,10 @@ from conftest import DATA, ROOT
 
 import rmm_jax as rmm
 
-ORDER = """support config data markets maker env policies closed_form evaluation learning training
-calibration reports adapters cli""".split()  # noqa: SIM905
+ORDER = """support config data markets maker env policies closed_form evaluation backtesting learning
+training calibration reports adapters cli""".split()  # noqa: SIM905
 # Where a particular market is built or fitted. Everywhere else knows only the interface.
-MAY_NAME_A_MARKET = ("markets/", "env/tape", "calibration/", "evaluation/backtest")
-MAY_NAME_A_MARKET += ("evaluation/ledger", "evaluation/familiarity")
+MAY_NAME_A_MARKET = ("markets/", "calibration/", "backtesting/")
 
 
 def imports():

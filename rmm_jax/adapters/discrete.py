@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 from jax import Array
 
+from rmm_jax.backtesting.recording import Recording
 from rmm_jax.config.loading import as_config
 from rmm_jax.config.schema import Config
 from rmm_jax.env import episode as env
 from rmm_jax.env.params import EnvParams
-from rmm_jax.env.tape import Recording
 from rmm_jax.evaluation.rollout import result
 from rmm_jax.learning.setup import Parts, training_setup
 from rmm_jax.policies.agent import Agent

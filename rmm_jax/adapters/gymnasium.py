@@ -10,10 +10,10 @@ from gymnasium.vector.utils import batch_space
 from jax import Array
 
 from rmm_jax.adapters.discrete import Task, make_task
+from rmm_jax.backtesting.recording import Recording
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.schema import Config
 from rmm_jax.env import episode as env
-from rmm_jax.env.tape import Recording
 from rmm_jax.learning.setup import Parts
 from rmm_jax.support import compiler
 from rmm_jax.support.errors import InputError

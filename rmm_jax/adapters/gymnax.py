@@ -10,10 +10,10 @@ from gymnax.environments import environment, spaces
 from jax import Array
 
 from rmm_jax.adapters.discrete import make_task
+from rmm_jax.backtesting.recording import Recording
 from rmm_jax.config.schema import Config
 from rmm_jax.env import episode as env
 from rmm_jax.env.params import EnvParams
-from rmm_jax.env.tape import Recording
 from rmm_jax.learning.setup import Parts
 
 __all__ = ["MarketMaking", "Params", "State"]

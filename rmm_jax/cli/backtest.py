@@ -2,8 +2,8 @@
 
 import argparse
 
+from rmm_jax.backtesting.run import backtest
 from rmm_jax.cli.output import print_json, print_table, print_text, progress
-from rmm_jax.evaluation.backtest import backtest
 from rmm_jax.evaluation.tables import backtest_table, pair_table
 from rmm_jax.support.files import require_writable
 

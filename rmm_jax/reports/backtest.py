@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rmm_jax import __version__
+from rmm_jax.backtesting.ledger import MARKOUT_SECONDS, PARTS, Ledger
+from rmm_jax.backtesting.run import HONEST, Backtest, coverage
 from rmm_jax.data.tape import clock
 from rmm_jax.evaluation import statistics
-from rmm_jax.evaluation.backtest import HONEST, Backtest, coverage
-from rmm_jax.evaluation.ledger import MARKOUT_SECONDS, PARTS, Ledger
 from rmm_jax.evaluation.tables import Table, backtest_table, money, pair_table
 from rmm_jax.reports import page
 from rmm_jax.support.files import staged, write_atomically, write_csv

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmm_jax.backtesting.replay import Steps
 from rmm_jax.config.schema import Config
 from rmm_jax.data.tape import SECOND, Tape, last_true
-from rmm_jax.evaluation.replay import Steps
 from rmm_jax.markets.recorded.windows import Piece
 
 MARKOUT_SECONDS = (0.01, 0.1, 1.0, 10.0, 60.0)

@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
+from rmm_jax.backtesting.familiarity import warn_if_seen, warn_if_unfamiliar
+from rmm_jax.backtesting.ledger import PARTS, Columns, Ledger, Mids, draw_up, joined
+from rmm_jax.backtesting.recording import Recording, tape_config
+from rmm_jax.backtesting.replay import run_steps
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.loading import with_settings
 from rmm_jax.config.schema import MAX_SEED, Config
 from rmm_jax.data.days import Paths
 from rmm_jax.data.hours import Clock, Windows, checked_hours
 from rmm_jax.data.tape import SECOND, Kind, Tape, clock
-from rmm_jax.env.tape import Recording, tape_config
 from rmm_jax.evaluation import statistics
-from rmm_jax.evaluation.familiarity import warn_if_seen, warn_if_unfamiliar
-from rmm_jax.evaluation.ledger import PARTS, Columns, Ledger, Mids, draw_up, joined
-from rmm_jax.evaluation.replay import run_steps
 from rmm_jax.markets.queue import Flattery
 from rmm_jax.markets.recorded.days import days_with_windows
 from rmm_jax.markets.recorded.windows import Piece, pieces

@@ -1,0 +1,1 @@
+"""Policies on recorded order flow: days, windows, replay, accounts and results."""
