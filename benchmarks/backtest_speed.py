@@ -20,8 +20,8 @@ import polars as pl
 
 import rmm_jax as rmm
 from rmm_jax.cli.output import print_table, start_logging
-from rmm_jax.data import sources
 from rmm_jax.data.databento.records import read_records
+from rmm_jax.data.sources import Source
 from rmm_jax.data.tape import DAY, SECOND
 from rmm_jax.support import hardware
 
@@ -39,11 +39,11 @@ def timed(program, *arguments):
 
 
 def peer(path, python):
-    records = pl.concat(read_records(sources.find(path)[0], lambda _: None))
+    records = pl.concat(read_records(Source(path, "", 0, path), lambda _: None))
     start = records["ts_recv"][-1] // (DAY * SECOND) * DAY * SECOND + START * SECOND
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "records.npz"
-        np.savez(file, **{name: np.array(records[name].to_list()) for name in records.columns})
+        np.savez(file, **{name: records[name].to_numpy() for name in records.columns[:-1]})
         words = [
             python,
             Path(__file__).with_name("hftbacktest_peer.py"),

@@ -21,9 +21,11 @@ def events_of(records):
     sides = {"B": hft.BUY_EVENT, "A": hft.SELL_EVENT, "N": 0}
     events = np.zeros(len(records["action"]), hft.event_dtype)
     pairs = zip(records["action"], records["side"], strict=True)
-    events["ev"] = [kinds[a] | sides[s] | hft.EXCH_EVENT | hft.LOCAL_EVENT for a, s in pairs]
+    events["ev"] = [
+        kinds[chr(a)] | sides[chr(s)] | hft.EXCH_EVENT | hft.LOCAL_EVENT for a, s in pairs
+    ]
     events["exch_ts"] = events["local_ts"] = records["ts_recv"]
-    events["px"], events["qty"] = records["price"] / 1e9, records["size"]
+    events["px"], events["qty"] = records["price"], records["size"]
     events["order_id"], events["ival"] = records["order_id"], records["flags"]
     return events
 

@@ -15,15 +15,14 @@ if TYPE_CHECKING:
     from rmm_jax.backtesting.run import backtest
     from rmm_jax.config.loading import load_config
     from rmm_jax.config.names import HOLD, WITHDRAW
+    from rmm_jax.env.build import env_params
     from rmm_jax.env.episode import observe, reset, step
-    from rmm_jax.env.params import env_params
     from rmm_jax.evaluation.compare import compare
     from rmm_jax.evaluation.rollout import rollout
     from rmm_jax.learning.bandit import bandit_sample, bandit_update, bandit_weights, new_bandit
     from rmm_jax.learning.c51 import c51_loss
     from rmm_jax.learning.setup import Parts, training_setup
     from rmm_jax.learning.step import train_init, train_step
-    from rmm_jax.maker.account import default_reward
     from rmm_jax.maker.belief import (
         belief_model,
         belief_step,
@@ -33,8 +32,11 @@ if TYPE_CHECKING:
         run_lengths_step,
         run_lengths_summary,
     )
+    from rmm_jax.maker.observer import Observer
     from rmm_jax.maker.quoting import quotes_from_offsets
-    from rmm_jax.maker.view import Sensor, View
+    from rmm_jax.maker.rewards import Reward, default_reward
+    from rmm_jax.maker.sensor import Sensor
+    from rmm_jax.maker.view import View
     from rmm_jax.markets.flows import make_flow, schedule
     from rmm_jax.markets.interface import Quotes
     from rmm_jax.markets.santa_fe.book import Event, book_step, new_book
@@ -50,9 +52,11 @@ __all__ = [
     "WITHDRAW",
     "Event",
     "InputError",
+    "Observer",
     "Parts",
     "Policy",
     "Quotes",
+    "Reward",
     "Sensor",
     "View",
     "backtest",
@@ -98,7 +102,7 @@ _NAMES = {
     "config.loading": "load_config",
     "config.names": "HOLD WITHDRAW",
     "env.episode": "observe reset step",
-    "env.params": "env_params",
+    "env.build": "env_params",
     "backtesting.recording": "read_recording",
     "backtesting.run": "backtest",
     "evaluation.compare": "compare",
@@ -108,11 +112,13 @@ _NAMES = {
     "learning.c51": "c51_loss",
     "learning.setup": "Parts training_setup",
     "learning.step": "train_init train_step",
-    "maker.account": "default_reward",
+    "maker.observer": "Observer",
+    "maker.rewards": "Reward default_reward",
     "maker.belief": "belief_model belief_step belief_summary new_belief"
     " new_run_lengths run_lengths_step run_lengths_summary",
     "maker.quoting": "quotes_from_offsets",
-    "maker.view": "Sensor View",
+    "maker.sensor": "Sensor",
+    "maker.view": "View",
     "markets.flows": "make_flow schedule",
     "markets.interface": "Quotes",
     "markets.santa_fe.book": "Event book_step new_book",

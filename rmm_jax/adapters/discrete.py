@@ -47,6 +47,6 @@ def make_task(
     # The recording's own settings are the maker's terms: its clock, delay, lot and cap.
     settings = replace(recording.config, reward=config.reward)
     params = replace(recording, config=settings).params(
-        discount=config.stage(stage).discount, reward=setup.env.reward
+        discount=config.stage(stage).discount, reward=setup.env.objective.reward
     )
     return Task(setup.plan.agent, replace(params, sensor=setup.env.sensor))

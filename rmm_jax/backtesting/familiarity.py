@@ -11,7 +11,7 @@ from rmm_jax.config import schema
 from rmm_jax.data.identity import overlap
 from rmm_jax.data.tape import ASK, BID, Tape, clock
 from rmm_jax.env import episode as env
-from rmm_jax.env.params import env_params
+from rmm_jax.env.build import env_params
 from rmm_jax.markets.recorded.windows import Piece
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support import compiler
@@ -24,7 +24,7 @@ _log = logging.getLogger(__name__)
 
 
 def warn_if_unfamiliar(name: str, policy: Policy, piece: Piece, maker: schema.Maker) -> None:
-    home = getattr(policy.act, "home", None)
+    home = policy.origin.market
     try:
         books = None if home is None else _books(home, maker.lot_size)
     except InputError:  # the files of its market are not at hand
@@ -48,7 +48,7 @@ def warn_if_unfamiliar(name: str, policy: Policy, piece: Piece, maker: schema.Ma
 
 def warn_if_seen(name: str, policy: Policy, tape: Tape, start: float, end: float) -> str:
     """Gives the warning, if the policy came from some of these hours of the tape."""
-    home = getattr(policy.act, "home", None)
+    home = policy.origin.market
     shared = None if home is None else overlap(home.seen, tape, start, end)
     if shared is None:
         return ""

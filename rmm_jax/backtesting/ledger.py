@@ -1,13 +1,16 @@
-"""From what a policy did on a tape to its accounts, counted in whole ticks and shares."""
+"""From a policy's logbook to tables of episodes and fills. All money is the account's own."""
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from rmm_jax.backtesting.replay import Steps
+from rmm_jax.backtesting.replay import Entry
 from rmm_jax.config.schema import Config
 from rmm_jax.data.tape import SECOND, Tape, last_true
+from rmm_jax.maker.account import Fees, marked
 from rmm_jax.markets.recorded.windows import Piece
+from rmm_jax.support.wide import real
 
 MARKOUT_SECONDS = (0.01, 0.1, 1.0, 10.0, 60.0)
 PARTS = ("spread", "adverse_selection", "fees", "closing")  # which add up to the PnL
@@ -36,23 +39,119 @@ class Mids:
         return np.where(times <= self._time[-1], self._best[rows].sum(axis=-1), np.nan)
 
 
-def draw_up(steps: Steps, piece: Piece, mids: Mids, config: Config) -> Ledger:
-    times, moments = piece.times(config.maker), piece.moments(config.maker)
-    busy = np.flatnonzero(steps.event | steps.arrives | steps.due)
-    steps = Steps(*(column[busy] for column in steps))
-    ends = np.flatnonzero(steps.event & steps.due) + 1
-    accounts = []
-    for window, (first, last) in enumerate(zip([0, *ends], ends, strict=False)):
-        own = Steps(*(column[first:last].astype(np.int64) for column in steps))
-        recorded = (own.event > 0) & (own.due == 0)
-        cursor = moments.decision[window, 0] + np.cumsum(recorded)
-        cursor[-1] = piece.closing[window]
-        # A step may hold an event and then an arrival. Its time is that of the later.
-        time = np.empty(len(cursor), np.int64)
-        time[recorded] = piece.time[cursor[recorded] - 1]
-        time[own.arrives > 0], time[own.due > 0] = times[1:, window]
-        accounts.append(_episode(own, cursor, time, int(piece.starts[window]), piece, mids, config))
-    return joined(accounts)
+class Bookkeeper:
+    """Draws up the ledger of any policy on one piece of a tape."""
+
+    def __init__(self, piece: Piece, mids: Mids, config: Config) -> None:
+        self._piece, self._mids, self._config = piece, mids, config
+        self._fees, self._tick = Fees.of(config.maker), config.market.tick_size
+        self._arrival_times = piece.times(config.maker)[1]
+        self._arrivals, moments = piece.arrivals(config.maker).cursor, piece.moments(config.maker)
+        self._first, self._last = moments.decision[:, 0], moments.end[:, -1]
+        self.events = int(np.sum(self._last - self._first))
+        self._twice_mid = piece.events.best_bid + piece.events.best_ask
+        # The windows and cursors at which the mid moves, and with it every open position.
+        cursors = 1 + np.flatnonzero(np.diff(self._twice_mid[: self._last[-1] + 1]))
+        windows = np.searchsorted(self._last, cursors)
+        self._moves = (
+            windows[cursors > self._first[windows]],
+            cursors[cursors > self._first[windows]],
+        )
+
+    def draw_up(self, log: Entry) -> Ledger:
+        piece, tick, windows = self._piece, self._tick, len(self._piece.starts)
+        final = jax.tree.map(lambda column: column[log.last > 0], log.account)
+        exit_spread = (piece.events.best_ask - piece.events.best_bid)[piece.closing]
+        worth, fees = marked(final, self._twice_mid[piece.closing]), -self._fees.paid(final)
+        closing = -self._fees.to_close(final.inventory, exit_spread)
+        pnl = worth + fees + closing
+
+        rows, orders = np.nonzero(log.fill)
+        fills, mid_before = self._fills(log, rows, orders)
+        spread = np.bincount(
+            log.window[rows], fills["shares"] * (mid_before - log.price[rows, orders]), windows
+        )
+        money = {
+            "pnl": pnl,
+            **dict(zip(PARTS, (spread, worth - spread, fees, closing), strict=True)),
+        }
+        events = self._last - self._first + 1  # the end counts as one
+        cursors = np.where(log.last, self._last[log.window] + 2, log.cursor)
+        held = _integral(log, cursors, np.abs(log.account.inventory)) / events
+        quoted = np.sum([np.any(side.live, axis=1) for side in log.orders], axis=0)
+        episodes = {
+            "start": piece.starts,
+            **{name: tick * ticks for name, ticks in (money | self._extremes(log, pnl)).items()},
+            "shares_traded": real(final.fills).astype(np.int64),
+            "fills": np.bincount(log.window[rows], minlength=windows),
+            "final_inventory": final.inventory.astype(np.int64),
+            "mean_abs_inventory": held / self._config.maker.lot_size,
+            "share_of_time_quoted": _integral(log, self._times(log), quoted)
+            / (2 * piece.seconds * SECOND),
+        }
+        return Ledger(episodes, fills, self._path(log, pnl))
+
+    def _times(self, log: Entry) -> np.ndarray:
+        """Of each entry. One may hold an event and then an arrival, and has the later's time."""
+        arrives = log.cursor == self._arrivals[log.window, log.decision]
+        event = np.append(0, self._piece.time)[np.minimum(log.cursor, len(self._piece.time))]
+        time = np.where(arrives, self._arrival_times[log.window, log.decision], event)
+        return np.where(
+            log.last, (self._piece.starts + self._piece.seconds)[log.window] * SECOND, time
+        )
+
+    def _at(self, log: Entry, windows: np.ndarray, cursors: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The PnL before closing, in ticks, and the inventory."""
+        rows = np.searchsorted(_key(log.window, log.cursor), _key(windows, cursors), "right") - 1
+        begun = (rows >= 0) & (log.window[rows] == windows)
+        account = jax.tree.map(lambda column: column[rows] * begun, log.account)
+        worth = marked(account, self._twice_mid[cursors]) - self._fees.paid(account)
+        return worth, account.inventory.astype(np.int64)
+
+    def _extremes(self, log: Entry, pnl: np.ndarray) -> Columns:
+        traded = log.fill.any(axis=1) | (log.last > 0)
+        points = np.append(_key(*self._moves), _key(log.window, log.cursor)[traded])
+        windows, cursors = np.divmod(np.sort(points, kind="stable"), 2**32)
+        paths = np.split(self._at(log, windows, cursors)[0], np.flatnonzero(np.diff(windows)) + 1)
+        extremes = []
+        for path, end in zip(paths, pnl, strict=True):
+            path = np.append(path, end)
+            peaks = np.maximum.accumulate(np.maximum(path, 0))
+            extremes.append((min(path.min(), 0), peaks[-1], np.max(peaks - path)))
+        return dict(
+            zip(("lowest_pnl", "highest_pnl", "drawdown"), np.transpose(extremes), strict=True)
+        )
+
+    def _fills(
+        self, log: Entry, rows: np.ndarray, orders: np.ndarray
+    ) -> tuple[Columns, np.ndarray]:
+        """The table, and the mid just before each fill in ticks."""
+        shares, price = log.fill[rows, orders].astype(np.int64), log.price[rows, orders]
+        event = log.cursor[rows] - 1
+        time, mid_before = self._piece.time[event], self._twice_mid[event] / 2
+        later = log.fill.sum(axis=1, keepdims=True) - np.cumsum(log.fill, axis=1)
+        fills = {
+            "start": self._piece.starts[log.window[rows]],
+            "time": time,
+            "shares": shares,
+            "price": self._tick * price,
+            "inventory": log.account.inventory[rows] - later[rows, orders],
+            "mid_before": self._tick * mid_before,
+        }
+        for seconds in MARKOUT_SECONDS:
+            mid = self._mids.at(time + round(seconds * SECOND)) / 2
+            fills[f"markout_{seconds:g}s"] = np.sign(shares) * (mid - price)
+        return fills, mid_before
+
+    def _path(self, log: Entry, pnl: np.ndarray) -> Columns:
+        piece = self._piece
+        looks = (
+            piece.starts[:, None] + piece.seconds * np.arange(1, _PATH_POINTS + 1) / _PATH_POINTS
+        )
+        cursors = np.searchsorted(piece.time, np.rint(looks * SECOND).astype(np.int64), "right")
+        worth, inventory = self._at(log, np.indices(looks.shape)[0], cursors)
+        worth[:, -1] = pnl
+        return {"time": looks, "pnl": self._tick * worth, "inventory": inventory}
 
 
 def joined(ledgers: list[Ledger]) -> Ledger:
@@ -64,63 +163,11 @@ def joined(ledgers: list[Ledger]) -> Ledger:
     )
 
 
-def _episode(
-    steps: Steps,
-    cursor: np.ndarray,
-    time: np.ndarray,
-    start: int,
-    piece: Piece,
-    mids: Mids,
-    config: Config,
-) -> Ledger:
-    tick, maker, book = config.market.tick_size, config.maker, piece.events
-    twice_mid = book.best_bid[cursor].astype(np.int64) + book.best_ask[cursor]
-    held = np.cumsum(steps.fill).reshape(steps.fill.shape)  # after each order's fill
-    inventory, volume = held[:, -1], np.cumsum(np.abs(steps.fill).sum(1))
-    twice_marked = inventory * twice_mid - 2 * np.cumsum(np.sum(steps.fill * steps.price, 1))
-    exit_spread = int(book.best_ask[cursor[-1]] - book.best_bid[cursor[-1]])
-    closing = -(exit_spread / 2 + maker.closing_cost) * abs(inventory[-1])
-    path = twice_marked / 2 - maker.fee * volume
-    path[-1] += closing
+def _key(windows: np.ndarray, cursors: np.ndarray) -> np.ndarray:
+    return np.asarray(windows.astype(np.int64) * 2**32 + cursors)
 
-    rows, orders = np.nonzero(steps.fill)
-    shares, price = steps.fill[rows, orders], steps.price[rows, orders]
-    filled = piece.time[cursor[rows] - 1]
-    mid_before = (book.best_bid[cursor[rows] - 1] + book.best_ask[cursor[rows] - 1]) / 2
-    spread = np.sum(shares * (mid_before - price))
-    parts = (spread, twice_marked[-1] / 2 - spread, -maker.fee * volume[-1], closing)
-    peaks = np.maximum.accumulate(np.maximum(path, 0))
-    money = dict(zip(PARTS, parts, strict=True)) | {
-        "lowest_pnl": min(path.min(), 0),
-        "highest_pnl": peaks[-1],
-        "drawdown": np.max(peaks - path),
-    }
-    quoted = np.sum(np.diff(time) * steps.quoted[:-1]) / (2 * piece.seconds * SECOND)
-    episode = {
-        "start": start,
-        "pnl": tick * path[-1],
-        **{name: tick * ticks for name, ticks in money.items()},
-        "shares_traded": volume[-1],
-        "fills": len(rows),
-        "final_inventory": inventory[-1],
-        "mean_abs_inventory": np.abs(inventory[steps.event > 0]).mean() / maker.lot_size,
-        "share_of_time_quoted": quoted,
-    }
-    fills = {
-        "start": np.full(len(rows), start),
-        "time": filled,
-        "shares": shares,
-        "price": tick * price,
-        "inventory": held[rows, orders],
-        "mid_before": tick * mid_before,
-    }
-    for seconds in MARKOUT_SECONDS:
-        later = mids.at(filled + round(seconds * SECOND)) / 2
-        fills[f"markout_{seconds:g}s"] = np.sign(shares) * (later - price)
-    looks = start + piece.seconds * np.arange(1, _PATH_POINTS + 1) / _PATH_POINTS
-    seen = np.maximum(np.searchsorted(time, np.rint(looks * SECOND), side="right") - 1, 0)
-    return Ledger(
-        {name: np.array([value]) for name, value in episode.items()},
-        fills,
-        {"time": looks[None], "pnl": tick * path[None, seen], "inventory": inventory[None, seen]},
-    )
+
+def _integral(log: Entry, clock: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each window, the sum of each entry's value times how long it stood on `clock`."""
+    stood = np.append(np.diff(clock), 0) * (log.last == 0)
+    return np.bincount(log.window, stood * np.asarray(values, float))

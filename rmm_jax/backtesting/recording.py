@@ -7,12 +7,14 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 
+from rmm_jax.config.checks import warn_of_idle_settings
 from rmm_jax.config.loading import as_config, with_settings
 from rmm_jax.config.schema import BACKTEST_DELAY, Config
 from rmm_jax.data.days import Paths
 from rmm_jax.data.hours import Clock, checked_hours
-from rmm_jax.env.params import EnvParams, RewardFunction, in_market
-from rmm_jax.maker.account import default_reward
+from rmm_jax.env.params import EnvParams, in_market
+from rmm_jax.maker.objective import AnyReward
+from rmm_jax.maker.rewards import default_reward
 from rmm_jax.markets.interface import FAR
 from rmm_jax.markets.queue import HONEST_FILLS, Flattery
 from rmm_jax.markets.recorded.days import read_pieces
@@ -38,7 +40,7 @@ class Recording:
         return sum(len(piece.starts) for piece in self.pieces)
 
     def params(
-        self, *, discount: float | None = None, reward: RewardFunction | None = default_reward
+        self, *, discount: float | None = None, reward: AnyReward = default_reward
     ) -> EnvParams:
         """For `reset`, `step`, `rollout` and `backtest_episode`."""
         market = jax.device_put(recorded_market(self.pieces, self.config.maker, self.flattery))
@@ -71,4 +73,6 @@ def tape_config(config: Config | str | Path | None) -> Config:
     """The presets have no delay, which would flatter a backtest that names no settings."""
     if config is None:
         return with_settings(as_config(None), BACKTEST_DELAY)
+    # The rule of cancellation also picks among the shipped policies.
+    warn_of_idle_settings(as_config(config), "recorded", unless=["market.cancellation"])
     return as_config(config)

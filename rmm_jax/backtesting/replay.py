@@ -1,7 +1,12 @@
-"""A policy playing the windows of a tape, as pure functions."""
+"""Policies playing the windows of a tape, as pure functions.
+
+A tape keeps no episode waiting for another, so events need no blocks here. A policy runs only at
+its decisions, and the loop over events stops only where there is something else to do.
+"""
 
 import functools
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,25 +18,41 @@ from jax.typing import ArrayLike
 
 from rmm_jax.env import episode as env
 from rmm_jax.env.params import EnvParams
-from rmm_jax.evaluation.rollout import Play, Result, begin, consult, rollout
-from rmm_jax.markets.interface import Scenario
+from rmm_jax.evaluation.rollout import Play, Result, begin, consult, result, rollout
+from rmm_jax.maker.account import Account
+from rmm_jax.markets.interface import Record, Scenario
+from rmm_jax.markets.queue import Order
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support import compiler
 from rmm_jax.support.draws import episode_key, words
 
-_PLAIN_COLUMNS = 5  # of Steps, before those that have an entry for each order
+_POLICIES = "policies"  # the axis of a vmap
+_FEWEST_TOGETHER, _MOST_TOGETHER = 8, 64
 
 
-class Steps(NamedTuple):
-    """int[steps] each: the events, arrivals of quotes and ends of intervals, in order."""
+class Entry(NamedTuple):
+    """A step at which the maker's orders changed, or the episode ended."""
 
-    event: Any
-    arrives: Any
-    due: Any
-    quoted: Any  # on how many sides the maker has an order afterwards
+    window: Any
+    decision: Any
+    cursor: Any
+    last: Any
     misquoted: Any
-    fill: Any  # this and the next are int[steps, the maker's orders on a side]
+    account: Account
+    fill: Any  # this and the next have an entry for each of a side's orders
     price: Any
+    ahead: tuple[Any, Any]  # of the bids and of the asks, before the step
+    orders: tuple[Order, Order]  # after it
+
+
+class Watcher(NamedTuple):
+    """Folds the steps that `notices` picks out."""
+
+    notices: Callable[[env.EnvState, env.EnvState, Record], Array]
+    note: Callable[[Any, env.EnvState, env.EnvState, Record], Any]
+
+
+_UNWATCHED = Watcher(lambda *step: jnp.bool_(False), lambda notes, *step: notes)
 
 
 def backtest_episode(
@@ -39,49 +60,138 @@ def backtest_episode(
 ) -> Result:
     """Window number `window` of a recording. `key` matters only to a policy that draws lots."""
     key = episode_key(0, window) if key is None else key
-    return rollout(policy, params, key, _scenario(window))
+    if jax.default_backend() != "cpu":  # there, each loop of unknown length waits for the host
+        return rollout(policy, params, key, _scenario(window))
+    return result(play_window(policy, params, window, key)[0], params)
 
 
-def every_step(policy: Policy, params: EnvParams, keys: Array, room: int) -> tuple[Array, Array]:
-    """int[room, columns of Steps] for all windows in a row, and how many steps there were."""
+def play_window(
+    policy: Policy,
+    params: EnvParams,
+    window: ArrayLike,
+    key: Array,
+    watcher: Watcher = _UNWATCHED,
+    notes: Any = None,
+) -> tuple[env.EnvState, Any]:
+    """The episode's last state, and the watcher's notes."""
     params = replace(params, sensor=policy.sensor)
 
-    def block(carry: tuple[Play, Array, Array]) -> tuple[Play, Array, Array]:
-        play, table, count = carry
-        memory, quotes, deciding = consult(play, policy, params, play.state.last_event)
-        state = env.decide(play.state, quotes, params, deciding)
-        state, (did, status) = env.advance(state, params, state.last_event, logged=True)
-        misquoted = jnp.full_like(did.event, state.misquoted)
-        steps = Steps(
-            did.event, did.arrives, did.due, status.quoted, misquoted, did.fill, did.price
-        )
-        rows = jnp.column_stack([column.astype(jnp.int32) for column in steps])
-        # The idle steps at a block's end are overwritten by the next block's.
-        table = jax.lax.dynamic_update_slice(table, rows, (count, jnp.int32(0)))
-        busy = (did.event | did.arrives | did.due) * jnp.arange(1, len(rows) + 1, dtype=jnp.int32)
-        return Play(state, memory), table, count + busy.max()
+    def event(step: Any) -> Any:
+        return step[1], *env.slot(step[1], params, jnp.bool_(False))
 
-    def episode(window: Array, log: tuple[Array, Array]) -> tuple[Array, Array]:
-        play = begin(policy.memory, params, keys[window], _scenario(window))
-        return jax.lax.while_loop(lambda c: ~c[0].state.finished, block, (play, *log))[1:]
+    def quiet(step: Any) -> Array:
+        return ~(step[2].decides | (step[2].trade != 0) | watcher.notices(*step))
 
-    columns = _PLAIN_COLUMNS + 2 * params.market.orders
-    table = jnp.zeros((room + params.market.slots, columns), jnp.int32)
-    return jax.lax.fori_loop(0, params.market.families, episode, (table, jnp.int32(0)))
+    def stretch(carry: tuple[env.EnvState, Any]) -> tuple[env.EnvState, Any]:
+        state = env.begin_block(carry[0], params)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(event, (state, state))[2])
+        step = jax.lax.while_loop(quiet, event, (state, state, blank))
+        return env.after_trade(step[1], step[2].trade, params), watcher.note(carry[1], *step)
+
+    def interval(carry: tuple[Play, Any]) -> tuple[Play, Any]:
+        (state, _), notes = carry
+        memory, quotes, _ = consult(carry[0], policy, params, state.last_event)
+        state = env.decide(state, quotes, params, jnp.bool_(True))
+        state, notes = jax.lax.while_loop(lambda c: ~c[0].interval.over, stretch, (state, notes))
+        return Play(state, memory), notes
+
+    first = begin(policy.memory, params, key, _scenario(window))
+    play, notes = jax.lax.while_loop(lambda c: ~c[0].state.finished, interval, (first, notes))
+    return play.state, notes
 
 
-def run_steps(policy: Policy, params: EnvParams, keys: Array, room: int) -> tuple[Steps, float]:
-    """`every_step` as NumPy arrays, and the seconds that it took once it was compiled."""
-    program = _jitted().lower(policy, params, keys, room=room).compile()
-    started = time.perf_counter()
-    table, count = jax.device_get(program(policy, params, keys))
-    plain, by_order = np.hsplit(table[:count], [_PLAIN_COLUMNS])
-    return Steps(*plain.T, *np.hsplit(by_order, 2)), time.perf_counter() - started
+def logbook(
+    policy: Policy, params: EnvParams, keys: Array, room: int, axis: str | None = None
+) -> tuple[Array, Array]:
+    """All windows' entries as int[room, numbers, policies], and their count, which may be more.
+
+    Policies under a vmap along `axis` share their rows, so one's entry may show no change.
+    """
+
+    def notices(before: env.EnvState, after: env.EnvState, record: Record) -> Array:
+        bids, asks = map(_changed, _orders(before), _orders(after))
+        own = jnp.any(bids | asks | (record.fill != 0)) | record.last
+        return own if axis is None else jax.lax.psum(own.astype(jnp.int32), axis) > 0
+
+    def note(notes: tuple[Array, Array], *step: Any) -> tuple[Array, Array]:
+        row = jnp.hstack([leaf.astype(jnp.int32) for leaf in jax.tree.leaves(_entry(*step))])
+        row = row[:, None] if axis is None else jax.lax.all_gather(row, axis, axis=1)
+        table = jax.lax.dynamic_update_index_in_dim(notes[0], row, notes[1], 0)
+        return table, notes[1] + notices(*step)  # or else the next row overwrites it
+
+    def window(number: Array, notes: Any) -> Any:
+        return play_window(policy, params, number, keys[number], Watcher(notices, note), notes)[1]
+
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(_entry_shape(params)))
+    table = jnp.zeros((room, numbers, 1 if axis is None else jax.lax.axis_size(axis)), jnp.int32)
+    return jax.lax.fori_loop(0, params.market.families, window, (table, jnp.int32(0)))
+
+
+class Timed(NamedTuple):
+    entries: list[Entry]  # NumPy arrays, for each policy
+    seconds: float  # once it was compiled
+
+
+def run_logbooks(policies: Sequence[Policy], params: EnvParams, keys: Array) -> Timed:
+    """`policies` differ only in their numbers. Enough of them play together, under vmap."""
+    if 1 < len(policies) < _FEWEST_TOGETHER or len(policies) > _MOST_TOGETHER:
+        size = 1 if len(policies) < _FEWEST_TOGETHER else _MOST_TOGETHER
+        groups = (policies[first : first + size] for first in range(0, len(policies), size))
+        runs = [run_logbooks(group, params, keys) for group in groups]
+        return Timed([e for run in runs for e in run.entries], sum(run.seconds for run in runs))
+    together = len(policies) > 1
+    policy = jax.tree.map(lambda *own: np.stack(own), *policies) if together else policies[0]
+    room = params.moments.end.size + 1024
+    while True:
+        program = _jitted(together).lower(policy, params, keys, room).compile()
+        started = time.perf_counter()
+        table, count = map(np.asarray, program(policy, params, keys))
+        seconds = time.perf_counter() - started
+        if count < room:
+            break
+        room = 1 << int(count).bit_length()
+    leaves, layout = jax.tree.flatten(_entry_shape(params))
+    columns = np.split(table[:count], np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
+
+    def entries(lane: int) -> Entry:
+        own = zip(columns, leaves, strict=True)
+        return jax.tree.unflatten(layout, [c[..., lane].reshape(-1, *x.shape) for c, x in own])
+
+    return Timed(list(map(entries, range(len(policies)))), seconds)
 
 
 @functools.cache
-def _jitted() -> Any:
-    return compiler.jit(every_step, static_argnames="room", whole_loops=True)
+def _jitted(together: bool) -> Any:
+    def many(policies: Policy, params: EnvParams, keys: Array, room: int) -> Any:
+        play = functools.partial(logbook, params=params, keys=keys, room=room, axis=_POLICIES)
+        return jax.vmap(play, out_axes=None, axis_name=_POLICIES)(policies)
+
+    return compiler.jit(many if together else logbook, static_argnums=3, whole_loops=True)
+
+
+def _entry(before: env.EnvState, after: env.EnvState, record: Record) -> Entry:
+    where = (before.market.window, before.market.decision, after.market.cursor)
+    account = after.account._replace(twice_edge=None, abs_inventory=None)
+    by_order = (record.fill, record.price, tuple(o.ahead for o in _orders(before)), _orders(after))
+    return Entry(*where, record.last, after.misquoted, account, *jax.tree.map(jnp.ravel, by_order))
+
+
+@jax.jit
+def _first_entry(params: EnvParams) -> Entry:
+    state = env.reset(jnp.int32(0), params)
+    return _entry(state, *env.slot(state, params, jnp.bool_(False)))
+
+
+_entry_shape = _first_entry.eval_shape
+
+
+def _changed(old: Order, new: Order) -> Array:
+    replaced = (old.entered != new.entered) | (old.height != new.height)
+    return (old.left != new.left) | (new.live & replaced)
+
+
+def _orders(state: env.EnvState) -> tuple[Order, Order]:
+    return state.market.bid, state.market.ask
 
 
 def _scenario(window: ArrayLike) -> Scenario:

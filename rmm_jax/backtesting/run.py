@@ -1,27 +1,27 @@
 """Several policies on the same windows of real order flow, a day at a time."""
 
-import itertools
 import logging
 import time
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from rmm_jax.backtesting.familiarity import warn_if_seen, warn_if_unfamiliar
-from rmm_jax.backtesting.ledger import PARTS, Columns, Ledger, Mids, draw_up, joined
+from rmm_jax.backtesting.ledger import Bookkeeper, Ledger, Mids, joined
 from rmm_jax.backtesting.recording import Recording, tape_config
-from rmm_jax.backtesting.replay import run_steps
+from rmm_jax.backtesting.replay import run_logbooks
+from rmm_jax.backtesting.result import Backtest, coverage
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.loading import with_settings
 from rmm_jax.config.schema import MAX_SEED, Config
 from rmm_jax.data.days import Paths
 from rmm_jax.data.hours import Clock, Windows, checked_hours
-from rmm_jax.data.tape import SECOND, Kind, Tape, clock
-from rmm_jax.evaluation import statistics
+from rmm_jax.data.tape import Kind, Tape, clock
+from rmm_jax.env.params import EnvParams
 from rmm_jax.markets.queue import Flattery
 from rmm_jax.markets.recorded.days import days_with_windows
 from rmm_jax.markets.recorded.windows import Piece, pieces
@@ -31,6 +31,7 @@ from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.draws import episode_key
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Progress, silent
+from rmm_jax.support.trees import signature
 
 HONEST = "honest"
 # Whether each set of rules ignores the queue, fills whole orders, has no delay, closes at the mid.
@@ -43,70 +44,6 @@ RULES = {
     "all four": (True, True, True, True),
 }
 _log = logging.getLogger(__name__)
-
-
-@dataclass
-class Backtest:
-    """Money is in currency: price times shares."""
-
-    config: Config
-    ledgers: dict[str, Ledger] = field(default_factory=dict)
-    flattered: dict[str, dict[str, Columns]] = field(default_factory=dict)  # by policy, then rules
-    days: list[dict[str, Any]] = field(default_factory=list)
-    overlaps: list[str] = field(default_factory=list)  # with the data that a policy came from
-    events: int = 0  # replayed, counting each policy
-    run_seconds: float = 0.0
-    compile_seconds: float = 0.0
-
-    def pnl(self, name: str) -> np.ndarray:
-        """float[episodes], in order of time."""
-        return self.ledgers[name].episodes["pnl"]
-
-    def summary(self) -> dict[str, Any]:
-        """What `rmm evaluate backtest --json` prints."""
-        return {
-            "episodes": sum(day["episodes"] for day in self.days),
-            "policies": [self.policy_summary(name) for name in self.ledgers],
-            "pairs": [
-                {"a": a, "b": b, **statistics.paired_in_time(self.pnl(a), self.pnl(b))}
-                for a, b in itertools.combinations(self.ledgers, 2)
-            ],
-            "days": self.days,
-            "overlaps": self.overlaps,
-            "events_per_second": self.events / self.run_seconds,
-            "compile_seconds": self.compile_seconds,
-        }
-
-    def policy_summary(self, name: str) -> dict[str, Any]:
-        episodes, pnl = self.ledgers[name].episodes, self.pnl(name)
-        shares, tick = int(episodes["shares_traded"].sum()), self.config.market.tick_size
-        before_fees = (pnl - episodes["fees"]).sum()
-        return {
-            "name": name,
-            **statistics.summarise(pnl, statistics.effective_count(pnl)),
-            "mean_abs_inventory": float(episodes["mean_abs_inventory"].mean()),
-            "mean_fills": float(episodes["fills"].mean()),
-            "total_pnl": _rounded(pnl.sum()),
-            "shares_traded": shares,
-            **{part: _rounded(episodes[part].sum()) for part in PARTS},
-            "share_of_time_quoted": float(episodes["share_of_time_quoted"].mean()),
-            "drawdown": _rounded(_drawdown(episodes)),
-            "break_even_rebate": float(-before_fees / tick / shares) if shares else None,
-        }
-
-    def rows(self) -> Iterator[dict[str, Any]]:
-        """One for each policy and episode."""
-        for name, ledger in self.ledgers.items():
-            for number, row in enumerate(_rows(ledger.episodes)):
-                yield {"policy": name, "episode": number, **row, "start": clock(row["start"])}
-
-    def fill_rows(self) -> Iterator[dict[str, Any]]:
-        """One for each fill. Markouts are in ticks."""
-        for name, ledger in self.ledgers.items():
-            for row in _rows(ledger.fills):
-                seconds, nanoseconds = divmod(row["time"], SECOND)
-                row |= {"start": clock(row["start"]), "time": f"{clock(seconds)}.{nanoseconds:09}"}
-                yield {"policy": name, **row}
 
 
 @in_32_bits
@@ -138,18 +75,18 @@ def backtest(
         books: dict[tuple[str, str], list[Ledger]] = {(n, r): [] for n in named for r in rules}
         mids, starts = Mids(tape), windows.starts
         for name, policy in named.items() if len(starts) else ():
-            seen = warn_if_seen(name, policy, tape, starts[0], starts[-1] + episode_seconds)
+            seen = warn_if_seen(name, policy, tape, starts[0], starts[-1] + windows.seconds)
             result.overlaps += [seen] * bool(seen)
-        with progress(tape.label, len(windows.starts) * len(books), "episodes") as advance:
+        with progress(tape.label, len(starts) * len(rules), "episodes") as advance:
             for piece in pieces(tape, windows, config.maker):
                 for name in () if result.run_seconds else named:
                     warn_if_unfamiliar(name, named[name], piece, config.maker)
-                for (name, rule), ledgers in books.items():
-                    ledger = _play(name, named[name], piece, mids, rule, seed, result)
-                    ledgers.append(_dated(ledger, tape.label, details=rule == HONEST))
+                for rule in rules:
+                    for name, ledger in _play(named, piece, mids, rule, seed, result):
+                        books[name, rule].append(_dated(ledger, tape.label, details=rule == HONEST))
+                        if rule == HONEST:
+                            _warn_if_stale(name, tape.label, piece, ledger)
                     advance(len(piece.starts))
-                    if rule == HONEST:
-                        _warn_if_stale(name, tape.label, piece, ledger)
         days.append(((tape.label, tape.time[0]), _describe(tape, windows), books))
         del tape, mids  # or two days would be in memory while the next is read
     days.sort(key=lambda day: day[0])
@@ -163,26 +100,33 @@ def backtest(
 
 
 def _play(
-    name: str, policy: Policy, piece: Piece, mids: Mids, rule: str, seed: int, tally: Backtest
-) -> Ledger:
+    policies: dict[str, Policy], piece: Piece, mids: Mids, rule: str, seed: int, tally: Backtest
+) -> Iterator[tuple[str, Ledger]]:
     no_queue, whole_order, no_delay, at_the_mid = RULES[rule]
     config = with_settings(tally.config, {"maker.delay_seconds": 0} if no_delay else {})
-    flattery = Flattery(no_queue, whole_order)
-    params = Recording([piece], config, flattery).params(reward=None)
-    # An episode's key comes from its time of day, so it does not depend on the other windows.
-    starts = np.resize(piece.starts, len(params.moments.end))
-    keys = episode_key(np.full(len(starts), seed), starts).T
-    room, started = len(params.heights) + 2 * params.moments.end.size, time.perf_counter()
-    steps, seconds = run_steps(policy, params, keys, room)
-    if steps.misquoted.any():
-        raise misquoted(name)
-    tally.compile_seconds += time.perf_counter() - started - seconds
-    tally.run_seconds += seconds
-    tally.events += int(steps.event.sum()) - len(piece.starts)
-    ledger = draw_up(steps, piece, mids, config)
-    if at_the_mid:
-        ledger.episodes["pnl"] -= ledger.episodes["closing"]
-    return ledger
+    params = Recording([piece], config, Flattery(no_queue, whole_order)).params(reward=None)
+    keys, keeper = window_keys(piece, params, seed), Bookkeeper(piece, mids, config)
+    alike: dict[Hashable, list[str]] = {}
+    for name, policy in policies.items():
+        alike.setdefault(signature(policy), []).append(name)
+    for names in alike.values():
+        started = time.perf_counter()
+        logs, seconds = run_logbooks([policies[name] for name in names], params, keys)
+        tally.compile_seconds += time.perf_counter() - started - seconds
+        tally.run_seconds += seconds
+        tally.events += len(names) * keeper.events
+        for name, log in zip(names, logs, strict=True):
+            if log.misquoted.any():
+                raise misquoted(name)
+            ledger = keeper.draw_up(log)
+            ledger.episodes["pnl"] -= ledger.episodes["closing"] * at_the_mid
+            yield name, ledger
+
+
+def window_keys(piece: Piece, params: EnvParams, seed: int) -> Array:
+    """An episode's key comes from its time of day, so it does not depend on the other windows."""
+    starts = np.resize(piece.starts, len(params.closing))
+    return episode_key(np.full(len(starts), seed), starts).T
 
 
 def _dated(ledger: Ledger, day: str, details: bool) -> Ledger:
@@ -224,19 +168,6 @@ def _warn_if_stale(name: str, day: str, piece: Piece, ledger: Ledger) -> None:
         )
 
 
-def coverage(days: list[dict[str, Any]]) -> str:
-    """How much of the data was played, and why the rest was not."""
-    played, left_out = sum(day["played_seconds"] for day in days), Counter[str]()
-    for day in days:
-        left_out.update(day["left_out_seconds"])
-    whole, used = played + left_out.total(), sum(day["episodes"] > 0 for day in days)
-    causes = "; ".join(f"{clock(n, wrap=False)}, {cause}" for cause, n in left_out.most_common())
-    return (
-        f"played {clock(played, wrap=False)} of the data's {clock(whole, wrap=False)} "
-        f"({played / whole:.0%}), on {used} of {len(days)} day(s)"
-    ) + f". Left out: {causes}" * bool(causes)
-
-
 def _warn(result: Backtest) -> None:
     if not result.config.maker.delay_seconds:
         _log.warning("maker.delay_seconds is 0, which flatters a backtest: no maker is that fast")
@@ -244,21 +175,3 @@ def _warn(result: Backtest) -> None:
     notes = sum((Counter(day["notes"]) for day in result.days), Counter[str]())
     if notes:
         _log.info("met on the tape: %s", "; ".join(f"{what}: {n:,}" for what, n in notes.items()))
-
-
-def _drawdown(episodes: Columns) -> float:
-    """The largest fall of the running total, within an episode or across several."""
-    before = np.cumsum(episodes["pnl"]) - episodes["pnl"]
-    peaks = np.maximum.accumulate(np.append(0, before + episodes["highest_pnl"]))[:-1]
-    return float(max(np.max(peaks - before - episodes["lowest_pnl"]), episodes["drawdown"].max()))
-
-
-def _rows(columns: Columns) -> Iterator[dict[str, Any]]:
-    for values in zip(*(column.tolist() for column in columns.values()), strict=True):
-        cells = (statistics.known(_rounded(v)) if isinstance(v, float) else v for v in values)
-        yield dict(zip(columns, cells, strict=True))
-
-
-def _rounded(money: float) -> float:
-    """Without the dust that sums of floats leave, however small the tick is."""
-    return float(f"{round(float(money), 15):.12g}") + 0.0

@@ -8,7 +8,7 @@ import numpy as np
 from rmm_jax.backtesting.run import backtest
 from rmm_jax.calibration.split import EPISODE_SECONDS, Split
 from rmm_jax.config.schema import Config
-from rmm_jax.env.params import env_params
+from rmm_jax.env.build import env_params
 from rmm_jax.evaluation.batch import run_episodes
 from rmm_jax.evaluation.statistics import effective_count, known, ratio, standard_error
 from rmm_jax.policies.resolve import load_policy

@@ -1,17 +1,21 @@
 """Turning untrusted values into settings: types, ranges, and the rules between settings."""
 
+import logging
 import math
 import numbers
 import typing
+from collections.abc import Container
 from dataclasses import Field
+from operator import attrgetter
 from typing import Any
 
 from rmm_jax.config.names import parse_actions, parse_clock, parse_flow, parse_span
-from rmm_jax.config.schema import STAGES, Config
+from rmm_jax.config.schema import ONLY_IN, STAGES, Config
 from rmm_jax.support.errors import InputError, suggestion
 
 MAX_RESTING_ORDERS = 20_000  # the book counts each side in 16 bits
 _WORDING = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
+_log = logging.getLogger(__name__)
 
 
 def checked(key: str, value: Any, spec: Field[Any]) -> Any:
@@ -25,6 +29,16 @@ def checked(key: str, value: Any, spec: Field[Any]) -> Any:
 def require_whole(name: str, value: int, low: int, high: int) -> None:
     if not isinstance(value, numbers.Integral) or not low <= value <= high:
         raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
+
+
+def warn_of_idle_settings(config: Config, kind: str, unless: Container[str] = ()) -> None:
+    """A calibration writes the settings of every kind, so that the kind alone can be changed."""
+    for key, kinds in ONLY_IN.items():
+        changed = attrgetter(key)(config) != attrgetter(key)(Config())
+        if changed and kind not in kinds and key not in unless and not config.market.seen:
+            _log.warning(
+                "%s does nothing in a %s market, only in %s", key, kind, " or ".join(kinds)
+            )
 
 
 def _scalar(key: str, value: Any, kind: Any, spec: Field[Any]) -> Any:

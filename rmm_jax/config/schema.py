@@ -15,6 +15,18 @@ MAX_ORDERS = 10  # on each side
 MAX_RUNS = 10_000
 MAX_SEED = 2**30 - 1
 FILE_SETTINGS = ("market.model", "market.tape")  # in a file, these are relative to its folder
+_SANTA_FE = ("limit_rate", "market_rate", "cancel_rate", "levels", "cancellation", "warmup_events")
+# The kinds of market in which a setting does something. The rest apply in all three.
+ONLY_IN = {
+    **{f"market.{name}": ("santa-fe",) for name in _SANTA_FE},
+    **{f"market.{name}": ("fitted",) for name in ("model", "reacts")},
+    **{f"market.{name}": ("recorded",) for name in ("tape", "symbol", "hours")},
+    **{
+        f"regimes.{name}": ("santa-fe", "fitted")
+        for name in ("width", "time_scales", "persistence", "pareto_mean")
+    },
+    "maker.lot_size": ("fitted", "recorded"),
+}
 BACKTEST_DELAY = {"maker.delay_seconds": 0.001}  # unless the user names settings
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.loading import as_config
 from rmm_jax.config.schema import MAX_EPISODES, MAX_SEED, Config
-from rmm_jax.env.params import env_params
+from rmm_jax.env.build import env_params
 from rmm_jax.evaluation import statistics
 from rmm_jax.evaluation.batch import Episodes, run_episodes
 from rmm_jax.markets.interface import Market

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,7 +15,8 @@ from rmm_jax.markets.interface import Quotes, Scenario
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support.backends import repeat_while
 from rmm_jax.support.draws import Stream, draw
-from rmm_jax.support.trees import select
+from rmm_jax.support.trees import as_arrays, select
+from rmm_jax.support.wide import low_word, real
 
 _UNCHECKED_SLOTS = 2048
 
@@ -62,7 +62,7 @@ def unchecked_blocks(params: EnvParams) -> int:
 
 
 def begin(memory: Any, params: EnvParams, key: Array, scenario: Scenario | None = None) -> Play:
-    return Play(env.reset(key, params, scenario), jax.tree.map(jnp.asarray, memory))
+    return Play(env.reset(key, params, scenario), as_arrays(memory))
 
 
 def play_block(play: Play, policy: Policy, params: EnvParams, pause_at: Array) -> Play:
@@ -86,13 +86,14 @@ def consult(
 
 def result(state: env.EnvState, params: EnvParams) -> Result:
     account, status, lot = state.account, params.market.status(state.market), params.market.lot
+    worth = pnl(account, status.twice_mid, status.exit_spread, params.fees)
     return Result(
-        pnl=jnp.where(state.misquoted, jnp.nan, lots(pnl(account, status, params.costs), lot)),
-        spread_earned=lots(account.twice_edge / 2, lot),
-        penalties=state.penalties,
+        pnl=jnp.where(state.misquoted, jnp.nan, lots(worth, lot)),
+        spread_earned=lots(account.twice_edge, lot) / 2,
+        penalties=state.tally.penalties,
         inventory=lots(account.inventory, lot),
-        mean_abs_inventory=account.abs_inventory / jnp.maximum(state.events, 1),
-        fills=lots(account.fills, lot),
+        mean_abs_inventory=real(account.abs_inventory) / jnp.maximum(state.events, 1),
+        fills=lots(low_word(account.fills) if lot == 1 else account.fills, lot),
         decisions=state.decisions,
         guarded=state.guarded,
         seconds=state.seconds,

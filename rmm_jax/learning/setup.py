@@ -12,9 +12,11 @@ from jax import Array
 
 from rmm_jax.config import schema
 from rmm_jax.config.loading import as_config
+from rmm_jax.env.build import env_params
 from rmm_jax.env.kernel_check import checked
-from rmm_jax.env.params import EnvParams, RewardFunction, env_params
-from rmm_jax.maker.account import default_reward
+from rmm_jax.env.params import EnvParams
+from rmm_jax.maker.observer import Observer
+from rmm_jax.maker.rewards import Reward, RewardFunction, default_reward
 from rmm_jax.markets.regimes import Flow
 from rmm_jax.policies.agent import Agent, FeatureFunction, NetworkFactory
 from rmm_jax.support.errors import InputError
@@ -28,9 +30,10 @@ class Parts:
     """Your own pieces, in place of the built-in ones. docs/library.md has their signatures."""
 
     features: FeatureFunction | None = None
-    reward: RewardFunction = default_reward
+    reward: Reward | RewardFunction = default_reward
     network: NetworkFactory | None = None
     flows: Sequence[str | Flow] | None = None
+    observers: Sequence[Observer] | None = None
 
     def names(self) -> dict[str, str]:
         """What a run records of the pieces that are not the built-in ones."""
@@ -96,7 +99,7 @@ def training_setup(
     """The setup of stage "A", "B" or "C". Sizes are rounded up to divide among `devices`."""
     config = as_config(config)
     parts, settings, training = parts or Parts(), config.stage(stage), with_sizes(config).training
-    agent = Agent.of(config, stage, parts.features, parts.network)
+    agent = Agent.of(config, stage, parts.features, parts.network, parts.observers)
     params = env_params(
         config, parts.flows or settings.flows, discount=settings.discount, reward=parts.reward
     )
@@ -106,7 +109,7 @@ def training_setup(
             f"training.replay must exceed envs * n_step = {training.envs * settings.n_step}"
         )
     fewest_steps = math.ceil(
-        (training.episode_events + config.market.warmup_events) / params.market.slots
+        (training.episode_events + params.market.warmup_events) / params.market.slots
     )
     plan = Plan(
         agent=agent,

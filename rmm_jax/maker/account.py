@@ -1,102 +1,77 @@
-"""The maker's money, in whole ticks so that nothing drifts, and its reward."""
+"""The maker's money: the one account, in whole ticks and shares so that nothing drifts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rmm_jax.markets.interface import Happening, Status
+from rmm_jax.config import schema
+from rmm_jax.markets.interface import Record
+from rmm_jax.markets.ladder import each
+from rmm_jax.support.backends import when
+from rmm_jax.support.wide import Sum, Wide, doubled, plus, real, zero
 
 
 class Account(NamedTuple):
     inventory: Array  # shares
-    cash: Array  # ticks times shares, before costs
-    fills: Array  # shares traded
-    twice_edge: Array  # twice the sum over fills of the distance to the mid just after
-    abs_inventory: Array  # lots, summed over events
+    cash: Sum  # ticks times shares, before fees
+    fills: Sum  # shares traded
+    twice_edge: Sum  # twice the sum over fills of the distance to the mid just after
+    abs_inventory: Sum  # lots, summed over events
 
 
-class Costs(NamedTuple):
-    fee: Array  # ticks a fill; negative for a rebate
-    closing: Array  # ticks for each unit held at the end
+class Fees(NamedTuple):
+    """In ticks for each share."""
+
+    fee: Any  # negative for a rebate
+    closing: Any  # for what is held at the end, besides half of any spread that it must cross
+
+    @classmethod
+    def of(cls, maker: schema.Maker) -> "Fees":
+        return cls(maker.fee, maker.closing_cost)
+
+    def paid(self, account: Account) -> Any:
+        return self.fee * real(account.fills)
+
+    def to_close(self, inventory: Any, exit_spread: Any) -> Any:
+        return (self.closing + exit_spread / 2) * abs(inventory)
 
 
-class Moment(NamedTuple):
-    """One event, as a reward sees it. Money is in ticks."""
-
-    fill: Array  # lots that the maker bought; negative if it sold
-    edge: Array  # fill * (the mid just after - the price)
-    drift: Array  # the inventory before (or with a markout, the recent fills) * the mid's move
-    pressure: Array  # the inventory before * (+1 at a market buy, -1 at a market sell, else 0)
-    cost: Array  # the fee, and on the last event the cost of closing
-    inventory: Array  # after the event
-    decides: Array  # whether the event ends a decision interval
+def new_account(wide: bool) -> Account:
+    return Account(jnp.int32(0), *(zero(wide) for _ in Account._fields[1:]))
 
 
-_WHOLE, _REAL, _FLAG = (jax.ShapeDtypeStruct((), kind) for kind in ("int32", "float32", "bool"))
-MOMENT_SHAPE = Moment._make([_WHOLE, _REAL, _REAL, _WHOLE, _REAL, _WHOLE, _FLAG])
+def settle(account: Account, record: Record, lot: int) -> Account:
+    def filled() -> Account:
+        inventory, cash, fills, twice_edge, _ = account
+        for shares, price in each((record.fill, record.price)):
+            inventory, cash = inventory + shares, plus(cash, -shares, price)
+            fills = plus(fills, jnp.abs(shares))
+            twice_edge = plus(twice_edge, shares, record.twice_mid - 2 * price)
+        return Account(inventory, cash, fills, twice_edge, account.abs_inventory)
+
+    wide = isinstance(account.cash, Wide)  # then the arithmetic is worth skipping
+    after = when(jnp.any(record.fill != 0), filled, account, rare=True) if wide else filled()
+    held = record.event * whole_lots(jnp.abs(after.inventory), lot)
+    return after._replace(abs_inventory=plus(after.abs_inventory, held))
 
 
-class RewardWeights(NamedTuple):
-    inventory_penalty: Array
-    wall: Array
-    every_event: Array  # or else once a decision
-    carry: Array  # the share of the drift that counts
-    impact: Array  # ticks by which a market order is expected to move the price
-    rebate: Array | float = 0.0  # ticks for each lot traded, which training pays and PnL does not
+def marked(account: Account, twice_mid: Any) -> Any:
+    """Ticks times shares, before fees, with the inventory at the mid."""
+    # A cash of 32 bits may have wrapped round, but the sum wraps back.
+    return real(plus(doubled(account.cash), account.inventory, twice_mid)) / 2
 
 
-def new_account() -> Account:
-    return Account(*(jnp.int32(0) for _ in Account._fields))
+def pnl(account: Account, twice_mid: Any, exit_spread: Any, fees: Fees) -> Any:
+    """Ticks times shares, if the episode ended now."""
+    closing = fees.to_close(account.inventory, exit_spread)
+    return marked(account, twice_mid) - fees.paid(account) - closing
 
 
-def lots(shares: Array, lot: int) -> Array:
-    return shares if lot == 1 else shares / lot
+def lots(shares: Sum, lot: int) -> Any:
+    return shares if lot == 1 and not isinstance(shares, Wide) else real(shares) / lot
 
 
 def whole_lots(shares: Array, lot: int) -> Array:
     """To the nearest lot, with halves away from zero."""
     return shares if lot == 1 else jnp.sign(shares) * ((jnp.abs(shares) + lot // 2) // lot)
-
-
-def settle(account: Account, happening: Happening, twice_mid: Array, lot: int) -> Account:
-    fill, price = happening.fill, happening.price
-    inventory = account.inventory + _total(fill)
-    return Account(
-        inventory=inventory,
-        cash=account.cash - _total(fill * price),
-        fills=account.fills + _total(jnp.abs(fill)),
-        twice_edge=account.twice_edge + _total(fill * (twice_mid - 2 * price)),
-        abs_inventory=account.abs_inventory + happening.event * whole_lots(jnp.abs(inventory), lot),
-    )
-
-
-def closing_cost(inventory: Array, status: Status, costs: Costs) -> Array:
-    return (costs.closing + status.exit_spread / 2) * jnp.abs(inventory)
-
-
-def pnl(account: Account, status: Status, costs: Costs) -> Array:
-    """Ticks times shares, if the episode ended now."""
-    # The cash may have wrapped round in 32 bits, but the sum wraps back.
-    marked = (2 * account.cash + account.inventory * status.twice_mid) / 2
-    return marked - costs.fee * account.fills - closing_cost(account.inventory, status, costs)
-
-
-def penalty(moment: Moment, weights: RewardWeights) -> Array:
-    """What training holds against the maker besides money: its inventory, less its activity."""
-    held = jnp.abs(moment.inventory).astype(jnp.float32)
-    charge = weights.inventory_penalty * (held**2 + jnp.maximum(held - weights.wall, 0) ** 2)
-    charge = jnp.where(weights.every_event | moment.decides, charge, 0.0)
-    return charge - weights.rebate * jnp.abs(moment.fill)
-
-
-def default_reward(moment: Moment, weights: RewardWeights) -> Array:
-    """The paper's reward, when there are no costs and `carry` and `impact` are zero."""
-    carried = weights.carry * moment.drift + weights.impact * moment.pressure
-    return moment.edge + carried - moment.cost - penalty(moment, weights)
-
-
-def _total(by_order: Array) -> Array:
-    """In 32 bits even under JAX's 64-bit mode, which would widen a sum."""
-    return by_order.sum(dtype=jnp.int32)

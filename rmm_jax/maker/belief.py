@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from rmm_jax.maker.observer import Observer
 from rmm_jax.support.backends import materialise
 
 
@@ -93,6 +94,19 @@ def belief_summary(belief: Belief, model: BeliefModel | FlowsModel) -> tuple[Arr
 
 def calm_chance(belief: Belief, model: BeliefModel | FlowsModel) -> Array:
     return jnp.sum(belief.mass * (model.hazard == 0))
+
+
+class Believer(Observer):
+    model: BeliefModel | FlowsModel
+
+    def start(self) -> Belief:
+        return new_belief(self.model)
+
+    def after_trade(self, memory: Belief, sign: Array) -> Belief:
+        return belief_step(memory, sign > 0, self.model)[0]
+
+    def show(self, memory: Belief) -> dict[str, Array]:
+        return dict(zip(("bias", "run_length"), belief_summary(memory, self.model), strict=True))
 
 
 def new_run_lengths(longest: int) -> RunLengths:

@@ -6,6 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rmm_jax.maker.observer import Observer
+from rmm_jax.markets.interface import Record
+
 _KEPT = np.exp(-1 / np.array([0.5, 4, 30], np.float32))  # at each decision
 
 
@@ -20,23 +23,26 @@ class Recent(NamedTuple):
 
 class Tracker(NamedTuple):
     earlier: Array  # float[fields of Recent, 3], at the last decision
-    since: Array  # int[fields of Recent]. Whole numbers add up alike in blocks of any size.
+    since: Recent  # twice each, as a whole number, so that blocks of any size add up alike
 
 
-def new_tracker() -> Tracker:
-    fields = len(Recent._fields)
-    return Tracker(jnp.zeros((fields, len(_KEPT)), jnp.float32), jnp.zeros(fields, jnp.int32))
+class RecentFlow(Observer):
+    def start(self) -> Tracker:
+        earlier = jnp.zeros((len(Recent._fields), len(_KEPT)), jnp.float32)
+        return Tracker(earlier, Recent._make([jnp.int32(0)] * len(Recent._fields)))
 
+    def after_event(self, memory: Tracker, record: Record) -> Tracker:
+        since, move = memory.since, record.twice_move
+        since = since._replace(rise=since.rise + move, travel=since.travel + jnp.abs(move))
+        return memory._replace(since=since)
 
-def after_block(tracker: Tracker, sign: Array, rise: Array, travel: Array) -> Tracker:
-    """`rise` and `travel` are in half ticks."""
-    block = jnp.stack([2 * sign, rise, 2 * jnp.abs(sign), travel])
-    return tracker._replace(since=tracker.since + block.astype(jnp.int32))
+    def after_trade(self, memory: Tracker, sign: Array) -> Tracker:
+        since = memory.since
+        since = since._replace(buys=since.buys + 2 * sign, orders=since.orders + 2)
+        return memory._replace(since=since)
 
+    def after_decision(self, memory: Tracker) -> Tracker:
+        return self.start()._replace(earlier=jnp.stack(self.show(memory)["recent"]))
 
-def after_decision(tracker: Tracker) -> Tracker:
-    return Tracker(jnp.stack(summary(tracker)), jnp.zeros_like(tracker.since))
-
-
-def summary(tracker: Tracker) -> Recent:
-    return Recent(*(tracker.earlier * _KEPT + tracker.since[:, None] / 2))
+    def show(self, memory: Tracker) -> dict[str, Recent]:
+        return {"recent": Recent(*(memory.earlier * _KEPT + jnp.stack(memory.since)[:, None] / 2))}

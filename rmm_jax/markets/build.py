@@ -4,12 +4,14 @@ import functools
 import hashlib
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from rmm_jax.config import schema
+from rmm_jax.config.checks import warn_of_idle_settings
 from rmm_jax.data.hours import checked_hours
 from rmm_jax.markets.fitted.market import Fitted
 from rmm_jax.markets.fitted.store import load_model
@@ -23,10 +25,15 @@ from rmm_jax.support.progress import silent
 
 _FITTED_SLOTS = 6
 _WINDOW_SECONDS = 300
+_DIGESTED = {
+    "fitted": ("model", "flows", "reacts"),
+    "recorded": ("tape", "heights", "sizes", "moments", "arrivals", "windows", "flattery"),
+}
 
 
 def market_of(config: schema.Config, flows: Sequence[str | Flow] = ("stationary",)) -> Market:
     """A tape has its own flow, and ignores `flows`."""
+    warn_of_idle_settings(config, config.market.kind)
     if config.market.kind == "fitted":
         return fitted_market(config, flows)
     if config.market.kind == "recorded":
@@ -59,7 +66,9 @@ def contents(config: schema.Config) -> str:
     if config.market.kind == "santa-fe":
         return ""
     digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(market_of(config)):
+    market: Any = market_of(config)
+    # Stored runs hold this digest, so it covers the same fields in every release.
+    for leaf in jax.tree.leaves([getattr(market, name) for name in _DIGESTED[config.market.kind]]):
         digest.update(np.ascontiguousarray(leaf).data)
     return digest.hexdigest()[:16]
 

@@ -80,11 +80,32 @@ class Status(NamedTuple):
     twice_lift: Array | int = 0  # twice what the maker's own orders add to the mid
 
 
+class Record(NamedTuple):
+    """One step of any market. It is all that the account, a reward and an observer are told."""
+
+    warm: Array  # the warm-up is over
+    event: Array  # a counted event, as against a step that only passes time or places quotes
+    moved: Array  # an event, or the arrival of the maker's quotes
+    trade: Array  # these three are as in a Happening
+    fill: Array
+    price: Array
+    twice_mid: Array  # these three are as in a Status, just after the event
+    twice_lift: Array
+    exit_spread: Array
+    twice_move: Array  # of the mid in this step, with any quotes that arrived in it
+    decides: Array  # a decision comes next
+    last: Array  # the episode ends here
+
+
 class Market(Protocol):
     """A pytree of parameters, whose methods are pure functions of one episode's state."""
 
     @property
     def lot(self) -> int: ...
+
+    @property
+    def wide(self) -> bool:
+        """Whether its prices times its sizes can outgrow 32 bits."""
 
     @property
     def orders(self) -> int:

@@ -1,6 +1,7 @@
 """A network as a policy: view, features, return distributions, action, quotes."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,11 +15,13 @@ from rmm_jax.config import schema
 from rmm_jax.config.names import parse_actions
 from rmm_jax.maker.features import named_features, usual_values
 from rmm_jax.maker.misreading import careful_reading
+from rmm_jax.maker.observer import Observer
 from rmm_jax.maker.quoting import quotes_from_offsets
-from rmm_jax.maker.view import Sensor, View, full_sensor, mirrored, narrowed, view_shape
+from rmm_jax.maker.sensor import Sensor, full_sensor
+from rmm_jax.maker.view import View, mirrored, narrowed
 from rmm_jax.markets.interface import Quotes
 from rmm_jax.policies.network import RainbowNetwork
-from rmm_jax.policies.policy import Policy, too_few_orders
+from rmm_jax.policies.policy import Origin, Policy, too_few_orders
 from rmm_jax.support.backends import materialise
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.trees import select
@@ -39,8 +42,10 @@ class Agent:
     max_inventory: int
     own_features: FeatureFunction | None = None
     own_network: NetworkFactory | None = None
-    home: schema.Market | None = field(default=None, compare=False)  # where it is trained
+    origin: Origin = field(default_factory=Origin)
     orders: int = 1  # on each side
+    observers: tuple[Observer, ...] = ()
+    scaling: tuple[tuple[float, float], ...] = ()  # each feature's centre and scale, if it has any
 
     @classmethod
     def of(
@@ -49,12 +54,19 @@ class Agent:
         stage: str,
         features: FeatureFunction | None = None,
         network: NetworkFactory | None = None,
+        observers: Sequence[Observer] | None = None,
     ) -> "Agent":
         groups = config.stage(stage).features
         if not groups and features is None:
             raise InputError(f"{stage}.features is empty, so the network would have no input")
-        cap, orders, home = config.maker.max_inventory, config.maker.orders, config.market
-        return cls(config.agent, groups, config.belief, cap, features, network, home, orders)
+        maker, own = config.maker, (features, network, Origin(config.market))
+        agent = cls(config.agent, groups, config.belief, maker.max_inventory, *own, maker.orders)
+        agent = replace(agent, observers=tuple(observers or ()))
+        if not config.agent.standardise or network is not None:
+            return agent
+        built_in = replace(agent, own_features=None).feature_names  # the user's stay as they are
+        usual = (usual_values(name if name in built_in else "") for name in agent.feature_names)
+        return replace(agent, scaling=tuple(usual))
 
     @property
     def actions(self) -> np.ndarray:
@@ -82,13 +94,13 @@ class Agent:
             belief=sensor.belief if believes else None,
             informed="truth" in self.groups,
             recent="recent" in self.groups,
+            observers=self.observers,
         )
 
-    @property
+    @functools.cached_property
     def feature_names(self) -> list[str]:
         names: list[str] = []
-        sensor = Sensor(None, self.settings.depth, "truth" in self.groups, "recent" in self.groups)
-        view = view_shape(sensor, self.orders)
+        view = self.sensor.shape(self.orders)
         jax.eval_shape(lambda view: names.extend(self._named_features(view)), view)
         return names
 
@@ -102,8 +114,8 @@ class Agent:
 
     def logits(self, weights: Weights, features: Array, noise_key: Array | None = None) -> Array:
         """float[..., actions, atoms]"""
-        if self.settings.standardise and self.own_network is None:
-            centre, scale = self._usual_values
+        if self.scaling:
+            centre, scale = np.array(self.scaling, np.float32).T
             features = (features - centre) * (1 / scale)
         rngs = {} if noise_key is None else {"noise": noise_key}
         return jnp.asarray(self.network.apply({"params": weights}, features, rngs=rngs))
@@ -126,19 +138,12 @@ class Agent:
         return select(flipped, Quotes(-quotes.ask, -quotes.bid), quotes)
 
     def policy(self, weights: Weights) -> Policy:
-        return Policy(self, weights, sensor=self.sensor)
+        return Policy(self, weights, None, self.sensor, self.orders, self.origin)
 
     def __call__(
         self, weights: Weights, memory: None, view: View, key: Array
     ) -> tuple[None, Quotes]:
         return memory, self.quotes(view, self.greedy(self.logits(weights, self.features(view))))
-
-    @property
-    def _usual_values(self) -> np.ndarray:
-        """float[2, features]: centres and scales. The user's own features stay as they are."""
-        built_in = replace(self, own_features=None).feature_names
-        usual = [usual_values(name if name in built_in else "") for name in self.feature_names]
-        return np.array(usual, np.float32).T
 
     def _named_features(self, view: View) -> dict[str, Array]:
         named = named_features(view, self.groups, self.settings, self.max_inventory)

@@ -9,7 +9,8 @@ from jax import Array
 from rmm_jax.config.names import WITHDRAW
 from rmm_jax.config.schema import Config, Glft
 from rmm_jax.maker.quoting import quotes_from_offsets
-from rmm_jax.maker.view import Sensor, View
+from rmm_jax.maker.sensor import Sensor
+from rmm_jax.maker.view import View
 from rmm_jax.markets.interface import Quotes
 from rmm_jax.policies.policy import Policy
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rmm_jax.config.schema import Agent
+from rmm_jax.support import jax_0_10
 from rmm_jax.support.backends import materialise
 from rmm_jax.support.draws import Words, draw, uniform, words
 
@@ -62,7 +63,7 @@ class RainbowNetwork(nn.Module):
             kernel, bias = NoisyWeights(width, noise, 2 + index, name=f"hidden_{index}")(
                 x.shape[-1], key
             )
-            x = jnp.dot(x, kernel, precision=_PRECISION) + bias
+            x = _product(x, kernel) + bias
             # Without a leak most units die in training, and the next stage inherits a tiny network.
             x = nn.leaky_relu(x, self.settings.leak) if self.settings.leak else nn.relu(x)
         head = NoisyWeights(self.actions * atoms, noise, 0, name="advantage")(x.shape[-1], key)
@@ -70,8 +71,13 @@ class RainbowNetwork(nn.Module):
             # The two streams are linear, so they combine in the weights, once for a whole batch.
             value = NoisyWeights(atoms, noise, 1, name="value")(x.shape[-1], key)
             head = jax.tree.map(_duel, value, head)
-        logits = jnp.dot(x, head[0], precision=_PRECISION) + head[1]
+        logits = _product(x, head[0]) + head[1]
         return logits.reshape(*x.shape[:-1], self.actions, atoms)
+
+
+def _product(x: Array, kernel: Array) -> Array:
+    plain = jax_0_10.spelt_out_product(x, kernel)
+    return jnp.dot(x, kernel, precision=_PRECISION) if plain is None else plain
 
 
 def _duel(value: Array, advantage: Array) -> Array:

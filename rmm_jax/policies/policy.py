@@ -7,13 +7,22 @@ from typing import Any
 import jax
 from jax import Array
 
+from rmm_jax.config import schema
 from rmm_jax.maker.belief import belief_model
 from rmm_jax.maker.quoting import Offsets, quotes_from_offsets
-from rmm_jax.maker.view import Sensor, View
+from rmm_jax.maker.sensor import Sensor
+from rmm_jax.maker.view import View
 from rmm_jax.markets.interface import Quotes
 from rmm_jax.support.errors import InputError
 
 OffsetFunction = Callable[[View, Array], tuple[Offsets, Offsets]]
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a policy was trained. All compare equal, since that changes no compiled program."""
+
+    market: schema.Market | None = field(default=None, compare=False)
 
 
 @jax.tree_util.register_dataclass
@@ -28,6 +37,8 @@ class Policy:
     params: Any = None
     memory: Any = None
     sensor: Sensor = field(default_factory=lambda: Sensor(belief_model()))
+    orders: int = field(default=1, metadata={"static": True})  # that it needs on a side
+    origin: Origin = field(default=Origin(), metadata={"static": True})
 
 
 def offset_policy(function: OffsetFunction, sensor: Sensor | None = None) -> Policy:

@@ -9,7 +9,7 @@ from rmm_jax.config.schema import STAGES, Config
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.files import read_json, write_json
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RECORD, WEIGHTS = "policy.json", "policy.safetensors"
 
 
@@ -29,6 +29,7 @@ class Record:
     chosen_step: int  # whose weights the file holds; 0 for those that the stage started from
     fingerprints: dict[str, str]  # of what the user's own pieces compute
     defaults: int  # the set of defaults that the run began with
+    scaling: list[list[float]] | None  # each feature's centre and scale; None takes the usual ones
 
     @property
     def finished(self) -> bool:
@@ -41,7 +42,7 @@ def to_document(record: Record) -> dict[str, Any]:
 
 def from_document(document: dict[str, Any], source: Path) -> Record:
     try:
-        fields = dict(document)
+        fields: dict[str, Any] = {"scaling": None} | document
         if fields.pop("format_version") == 1:
             fields |= {"chosen_step": fields["steps"], "fingerprints": {}, "defaults": 1}
         fields["config"] = stored_config(fields["config"], fields["defaults"])

@@ -3,7 +3,7 @@
 import importlib
 import logging
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,9 @@ from rmm_jax.config.loading import PACKAGE, as_config
 from rmm_jax.config.names import number_or_nan, parse_offsets
 from rmm_jax.config.schema import Config
 from rmm_jax.maker.misreading import careful_reading, computes_an_index_of_depths, how_to_see_deeper
-from rmm_jax.maker.view import View, full_sensor, view_shape
+from rmm_jax.maker.observer import Observer
+from rmm_jax.maker.sensor import full_sensor
+from rmm_jax.maker.view import View
 from rmm_jax.markets.ladder import for_every_order
 from rmm_jax.policies import baselines
 from rmm_jax.policies.policy import Policy, offset_policy, too_few_orders
@@ -45,6 +47,7 @@ def load_policy(
     *,
     features: "FeatureFunction | None" = None,
     network: "NetworkFactory | None" = None,
+    observers: Sequence[Observer] | None = None,
 ) -> Policy:
     """A baseline, a shipped policy or a stage's folder. This never runs code from a file."""
     config, text = as_config(config), str(name)
@@ -63,7 +66,7 @@ def load_policy(
 
     from rmm_jax.policies.store import load_trained
 
-    trained = load_trained(policy_folder(name, config), features, network)
+    trained = load_trained(policy_folder(name, config), features, network, observers)
     aside = {name: getattr(config.market, name) for name in ("tick_size", "seen", "model", "tape")}
     if replace(trained.record.config.market, **aside) != config.market:
         _log.warning("%s was trained in another market than this one", name)
@@ -105,9 +108,8 @@ def named_policies(policies: Policies, config: Config) -> dict[str, Policy]:
         label = "policy" if isinstance(name, Policy) else str(name)
         label += f" ({len(named) + 1})" * (label in named)
         named[label] = policy if isinstance(policy, Policy) else _resolve(str(policy), config)
-        needed = getattr(named[label].act, "orders", 1)
-        if needed > config.maker.orders:
-            raise InputError(too_few_orders(label, needed, config.maker.orders))
+        if named[label].orders > config.maker.orders:
+            raise InputError(too_few_orders(label, named[label].orders, config.maker.orders))
         _try(label, named[label], config)
     if not named:
         raise InputError("give at least one policy")
@@ -131,7 +133,7 @@ def _resolve(name: str, config: Config) -> Policy:
 
 def _try(name: str, policy: Policy, config: Config) -> None:
     """Trace one decision, so that a fault is named before any long work."""
-    shape = view_shape(policy.sensor, config.maker.orders)
+    shape = policy.sensor.shape(config.maker.orders)
 
     def decide(view: View) -> Any:
         params, memory = jax.tree.map(jnp.asarray, (policy.params, policy.memory))

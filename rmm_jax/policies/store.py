@@ -1,8 +1,11 @@
 """Policies on disk: safetensors and JSON, so that loading one never runs code."""
 
 import hashlib
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +13,7 @@ import safetensors
 import safetensors.numpy
 from flax.traverse_util import flatten_dict, unflatten_dict
 
+from rmm_jax.maker.observer import Observer
 from rmm_jax.policies.agent import Agent, FeatureFunction, NetworkFactory, Weights
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.record import RECORD, WEIGHTS, Record, read_record, write_record
@@ -44,25 +48,28 @@ def save_trained(folder: Path, weights: Weights, record: Record) -> None:
 
 
 def load_trained(
-    folder: Path, features: FeatureFunction | None = None, network: NetworkFactory | None = None
+    folder: Path,
+    features: FeatureFunction | None = None,
+    network: NetworkFactory | None = None,
+    observers: Sequence[Observer] | None = None,
 ) -> Trained:
-    """`features` and `network` are the user's own, and are used if the policy was trained so."""
+    """The user's own parts are used if the policy was trained with such."""
     folder = folder.parent if folder.name in (RECORD, WEIGHTS) else folder
     record = read_record(folder)
-    for part, given in (("features", features), ("network", network)):
+    own: dict[str, Any] = {"features": features, "network": network, "observers": observers}
+    for part, given in own.items():
         if part in record.parts and given is None:
             raise InputError(
                 f"{folder} was trained with its own {part} ({record.parts[part]}): "
                 f"load it in Python, with load_policy(..., {part}=...)"
             )
-    features = features if "features" in record.parts else None
-    agent = Agent.of(
-        record.config, record.stage, features, network if "network" in record.parts else None
-    )
+    agent = Agent.of(record.config, record.stage, **{p: own[p] for p in own.keys() & record.parts})
     if agent.feature_names != record.features:
         raise InputError(
             f"{folder} takes the features {record.features}, not {agent.feature_names}"
         )
+    if record.scaling is not None:
+        agent = replace(agent, scaling=_checked_scaling(record, folder))
     weights = _read_weights(folder / WEIGHTS)
     expected = jax.eval_shape(agent.initial_weights, np.zeros(2, np.uint32))
     # Format version 1 stored a scalar as an array of one.
@@ -71,6 +78,14 @@ def load_trained(
         raise InputError(f"{folder / WEIGHTS} does not fit the network that {RECORD} describes")
     weights = jax.tree.map(lambda leaf, like: leaf.reshape(like.shape), weights, expected)
     return Trained(agent, weights, record)
+
+
+def _checked_scaling(record: Record, folder: Path) -> tuple[tuple[float, float], ...]:
+    with suppress(TypeError, ValueError):
+        scaling = tuple((float(centre), float(scale)) for centre, scale in record.scaling or ())
+        if len(scaling) in (0, len(record.features)) and all(scale > 0 for _, scale in scaling):
+            return scaling
+    raise InputError(f"{folder / RECORD} is damaged: its scaling does not fit its features")
 
 
 def _read_weights(path: Path) -> Weights:

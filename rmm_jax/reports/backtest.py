@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from rmm_jax import __version__
 from rmm_jax.backtesting.ledger import MARKOUT_SECONDS, PARTS, Ledger
-from rmm_jax.backtesting.run import HONEST, Backtest, coverage
+from rmm_jax.backtesting.result import Backtest, coverage
+from rmm_jax.backtesting.run import HONEST
 from rmm_jax.data.tape import clock
 from rmm_jax.evaluation import statistics
 from rmm_jax.evaluation.tables import Table, backtest_table, money, pair_table

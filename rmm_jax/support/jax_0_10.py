@@ -1,5 +1,6 @@
 """What only JAX 0.10.2 needs, which is the newest for Python 3.11. Delete this with it."""
 
+import contextvars
 import functools
 import re
 from collections.abc import Callable
@@ -7,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
@@ -19,7 +21,8 @@ HASTY_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 _PLAIN_OPERATIONS = frozenset(
     re.findall(
         r"\w+",
-        """abs add and broadcast_in_dim ceil clamp concatenate cond convert_element_type div
+        """abs add and argmax broadcast_in_dim ceil clamp concatenate cond
+        convert_element_type custom_jvp_call div
         dynamic_slice dynamic_update_slice eq exp floor gather ge gt integer_pow iota jit le log
         log1p lt lt_to max min mul ne neg not optimization_barrier or platform_index
         random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape
@@ -27,6 +30,14 @@ _PLAIN_OPERATIONS = frozenset(
         squeeze stack sub transpose unstack while xor""",
     )
 )
+
+
+_in_one_call = contextvars.ContextVar("in_one_call", default=False)
+
+
+def spelt_out_product(vector: Array, matrix: Array) -> Array | None:
+    """A product in plain operations while `as_one_call` traces, and else None."""
+    return jnp.sum(vector[..., None] * matrix, axis=-2) if _in_one_call.get() else None
 
 
 def as_one_call(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -38,9 +49,10 @@ def as_one_call(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def marked(*arguments: Any, **keywords: Any) -> Any:
-        program, shapes = jax.make_jaxpr(
-            lambda: function(*arguments, **keywords), return_shape=True
-        )()
+        with_plain_products = contextvars.copy_context()
+        with_plain_products.run(_in_one_call.set, True)
+        trace = jax.make_jaxpr(lambda: function(*arguments, **keywords), return_shape=True)
+        program, shapes = with_plain_products.run(trace)
 
         def run(inputs: list[Any]) -> Any:
             # It also aborts if an input turns out to be unused, so each lends the call an output.

@@ -3,9 +3,7 @@
 import hashlib
 import json
 import logging
-import re
 import shutil
-import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,8 +15,9 @@ import safetensors.numpy
 from rmm_jax.policies.record import Record, from_document
 from rmm_jax.support.errors import InputError, TrainingError
 from rmm_jax.support.files import read_json, write_atomically, write_json
+from rmm_jax.training import migrations
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FOLDER, NOTES, ARRAYS = "checkpoints", "checkpoint.json", "state.safetensors"
 _KEPT = 2
 _T = TypeVar("_T")
@@ -37,10 +36,9 @@ class Checkpoint(NamedTuple):
 
     def restore(self, like: _T) -> _T:
         """NumPy arrays in the structure and shapes of `like`."""
-        arrays = {"actors-env-misquoted": np.zeros_like(self.arrays["actors-action"])} | self.arrays
         try:
             leaves = [
-                np.asarray(arrays[name], leaf.dtype).reshape(leaf.shape)
+                np.asarray(self.arrays[name], leaf.dtype).reshape(leaf.shape)
                 for name, leaf in _by_name(like).items()
             ]
         except (KeyError, ValueError) as error:
@@ -100,42 +98,15 @@ def remove_all(stage_folder: Path) -> None:
 def _read(folder: Path) -> Checkpoint:
     notes = read_json(folder / NOTES, FORMAT_VERSION)
     if notes["format_version"] == 1:
-        notes["record"] = _record_of_version_1(notes, stage=folder.parents[1].name)
-        return Checkpoint(folder, notes, _read_version_1(folder / "state"))
+        notes["record"] = migrations.record_of_version_1(notes, stage=folder.parents[1].name)
+        arrays = migrations.read_version_1(folder / "state")
+        return Checkpoint(folder, notes, migrations.from_version_2(arrays))
     content = (folder / ARRAYS).read_bytes()
     if notes.pop("sha256", None) != _checksum(notes, content):
         raise ValueError("its checksum does not match")
-    return Checkpoint(folder, notes, safetensors.numpy.load(content))
-
-
-def _record_of_version_1(notes: dict[str, Any], stage: str) -> dict[str, Any]:
-    identity = dict(notes["identity"])
-    run = {name.strip("-"): identity.pop(name) for name in ("seed", "--init", "devices")}
-    unrecorded = {"features": [], "command": "", "version": "", "backend": ""}
-    run |= {"stage": stage, "steps": notes["step"], "parts": identity.pop("own")}
-    return {"format_version": 1, "config": identity, **run, **unrecorded}
-
-
-def _read_version_1(folder: Path) -> dict[str, np.ndarray]:
-    """Orbax's format. It takes brackets in a path for a pattern, so it reads a copy elsewhere."""
-    import orbax.checkpoint as ocp
-
-    me = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(
-        primary_host=me, active_processes={me}, barrier_sync_key_prefix=f"process{me}"
-    )
-    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-    reader = ocp.Checkpointer(handler, multiprocessing_options=alone)
-    with tempfile.TemporaryDirectory() as scratch:
-        copy = shutil.copytree(folder, Path(scratch) / "state")
-        if not (copy / "manifest.ocdbt").exists():  # written under such a path, and never merged
-            shutil.copytree(next(copy.glob("ocdbt.process_*")), copy, dirs_exist_ok=True)
-        names = reader.metadata(copy).item_metadata.tree
-        as_numpy = dict.fromkeys(names, ocp.RestoreArgs(restore_type=np.ndarray))
-        arrays = reader.restore(copy, restore_args=as_numpy)
-    # These were fields of the episode's state, and are now fields of its market's.
-    moved = re.compile("^actors-env-(?=book-|clocks-|scenario-|regime-)")
-    return {moved.sub("actors-env-market-", name): array for name, array in arrays.items()}
+    arrays = safetensors.numpy.load(content)
+    older = notes["format_version"] == 2
+    return Checkpoint(folder, notes, migrations.from_version_2(arrays) if older else arrays)
 
 
 def _checksum(notes: dict[str, Any], content: bytes) -> str:

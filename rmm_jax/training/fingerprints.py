@@ -7,6 +7,7 @@ traced program can, and it also shows the helpers, globals and data that the par
 import hashlib
 import re
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,11 +15,13 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from rmm_jax.config.schema import Config
+from rmm_jax.env import episode as env
 from rmm_jax.learning.setup import Parts, training_setup
-from rmm_jax.maker.account import MOMENT_SHAPE
-from rmm_jax.maker.view import view_shape
+from rmm_jax.maker.observer import Observer
+from rmm_jax.maker.rewards import MOMENT_SHAPE, Reward
 from rmm_jax.markets.build import contents
 from rmm_jax.markets.flows import make_flow
+from rmm_jax.markets.interface import Record
 from rmm_jax.markets.regimes import recorded_orders
 
 _KEY = np.zeros(2, np.uint32)
@@ -31,9 +34,16 @@ def fingerprints(config: Config, stage: str, parts: Parts) -> dict[str, str]:
     agent, params, digests = setup.plan.agent, setup.env, {}
     flows = [make_flow(flow, config) for flow in parts.flows or config.stage(stage).flows]
     if "features" in own:
-        digests["features"] = _digest(agent.features, view_shape(agent.sensor, agent.orders))
+        digests["features"] = _digest(agent.features, agent.sensor.shape(agent.orders))
     if "reward" in own:
-        digests["reward"] = _digest(parts.reward, MOMENT_SHAPE, params.weights)
+        reward: Any = parts.reward
+        earn = partial(reward.earn, reward.start()) if isinstance(reward, Reward) else reward
+        digests["reward"] = _digest(earn, MOMENT_SHAPE, params.objective.weights)
+    if "observers" in own:
+        record = jax.eval_shape(
+            lambda key, traded: env.slot(env.reset(key, params), params, traded)[1], _KEY, False
+        )
+        digests["observers"] = _digest(partial(_watch, agent.observers), record)
     if "network" in own:
         weights = jax.eval_shape(agent.initial_weights, _KEY)
         features = np.zeros(len(agent.feature_names), np.float32)
@@ -52,6 +62,11 @@ def edited(ours: Mapping[str, str], theirs: Mapping[str, str]) -> str:
     comparable = ours if ours.get(_TRACED_BY) == theirs.get(_TRACED_BY) else ours.keys() & {_MARKET}
     names = [name for name in comparable if theirs.get(name, ours[name]) != ours[name]]
     return "; ".join(f"the code or data of the {name} has changed" for name in names)
+
+
+def _watch(observers: tuple[Observer, ...], record: Record) -> list[Any]:
+    seen = ((own, own.after_event(own.start(), record)) for own in observers)
+    return [own.show(own.after_decision(own.after_trade(m, record.trade))) for own, m in seen]
 
 
 def _digest(function: Callable[..., Any], *arguments: Any) -> str:

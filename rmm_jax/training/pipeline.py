@@ -141,7 +141,7 @@ def _stages(request: Request) -> Generator[StageRun, None, dict[str, Policy]]:
     parts = request.parts or Parts()
 
     def load(folder: Path) -> Trained:
-        return load_trained(folder, parts.features, parts.network)
+        return load_trained(folder, parts.features, parts.network, parts.observers)
 
     source = None if init is None else load(policy_folder(init, config))
     named = None if source is None else checksum(source.weights)

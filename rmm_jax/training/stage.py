@@ -192,4 +192,5 @@ class StageRun:
             chosen_step=chosen_step,
             fingerprints=self.job.fingerprints,
             defaults=self.job.defaults,
+            scaling=list(map(list, self.setup.plan.agent.scaling)),
         )

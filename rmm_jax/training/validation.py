@@ -15,7 +15,7 @@ from rmm_jax.evaluation.rollout import Result
 from rmm_jax.evaluation.statistics import deviation, known, standard_error
 from rmm_jax.learning.bandit import Bandit, bandit_weights
 from rmm_jax.learning.step import Metrics
-from rmm_jax.maker.account import default_reward
+from rmm_jax.maker.rewards import default_reward
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support import compiler
 from rmm_jax.support.draws import Purpose
@@ -103,10 +103,11 @@ def _weights(bandit: Bandit, progress: float, config: Config) -> np.ndarray:
 def _play(policy: Policy, params: EnvParams, episodes: int, number: int) -> Result:
     """So many episodes of each flow. Taking flows singly lets all stages share one program."""
     markets = params.market.one_for_each_flow()
+    objective = params.objective.paying(default_reward)  # which counts the penalties
     results = [
         run_episodes(
             policy,
-            replace(params, market=market, reward=default_reward),  # which counts the penalties
+            replace(params, market=market, objective=objective),
             episodes,
             seed=number * len(markets) + index,
             purpose=Purpose.VALIDATION,

@@ -77,10 +77,7 @@ class Recorded:
     lot: int = field(metadata=_STATIC)
     slots: int = field(metadata=_STATIC)
     orders: int = field(default=1, metadata=_STATIC)
-
-    @property
-    def warmup_events(self) -> int:
-        return 0
+    wide, warmup_events = True, 0
 
     @property
     def families(self) -> Any:

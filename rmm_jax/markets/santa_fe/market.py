@@ -43,6 +43,7 @@ class SantaFe:
     warmup_events: int = field(metadata=_STATIC)
     slots: int = field(metadata=_STATIC)
     orders: int = field(default=1, metadata=_STATIC)
+    wide, lot = False, 1
 
     @classmethod
     def of(cls, config: Config, flows: Sequence[str | regimes.Flow] = ("stationary",)) -> "SantaFe":
@@ -60,10 +61,6 @@ class SantaFe:
             slots=min(_MOST_SLOTS, 10 * math.ceil(market.levels / 64)),
             orders=config.maker.orders,
         )
-
-    @property
-    def lot(self) -> int:
-        return 1
 
     @property
     def families(self) -> int:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from rmm_jax.config.names import action_label
 from rmm_jax.env import episode as env
-from rmm_jax.env.params import env_params
+from rmm_jax.env.build import env_params
 from rmm_jax.maker.view import View
 from rmm_jax.policies.store import Trained
 from rmm_jax.reports.paper.claims import Claim, mean

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.schema import MAX_SEED, STAGES, Config
-from rmm_jax.env.params import env_params
+from rmm_jax.env.build import env_params
 from rmm_jax.evaluation.batch import Episodes, run_episodes
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.resolve import load_policy, policy_folder

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from rmm_jax.env.params import env_params
+from rmm_jax.env.build import env_params
 from rmm_jax.evaluation.batch import run_episodes
 from rmm_jax.evaluation.statistics import lower_tail, summarise
 from rmm_jax.markets.interface import Scenario

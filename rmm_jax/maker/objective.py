@@ -1,0 +1,177 @@
+"""From the market's record to a reward: the moment, its amendments, and the reward's memory."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rmm_jax.config import schema
+from rmm_jax.maker.account import Fees, lots
+from rmm_jax.maker.belief import calm_chance
+from rmm_jax.maker.rewards import Memoryless, Moment, Reward, RewardFunction, RewardWeights, penalty
+from rmm_jax.maker.sensor import Sensor
+from rmm_jax.markets.interface import Record
+from rmm_jax.support.backends import materialise
+from rmm_jax.support.trees import Part, as_arrays, select
+
+AnyReward = Reward | RewardFunction | None
+
+
+class Terms(NamedTuple):
+    """What a reward is about to be given, and what amendments need besides."""
+
+    moment: Moment
+    weights: RewardWeights
+    move: Array  # of the mid since the last event, in ticks
+    lift: Array  # what the maker's own orders add to the mid
+
+
+class Amendment(Part):
+    """A change to what every reward is given. It may keep one number."""
+
+    def start(self) -> Any:
+        return ()
+
+    def after_decision(self, memory: Any) -> Any:
+        return memory
+
+    def before_block(self, memory: Any, sensor: Sensor, sensed: Any) -> Any:
+        return memory
+
+    def amend(self, memory: Any, terms: Terms) -> tuple[Any, Terms]:
+        raise NotImplementedError
+
+
+class Markout(Amendment):
+    """Counts the mid's move on the recent fills only, and not on the whole inventory."""
+
+    kept: Array  # the share of a fill that is still recent after each decision
+
+    def start(self) -> Array:
+        return jnp.float32(0)
+
+    def after_decision(self, memory: Array) -> Array:
+        return memory * self.kept
+
+    def amend(self, memory: Array, terms: Terms) -> tuple[Array, Terms]:
+        moment = terms.moment._replace(drift=memory * terms.move)
+        return memory + moment.fill, terms._replace(moment=moment)
+
+
+class OthersMid(Amendment):
+    """Measures a fill's edge from the mid of everyone else's orders.
+
+    When one order of a ladder fills, the rest still hold the book's mid up, so the fill would
+    look better than it is.
+    """
+
+    def amend(self, memory: Any, terms: Terms) -> tuple[Any, Terms]:
+        moment = terms.moment._replace(edge=terms.moment.edge - terms.moment.fill * terms.lift)
+        return memory, terms._replace(moment=moment)
+
+
+class CalmRelief(Amendment):
+    """Inventory risks less in calm flow, so its penalty falls as the belief in calm grows."""
+
+    waived: Array  # the share of the penalty, when calm is certain
+
+    def start(self) -> Array:
+        return jnp.float32(1)
+
+    def before_block(self, memory: Array, sensor: Sensor, sensed: Any) -> Array:
+        calm = 0.0 if sensor.belief is None else calm_chance(sensed["belief"], sensor.belief)
+        return materialise(1 - self.waived * calm)
+
+    def amend(self, memory: Array, terms: Terms) -> tuple[Array, Terms]:
+        charge = memory * terms.weights.inventory_penalty
+        return memory, terms._replace(weights=terms.weights._replace(inventory_penalty=charge))
+
+
+class Tally(NamedTuple):
+    twice_mid: Array  # just after the last event
+    penalties: Array  # ticks, undiscounted
+    amendments: dict[str, Any]
+    own: Any  # the reward's memory
+
+
+class Objective(Part):
+    """Without a reward it does no work, which is how policies are compared."""
+
+    reward: Reward | None
+    weights: RewardWeights
+    amendments: dict[str, Amendment]
+
+    @classmethod
+    def of(cls, settings: schema.Reward, reward: AnyReward) -> "Objective":
+        f32, amendments = jnp.float32, dict[str, Amendment]()
+        if settings.markout:
+            amendments["markout"] = Markout(f32(math.exp(-1 / settings.markout)))
+        if settings.mid == "others":
+            amendments["mid"] = OthersMid()
+        if settings.calm_relief:
+            amendments["relief"] = CalmRelief(f32(settings.calm_relief))
+        weights = RewardWeights(
+            f32(settings.inventory_penalty),
+            f32(settings.wall),
+            jnp.bool_(settings.penalty_clock == "event"),
+            f32(settings.carry),
+            f32(settings.impact),
+            f32(settings.rebate),
+        )
+        return cls(None, weights, amendments).paying(reward)
+
+    def paying(self, reward: AnyReward) -> "Objective":
+        plain = reward is not None and not isinstance(reward, Reward)
+        return replace(self, reward=Memoryless(reward) if plain else reward)  # type: ignore[arg-type]
+
+    def start(self, twice_mid: Array) -> Tally:
+        memories = {name: part.start() for name, part in self.amendments.items()}
+        own = () if self.reward is None else as_arrays(self.reward.start())
+        return Tally(twice_mid, jnp.float32(0), memories, own)
+
+    def after_decision(self, tally: Tally) -> Tally:
+        return self._each(tally, lambda part, memory: part.after_decision(memory))
+
+    def before_block(self, tally: Tally, sensor: Sensor, sensed: Any) -> Tally:
+        return self._each(tally, lambda part, memory: part.before_block(memory, sensor, sensed))
+
+    def after_event(
+        self, tally: Tally, record: Record, held: Array, fees: Fees, lot: int
+    ) -> tuple[Tally, Array | None]:
+        """Also gives what was earned, if there is a reward. `held` is the shares before."""
+        if self.reward is None:
+            return tally, None
+        move = (record.twice_mid - tally.twice_mid) / 2
+        moment = _moment(record, held, move, fees, lot)
+        terms, memories = Terms(moment, self.weights, move, record.twice_lift / 2), {}
+        for name, part in self.amendments.items():
+            memories[name], terms = part.amend(tally.amendments[name], terms)
+        own, earned = self.reward.earn(tally.own, terms.moment, terms.weights)
+        after = Tally(
+            twice_mid=jnp.where(record.event | ~record.warm, record.twice_mid, tally.twice_mid),
+            penalties=tally.penalties + record.event * penalty(terms.moment, terms.weights),
+            amendments=memories,
+            own=select(record.event, own, tally.own),
+        )
+        return after, jnp.where(record.event, earned, 0.0).astype(jnp.float32)
+
+    def _each(self, tally: Tally, change: Any) -> Tally:
+        parts = self.amendments.items()
+        return tally._replace(amendments={n: change(p, tally.amendments[n]) for n, p in parts})
+
+
+def _moment(record: Record, held: Array, move: Array, fees: Fees, lot: int) -> Moment:
+    shares = record.fill.sum(dtype=jnp.int32)
+    fill, before, inventory = (lots(count, lot) for count in (shares, held, held + shares))
+    edges = record.fill.astype(jnp.float32) * (record.twice_mid - 2 * record.price)
+    return Moment(
+        fill=fill,
+        edge=lots(edges.sum(), lot) / 2,
+        drift=before * move,
+        pressure=before * record.trade,
+        cost=fees.fee * jnp.abs(fill) + fees.to_close(inventory, record.exit_spread) * record.last,
+        inventory=inventory,
+        decides=record.decides,
+    )

@@ -1,0 +1,77 @@
+"""Checkpoints of earlier format versions, brought up to today's."""
+
+import re
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from rmm_jax.maker.recent import Recent
+from rmm_jax.support.wide import from_host
+
+Arrays = dict[str, np.ndarray]
+_ENV = "actors-env-"
+_MOVED_IN_2 = {"book-|clocks-|scenario-|regime-": r"market-\g<0>"}
+_MOVED_IN_3 = {
+    "belief-": r"sensed-\g<0>",
+    "tracker-": "sensed-recent-",
+    "twice_mid$|penalties$": r"tally-\g<0>",
+    "marked$": "tally-amendments-markout",
+}
+
+
+def record_of_version_1(notes: dict[str, Any], stage: str) -> dict[str, Any]:
+    identity = dict(notes["identity"])
+    run = {name.strip("-"): identity.pop(name) for name in ("seed", "--init", "devices")}
+    unrecorded = {"features": [], "command": "", "version": "", "backend": ""}
+    run |= {"stage": stage, "steps": notes["step"], "parts": identity.pop("own")}
+    return {"format_version": 1, "config": identity, **run, **unrecorded}
+
+
+def read_version_1(folder: Path) -> dict[str, np.ndarray]:
+    """Orbax's format. It takes brackets in a path for a pattern, so it reads a copy elsewhere."""
+    import orbax.checkpoint as ocp
+
+    me = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(
+        primary_host=me, active_processes={me}, barrier_sync_key_prefix=f"process{me}"
+    )
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    reader = ocp.Checkpointer(handler, multiprocessing_options=alone)
+    with tempfile.TemporaryDirectory() as scratch:
+        copy = shutil.copytree(folder, Path(scratch) / "state")
+        if not (copy / "manifest.ocdbt").exists():  # written under such a path, and never merged
+            shutil.copytree(next(copy.glob("ocdbt.process_*")), copy, dirs_exist_ok=True)
+        names = reader.metadata(copy).item_metadata.tree
+        as_numpy = dict.fromkeys(names, ocp.RestoreArgs(restore_type=np.ndarray))
+        arrays = reader.restore(copy, restore_args=as_numpy)
+    return _moved(arrays, _MOVED_IN_2)
+
+
+def from_version_2(arrays: Arrays) -> Arrays:
+    """Gives every array that some run may need. A run takes only its own."""
+    arrays = _moved(arrays, _MOVED_IN_3)
+    env = {name.removeprefix(_ENV): x for name, x in arrays.items() if name.startswith(_ENV)}
+    inventory, twice_mid = env["account-inventory"], env["tally-twice_mid"]
+    new = {"misquoted": inventory * 0, "tally-amendments-relief": np.ones(inventory.shape)}
+    if "sensed-recent-since" in env:
+        columns = zip(Recent._fields, env["sensed-recent-since"].T, strict=True)
+        new |= {f"sensed-recent-since-{name}": column for name, column in columns}
+    # The cash had wrapped round in 32 bits, but the position's worth had not.
+    worth = 2 * env["account-cash"] + inventory * twice_mid
+    sums = {name: env[f"account-{name}"] for name in ("fills", "twice_edge", "abs_inventory")}
+    sums["cash"] = (worth - inventory.astype(np.int64) * twice_mid) // 2
+    for name, total in sums.items():
+        words = from_host(total.astype(np.int64))._asdict()
+        new |= {f"account-{name}-{word}": value for word, value in words.items()}
+    return arrays | {_ENV + name: value for name, value in new.items()}
+
+
+def _moved(arrays: Arrays, moves: dict[str, str]) -> Arrays:
+    """`moves` are patterns for fields of the episode's state, and what each has become."""
+    for pattern, field in moves.items():
+        arrays = {re.sub(f"(?<=^{_ENV})(?:{pattern})", field, n): x for n, x in arrays.items()}
+    return arrays
