@@ -50,3 +50,13 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
             assert anchor in {re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles}
+
+
+@pytest.mark.core
+def test_the_readmes_backtests(rmm, clone):
+    commands = re.findall(
+        r"(?m)^    rmm (evaluate backtest examples/.*)", PAGES[0].read_text("utf-8")
+    )
+    printed = [rmm(*shlex.split(command, comments=True)) for command in commands]
+    assert {status for status, _, _ in printed} == {0} and "warning" not in printed[0][2]
+    assert re.search(r"at-best +-636.00 .* 83,400 ", printed[0][1])

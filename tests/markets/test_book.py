@@ -8,12 +8,13 @@ from fifo_book import ASK, BID, CANCEL, LIMIT, MAKER, MARKET, OTHER, FifoBook
 from jax.extend.random import threefry_2x32
 
 from rmm_jax import HOLD, WITHDRAW, Event, Quotes, book_step, new_book, quotes_from_offsets
-from rmm_jax.maker.view import Sensor, look
+from rmm_jax.maker.view import look
 from rmm_jax.markets.ladder import for_every_order
 from rmm_jax.markets.santa_fe.book import Book, Resting, Side
 from rmm_jax.markets.santa_fe.own_orders import place, show
 from rmm_jax.support.draws import Purpose, draw, episode_key, words
 
+pytestmark = pytest.mark.core
 step = jax.jit(book_step, static_argnums=2)
 
 
@@ -54,7 +55,7 @@ def picture_of(book):
 
 
 def view_of(book, inventory=0):
-    return look(*show(book, 1), jnp.int32(inventory), None, None, None, Sensor())
+    return look(*show(book, 1), jnp.int32(inventory))
 
 
 @jax.jit

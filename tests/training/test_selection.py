@@ -2,17 +2,18 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import DATA
+from conftest import DATA, ROOT
 
 import rmm_jax as rmm
 from rmm_jax.config.legacy import stored_config, with_old_defaults
 from rmm_jax.config.schema import Training
-from rmm_jax.policies.record import read_record
+from rmm_jax.policies.record import read_record, write_record
 from rmm_jax.policies.store import checksum
 from rmm_jax.support.errors import Interrupted
 from rmm_jax.support.files import read_csv
@@ -110,6 +111,7 @@ def test_a_part_is_known_by_what_it_computes():
     assert "features has changed" in edited(before, of(features=lookup))
 
 
+@pytest.mark.core
 @pytest.mark.skipif(jax.__version__ != "0.10.2", reason="another release traces differently")
 def test_fingerprints_are_those_that_released_runs_hold():
     parts = rmm.Parts(
@@ -159,17 +161,20 @@ def test_a_flipped_bit_sends_a_run_back_one_checkpoint(file, tmp_path):
         checkpoint.latest(stage)
 
 
-def test_a_run_of_format_version_2_resumes_as_if_unbroken(tmp_path):
+@pytest.mark.core
+def test_stored_runs_resume_as_if_unbroken(tmp_path):
     config = rmm.load_config(DATA / "v1" / "config.toml", {"training.validations": 2})
     with pytest.raises(Interrupted):
         rmm.train(config, "C", tmp_path / "[new]", stop_signal=lambda: 15)
-    shutil.copytree(DATA / "v2" / "run", tmp_path / "stored")
-    unbroken, resumed, stored = (
+    for version in ("v2", "v3"):
+        shutil.copytree(DATA / version / "run", tmp_path / version)
+    unbroken, resumed, *stored = (
         rmm.train(config, "C", tmp_path / name, resume=True)["C"].params
-        for name in ("unbroken", "[new]", "stored")
+        for name in ("unbroken", "[new]", "v2", "v3")
     )
     assert checksum(resumed) == checksum(unbroken)
-    assert np.allclose(stored["value"]["kernel"], unbroken["value"]["kernel"], atol=1e-4)
+    for weights in stored:
+        assert np.allclose(weights["value"]["kernel"], unbroken["value"]["kernel"], atol=1e-4)
 
 
 @pytest.mark.parametrize(("settings", "inherits"), [({}, False), ({"B.relearn": False}, True)])
@@ -180,3 +185,22 @@ def test_b_relearns_unless_told_to_build_on_a(settings, inherits, tmp_path):
         policy.params["value"]["kernel"] for policy in rmm.train(config, "B", tmp_path).values()
     )
     assert np.allclose(a, b, atol=1e-6) == inherits
+
+
+@pytest.mark.core
+def test_a_run_of_version_2_on_a_tape_resumes_with_its_money_and_memories(tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    stored = DATA / "v2" / "tape"
+    config, run = read_record(stored / "run" / "C").config, tmp_path / "run"
+    resumed = rmm.train(config, "C", shutil.copytree(stored / "run", run), resume=True)["C"]
+    unbroken = rmm.load_policy(stored / "finished" / "C")
+    assert np.allclose(resumed.params["value"]["bias"], unbroken.params["value"]["bias"], atol=1e-4)
+    assert np.ptp(checkpoint.latest(stored / "run" / "C").arrays["actors-env-account-cash-high"])
+
+
+def test_a_policy_is_scaled_by_its_own_file(tmp_path):
+    record = read_record(DATA / "v3" / "run" / "C")
+    assert dict(zip(record.features, record.scaling, strict=True))["spread"] == [0.9, 0.25]
+    folder = shutil.copytree(DATA / "v3" / "run" / "C", tmp_path / "C")
+    write_record(folder, replace(record, scaling=[[0, 2]] * len(record.features)))
+    assert set(rmm.load_policy(folder).act.scaling) == {(0, 2)}

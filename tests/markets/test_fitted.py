@@ -1,8 +1,6 @@
 """The fitted market: its book, its law, the maker in it, and the command that makes one."""
 
-import json
 import math
-import shutil
 from dataclasses import replace
 
 import jax
@@ -13,18 +11,14 @@ import pytest
 from conftest import DATA, ROOT
 
 import rmm_jax as rmm
-from rmm_jax.calibration import likeness
-from rmm_jax.calibration.earnings import Earnings
 from rmm_jax.calibration.generator import generate
 from rmm_jax.calibration.moves import flow_of, joined, signs_of
 from rmm_jax.data.days import read_days
-from rmm_jax.data.identity import overlap, span_of
 from rmm_jax.data.tape import ASK, BID
 from rmm_jax.markets.build import fitted_market
 from rmm_jax.markets.fitted import market as rules
 from rmm_jax.markets.fitted.book import Book, Deed, Move, after_move
 from rmm_jax.markets.queue import Order, no_orders
-from rmm_jax.policies.record import read_record
 
 TAPE, STORED = ROOT / "examples" / "tape", DATA / "v2" / "stock.toml"
 # Bids of 100, 200 and 300 shares at 10, 8 and 7, and asks of 400, 500 and 600 at 14, 15 and 18.
@@ -101,6 +95,7 @@ def config():
     return rmm.load_config(STORED)
 
 
+@pytest.mark.core
 def test_a_long_run_stays_a_book_like_the_tapes(config):
     runs = generate(fitted_market(config), 8, 20_000)
     tape = flow_of(next(read_days(TAPE, 0.01)), 0, 86_400, 3)
@@ -176,81 +171,3 @@ def test_recent_flow_is_the_same_in_blocks_of_any_size():
     assert np.array_equal(recent, again) and recent.orders[-1, 2] > 10
     faded = recent.rise[:-1, 1] * math.exp(-1 / 4)
     assert np.allclose(recent.rise[1:, 1] - faded, np.diff(twice_mid) / 2, atol=1e-5)
-
-
-def test_distances_and_earnings_by_hand():
-    edges = likeness.bin_edges(np.array([1] * 50 + [2] * 30 + [5] * 20))
-    assert edges.tolist() == [1, 2, 5]
-    assert likeness.distances(np.array([1, 1, 1, 5]), np.array([1, 2] * 10), edges)[0] == 0.5
-    assert Earnings.of(np.array([-4.0, -8.0]), np.array([2.0, 4.0]))[2:] == (3, -2, 0)
-
-
-def test_a_span_is_known_under_another_name(tmp_path):
-    for file in TAPE.iterdir():
-        shutil.copy(file, tmp_path / file.name.split("_")[-2])
-    tape, copy, other = (next(read_days(path, 0.01)) for path in (TAPE, tmp_path, DATA / "lobster"))
-    spans = [span_of(tape, 34_200, 36_000)]
-    assert overlap(spans, copy, 35_000, 40_000) == (35_000, 36_000)
-    assert overlap(spans, copy, 36_000, 40_000) is None
-    assert (
-        overlap(spans, replace(other, label="another day", size=other.size + 1), 35_000, 40_000)
-        is None
-    )
-
-
-def test_from_files_to_a_backtest(rmm, refusal, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for name, less in {
-        "earnings.fixed_policies": lambda spread: ["at-best", "offset:2,2"],
-        "glft._SLOTS": 500,
-        "stock.market_order_impact": lambda config: 0.24,
-        "scorecard._EVENTS": 1000,
-        "scorecard._SANTA_FE_EVENTS": 10_000,
-    }.items():
-        monkeypatch.setattr(f"rmm_jax.calibration.{name}", less)
-    status, out, _ = rmm("calibrate", "market", TAPE, "--out", "made/sim.toml", "--json")
-    distance = json.loads(out)["mean_distance"]
-    assert status == 0 and distance["fitted"] < min(2 * distance["floor"], 0.15)
-    assert "fitting tape" in (tmp_path / "made" / "sim.html").read_text(encoding="utf-8")
-
-    (tmp_path / "made").rename(tmp_path / "moved")
-    tiny = ("--C.steps", 200, "--C.warm_start", "false", "--training.episode_events", 60)
-    tiny += ("--training.envs", 8, "--training.batch", 8, "--training.replay", 256)
-    tiny += (
-        "--C.flows",
-        "regime:60",
-        "--training.validations",
-        1,
-        "--training.keep",
-        "last",
-        "--training.chunk_steps",
-        200,
-    )
-    train = ("train", "--stage", "C", "--config", "moved/sim.toml", "--no-summary", *tiny, "--out")
-    assert rmm(*train, "fitted")[0] == 0
-    on_the_tape = ("--market.kind", "recorded", "--market.seen", "[]")
-    assert rmm(*train, "tape", *on_the_tape)[0] == 0
-    hours = read_record(tmp_path / "fitted" / "C").config.market.hours
-    backtest = ("evaluate", "backtest", TAPE, "--json", "--policy", "fitted/C", "tape/C")
-    assert len(json.loads(rmm(*backtest, "--from", "11:30")[1])["overlaps"]) == 2
-    assert json.loads(rmm(*backtest, "--from", hours[1])[1])["overlaps"] == []
-
-    assert "market has changed" in refusal(*train, "fitted", "--maker.lot_size", 50)
-    arrays = tmp_path / "moved" / "sim.market" / "model.safetensors"
-    arrays.write_bytes(arrays.read_bytes()[:-1] + b"\x01")
-    assert "checksum" in refusal(*train, "other")
-
-
-@pytest.mark.parametrize(
-    ("path", "flags", "cause"),
-    [
-        (DATA / "lobster", (), "only one level"),
-        (TAPE, ("--to", "9:40"), "5,000 are needed"),
-        (TAPE, ("--to", "12:30"), "to score"),
-        (TAPE, ("--out", "stock.html"), "call it stock.toml"),
-    ],
-)
-def test_too_little_data(refusal, tmp_path, monkeypatch, path, flags, cause):
-    monkeypatch.chdir(tmp_path)
-    assert cause in refusal("calibrate", "market", path, "--out", "stock.toml", *flags)
-    assert not list(tmp_path.iterdir())

@@ -26,6 +26,7 @@ def weights(folder):
     return (folder / "policy.safetensors").read_bytes()
 
 
+@pytest.mark.core
 def test_all_three_stages(rmm, refusal, tmp_path):
     status, out, _ = rmm("train", "--stage", "C", "--config", "smoke", "--out", tmp_path, "--json")
     tests = json.loads(out)["tests"]
@@ -82,6 +83,7 @@ def test_an_unwritable_folder(refusal):
 
 
 @pytest.mark.parametrize("folder", ["run", "run[1]"])
+@pytest.mark.core
 def test_a_policy_and_a_checkpoint_of_format_version_1_open(rmm, tmp_path, folder):
     run = shutil.copytree(V1 / "run", tmp_path / folder)
     if "[" in folder:  # there, version 1 left out the file that joins each process's arrays

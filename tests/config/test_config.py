@@ -66,6 +66,7 @@ def test_a_faulty_file_is_named(text, cause, tmp_path):
         rmm.load_config(tmp_path / "own.toml")
 
 
+@pytest.mark.core
 def test_format_version_1_opens():
     config = rmm.load_config(DATA / "v1" / "config.toml")
     assert (config.market.levels, config.agent.hidden, config.C.steps) == (8, (4,), 4)

@@ -9,6 +9,7 @@ import rmm_jax as rmm
 from rmm_jax.support import compiler
 
 
+@pytest.mark.core
 def test_long_sums_are_right():
     rows = np.zeros((32_769, 3), np.float32)
     rows[:, 0] = np.arange(len(rows))

@@ -21,6 +21,7 @@ from rmm_jax.evaluation.statistics import effective_count
 from rmm_jax.support import jax_0_10
 from rmm_jax.support.files import read_csv
 
+pytestmark = pytest.mark.core
 TERMS = {"maker.delay_seconds": 0.1, "maker.max_inventory": 2}
 CONFIG = rmm.load_config("default", TERMS)
 MINUTE = {"start": "10:00", "end": "10:01", "episode_seconds": 20}
@@ -432,5 +433,5 @@ def test_real_tapes_to_the_cent_and_the_share(file, delay, expected):
 def test_the_command_compiles_a_plain_policy_whole(name, tape):
     params = rmm.read_recording(tape, CONFIG, **MINUTE).params(reward=None)
     keys = np.zeros((len(params.moments.end), 2), np.uint32)
-    program = replay._jitted().lower(rmm.load_policy(name), params, keys, room=2000)
+    program = replay._jitted(False).lower(rmm.load_policy(name), params, keys, 2000)
     assert "xla_cpu_small_call" in program.as_text()

@@ -12,6 +12,7 @@ import rmm_jax as rmm
 from rmm_jax.env import episode as env
 from rmm_jax.support.draws import draw, uniform, words
 
+pytestmark = pytest.mark.core
 EVENTS, DISCOUNT, P = 1200, 0.98, 0.8
 SETTINGS = {
     "market.market_rate": 0.5,
@@ -127,7 +128,7 @@ def test_training_warms_up_to_the_same_book_as_reset():
     key = rmm.episode_key(0, 0)
     state, advance = env.cold_start(key, params), jax.jit(env.advance)
     while not state.interval.over:
-        state, _ = advance(state, params)
+        state = advance(state, params)
     assert jax.tree.all(jax.tree.map(np.array_equal, state, jax.jit(rmm.reset)(key, params)))
 
 

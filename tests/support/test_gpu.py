@@ -38,6 +38,7 @@ def warnings(monkeypatch, caplog):
 
 
 @pytest.mark.parametrize("settings", [{}, EVERYTHING])
+@pytest.mark.core
 def test_the_kernel_gives_the_xla_paths_events_exactly(settings, warnings):
     config = rmm.load_config("default", settings | {"market.market_rate": 0.5})
     params = rmm.env_params(config, ["regime:5", "correlated"])

@@ -150,6 +150,7 @@ def test_a_schedule_lays_out_the_regimes():
     assert np.allclose(plan, np.repeat(p, lengths.astype(int))[:500])
 
 
+@pytest.mark.core
 def test_the_size_of_a_block_changes_nothing():
     params, keys = (
         rmm.env_params(DEFAULT, "regime:10", events=1500),

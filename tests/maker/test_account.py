@@ -1,0 +1,43 @@
+"""The one account, against Python's integers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import plain_tape as plain
+import pytest
+from plain_tape import ASK, BID
+
+import rmm_jax as rmm
+from rmm_jax.support import wide
+
+pytestmark = pytest.mark.core
+
+
+def test_a_wide_sum_is_exact():
+    edges = [0, 1, -1, 2**31 - 1, -(2**31), 2**16, -(2**16), 2**16 - 1]
+    pairs = np.random.default_rng(0).integers(-(2**27), 2**27, (500, 2)).tolist()
+    pairs += [(sign * a, b) for a in edges[:4] for b in edges for sign in (1, -1)]
+
+    def add(total, pair):
+        total = wide.plus(wide.plus(total, *pair), pair[1])
+        return total, (total, wide.doubled(total))
+
+    once, twice = jax.lax.scan(add, wide.zero(True), jnp.array(pairs))[1]
+    expected = np.cumsum([a * b + b for a, b in pairs])
+    for sums, factor in ((once, 1), (twice, 2)):
+        assert np.array_equal(np.int64(sums.high) * 2**32 + np.int64(sums.low), factor * expected)
+
+
+@pytest.mark.parametrize(("lot", "price"), [(10**6, 75_000_000), (1, 2**28 - 9000)])
+def test_the_pure_function_and_the_backtest_agree_on_large_numbers(lot, price, tmp_path):
+    flow = plain.Flow()
+    flow.add(0, BID, price, 1), flow.add(0, ASK, price + 8000, 1)
+    for second in range(8):
+        flow.other(second + 0.5, "hidden", price + 8000 * (second % 3 == 2), lot)
+    flow.other(9, "cross")
+    config = rmm.load_config("default", {"maker.lot_size": lot, "maker.delay_seconds": 0.1})
+    files, hours = plain.write_lobster(flow, tmp_path), {"episode_seconds": 9}
+    params = rmm.read_recording(files, config, **hours).params()
+    result = rmm.jit(rmm.backtest_episode)(rmm.load_policy("at-best"), params, 0)
+    assert (result.pnl, result.fills, result.spread_earned) == (16_000, 8, 32_000)
+    assert rmm.backtest(files, "at-best", config, **hours).pnl("at-best") == [160 * lot]

@@ -1,0 +1,81 @@
+"""The one contract that every market keeps."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import plain_tape as plain
+import pytest
+from conftest import DATA
+
+import rmm_jax as rmm
+
+
+@pytest.fixture
+def orders():
+    return 1
+
+
+@pytest.fixture(params=["santa_fe", "recorded", "fitted"])
+def params(request, orders, tmp_path):
+    terms = {"maker.max_inventory": 2, "maker.delay_seconds": 0.2, "maker.fee": 0.25}
+    terms |= {"reward.carry": 1, "reward.inventory_penalty": 0, "market.market_rate": 1}
+    terms |= {"maker.orders": orders}
+    config = rmm.load_config("default", terms)
+    if request.param == "santa_fe":
+        return rmm.env_params(config, events=400, discount=1)
+    if request.param == "fitted":
+        fitted = {"market.kind": "fitted", "market.model": str(DATA / "v2" / "stock.market")}
+        fitted |= {"maker.lot_size": 10}
+        return rmm.env_params(rmm.load_config("default", terms | fitted), events=250, discount=1)
+    path = plain.write_lobster(plain.random_flow(3), tmp_path)
+    return rmm.read_recording(path, config, start="10:00", episode_seconds=60).params(discount=1)
+
+
+@pytest.mark.parametrize("orders", [1, 3])
+def test_the_contract_of_a_market(params, orders):
+    def decision(state, _):
+        quotes = rmm.quotes_from_offsets(rmm.observe(state, params), [0] * orders, [0] * orders)
+        return rmm.step(state, quotes, params)
+
+    _, (views, rewards, _, truncated) = rmm.jit(
+        lambda: jax.lax.scan(decision, rmm.reset(0, params), length=400)
+    )()
+    at_best = rmm.load_policy("at-best", rmm.load_config("default", {"maker.orders": orders}))
+    result = rmm.jit(rmm.rollout)(at_best, replace(params, slots=3), 0)
+    assert truncated[-1] and not truncated[0]
+    assert views.spread.min() >= 1 and jnp.abs(views.inventory).max() == 2
+    assert all(
+        np.all(side.depths[:, 0] > 0) and np.all(side.queue >= 0) for side in (views.bid, views.ask)
+    )
+    # With the drift counted and no penalty, the rewards add up to the PnL, in blocks of any size.
+    assert rewards.sum() == pytest.approx(float(result.pnl), abs=1e-3)
+    assert result.fills > 3
+    assert views.bid.live.reshape(400, orders).sum(1).max() == orders
+
+
+def test_the_training_step_runs_in_any_market(params):
+    sizes = {"training.envs": 4, "training.batch": 4, "training.replay": 64}
+    setup = rmm.training_setup(rmm.load_config("smoke", sizes), "A")
+    setup = replace(setup, env=replace(params, sensor=setup.env.sensor))
+
+    @rmm.jit
+    def train(setup):
+        step = lambda state, _: rmm.train_step(state, setup)  # noqa: E731
+        return jax.lax.scan(step, rmm.train_init(0, setup), length=800)[1]
+
+    metrics = train(setup)
+    assert metrics.episodes.sum() > 0 and np.isfinite(metrics.learning.loss).all()
+
+
+@pytest.mark.parametrize("orders", [1, 3])
+def test_64_bit_mode_changes_no_episode(orders, params):
+    def play():
+        policy = rmm.load_policy("glft:1e-3", rmm.load_config("default", {"maker.orders": orders}))
+        jax.eval_shape(lambda: rmm.step(rmm.reset(0, params), (0, 10**6), params))
+        return rmm.jit(rmm.rollout)(policy, params, 0)
+
+    with jax.enable_x64():
+        wide = play()
+    assert np.allclose(wide, play())
