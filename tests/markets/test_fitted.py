@@ -85,7 +85,7 @@ def test_the_moves_of_a_tape_rebuild_its_book_from_either_vendor(tmp_path):
         plain.write_mbo(plain.mbo_records(events), tmp_path / "mbo.csv"),
     )
     for path in files:
-        flow = flow_of(next(read_days(path, 0.01)), 0, 86_400, 2)
+        flow = flow_of(next(read_days(path, 0.01)), 0, 2 * 86_400, 2)
         assert replays(flow) and set(flow.moves.deed) == set(Deed)
 
 

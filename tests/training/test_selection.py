@@ -195,7 +195,9 @@ def test_a_run_of_version_2_on_a_tape_resumes_with_its_money_and_memories(tmp_pa
     resumed = rmm.train(config, "C", shutil.copytree(stored / "run", run), resume=True)["C"]
     unbroken = rmm.load_policy(stored / "finished" / "C")
     assert np.allclose(resumed.params["value"]["bias"], unbroken.params["value"]["bias"], atol=1e-4)
-    assert np.ptp(checkpoint.latest(stored / "run" / "C").arrays["actors-env-account-cash-high"])
+    cash = checkpoint.latest(stored / "run" / "C").arrays
+    assert np.array_equal(cash["actors-env-account-cash-high"], 0 * cash["actors-env-events"])
+    assert np.ptp(cash["actors-env-account-cash-low"])
 
 
 def test_a_policy_is_scaled_by_its_own_file(tmp_path):
