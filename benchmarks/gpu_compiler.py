@@ -43,7 +43,8 @@ def described(card):
         "runtime_version": '"12.9.0"',
     }
     info = " ".join(f"{name}: {value}" for name, value in facts.items())
-    target = f'gpu_device_info {{ {info} }} platform_name: "CUDA" device_description_str: "{card}"'
+    target = f'gpu_device_info {{ {info} }} platform_name: "CUDA"'
+    target += f' device_description_str: "NVIDIA {card}"'
     topology = topologies.get_topology_desc(card, "cuda", target_config=target, topology="1x1x1")
     return Mesh(np.array(topology.devices), (AXIS,))
 

@@ -17,7 +17,7 @@ from conftest import ROOT
 import rmm_jax as rmm
 from rmm_jax.env import kernel_check
 from rmm_jax.evaluation import batch
-from rmm_jax.support import devices, hardware, kernel
+from rmm_jax.support import devices, hardware, jax_0_10, kernel
 from rmm_jax.training import sharded
 
 KEY = np.zeros(2, np.uint32)
@@ -109,6 +109,8 @@ def choices_on_data(operation):
 
 def programs(monkeypatch, settings, name):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    if jax.__version__ != jax_0_10.RELEASE:  # a kernel is lowered for a named kind of card
+        monkeypatch.setattr("jax._src.gpu_info.get_device_kind", lambda: "NVIDIA A100")
     mesh, config = devices.mesh(), rmm.load_config("published", settings)
     setup = rmm.training_setup(config, "C", axis=devices.AXIS)
     setup = replace(setup, env=replace(setup.env, kernel=name))
