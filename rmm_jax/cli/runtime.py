@@ -18,6 +18,7 @@ from rmm_jax.cli import cluster
 from rmm_jax.cli.output import fall_silent, reserve_standard_output
 from rmm_jax.config.checks import require_whole
 from rmm_jax.support.errors import Interrupted
+from rmm_jax.support.files import cache_folder
 from rmm_jax.support.hardware import cores, nvidia_cards
 
 _DAMAGED_ENTRY = r"Error reading persistent compilation cache entry for '(.*?)'"
@@ -38,6 +39,8 @@ def start_jax(arguments: argparse.Namespace) -> None:
     if arguments.kernel:
         os.environ["RMM_KERNEL"] = arguments.kernel
     if peers is not None:
+        # On CPUs, a host that loads a program and one that compiles it never hear each other.
+        jax.config.update("jax_enable_compilation_cache", bool(nvidia_cards()))
         reserve_standard_output()
         cluster.join(peers)
         if jax.process_index():
@@ -73,7 +76,7 @@ def deferred_signals() -> Iterator[Callable[[], int]]:
 
 def _use_compilation_cache() -> None:
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rmm_jax"
+        folder = cache_folder()
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError:

@@ -64,6 +64,11 @@ def read_json(path: Path, newest_version: int) -> dict[str, Any]:
     return dict(document)
 
 
+def cache_folder() -> Path:
+    """For whatever can be made again. It may not exist yet."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rmm_jax"
+
+
 def require_writable(folder: Path) -> None:
     """Make `folder` and prove that it takes a file, before any long work."""
     try:
@@ -142,6 +147,14 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, Any]], columns: Sequence[s
         [_inert(row[name]) for name in columns] for row in itertools.chain(first, rows)
     )
     write_atomically(path, text.getvalue())
+
+
+def write_frame(path: Path, frame: Any) -> None:
+    """`write_csv` for a polars frame, which may be large."""
+    texts = (column for column in frame if column.dtype.to_python() is str)
+    risky = (column for column in texts if column.str.contains(f"^{_FORMULA.pattern}").any())
+    safe = (column.replace({cell: _inert(cell) for cell in column.unique()}) for column in risky)
+    write_atomically(path, frame.with_columns(*safe).write_csv())
 
 
 def read_csv(path: Path) -> list[dict[str, Any]]:
