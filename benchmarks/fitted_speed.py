@@ -73,7 +73,7 @@ def main():
     policies = ("--policy", out / "C", "at-best", "glft:1e-3")
     rows["evaluate backtest"] = command(cache, "evaluate", "backtest", tape, *held_out, *policies)
 
-    started, day = time.perf_counter(), next(read_days(tape, 0.01, levels=LEVELS))
+    started, day = time.perf_counter(), next(read_days(tape, rmm.load_config(), levels=LEVELS))
     flow = flow_of(day, *day.trimmed(0), usable_levels(day, *day.trimmed(0)))
     fit_model(flow, 0, progress)
     rows[f"fitting a whole day, {flow.events:,} events"] = f"{time.perf_counter() - started:.0f} s"

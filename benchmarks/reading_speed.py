@@ -15,6 +15,7 @@ from pathlib import Path
 import polars as pl
 from speed import command
 
+from rmm_jax import load_config
 from rmm_jax.cli.output import print_table, start_logging
 from rmm_jax.data.days import read_days
 from rmm_jax.support import hardware
@@ -41,7 +42,7 @@ def main(path, folder):
     seconds = []
     for _ in range(REPEATS):
         started = time.perf_counter()
-        (tape,) = read_days(folder / "long", 0.01)
+        (tape,) = read_days(folder / "long", load_config())
         seconds.append(time.perf_counter() - started)
     title = f"reading {len(tape.time):,} messages of {tape.prices.shape[2]} levels"
     error = statistics.stdev(seconds) / REPEATS**0.5

@@ -9,10 +9,13 @@ from pathlib import Path
 import jax
 import pytest
 
+from rmm_jax import load_config
+
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT / "tests" / "data"
 # One cache for this process and the commands that it starts, since compiling is most of the time.
 CACHE = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
+os.environ["XDG_CACHE_HOME"] = CACHE  # for parsed tapes
 os.environ.pop("XLA_FLAGS", None)  # the tests must run the code that users get
 # Each process would reserve most of a card, so only tests marked `card` use one, in a child.
 os.environ["JAX_PLATFORMS"] = "cpu"
@@ -25,6 +28,7 @@ SHARED = ROOT.parent / "shared" / "data"
 needs_samples = pytest.mark.skipif(
     not SHARED.exists(), reason="the vendors' samples are not part of the project"
 )
+CENTS = load_config("default", {"market.tick_size": 0.01})
 RMM = [sys.executable, "-m", "rmm_jax"]
 
 

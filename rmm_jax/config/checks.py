@@ -1,5 +1,6 @@
 """Turning untrusted values into settings: types, ranges, and the rules between settings."""
 
+import datetime
 import logging
 import math
 import numbers
@@ -9,8 +10,8 @@ from dataclasses import Field
 from operator import attrgetter
 from typing import Any
 
-from rmm_jax.config.names import parse_actions, parse_clock, parse_flow, parse_span
-from rmm_jax.config.schema import ONLY_IN, STAGES, Config
+from rmm_jax.config.names import parse_actions, parse_clock, parse_dates, parse_flow, parse_span
+from rmm_jax.config.schema import ONLY_IN, STAGES, Config, Unset
 from rmm_jax.support.errors import InputError, suggestion
 
 MAX_RESTING_ORDERS = 20_000  # the book counts each side in 16 bits
@@ -20,6 +21,10 @@ _log = logging.getLogger(__name__)
 
 def checked(key: str, value: Any, spec: Field[Any]) -> Any:
     """`value` in the type of the setting `spec`. A list of one may go without its brackets."""
+    if isinstance(value, Unset) and value == spec.default:
+        return spec.default
+    if isinstance(value, datetime.date):  # TOML reads a bare date as one
+        value = str(value)
     if typing.get_origin(spec.type) is tuple:
         items = value if isinstance(value, list | tuple) else [value]
         return tuple(_scalar(key, item, typing.get_args(spec.type)[0], spec) for item in items)
@@ -46,6 +51,8 @@ def _scalar(key: str, value: Any, kind: Any, spec: Field[Any]) -> Any:
         value = int(value)
     elif isinstance(value, numbers.Real) and not isinstance(value, bool):
         value = float(value)
+    if kind == int | float:
+        kind = int if isinstance(value, int | float) and not value % 1 else float
     if kind is float and type(value) is int and abs(value) < 1e300:
         value = float(value)
     if kind is int and isinstance(value, float) and value.is_integer():
@@ -106,6 +113,7 @@ def check_together(config: Config) -> None:
     parse_actions(agent.actions, config.maker.orders)
     for time in market.hours:
         parse_clock(time)
+    parse_dates(market.dates)
     for span in market.seen:
         parse_span(span)
     for name in STAGES:

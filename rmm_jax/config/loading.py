@@ -11,7 +11,7 @@ from typing import Any
 import tomli_w
 
 from rmm_jax.config.checks import check_together, checked
-from rmm_jax.config.schema import FILE_SETTINGS, Config
+from rmm_jax.config.schema import FILE_SETTINGS, Config, Unset
 from rmm_jax.support.errors import InputError, suggestion
 from rmm_jax.support.files import read_text, write_atomically
 
@@ -43,8 +43,12 @@ def as_config(config: Config | str | Path | None) -> Config:
 def save_config(path: Path, config: Config, home: Path | None = None) -> None:
     """Everything in which `config` differs from `default`. The file may move on to `home`."""
     usual = asdict(load_config())
+
+    def is_set(value: Any, default: Any) -> bool:
+        return bool(value != default or isinstance(value, Unset) != isinstance(default, Unset))
+
     tables = {
-        table: {name: value for name, value in settings.items() if value != usual[table][name]}
+        table: {name: x for name, x in settings.items() if is_set(x, usual[table][name])}
         for table, settings in asdict(config).items()
     }
     for key in FILE_SETTINGS:

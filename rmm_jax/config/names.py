@@ -1,5 +1,6 @@
 """The short names of flows, actions and times, as users type them."""
 
+import datetime
 import itertools
 import math
 import numbers
@@ -105,6 +106,19 @@ def parse_clock(time: str | int) -> int:
     if not isinstance(seconds, numbers.Integral) or not 0 <= int(seconds) <= 86_400:
         raise InputError(f"write the time {time!r} as HH:MM or HH:MM:SS, up to 24:00")
     return int(seconds)
+
+
+def parse_dates(text: str) -> tuple[str, str] | None:
+    """The first and the last date of 2024-07-01:2024-07-31, or of one date. None if empty."""
+    if not text:
+        return None
+    try:
+        dates = [str(datetime.date.fromisoformat(part.strip())) for part in text.split(":")]
+    except ValueError:
+        dates = []
+    if len(dates) not in (1, 2) or dates[0] > dates[-1]:
+        raise InputError(f"write the dates {text!r} as 2024-07-24 or 2024-07-01:2024-07-31")
+    return dates[0], dates[-1]
 
 
 def parse_span(text: str) -> tuple[str, int, int, list[int]]:

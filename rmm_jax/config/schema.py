@@ -9,6 +9,8 @@ from rmm_jax.support.errors import InputError
 STAGES = ("A", "B", "C")
 FEATURE_GROUPS = ("book", "belief", "exposure", "queue", "recent", "truth")
 KERNELS = ("xla", "pallas")
+QUEUES = ("back", "even", "front")
+MAX_POSITION = 2**29  # size steps
 MAX_EVENTS = 20_000_000
 MAX_EPISODES = 10_000_000
 MAX_ORDERS = 10  # on each side
@@ -16,18 +18,33 @@ MAX_RUNS = 10_000
 MAX_SEED = 2**30 - 1
 FILE_SETTINGS = ("market.model", "market.tape")  # in a file, these are relative to its folder
 _SANTA_FE = ("limit_rate", "market_rate", "cancel_rate", "levels", "cancellation", "warmup_events")
+_TAPE = ("tape", "symbol", "hours", "dates", "columns")
 # The kinds of market in which a setting does something. The rest apply in all three.
 ONLY_IN = {
     **{f"market.{name}": ("santa-fe",) for name in _SANTA_FE},
     **{f"market.{name}": ("fitted",) for name in ("model", "reacts")},
-    **{f"market.{name}": ("recorded",) for name in ("tape", "symbol", "hours")},
+    **{f"market.{name}": ("recorded",) for name in (*_TAPE, "queue", "multiplier")},
     **{
         f"regimes.{name}": ("santa-fe", "fitted")
         for name in ("width", "time_scales", "persistence", "pareto_mean")
     },
-    "maker.lot_size": ("fitted", "recorded"),
+    **dict.fromkeys(
+        ("maker.lot_size", "maker.fee_bps", "market.size_step"), ("fitted", "recorded")
+    ),
 }
 BACKTEST_DELAY = {"maker.delay_seconds": 0.001}  # unless the user names settings
+
+
+class Unset:
+    """Marks a default that gives way to what the data shows."""
+
+
+class _UnsetReal(Unset, float):
+    pass
+
+
+class _UnsetWhole(Unset, int):
+    pass
 
 
 def _within(default: Any, low: float, high: float) -> Any:
@@ -48,7 +65,7 @@ class Market:
     market_rate: float = _positive(0.10)
     cancel_rate: float = _positive(0.02)
     levels: int = _within(50, 4, 4096)
-    tick_size: float = _positive(0.01)
+    tick_size: float = _positive(_UnsetReal(0.01))
     cancellation: str = _one_of("independent", "independent", "shared")
     warmup_events: int = _within(1000, 0, MAX_EVENTS)
     kind: str = _one_of("santa-fe", "santa-fe", "fitted", "recorded")
@@ -58,6 +75,11 @@ class Market:
     symbol: str = ""
     hours: tuple[str, ...] = ()
     seen: tuple[str, ...] = ()
+    size_step: float = _positive(_UnsetReal(1), 1e9)
+    queue: str = _one_of("even", *QUEUES)
+    multiplier: float = _positive(1.0, 1e12)
+    dates: str = ""
+    columns: tuple[str, ...] = ()
 
     @property
     def events_per_second(self) -> float:
@@ -79,10 +101,11 @@ class Maker:
     decision_seconds: float = _positive(1.0)
     delay_seconds: float = _within(0.0, 0, 1e6)
     max_inventory: int = _within(8, 1, 100)
-    lot_size: int = _within(100, 1, 10**6)
+    lot_size: int | float = _positive(_UnsetWhole(100), 1e15)
     fee: float = _within(0.0, -1e3, 1e3)
     closing_cost: float = _within(0.0, 0, 1e3)
     orders: int = _within(1, 1, MAX_ORDERS)
+    fee_bps: float = _within(0.0, -1e3, 1e3)
 
 
 @dataclass(frozen=True)
@@ -207,6 +230,25 @@ class Config:
     B: Stage = Stage(relearn=True)
     C: Stage = Stage(steps=20_000, learning_rate=5e-4, n_step=4, flows=("random", "correlated"))
     bandit: Bandit = Bandit()
+
+    @property
+    def lot(self) -> int:
+        """The maker's lot in size steps, which the code calls shares."""
+        size, step = self.maker.lot_size, self.market.size_step
+        if not math.isclose(steps := round(size / step), size / step, rel_tol=1e-12):
+            raise InputError(f"maker.lot_size must be a multiple of the size step, {step:g}")
+        if steps * self.maker.max_inventory > MAX_POSITION:
+            largest = MAX_POSITION // self.maker.max_inventory * step
+            raise InputError(
+                f"with a size step of {step:g} and a cap of {self.maker.max_inventory} lots, "
+                f"maker.lot_size can be at most {largest:.9g}"
+            )
+        return steps
+
+    @property
+    def tick_value(self) -> float:
+        """The money that one tick makes on one size step, in a backtest."""
+        return self.market.tick_size * self.market.size_step * self.market.multiplier
 
     def stage(self, name: str) -> Stage:
         if name not in STAGES:

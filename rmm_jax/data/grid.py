@@ -1,15 +1,25 @@
 """Prices on the grid of ticks, and what an order off it means."""
 
+import math
+
 import numpy as np
 
 from rmm_jax.data.tape import ASK, BID, MAX_TICKS, Kind, Tape
+from rmm_jax.data.units import PRICES_THAT_SHOW_THE_TICK, common_divisor
 from rmm_jax.support.errors import InputError
 
 STRAYS = "stray orders off the grid, ignored"
 HUGE = "sizes past 2 billion, taken as unknown"
 _FINENESS = 2.0**20  # of a tick: far below any venue's, and far above a float's error
 _NEAR_TICKS, _NEAR_SHARE = 20, 0.1
-_PRICES_THAT_SHOW_THE_TICK = 20
+
+
+class WrongUnit(InputError):
+    """The data contradicts a tick or a size step. `instead` is the next to try, if there is one."""
+
+    def __init__(self, message: str, unit: str, instead: float | None) -> None:
+        super().__init__(message)
+        self.unit, self.instead = unit, instead
 
 
 def in_steps(values: np.ndarray, step: float) -> np.ndarray:
@@ -21,13 +31,16 @@ def off_grid(ticks: np.ndarray) -> np.ndarray:
     return np.asarray((ticks != np.rint(ticks)) | (np.abs(ticks) > MAX_TICKS))
 
 
-def wrong_tick(where: str, ticks: float, tick_size: float) -> InputError:
+def wrong_tick(where: str, ticks: float, tick_size: float, by_place: bool = True) -> WrongUnit:
+    """`by_place` says that the file's columns are known only by their order."""
     fault = f"over {MAX_TICKS:,} ticks" if abs(ticks) > MAX_TICKS else "not whole ticks"
     # Less than one tick is more often a size or an order's number, read as a price.
-    first = "check the order of the columns, or " if abs(ticks) < 1 else ""
-    return InputError(
-        f"{where}: the price {ticks * tick_size:.7g} is {fault} of {tick_size:g}; "
-        f"{first}set market.tick_size"
+    doubt = "check the order of the columns, or " if abs(ticks) < 1 and by_place else ""
+    price = round(ticks * tick_size, 6 - math.ceil(math.log10(tick_size)) - 1)
+    return WrongUnit(
+        f"{where}: the price {price:.9g} is {fault} of {tick_size:g}; {doubt}set market.tick_size",
+        "tick_size",
+        None if doubt or abs(ticks) > MAX_TICKS else common_divisor([tick_size, abs(price)]),
     )
 
 
@@ -44,7 +57,7 @@ def first_at_the_touch(tape: Tape, rows: np.ndarray) -> int | None:
     if not len(rows):
         return None
     sound, adds = np.flatnonzero(tape.sound), int(np.sum(tape.kind == Kind.ADD))
-    if not len(sound) or len(rows) > max(adds, _PRICES_THAT_SHOW_THE_TICK):
+    if not len(sound) or len(rows) > max(adds, PRICES_THAT_SHOW_THE_TICK):
         return int(rows[0])
     best = tape.books.best[sound[np.minimum(np.searchsorted(sound, rows), len(sound) - 1)]]
     price, on_bid = tape.price[rows], tape.side[rows] == BID
@@ -55,8 +68,10 @@ def first_at_the_touch(tape: Tape, rows: np.ndarray) -> int | None:
 
 def refuse_a_tick_too_small(name: str, ticks: np.ndarray, tick_size: float) -> None:
     prices = np.unique(ticks.astype(np.int64))
-    if len(prices) >= _PRICES_THAT_SHOW_THE_TICK and (step := np.gcd.reduce(prices)) > 1:
-        raise InputError(
+    if len(prices) >= PRICES_THAT_SHOW_THE_TICK and (step := np.gcd.reduce(prices)) > 1:
+        raise WrongUnit(
             f"every price in {name} is a multiple of {step * tick_size:g}, but the tick is "
-            f"{tick_size:g}; set market.tick_size"
+            f"{tick_size:g}; set market.tick_size",
+            "tick_size",
+            common_divisor([step * tick_size]),
         )

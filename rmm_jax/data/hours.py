@@ -1,6 +1,7 @@
 """Which seconds of a day become episodes, and why the others do not."""
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ class Hours(NamedTuple):
 
     start: int | None = None
     end: int | None = None
-    episode_seconds: int = 300
+    episode_seconds: int | None = 300  # None makes one episode of each day
 
     @property
     def turn(self) -> int:
@@ -37,11 +38,18 @@ class Windows(NamedTuple):
     left_out: dict[str, int]  # the tape's other seconds, by cause
     halted: int  # windows dropped because they begin in a halt
     uncovered: int  # windows dropped because the tape does not cover them
+    whole_day: bool = False
 
 
-def checked_hours(start: Clock, end: Clock, episode_seconds: int) -> Hours:
-    require_whole("the seconds of an episode", episode_seconds, 1, DAY)
+def checked_hours(start: Clock, end: Clock, episode_seconds: int | str) -> Hours:
     first, last = (None if time is None else parse_clock(time) for time in (start, end))
+    if episode_seconds == "day":
+        return Hours(first, last, None)
+    if isinstance(episode_seconds, str):
+        raise InputError(
+            f"an episode lasts a whole number of seconds or a 'day', not {episode_seconds!r}"
+        )
+    require_whole("the seconds of an episode", episode_seconds, 1, DAY)
     if first is not None and last is not None and _length(first, last) < episode_seconds:
         raise InputError(
             f"from {clock(first)} to {clock(last)} there is no room for an episode of "
@@ -56,6 +64,8 @@ def covered(tape: Tape) -> tuple[int, int]:
 
 
 def find_windows(tape: Tape, hours: Hours) -> Windows:
+    if hours.episode_seconds is None:
+        return _whole_day(tape, hours)
     (first, last), seconds = covered(tape), hours.episode_seconds
     causes = np.full(last - first, _UNASKED, object)  # for each second of the tape
 
@@ -82,6 +92,21 @@ def find_windows(tape: Tape, hours: Hours) -> Windows:
     return Windows(
         starts[usable & ~halted], seconds, left_out, int(halted.sum()), int(sum(~inside))
     )
+
+
+def _whole_day(tape: Tape, hours: Hours) -> Windows:
+    """From the first second of trading to the last, over pauses but not holes in the data."""
+    each = find_windows(tape, hours._replace(episode_seconds=1))
+    holes = np.sort([gap.start for gap in tape.gaps if gap.cause != CLOSED])
+    stretch = np.searchsorted(holes, each.starts, side="right")
+    own = each.starts[stretch == np.bincount(stretch, minlength=1).argmax()]
+    seconds = int(own[-1] - own[0]) + 1 if len(own) else 1
+    left_out = Counter(each.left_out) + Counter({_SHORT: len(each.starts) - len(own)})
+    if len(own):  # halts and pauses within it are played
+        left_out -= Counter(
+            find_windows(tape, Hours(own[0], own[-1] + 1, 1)).left_out | {_UNASKED: 0}
+        )
+    return Windows(own[:1], seconds, dict(left_out), 0, 0, whole_day=True)
 
 
 def _length(start: int, end: int) -> int:

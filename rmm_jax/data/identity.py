@@ -43,7 +43,8 @@ class Days:
         for index in {self._day_of[m] for m in day.marks.tolist() if m in self._day_of}:
             if _overlap(day.marks, self.known[index].marks) > _SHARED:
                 return self.known[index].name
-        self._refuse_another_instrument(day)
+        if not tape.by_level:  # such days are one stream, whose price may move far over months
+            self._refuse_another_instrument(day)
         self._day_of |= dict.fromkeys(day.marks.tolist(), len(self.known))
         self.known.append(day)
         return None

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,10 +28,11 @@ class Events(NamedTuple):
     complete: np.ndarray
     suspended: np.ndarray
     opening: np.ndarray  # part of a snapshot, and not order flow
+    remaining: np.ndarray  # int32: in the level, for a feed of price levels
 
     @classmethod
     def blank(cls, rows: int) -> "Events":
-        kinds = ("i8", "i1", "i1", "f8", "i4", "i8", "i4", "?", "?", "?")
+        kinds = ("i8", "i1", "i1", "f8", "i4", "i8", "i4", "?", "?", "?", "i4")
         events = cls(*(np.zeros(rows, kind) for kind in kinds))
         events.entered[:] = UNSEEN
         return events
@@ -43,13 +44,21 @@ class Events(NamedTuple):
 class DayCutter:
     """Give it events in order with `add`, and end with `finish`. Both yield whole days."""
 
-    def __init__(self, venue: Venue | None, turn: int, levels: int, symbol: str) -> None:
+    def __init__(
+        self, venue: Venue | None, turn: int, levels: int, symbol: str, by_level: bool = False
+    ) -> None:
+        self._unused = ("entered",) if by_level else ("remaining",)
         self.venue, self._turn, self._levels, self._symbol = venue, turn, levels, symbol
         self._depth, self._last = Depth.empty(), Events.blank(0)
         self._day: TradingDay | None = None
         self._count = 0  # events so far
         self._gaps: list[tuple[int, int, str]] = []
         self._notes: list[tuple[str, np.ndarray]] = []
+
+    @property
+    def label(self) -> str:
+        """Of the day that is being cut."""
+        return "" if self._day is None else self._day.label
 
     def note(self, times: Mapping[str, np.ndarray]) -> None:
         """When each unusual thing was met. Call this before adding the events of those times."""
@@ -76,7 +85,9 @@ class DayCutter:
             return
         if until is not None:
             self._append(self._idle(until))
-        day, columns, zero = self._day, self._spool.take(), self._day.date * DAY * SECOND
+        day, zero = self._day, self._day.date * DAY * SECOND
+        columns: dict[str, Any] = self._spool.take()
+        columns.setdefault("entered", np.broadcast_to(np.int32(UNSEEN), len(columns["time"])))
         changes = (columns["kind"], columns["side"], columns["price"], columns.pop("change"))
         books = RebuiltBooks(self._depth, changes, self._levels)
         notes = Counter({HUGE: int(books.largest >= UNKNOWN)})
@@ -120,4 +131,5 @@ class DayCutter:
         self._last = Events(*(column[-1:].copy() for column in events))
         entered = np.maximum(events.entered - max(self._first, 0), UNSEEN).astype(np.int32)
         time = events.time - self._day.date * DAY * SECOND
-        self._spool.append(events._replace(time=time, entered=entered)._asdict())
+        columns = events._replace(time=time, entered=entered)._asdict()
+        self._spool.append({name: x for name, x in columns.items() if name not in self._unused})

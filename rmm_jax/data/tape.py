@@ -52,9 +52,17 @@ class Gap(NamedTuple):
     cause: str
 
 
+class Units(NamedTuple):
+    """In the venue's own terms."""
+
+    tick_size: float = 0.01
+    size_step: float = 1.0
+    lot_size: float = 100
+
+
 @dataclass(frozen=True)
 class Tape:
-    """Each array has a row for each event. Prices are in ticks and sizes in shares."""
+    """Each array has a row for each event. Prices are in ticks, and sizes in size steps."""
 
     name: str  # of the file, for messages
     label: str  # the trading date if it is known; days are put in the order of their labels
@@ -75,6 +83,13 @@ class Tape:
     closes_early: bool = False
     date: int = 0  # of its midnight, in days since 1970, if the file itself says; else 0
     notes: dict[str, int] = field(default_factory=dict)  # how often something unusual was met
+    # What a cancellation leaves in its level, where orders have no identities to place it by.
+    remaining: np.ndarray | None = None
+    units: Units = field(default_factory=Units)
+
+    @property
+    def by_level(self) -> bool:
+        return self.remaining is not None
 
     @functools.cached_property
     def book(self) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +137,8 @@ class Tape:
     def rounded_to(self) -> float:
         """The seconds to which times were rounded, if that can merge market orders; else 0."""
         step = math.gcd(int(np.gcd.reduce(self.time[:100_000])), SECOND)
-        return step / SECOND if step >= _COARSE and (self.time[1:] == self.time[:-1]).any() else 0.0
+        coarse = _COARSE * (100 if self.by_level else 1)  # such venues count in milliseconds
+        return step / SECOND if step >= coarse and (self.time[1:] == self.time[:-1]).any() else 0.0
 
     def trimmed(self, seconds: float) -> tuple[float, float]:
         """The session less so much at each end; with 0, from the first event to the last."""

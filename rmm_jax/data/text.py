@@ -12,6 +12,7 @@ from rmm_jax.support.files import encoding_of
 from rmm_jax.support.progress import Advance
 
 PADDING = " \t\r\"'\xa0\x1a\ufeff"
+BLANKS = ("", "nan", "na", "null", "none", "#n/a")
 _GROUPED = r"^-?[1-9]\d{0,2}([.,'\s]\d{3})+"
 _SPREADSHEET_DIGITS = 15
 
@@ -39,6 +40,10 @@ def has_content(line: pl.Expr) -> pl.Expr:
     return line.str.strip_chars(PADDING + ",;|") != ""
 
 
+def is_blank(cells: pl.Series) -> pl.Series:
+    return cells.str.strip_chars(PADDING).str.to_lowercase().is_in(BLANKS)
+
+
 def without_quoted_commas(line: pl.Expr) -> pl.Expr:
     """In a row of commas, "2,239,500" loses its commas and "223,81" gets a point."""
     thousands = r'"(-?[1-9]\d{0,2}),(\d{3})' + r"(?:,(\d{3}))?" * 5 + r'(\.\d+)?"'
@@ -54,7 +59,7 @@ def numbers(cells: pl.Series, whole: bool = False) -> pl.Series:
     grouped = whole and cells.str.contains(".", literal=True).any()
     if plain.null_count() == cells.null_count() and not grouped:
         return plain
-    return _tidy(cells, whole).cast(pl.Float64, strict=False)
+    return tidy(cells, whole).cast(pl.Float64, strict=False)
 
 
 def identifiers(cells: pl.Series, where: str) -> pl.Series:
@@ -67,7 +72,7 @@ def identifiers(cells: pl.Series, where: str) -> pl.Series:
             return exact
         cells, rounded = long, long > 0
     else:
-        cells = _tidy(cells.cast(pl.String), whole=True).str.replace(r"\.0*$", "")
+        cells = tidy(cells.cast(pl.String), whole=True).str.replace(r"\.0*$", "")
         parts = cells.str.extract_groups(r"^\d\.?(\d*)[eE]\+?(\d+)$").struct.unnest()
         digits, power = parts.to_series(0).str.len_chars(), parts.to_series(1).cast(pl.Int64)
         rounded = ((digits < power) & (digits >= 4)) | (power > _SPREADSHEET_DIGITS)
@@ -88,14 +93,16 @@ def iso_times(cells: pl.Series) -> pl.Series:
     )
     if usual.null_count() == cells.null_count():
         return usual.dt.epoch("ns")
-    tidy = cells.str.replace(" ", "T").str.replace(",", ".").str.replace(r"(:\d\d|\.\d+)Z$", "${1}")
-    zoned = tidy.str.contains(r"T.*[-+]")
-    tidy = tidy.zip_with(zoned, tidy + "+00:00")
-    times = tidy.str.to_datetime("%Y-%m-%dT%H:%M:%S%.f%#z", time_unit="ns", strict=False)
+    plain = (
+        cells.str.replace(" ", "T").str.replace(",", ".").str.replace(r"(:\d\d|\.\d+)Z$", "${1}")
+    )
+    zoned = plain.str.contains(r"T.*[-+]")
+    plain = plain.zip_with(zoned, plain + "+00:00")
+    times = plain.str.to_datetime("%Y-%m-%dT%H:%M:%S%.f%#z", time_unit="ns", strict=False)
     return times.dt.epoch("ns")
 
 
-def _tidy(cells: pl.Series, whole: bool) -> pl.Series:
+def tidy(cells: pl.Series, whole: bool) -> pl.Series:
     """With a point for decimals, and no other mark."""
     cells = cells.str.strip_chars(PADDING).str.replace("−", "-")
     cell, marks = pl.first(), r"[.,'\s]"
@@ -104,7 +111,7 @@ def _tidy(cells: pl.Series, whole: bool) -> pl.Series:
     decimals = not whole or cells.str.contains(r"[.,]\d{3}$").all()
     integer = grouped & ((cell.str.count_matches(r"[.,]") != 1) | (not decimals))
     fraction = cell.str.contains(_GROUPED + r"[.,]\d+$")
-    tidy = (
+    plain = (
         pl.when(integer & ~cell.str.contains(r"\..*,|,.*\.|['\s].*[.,]"))
         .then(cell.str.replace_all(marks, ""))
         .when(fraction)
@@ -112,4 +119,4 @@ def _tidy(cells: pl.Series, whole: bool) -> pl.Series:
         .otherwise(cell)
         .str.replace(r"[_,]", ".")
     )
-    return cells.to_frame().select(tidy).to_series()
+    return cells.to_frame().select(plain).to_series()

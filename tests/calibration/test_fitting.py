@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from conftest import DATA, ROOT
+from conftest import CENTS, DATA, ROOT
 
 from rmm_jax.calibration import likeness
 from rmm_jax.calibration.earnings import Earnings
@@ -27,7 +27,9 @@ def test_distances_and_earnings_by_hand():
 def test_a_span_is_known_under_another_name(tmp_path):
     for file in TAPE.iterdir():
         shutil.copy(file, tmp_path / file.name.split("_")[-2])
-    tape, copy, other = (next(read_days(path, 0.01)) for path in (TAPE, tmp_path, DATA / "lobster"))
+    tape, copy, other = (
+        next(read_days(path, CENTS)) for path in (TAPE, tmp_path, DATA / "lobster")
+    )
     spans = [span_of(tape, 34_200, 36_000)]
     assert overlap(spans, copy, 35_000, 40_000) == (35_000, 36_000)
     assert overlap(spans, copy, 36_000, 40_000) is None

@@ -8,7 +8,7 @@ import numpy as np
 import plain_tape as plain
 import polars as pl
 import pytest
-from conftest import SHARED, needs_samples
+from conftest import CENTS, SHARED, needs_samples
 from plain_tape import BID, SECOND, TEN, binary, random_flow
 
 from rmm_jax import InputError
@@ -25,7 +25,7 @@ PRETTY = FRAME.with_columns(TIMES, pl.col("price") / 1e9)
 
 def contents(path, **options):
     columns = ("time", "kind", "side", "price", "size", "entered", "prices", "sizes", "complete")
-    return [[getattr(t, c).tolist() for c in columns] for t in read_days(path, 0.01, **options)]
+    return [[getattr(t, c).tolist() for c in columns] for t in read_days(path, CENTS, **options)]
 
 
 def parquet(frame, path):
@@ -112,7 +112,7 @@ def test_a_day_counts_once_whatever_its_name_depth_or_length(tmp_path):
     plain.write_lobster(FLOW, tmp_path, 5, stem="XYZ_2026-01-06_")
     plain.write_lobster(SimpleNamespace(events=FLOW.events[100:400]), tmp_path, 5, stem="cut")
     plain.write_lobster(random_flow(1), tmp_path / "other", 1)  # a namesake, and another day
-    shapes = [tape.prices.shape for tape in read_days(tmp_path, 0.01)]
+    shapes = [tape.prices.shape for tape in read_days(tmp_path, CENTS)]
     assert (len(shapes), shapes[0]) == (2, (len(FLOW.events), 2, 5))
 
     folder = tmp_path / "databento"
@@ -136,14 +136,14 @@ def test_a_half_days_evening_is_not_trading(tmp_path):
     flow = random_flow(0)
     flow.other(3 * 3600 + 0.2, "cross")
     flow.add(5.9 * 3600, BID, 900, 1)
-    (tape,) = read_days(plain.write_lobster(flow, tmp_path / "lobster"), 0.01)
+    (tape,) = read_days(plain.write_lobster(flow, tmp_path / "lobster"), CENTS)
     assert tape.trimmed(3600) == (10.5 * 3600, 12 * 3600)
 
     christmas_eve = -12 * 86_400 * SECOND
     rows = [
         plain.record(christmas_eve + h * 3600 * SECOND, "A", BID, 9, 1, h, venue=2) for h in (9, 21)
     ]
-    (tape,) = read_days(plain.write_mbo(rows, tmp_path / "tape.csv"), 0.01)
+    (tape,) = read_days(plain.write_mbo(rows, tmp_path / "tape.csv"), CENTS)
     assert tape.trimmed(3600) == (15.5 * 3600, 17 * 3600)  # in UTC
 
 
@@ -161,7 +161,7 @@ def test_rounded_times_are_pointed_out(vendor, rmm, tmp_path):
 @needs_samples
 def test_the_rebuilt_book_is_the_vendors_own():
     folder = SHARED / "databento"
-    (tape,) = read_days(folder / "arl-xnas-20250717.mbo.csv", 0.01)
+    (tape,) = read_days(folder / "arl-xnas-20250717.mbo.csv", CENTS)
     sequence = pl.read_csv(folder / "arl-xnas-20250717.mbo.csv")["sequence"].to_numpy()
     theirs = pl.read_csv(folder / "arl-xnas-20250717.mbp-10.csv", infer_schema_length=None)
     theirs = theirs.unique("sequence", keep="last", maintain_order=True).fill_null(0)

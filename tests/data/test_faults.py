@@ -10,13 +10,12 @@ import lzma
 import tarfile
 import zipfile
 
-import databento_dbn as dbn
 import lz4.frame
 import numpy as np
 import plain_tape as plain
 import polars as pl
 import pytest
-from conftest import SHARED, needs_samples
+from conftest import CENTS, SHARED, needs_samples
 from plain_tape import ASK, BID, SECOND
 
 import rmm_jax as rmm
@@ -45,7 +44,7 @@ def quiet(first, last, venue, every=600):
 def hours_played(path, start=None, end=None, seconds=1800):
     """For each day that has any: its label, its first start, its last end, and its episodes."""
     hours, days = checked_hours(start, end, seconds), []
-    for tape in read_days(path, 0.01, turn=hours.turn):
+    for tape in read_days(path, CENTS, turn=hours.turn):
         if len(starts := find_windows(tape, hours).starts):
             days.append(f"{tape.label} {clock(starts[0])[:5]}-{clock(starts[-1] + seconds)[:5]}")
             days[-1] += f" {len(starts)}"
@@ -54,7 +53,7 @@ def hours_played(path, start=None, end=None, seconds=1800):
 
 def contents(path, **options):
     columns = ("time", "kind", "side", "price", "size", "entered", "prices", "sizes", "complete")
-    return [[getattr(t, c).tolist() for c in columns] for t in read_days(path, 0.01, **options)]
+    return [[getattr(t, c).tolist() for c in columns] for t in read_days(path, CENTS, **options)]
 
 
 @pytest.mark.parametrize(
@@ -232,7 +231,7 @@ def test_forms_that_give_the_same_tape(whole, tmp_path):
 @pytest.mark.parametrize("ticks", [7 * 10**7, 2 * 10**8])
 def test_large_prices_as_decimals(ticks, whole, tmp_path):
     frame = pl.DataFrame(ROWS).with_columns(pl.col("price") / 1e9 + ticks / 100)
-    (tape,) = read_days(written(frame, tmp_path / "tape.csv"), 0.01)
+    (tape,) = read_days(written(frame, tmp_path / "tape.csv"), CENTS)
     assert (tape.prices - ticks * (tape.sizes > 0)).tolist() == whole[0][6]
 
 
@@ -242,17 +241,25 @@ def test_large_prices_as_decimals(ticks, whole, tmp_path):
         (pl.lit("6.41262E+12").alias("order_id"), "6.41262E.12 was rounded"),
         (pl.col("order_id") * 10**4 + 10**18, "was rounded"),
         (pl.lit("1.76761E+18").alias("ts_recv"), "was rounded"),
-        (pl.col("size") + 0.5, "is a fraction"),
         (pl.col("price") + 5 * 10**6, "not whole ticks of 0.01"),
         (pl.col("flags") * 0, "F_LAST"),
-        (pl.col("flags") | dbn.F_TOB, "F_TOB"),
-        (pl.col("flags") | dbn.F_MBP, "F_MBP"),
         (pl.col("publisher_id") + pl.col("order_id") % 2, "several venues"),
     ],
 )
 def test_what_cannot_be_read_exactly_is_refused(change, cause, tmp_path):
     with pytest.raises(rmm.InputError, match=cause):
         contents(written(pl.DataFrame(ROWS).with_columns(change), tmp_path / "tape.csv"))
+
+
+def test_fractional_sizes_and_an_unset_tick_are_read_exactly(tmp_path):
+    frame = pl.DataFrame(ROWS).with_columns(pl.col("size") / 100, pl.col("price") * 25 // 1000)
+    (plain_tape,) = read_days(written(pl.DataFrame(ROWS), tmp_path / "plain.csv"), CENTS)
+    (tape,) = read_days(written(frame, tmp_path / "tape.csv"), rmm.load_config())
+    assert tape.units[:2] == (0.00025, 0.01)
+    assert np.array_equal(tape.sizes, plain_tape.sizes)
+    assert np.array_equal(tape.prices, plain_tape.prices)
+    with pytest.raises(rmm.InputError, match=r"set market.tick_size to 0.00025$"):
+        list(read_days(tmp_path / "tape.csv", CENTS))
 
 
 def test_doubtful_data_gets_a_warning(tmp_path, caplog):
@@ -285,7 +292,7 @@ def test_a_symbol_that_moves_to_another_instrument(tmp_path):
     (tmp_path / "t.dbn").write_bytes(
         plain.binary(sorted(rows, key=lambda r: r["ts_recv"]), spans=spans)
     )
-    (tape,) = read_days(tmp_path, 0.01, "AAA")
+    (tape,) = read_days(tmp_path, CENTS, "AAA")
     assert set(tape.price[tape.kind == Kind.ADD]) == {1004, 1008, 1005, 1009}
     assert tape.prices[-1, :, :2].tolist() == [[1005, 0], [1009, 0]]
     starts = find_windows(tape, checked_hours("23:10", "01:00", 1200)).starts
@@ -370,7 +377,7 @@ def test_a_stray_level_and_a_huge_one_in_a_lobster_book(tmp_path):
         (BID, 999, 5),
     ):
         flow.add(0, side, price, size)
-    (tape,) = read_days(plain.write_lobster(flow, tmp_path, levels=3), 0.01)
+    (tape,) = read_days(plain.write_lobster(flow, tmp_path, levels=3), CENTS)
     assert tape.prices[-1].tolist() == [[1000, 999, 0], [1004, 0, 0]]
     assert (tape.kind[0], tape.sizes[-1, 1, 0]) == (Kind.NOTHING, 2**31 - 1)
 

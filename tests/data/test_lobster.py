@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 import py7zr
 import pytest
-from conftest import DATA
+from conftest import CENTS, DATA
 
 import rmm_jax
 from rmm_jax.calibration.rates import summarise
@@ -117,16 +117,16 @@ def test_more_columns(clean, tmp_path):
 def test_a_price_under_one_tick_points_to_the_order_of_the_columns(tmp_path):
     swapped = re.sub(r"(?m)^((?:[^,]+,){3})\d+,(\d+)", r"\1\2,21", MESSAGES)
     with pytest.raises(ValueError, match=r"price 0\.0021 .* check the order of the columns"):
-        next(read_days(pair(tmp_path, swapped), 0.01))
+        next(read_days(pair(tmp_path, swapped), CENTS))
 
 
 def test_blank_levels_and_a_first_row_that_was_taken_for_names(clean, tmp_path):
     assert result(pair(tmp_path, book=BOOK.replace("\n", ",,,NaN,\n"))) == clean
     renamed = edit(BOOK.replace("\n", ",9999999999,0,-9999999999,0\n"), 1, lambda line: line + ".1")
-    (tape,) = read_days(pair(tmp_path, book=renamed), 0.01)
+    (tape,) = read_days(pair(tmp_path, book=renamed), CENTS)
     assert len(tape.time) == BOOK.count("\n")
     one_sided = edit(BOOK, 1, lambda line: ",," + line.split(",", 2)[2])
-    assert not next(read_days(pair(tmp_path, book=one_sided), 0.01)).two_sided[0]
+    assert not next(read_days(pair(tmp_path, book=one_sided), CENTS)).two_sided[0]
 
 
 @pytest.mark.parametrize("kind", ["merged", "parquet", "two folders", "strays"])

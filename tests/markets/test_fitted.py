@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import plain_tape as plain
 import pytest
-from conftest import DATA, ROOT
+from conftest import CENTS, DATA, ROOT
 
 import rmm_jax as rmm
 from rmm_jax.calibration.generator import generate
@@ -85,7 +85,7 @@ def test_the_moves_of_a_tape_rebuild_its_book_from_either_vendor(tmp_path):
         plain.write_mbo(plain.mbo_records(events), tmp_path / "mbo.csv"),
     )
     for path in files:
-        flow = flow_of(next(read_days(path, 0.01)), 0, 2 * 86_400, 2)
+        flow = flow_of(next(read_days(path, CENTS)), 0, 2 * 86_400, 2)
         assert replays(flow) and set(flow.moves.deed) == set(Deed)
 
 
@@ -98,7 +98,7 @@ def config():
 @pytest.mark.core
 def test_a_long_run_stays_a_book_like_the_tapes(config):
     runs = generate(fitted_market(config), 8, 20_000)
-    tape = flow_of(next(read_days(TAPE, 0.01)), 0, 86_400, 3)
+    tape = flow_of(next(read_days(TAPE, CENTS)), 0, 86_400, 3)
     for run in runs:
         assert (run.after.sizes > 0).all() and (run.after.spread > 0).all()
         assert (np.diff(run.after.heights) < 0).all() and replays(run)

@@ -14,7 +14,11 @@ from rmm_jax.data.tape import DAY, SECOND
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Advance
 
-_LAYOUTS = {int(dbn.RType.MBO): np.dtype(dbn.MBOMsg._dtypes)}
+_LAYOUTS = {
+    int(dbn.RType.MBO): np.dtype(dbn.MBOMsg._dtypes),
+    int(dbn.RType.MBP_1): np.dtype(dbn.MBP1Msg._dtypes),
+    int(dbn.RType.MBP_10): np.dtype(dbn.MBP10Msg._dtypes),
+}
 _SYMBOL_MAPPING = int(dbn.RType.SYMBOL_MAPPING)
 _PRELUDE, _SHORTEST_RECORD = 8, 16
 _EPOCH = datetime.date(1970, 1, 1)
@@ -63,8 +67,10 @@ class _Symbols:
     def __init__(self, source: Source, header: bytes) -> None:
         self._source, self._decoder = source, dbn.DBNDecoder()
         (metadata,) = self._decoded(header)
-        if metadata.schema is not None and metadata.schema != dbn.Schema.MBO:
-            raise OtherSchema(f"{source} has the schema {metadata.schema}, and mbo is needed")
+        if metadata.schema not in (None, dbn.Schema.MBO, dbn.Schema.MBP_1, dbn.Schema.MBP_10):
+            raise OtherSchema(
+                f"{source} has the schema {metadata.schema}, and mbo, mbp-1 or mbp-10 is needed"
+            )
         self._spans: dict[int, list[tuple[float, float, str]]] = {}
         for asked, intervals in metadata.mappings.items():
             for interval in intervals:

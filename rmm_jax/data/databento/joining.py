@@ -30,13 +30,14 @@ class Batch(NamedTuple):
     first_of_its_file: bool
 
 
-def batches(files: list[Source], request: Request) -> Iterator[Batch]:
+def batches(files: list[Source], request: Request, packets: bool = True) -> Iterator[Batch]:
+    """Without `packets`, every record stands alone."""
     chooser, rest, last = _Chooser(request), pl.DataFrame(), None
     for file in _in_order(files):
         first = True
         for frame, off_market in chooser.records(file):
             frame = pl.concat([rest, frame]) if rest.height else frame
-            ends = _packet_ends(frame["flags"].to_numpy())
+            ends = _packet_ends(frame["flags"].to_numpy()) | (not packets)
             whole = len(ends) - int(np.argmax(ends[::-1])) if ends.any() else 0
             done, rest = frame[:whole].with_columns(ends=ends[:whole]), frame[whole:]
             if rest.height > _LONGEST_PACKET:

@@ -19,6 +19,7 @@ from rmm_jax.data.request import Format, Request
 from rmm_jax.data.sources import Source
 from rmm_jax.data.stream import LONGEST_SILENCE, DayCutter
 from rmm_jax.data.tape import DAY, SECOND, Kind, Tape
+from rmm_jax.data.units import decimal_step, divisor_of
 from rmm_jax.data.venues import US_STOCKS
 from rmm_jax.support.errors import InputError
 
@@ -29,7 +30,7 @@ _log = logging.getLogger(__name__)
 
 
 def _read(files: list[Source], request: Request) -> Iterator[Tape]:
-    cutter, last, book = None, None, Rebuilder(request.tick_size)
+    cutter, last, book = None, None, Rebuilder(request.units.tick_size)
     conditions = _conditions(files, request)
 
     def finished(tapes: Iterator[Tape]) -> Iterator[Tape]:
@@ -38,6 +39,7 @@ def _read(files: list[Source], request: Request) -> Iterator[Tape]:
         return map(lambda t: _checked(t, request, conditions, has_auctions), tapes)  # noqa: C417
 
     for batch in batches(files, request):
+        batch = _in_size_steps(batch, request.units.size_step)
         records, flags = batch.records, batch.records["flags"].to_numpy()
         cutter = cutter or _cutter(records.row(0, named=True), request)
         for name, flag in _LEVEL_FLAGS.items():
@@ -52,6 +54,18 @@ def _read(files: list[Source], request: Request) -> Iterator[Tape]:
         yield from finished(cutter.add(events, str(batch.file)))
     if cutter is not None:
         yield from finished(cutter.finish())
+
+
+def _in_size_steps(batch: Batch, step: float) -> Batch:
+    sizes = batch.records["size"].to_numpy()
+    steps = np.where(sizes == dbn.UNDEF_ORDER_SIZE, sizes, grid.in_steps(sizes, step))
+    if len(odd := sizes[steps != np.rint(steps)]):
+        raise grid.WrongUnit(
+            f"{batch.file}: the size {odd[0]:g} is no multiple of {step:g}; set market.size_step",
+            "size_step",
+            decimal_step(divisor_of(odd), step),
+        )
+    return batch._replace(records=batch.records.with_columns(size=steps.astype(np.int64)))
 
 
 def _cutter(first: dict[str, int], request: Request) -> DayCutter:
@@ -84,7 +98,7 @@ def _checked(tape: Tape, request: Request, conditions: dict[int, str], has_aucti
     strays = np.flatnonzero((tape.kind == Kind.NOTHING) & (tape.size > 0))
     strays = strays[grid.off_grid(tape.price[strays])]
     if (row := grid.first_at_the_touch(tape, strays)) is not None:
-        raise grid.wrong_tick(tape.name, tape.price[row], request.tick_size)
+        raise grid.wrong_tick(tape.name, tape.price[row], request.units.tick_size, False)
     if has_auctions:
         _mark_auctions(tape)
     if unseen := tape.notes.get(UNSEEN_ORDERS):
@@ -116,7 +130,7 @@ def _mark_auctions(tape: Tape) -> None:
 
 def _conditions(files: list[Source], request: Request) -> dict[int, str]:
     """What the vendor's note beside a download says of each date that is not whole."""
-    notes = {source for source in request.beside if source.name == "condition.json"}
+    notes = {source for source in request.found if source.name == "condition.json"}
     beside = (file.path.with_name("condition.json") for file in files)
     notes |= {Source(path, "", path.stat().st_size, path) for path in beside if path.is_file()}
     conditions = {}
@@ -130,4 +144,4 @@ def _conditions(files: list[Source], request: Request) -> dict[int, str]:
     return {date: condition for date, condition in conditions.items() if condition != "available"}
 
 
-DATABENTO = Format("Databento's MBO", is_databento, _read)
+DATABENTO = Format("Databento's MBO", lambda source, _: is_databento(source), _read)

@@ -14,7 +14,8 @@ from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Advance
 
 _LETTERS = {"action": "ACMRTFN", "side": "ABN"}
-_WHOLE = ("publisher_id", "instrument_id", "size", "flags")
+_WHOLE = ("publisher_id", "instrument_id", "flags")
+_LEVEL_PRICES, _LEVEL_SIZES = r"^(bid|ask)_px_\d\d$", r"^(bid|ask)_sz_\d\d$"
 _NEEDED = ("ts_recv", "action", "side", "price", "size", "order_id", "flags")
 _OPTIONAL = {"publisher_id": 0, "instrument_id": 0, "symbol": ""}
 _BILLION = 1e9
@@ -24,6 +25,18 @@ def is_databento(source: Source) -> bool:
     first = source.head.lstrip().partition("\n")[0]
     in_json = first.startswith("{") and re.search(r'"ts_(event|recv)"', first)
     return bool(source.start.startswith(b"DBN") or in_json or tables.header_of(source, _is_header))
+
+
+def levels_in(source: Source) -> int | None:
+    """The depth of its views of the book, or 0 if it has changes to levels. None for any other."""
+    try:
+        first = next(read_records(source, lambda _: None), None) if is_databento(source) else None
+    except OtherSchema:
+        return None
+    if first is None:
+        return None
+    depth = first.select(pl.col(_LEVEL_PRICES)).width // 2
+    return depth if depth or (first["flags"] & (dbn.F_TOB | dbn.F_MBP)).sum() else None
 
 
 def read_records(source: Source, advance: Advance) -> Iterator[pl.DataFrame]:
@@ -40,7 +53,7 @@ def read_records(source: Source, advance: Advance) -> Iterator[pl.DataFrame]:
             tidy = _tidy(source, frame, rows)
         unit = _price_unit(source, frame, tidy["price"], unit)
         rows += frame.height
-        yield tidy.with_columns(pl.col("price") / (unit or 1))
+        yield tidy.with_columns(pl.col("price", _LEVEL_PRICES) / (unit or 1))
 
 
 def _is_header(names: list[str]) -> bool:
@@ -53,26 +66,25 @@ def _without_notices(frame: pl.DataFrame) -> pl.DataFrame:
 
 
 def _tidy(source: Source, frame: pl.DataFrame, rows_before: int) -> pl.DataFrame:
-    missing = [name for name in _NEEDED if name not in frame]
-    if missing or "bid_px_00" in frame:
-        sign = "has levels of a book" if "bid_px_00" in frame else f"lacks {missing[0]}"
-        raise OtherSchema(f"{source} {sign}, so its schema is not mbo, which is needed")
+    prices, sizes = (frame.select(pl.col(name)).columns for name in (_LEVEL_PRICES, _LEVEL_SIZES))
+    frame = frame.with_columns(order_id=0) if prices else frame
+    if missing := [name for name in _NEEDED if name not in frame]:
+        raise OtherSchema(f"{source} lacks {missing[0]}, so it is not mbo, mbp-1 or mbp-10")
     frame = frame.with_columns(**{n: pl.lit(v) for n, v in _OPTIONAL.items() if n not in frame})
-    prices = text.numbers(frame["price"]).fill_nan(None)
+    numbers = {name: text.numbers(frame[name]).fill_nan(None) for name in ("price", *prices)}
     columns = {
         "ts_recv": _times(frame["ts_recv"], f"{source}, ts_recv"),
         "order_id": text.identifiers(frame["order_id"], f"{source}, order_id"),
-        "price": prices.set(prices.fill_null(0) >= dbn.UNDEF_PRICE * 0.99, None),
+        **{n: x.set(x.fill_null(0) >= dbn.UNDEF_PRICE * 0.99, None) for n, x in numbers.items()},
+        **{name: _sizes(frame[name]) for name in ("size", *sizes)},
         **{name: _code(frame[name], letters) for name, letters in _LETTERS.items()},
         **{name: _whole(frame[name]) for name in _WHOLE},
     }
     for name, values in columns.items():
-        bad = _unreadable(frame[name], prices) if name == "price" else values.is_null()
+        bad = _unreadable(frame[name], numbers[name]) if name in numbers else values.is_null()
         if bad.any():
             row = bad.arg_true()[0]
             cause = f"{frame[name][row]!r} is not a valid {name}"
-            if name == "size" and (text.numbers(frame[name])[row] or 0) % 1:
-                cause = f"the size {frame[name][row]} is a fraction, and sizes must be whole"
             raise InputError(f"{source}, record {rows_before + row + 1}: {cause}")
     return pl.DataFrame(columns | {"symbol": frame["symbol"].cast(pl.String).fill_null("")})
 
@@ -105,6 +117,12 @@ def _whole(cells: pl.Series) -> pl.Series:
         real = text.numbers(cells, whole=True).fill_nan(None)
         whole = real.set((real != real.floor()).fill_null(False), None).cast(pl.Int64, strict=False)
     return whole.set((whole < 0).fill_null(False), None)
+
+
+def _sizes(cells: pl.Series) -> pl.Series:
+    whole = _whole(cells).cast(pl.Float64)
+    sizes = text.numbers(cells) if whole.null_count() else whole
+    return sizes.set(~(sizes.is_finite() & (sizes >= 0)).fill_null(True), None)
 
 
 def _price_unit(

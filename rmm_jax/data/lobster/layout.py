@@ -8,14 +8,13 @@ from typing import NamedTuple
 import polars as pl
 
 from rmm_jax.data.lobster.header import named_columns
-from rmm_jax.data.text import PADDING, without_quoted_commas
+from rmm_jax.data.text import BLANKS, PADDING, without_quoted_commas
 from rmm_jax.support.errors import InputError
 
 HEAD_LINES = 40
 MESSAGE_COLUMNS = 6
 _MOST_HEADER_LINES = 10
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,'\xa0 ]*|[.,]\d+)([eE][-+]?\d+)?|.*\d:\d\d:\d\d.*")
-_BLANK = ("", "nan", "na", "null", "none", "#n/a")
 _INDEX_NAMES = ("", "unnamed: 0", "index")
 
 
@@ -29,10 +28,6 @@ class Layout(NamedTuple):
     width: int
     messages: Sequence[int]  # the columns in LOBSTER's own order; empty if the file has none
     book: Sequence[int]
-
-
-def is_blank(cells: pl.Series) -> pl.Series:
-    return cells.str.strip_chars(PADDING).str.to_lowercase().is_in(_BLANK)
 
 
 def cells_of(text: str, separator: str) -> list[str]:
@@ -84,7 +79,7 @@ def _first_data(name: str, texts: list[str]) -> tuple[int, str]:
         for separator in ";\t|, ":
             cells = cells_of(text, separator)
             numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells[:4])
-            blanks = sum(cell.lower() in _BLANK for cell in cells[:4])
+            blanks = sum(cell.lower() in BLANKS for cell in cells[:4])
             # A row with one bad cell is damaged data, to be named, and not a header.
             enough = numbers >= 2 and numbers + blanks >= (4 if separator == " " else 3)
             if len(cells) < 4 or not enough:

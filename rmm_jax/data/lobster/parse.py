@@ -18,7 +18,6 @@ from rmm_jax.data.lobster.layout import (
     NoData,
     cells_of,
     find_layout,
-    is_blank,
     without_renaming,
 )
 from rmm_jax.data.request import Request
@@ -54,7 +53,11 @@ class Table:
     """Messages, a book or both."""
 
     def __init__(self, source: Source, request: Request) -> None:
-        self.name, self._tick_size, self._levels = str(source), request.tick_size, request.levels
+        self.name, self._tick_size, self._levels = (
+            str(source),
+            request.units.tick_size,
+            request.levels,
+        )
         self.messages, self.book = Spool(self.name), Spool(self.name)
         self.layout: Layout | None = None
         self.no_data: InputError | None = None
@@ -144,7 +147,7 @@ class Table:
             numbers = numbers.fill_null(_clock_seconds(cells))
         values = numbers.to_numpy()
         if name in _LEVEL and np.isnan(values).any():
-            values = np.where(is_blank(cells).fill_null(False).to_numpy(), 0.0, values)
+            values = np.where(text.is_blank(cells).fill_null(False).to_numpy(), 0.0, values)
         good = _valid(name, values)
         if not good.all():
             row = int(np.argmin(good))

@@ -43,6 +43,8 @@ class _Part(NamedTuple):
 
 def _read(files: list[Source], request: Request) -> Iterator[Tape]:
     """The largest files come first, so that of two copies the fuller is kept."""
+    if request.units.size_step != 1:
+        raise grid.WrongUnit("LOBSTER counts whole shares; set market.size_step", "size_step", 1)
     days = sorted(find_days(files), key=lambda day: -sum(file.weight for file in day.files))
     request.symbols.update(day.symbol for day in days if day.symbol)
     if request.symbol is None and len(request.symbols) > 1:
@@ -52,6 +54,8 @@ def _read(files: list[Source], request: Request) -> Iterator[Tape]:
         )
     by_date: dict[object, list[Day]] = {}
     for day in days:
+        if _date(day) and not request.wants(day.label):
+            continue
         if request.symbol is None or day.symbol in ("", request.symbol.upper()):
             by_date.setdefault(_date(day) or day, []).append(day)
     for own in by_date.values():
@@ -63,7 +67,9 @@ def _read(files: list[Source], request: Request) -> Iterator[Tape]:
             else:
                 _place(_part(day, tables), wholes)
         while wholes:
-            yield _tape(sorted(wholes.pop(0), key=lambda part: part.time[0]), request.tick_size)
+            yield _tape(
+                sorted(wholes.pop(0), key=lambda part: part.time[0]), request.units.tick_size
+            )
 
 
 def _date(day: Day) -> datetime.date | None:
@@ -186,4 +192,4 @@ def _suspended(messages: Columns) -> np.ndarray:
     return np.where(latest >= 0, codes[latest] != 1, at_first)
 
 
-LOBSTER = Format("LOBSTER", lambda source: bool(role(source)), _read)
+LOBSTER = Format("LOBSTER", lambda source, _: bool(role(source)), _read)

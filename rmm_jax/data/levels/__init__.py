@@ -1,0 +1,1 @@
+"""Data of price levels and trades, with no order identities."""
