@@ -76,8 +76,8 @@ def on_the_tape(
     result = backtest(
         split.paths, names, config, start=start, end=end, symbol=split.symbol, progress=progress
     )
-    lot, tick = config.maker.lot_size, config.market.tick_size
+    lot, money = config.maker.lot_size, config.tick_value * config.lot
     return {
-        name: Earnings.of(episodes["pnl"] / (tick * lot), episodes["shares_traded"] / lot)
-        for name, (episodes, _, _) in result.ledgers.items()
+        name: Earnings.of(episodes["pnl"] / money, episodes["shares_traded"] / lot)
+        for name, (episodes, *_) in result.ledgers.items()
     }

@@ -15,7 +15,8 @@ from rmm_jax.calibration.scorecard import Scorecard, score
 from rmm_jax.calibration.split import EPISODE_SECONDS, Split
 from rmm_jax.calibration.stock import decision_seconds, rounded, stock_settings
 from rmm_jax.config.loading import with_settings
-from rmm_jax.config.schema import BACKTEST_DELAY, STAGES, Config
+from rmm_jax.config.schema import BACKTEST_DELAY, STAGES, Config, Unset
+from rmm_jax.data.days import in_units
 from rmm_jax.data.tape import clock
 from rmm_jax.markets.fitted.store import save_model
 from rmm_jax.support.progress import Progress
@@ -30,6 +31,7 @@ def calibrate_market(
 ) -> tuple[Config, Scorecard]:
     """Writes the model to `folder`. Only the scorecard sees held-out data."""
     tape = joined(split.fitted)
+    base = in_units(base, split.summary.units, pinned=split.summary.by_level)
     estimates = split.summary.estimates()
     regimes = None if split.summary.rounded else fit_regimes(split.summary.signs)
     simple = stock_settings(
@@ -39,7 +41,13 @@ def calibrate_market(
     save_model(
         folder,
         model,
-        {"tick_size": base.market.tick_size, "seen": seen, "events": tape.events, "seed": seed},
+        {
+            "tick_size": base.market.tick_size,
+            "size_step": base.market.size_step,
+            "seen": seen,
+            "events": tape.events,
+            "seed": seed,
+        },
     )
 
     paths = [split.paths] if isinstance(split.paths, str | Path) else split.paths
@@ -67,11 +75,12 @@ def calibrate_market(
 def _maker(base: Config, tape: Flow, usual_size: int) -> dict[str, Any]:
     settings: dict[str, Any] = {} if base.maker.delay_seconds else dict(BACKTEST_DELAY)
     settings["maker.decision_seconds"] = decision_seconds(base, tape.events / tape.seconds)
-    if base.maker.lot_size == Config().maker.lot_size > np.quantile(tape.moves.size, 0.99):
+    if isinstance(base.maker.lot_size, Unset) and base.lot > np.quantile(tape.moves.size, 0.99):
+        usual = rounded(usual_size * base.market.size_step, 12)
         _log.warning(
-            "hardly any order is of %d, so the maker's lot is %d", base.maker.lot_size, usual_size
+            "hardly any order is of %d, so the maker's lot is %g", base.maker.lot_size, usual
         )
-        settings["maker.lot_size"] = usual_size
+        settings["maker.lot_size"] = usual
     return settings
 
 
@@ -111,9 +120,7 @@ def _learning(config: Config, flows: list[Flow]) -> dict[str, Any]:
             "mirror": True,
             "depth": 2,
             "spread_scale": rounded(max(1, spread / 4), 3),
-            "depth_scale": rounded(
-                max(1, tape.before.sizes[:, :, 0].mean() / config.maker.lot_size / 2), 3
-            ),
+            "depth_scale": rounded(max(1, tape.before.sizes[:, :, 0].mean() / config.lot / 2), 3),
             "support": [rounded(-1.8 * swing, 3), rounded(1.2 * swing, 3)],
         },
         "training": {

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rmm_jax.calibration.facts import Tally
+from rmm_jax.config.schema import Config
 from rmm_jax.data.days import Paths, read_days
 from rmm_jax.data.identity import span_of
-from rmm_jax.data.tape import ASK, BID, SECOND, Kind, Tape, clock
+from rmm_jax.data.tape import ASK, BID, SECOND, Kind, Tape, Units, clock
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Progress, silent
 
@@ -52,6 +53,8 @@ class Summary:
     tally: Tally = field(default_factory=Tally)
     messages: int = 0
     rounded: bool = False  # some day's times cannot tell its market orders apart
+    units: Units = field(default_factory=Units)
+    by_level: bool = False
 
     @property
     def signs(self) -> np.ndarray:
@@ -62,6 +65,7 @@ class Summary:
         """Some hours of one day. Days may come in any order."""
         self.days.append(((tape.label, start), *_day(tape, start, end, self.tally)))
         self.days.sort(key=lambda day: day[0])
+        self.units, self.by_level = tape.units, tape.by_level
         self.spans.append(span_of(tape, start, end))
         self.rounded |= bool(tape.rounded_to)
 
@@ -93,7 +97,7 @@ class Summary:
 def summarise(
     paths: Paths,
     trim_minutes: float = 60,
-    tick_size: float = 0.01,
+    config: Config | None = None,
     progress: Progress = silent,
     symbol: str | None = None,
 ) -> Summary:
@@ -101,7 +105,7 @@ def summarise(
         raise InputError(f"--trim-minutes must be at least 0 and below 195, not {trim_minutes}")
     summary = Summary("")
     spans: list[float] = []
-    for tape in read_days(paths, tick_size, symbol, levels=1, progress=progress):
+    for tape in read_days(paths, config or Config(), symbol, levels=1, progress=progress):
         summary.name = summary.name or tape.name
         summary.messages += len(tape.time)
         spans += tape.trimmed(0)

@@ -110,7 +110,7 @@ def _santa_fe(config: Config, flow: str, shares: int, levels: int) -> Flow:
     events = min(_SANTA_FE_EVENTS, round(_SANTA_FE_SECONDS * config.market.events_per_second))
     with tempfile.TemporaryDirectory() as folder:
         write_lobster(config, flow, events, Path(folder), levels=levels)
-        (tape,) = read_days(folder, config.market.tick_size)
+        (tape,) = read_days(folder, with_settings(Config(), {"market.tick_size": 0.01}))
     moves, *books = flow_of(tape, *tape.trimmed(0), levels)
     before, after = (book._replace(sizes=book.sizes // LOT * shares) for book in books)
     return Flow(moves._replace(size=moves.size // LOT * shares), before, after)

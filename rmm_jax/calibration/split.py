@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from rmm_jax.calibration.moves import Flow, flow_of, usable_levels
 from rmm_jax.calibration.rates import Summary
 from rmm_jax.config.names import parse_clock
+from rmm_jax.config.schema import Config
 from rmm_jax.data.days import Paths, read_days
 from rmm_jax.data.hours import Clock, Hours, find_windows
-from rmm_jax.data.tape import Tape, clock
+from rmm_jax.data.tape import DAY, Tape, clock
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Progress
 
@@ -33,7 +34,7 @@ class Split:
 
 def read_split(
     paths: Paths,
-    tick_size: float,
+    config: Config,
     symbol: str | None,
     times: tuple[Clock, Clock, Clock],
     progress: Progress,
@@ -42,8 +43,8 @@ def read_split(
     asked = [None if time is None else parse_clock(time) for time in times]
     fitted: list[Flow] = []
     held_out: list[Flow] = []
-    for tape in read_days(paths, tick_size, symbol, LEVELS, progress):
-        if tape.prices.shape[2] < 2:
+    for tape in read_days(paths, config, symbol, LEVELS, progress):
+        if tape.books.levels < 2:
             raise InputError(f"{tape.name} has only one level of the book. {_INSTEAD}")
         if not fitted:
             (start, end, until), summary = _hours(tape, *asked), Summary(tape.name)
@@ -79,6 +80,7 @@ def _hours(
     if len(seconds):
         start, until = int(seconds[0]), int(seconds[-1]) + 1
         end = start + int(_FITTED_SHARE * (until - start)) if end is None else end
+        end += DAY * (until > DAY and end < start)  # in a trading day that runs over midnight
         if min(end - start, until - end) >= EPISODE_SECONDS:
             return start, end, until
     first, last = map(clock, tape.trimmed(0))

@@ -241,7 +241,7 @@ def _booked(state: EnvState, record: Record, params: EnvParams) -> EnvState:
     """The record, in the account and in the reward."""
     lot, interval = params.market.lot, state.interval
     tally, earned = params.objective.after_event(
-        state.tally, record, state.account.inventory, params.fees, lot
+        state.tally, record, state.account, params.fees, lot
     )
     if earned is not None:
         interval = interval._replace(

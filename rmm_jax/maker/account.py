@@ -18,6 +18,7 @@ class Account(NamedTuple):
     fills: Sum  # shares traded
     twice_edge: Sum  # twice the sum over fills of the distance to the mid just after
     abs_inventory: Sum  # lots, summed over events
+    value: Sum = None  # ticks times shares traded, where prices are real ones
 
 
 class Fees(NamedTuple):
@@ -25,30 +26,34 @@ class Fees(NamedTuple):
 
     fee: Any  # negative for a rebate
     closing: Any  # for what is held at the end, besides half of any spread that it must cross
+    rate: Any = 0.0  # a further fee, as a share of the price
 
     @classmethod
     def of(cls, maker: schema.Maker) -> "Fees":
-        return cls(maker.fee, maker.closing_cost)
+        return cls(maker.fee, maker.closing_cost, maker.fee_bps / 1e4)
 
     def paid(self, account: Account) -> Any:
-        return self.fee * real(account.fills)
+        value = 0 if account.value is None else real(account.value)
+        return self.fee * real(account.fills) + self.rate * value
 
     def to_close(self, inventory: Any, exit_spread: Any) -> Any:
         return (self.closing + exit_spread / 2) * abs(inventory)
 
 
 def new_account(wide: bool) -> Account:
-    return Account(jnp.int32(0), *(zero(wide) for _ in Account._fields[1:]))
+    none = zero(wide)
+    return Account(jnp.int32(0), none, none, none, none, none if wide else None)
 
 
 def settle(account: Account, record: Record, lot: int) -> Account:
     def filled() -> Account:
-        inventory, cash, fills, twice_edge, _ = account
+        inventory, cash, fills, twice_edge, _, value = account
         for shares, price in each((record.fill, record.price)):
             inventory, cash = inventory + shares, plus(cash, -shares, price)
             fills = plus(fills, jnp.abs(shares))
             twice_edge = plus(twice_edge, shares, record.twice_mid - 2 * price)
-        return Account(inventory, cash, fills, twice_edge, account.abs_inventory)
+            value = value and plus(value, jnp.abs(shares), jnp.abs(price))
+        return Account(inventory, cash, fills, twice_edge, account.abs_inventory, value)
 
     wide = isinstance(account.cash, Wide)  # then the arithmetic is worth skipping
     after = when(jnp.any(record.fill != 0), filled, account, rare=True) if wide else filled()

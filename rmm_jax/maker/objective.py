@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rmm_jax.config import schema
-from rmm_jax.maker.account import Fees, lots
+from rmm_jax.maker.account import Account, Fees, lots
 from rmm_jax.maker.belief import calm_chance
 from rmm_jax.maker.rewards import Memoryless, Moment, Reward, RewardFunction, RewardWeights, penalty
 from rmm_jax.maker.sensor import Sensor
@@ -138,13 +138,13 @@ class Objective(Part):
         return self._each(tally, lambda part, memory: part.before_block(memory, sensor, sensed))
 
     def after_event(
-        self, tally: Tally, record: Record, held: Array, fees: Fees, lot: int
+        self, tally: Tally, record: Record, account: Account, fees: Fees, lot: int
     ) -> tuple[Tally, Array | None]:
-        """Also gives what was earned, if there is a reward. `held` is the shares before."""
+        """Also gives what was earned, if there is a reward. `account` is that before."""
         if self.reward is None:
             return tally, None
         move = (record.twice_mid - tally.twice_mid) / 2
-        moment = _moment(record, held, move, fees, lot)
+        moment = _moment(record, account, move, fees, lot)
         terms, memories = Terms(moment, self.weights, move, record.twice_lift / 2), {}
         for name, part in self.amendments.items():
             memories[name], terms = part.amend(tally.amendments[name], terms)
@@ -162,16 +162,20 @@ class Objective(Part):
         return tally._replace(amendments={n: change(p, tally.amendments[n]) for n, p in parts})
 
 
-def _moment(record: Record, held: Array, move: Array, fees: Fees, lot: int) -> Moment:
-    shares = record.fill.sum(dtype=jnp.int32)
+def _moment(record: Record, account: Account, move: Array, fees: Fees, lot: int) -> Moment:
+    shares, held = record.fill.sum(dtype=jnp.int32), account.inventory
     fill, before, inventory = (lots(count, lot) for count in (shares, held, held + shares))
     edges = record.fill.astype(jnp.float32) * (record.twice_mid - 2 * record.price)
+    paid = fees.fee * jnp.abs(fill)
+    if account.value is not None:
+        value = jnp.abs(record.fill.astype(jnp.float32) * record.price).sum()
+        paid += fees.rate * lots(value, lot)
     return Moment(
         fill=fill,
         edge=lots(edges.sum(), lot) / 2,
         drift=before * move,
         pressure=before * record.trade,
-        cost=fees.fee * jnp.abs(fill) + fees.to_close(inventory, record.exit_spread) * record.last,
+        cost=paid + fees.to_close(inventory, record.exit_spread) * record.last,
         inventory=inventory,
         decides=record.decides,
     )

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -37,18 +38,24 @@ def market_of(config: schema.Config, flows: Sequence[str | Flow] = ("stationary"
     if config.market.kind == "fitted":
         return fitted_market(config, flows)
     if config.market.kind == "recorded":
-        return _recorded(config.market, config.maker, _stamps(config.market))[0]
+        return _recorded(config)[0]
     return SantaFe.of(config, flows)
 
 
 def fitted_market(config: schema.Config, flows: Sequence[str | Flow] = ("stationary",)) -> Fitted:
     model, notes = load_model(Path(config.market.model))
-    if notes["tick_size"] != config.market.tick_size:
-        raise InputError(f"{config.market.model} was fitted with a tick of {notes['tick_size']:g}")
+    for name, what in (("tick_size", "tick"), ("size_step", "size step")):
+        if (fitted := notes.get(name, 1)) != getattr(config.market, name):
+            raise InputError(f"{config.market.model} was fitted with a {what} of {fitted:g}")
     tilts = tuple(make_flow(flow, config) for flow in flows)
     reacts = jnp.bool_(config.market.reacts)
     maker = config.maker
-    return Fitted(jax.device_put(model), tilts, reacts, maker.lot_size, _FITTED_SLOTS, maker.orders)
+    return Fitted(jax.device_put(model), tilts, reacts, config.lot, _FITTED_SLOTS, maker.orders)
+
+
+def in_its_units(config: schema.Config) -> schema.Config:
+    """With the tick, size step and lot that a recorded market's files show, if they were unset."""
+    return _recorded(config)[2] if config.market.kind == "recorded" else config
 
 
 def data_behind(config: schema.Config) -> tuple[str, ...]:
@@ -57,7 +64,7 @@ def data_behind(config: schema.Config) -> tuple[str, ...]:
     if config.market.kind == "fitted":
         spans = load_model(Path(config.market.model))[1]["seen"]
     if config.market.kind == "recorded":
-        spans = _recorded(config.market, config.maker, _stamps(config.market))[1]
+        spans = _recorded(config)[1]
     return tuple(dict.fromkeys((*config.market.seen, *spans)))
 
 
@@ -73,18 +80,24 @@ def contents(config: schema.Config) -> str:
     return digest.hexdigest()[:16]
 
 
+def _recorded(config: schema.Config) -> tuple[Market, list[str], schema.Config]:
+    own = schema.Config(config.market, maker=config.maker)
+    units = config.market.tick_size, config.market.size_step, config.maker.lot_size
+    market, spans, read = _read(own, (_stamps(config.market), tuple(map(type, units))))
+    return market, spans, replace(config, market=read.market, maker=read.maker)
+
+
 @functools.lru_cache(maxsize=1)
-def _recorded(
-    market: schema.Market, maker: schema.Maker, stamps: object
-) -> tuple[Market, list[str]]:
+def _read(config: schema.Config, stamps: object) -> tuple[Market, list[str], schema.Config]:
     # The readers take a second to load, which the other markets need not wait for.
     from rmm_jax.markets.recorded.days import read_pieces
     from rmm_jax.markets.recorded.windows import recorded_market
 
+    market = config.market
     start, end = market.hours or (None, None)
-    hours, config = checked_hours(start, end, _WINDOW_SECONDS), schema.Config(market, maker=maker)
-    pieces, spans = read_pieces(market.tape, config, hours, market.symbol or None, silent)
-    return jax.device_put(recorded_market(pieces, maker, HONEST_FILLS)), spans
+    hours = checked_hours(start, end, _WINDOW_SECONDS)
+    pieces, spans, config = read_pieces(market.tape, config, hours, market.symbol or None, silent)
+    return jax.device_put(recorded_market(pieces, config, HONEST_FILLS)), spans, config
 
 
 def _stamps(market: schema.Market) -> object:

@@ -25,7 +25,7 @@ def make_flow(flow: str | Flow, config: Config | str | Path | None = None) -> Fl
     if kind == "replay":
         from rmm_jax.data.days import read_signs  # which is slow to load
 
-        return replay_flow(read_signs(argument, config.market.tick_size))
+        return replay_flow(read_signs(argument, config))
     # Repeating a single scale gives every flow the same shape.
     copies = len(regimes.time_scales)
     if kind in ("stationary", "fixed"):

@@ -7,12 +7,14 @@ so that higher is always more aggressive.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from rmm_jax.data.tape import ASK, BID, UNKNOWN, Kind
 from rmm_jax.markets.interface import FAR, Quotes, SideView
 from rmm_jax.markets.ladder import each, highest_first, kept_or_fresh, together
+from rmm_jax.support.wide import scaled
 
 
 class Levels(NamedTuple):
@@ -112,6 +114,15 @@ def after_event(
         after.append((order, fill))
         taken += fill
     return together(after)
+
+
+def after_unplaced_cancellation(orders: Order, event: Message, left: Array, model: Array) -> Order:
+    """One that leaves `left` in its level, and stood where the model `QUEUES[model]` says."""
+    level = jnp.maximum(_capped_sum(event.size, left), 1)
+    evenly = scaled(event.size, jnp.minimum(orders.ahead, level), level)
+    gone = jax.lax.select_n(model, *jnp.broadcast_arrays(0, evenly, event.size))
+    here = (orders.height == event.height) & (orders.ahead != UNKNOWN)
+    return orders._replace(ahead=jnp.maximum(orders.ahead - here * gone, 0))
 
 
 def within(orders: Order, levels: Levels) -> Order:

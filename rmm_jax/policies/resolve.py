@@ -28,6 +28,16 @@ if TYPE_CHECKING:
 
 Policies = Mapping[str, Policy | str | Path] | Iterable[Policy | str | Path] | str | Path
 _RISK_AVERSE = {"glft": baselines.glft, "as": baselines.avellaneda_stoikov}
+_OF_THE_FILES = (
+    "tick_size",
+    "size_step",
+    "multiplier",
+    "seen",
+    "model",
+    "tape",
+    "dates",
+    "columns",
+)
 _log = logging.getLogger(__name__)
 
 
@@ -67,7 +77,7 @@ def load_policy(
     from rmm_jax.policies.store import load_trained
 
     trained = load_trained(policy_folder(name, config), features, network, observers)
-    aside = {name: getattr(config.market, name) for name in ("tick_size", "seen", "model", "tape")}
+    aside = {name: getattr(config.market, name) for name in _OF_THE_FILES}
     if replace(trained.record.config.market, **aside) != config.market:
         _log.warning("%s was trained in another market than this one", name)
     if not trained.record.finished:

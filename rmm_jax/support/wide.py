@@ -59,3 +59,16 @@ def _high_word(a: Any, b: Any) -> Any:
     (a1, a0), (b1, b0) = ((x >> 16, x & 0xFFFF) for x in (a, b))
     first = a1 * b0 + (((a0 * b0) >> 16) & 0xFFFF)
     return a1 * b1 + (first >> 16) + ((a0 * b1 + (first & 0xFFFF)) >> 16)
+
+
+def scaled(count: Any, part: Any, whole: Any) -> Any:
+    """count * part // whole, exactly, for int32 with 0 <= part <= whole."""
+
+    def rest(quotient: Any) -> Wide:
+        return plus(plus(zero(True), count, part), -quotient, whole)
+
+    # Each guess in floats is right to six digits, so the second is within one.
+    guess = (0.999999 * count * (part / whole)).astype(jnp.int32)
+    guess += jnp.floor(real(rest(guess)) / whole).astype(jnp.int32)
+    left = rest(guess)
+    return guess - (real(left) < 0) + (real(plus(left, -whole)) >= 0)

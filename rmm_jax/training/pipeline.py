@@ -14,7 +14,7 @@ from rmm_jax.config.legacy import DEFAULTS, with_old_defaults
 from rmm_jax.config.loading import as_config, with_settings
 from rmm_jax.config.schema import MAX_SEED, STAGES, Config
 from rmm_jax.learning.setup import Parts, training_setup
-from rmm_jax.markets.build import data_behind
+from rmm_jax.markets.build import data_behind, in_its_units
 from rmm_jax.policies.agent import Agent
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.record import RECORD, read_record
@@ -218,6 +218,7 @@ def _as_begun(
 
 def _with_its_data(config: Config, source: Trained | None) -> Config:
     """The policy's record then names all the real order flow behind it, for backtests to check."""
+    config = in_its_units(config)
     inherited = () if source is None else source.record.config.market.seen
     return with_settings(
         config, {"market.seen": list(dict.fromkeys(inherited + data_behind(config)))}

@@ -28,6 +28,15 @@ def test_a_wide_sum_is_exact():
         assert np.array_equal(np.int64(sums.high) * 2**32 + np.int64(sums.low), factor * expected)
 
 
+def test_a_share_of_a_count_is_exact():
+    rng = np.random.default_rng(0)
+    count, whole = (2 ** rng.uniform(0, 31, (2, 20_000))).astype(np.int64)
+    count[:50] = whole[25:75] = 2**31 - 1
+    part = np.where(rng.random(len(whole)) < 0.1, whole, rng.integers(0, whole))
+    ours = jax.jit(wide.scaled)(*(x.astype(np.int32) for x in (count, part, whole)))
+    assert np.array_equal(ours, count * part // whole)
+
+
 @pytest.mark.parametrize(("lot", "price"), [(10**6, 75_000_000), (1, 2**28 - 9000)])
 def test_the_pure_function_and_the_backtest_agree_on_large_numbers(lot, price, tmp_path):
     flow = plain.Flow()

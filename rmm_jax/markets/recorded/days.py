@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from rmm_jax.config.schema import Config
-from rmm_jax.data.days import Paths, read_days
+from rmm_jax.data.days import Paths, in_units, read_days
 from rmm_jax.data.hours import Hours, Windows, covered, find_windows
 from rmm_jax.data.identity import span_of
 from rmm_jax.data.tape import Tape, clock
@@ -17,11 +17,11 @@ _MAX_HELD_BYTES = 4 * 10**9  # the pieces; laying them out for JAX takes as much
 
 def read_pieces(
     paths: Paths, config: Config, hours: Hours, symbol: str | None, progress: Progress
-) -> tuple[list[Piece], list[str]]:
-    """Every window of every day, in order and in memory; and each day's span."""
+) -> tuple[list[Piece], list[str], Config]:
+    """Every window of every day, in order and in memory; each day's span; and the units."""
     days, spans, held = [], [], 0
     for tape, windows in days_with_windows(paths, config, hours, symbol, progress):
-        own = []
+        own, config = [], in_units(config, tape.units)
         for piece in pieces(tape, windows, config.maker):
             own.append(piece)
             if (held := held + piece.bytes) > _MAX_HELD_BYTES:
@@ -33,7 +33,7 @@ def read_pieces(
         if own:
             spans.append(span_of(tape, windows.starts[0], windows.starts[-1] + windows.seconds))
     days.sort(key=lambda day: day[0])
-    return [piece for _, own in days for piece in own], spans
+    return [piece for _, own in days for piece in own], spans, config
 
 
 def days_with_windows(
@@ -42,8 +42,7 @@ def days_with_windows(
     """Every day, with its windows. If no day has any, it ends by saying why."""
     found, name, causes = 0, "", Counter[str]()
     spans: list[int] = []
-    tick_size = config.market.tick_size
-    for tape in read_days(paths, tick_size, symbol, progress=progress, turn=hours.turn):
+    for tape in read_days(paths, config, symbol, progress=progress, turn=hours.turn):
         windows, name = find_windows(tape, hours), name or tape.name
         found, spans = found + len(windows.starts), [*spans, *covered(tape)]
         causes.update(windows.left_out)

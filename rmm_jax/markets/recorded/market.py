@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rmm_jax.data.tape import ASK, BID
+from rmm_jax.data.tape import ASK, BID, Kind
 from rmm_jax.markets import queue
 from rmm_jax.markets.interface import Happening, Quotes, Scenario, SideView, Status, Timing
 from rmm_jax.markets.queue import Flattery, Levels, Message, Order
@@ -51,6 +51,13 @@ class Arrivals(NamedTuple):
     may_quote: Any  # the market is open and two-sided, both at the decision and at the arrival
 
 
+class Unplaced(NamedTuple):
+    """For a tape of price levels, which does not say where a cancellation stood."""
+
+    remaining: Any  # int[events]: what each leaves in its level
+    model: Any  # the place of `market.queue` in QUEUES
+
+
 class State(NamedTuple):
     window: Array
     decision: Array
@@ -72,6 +79,8 @@ class Recorded:
     moments: Moments
     arrivals: Arrivals
     closing: Any  # int[windows]: the cursor at whose book each is closed, which a halt puts off
+    decisions: Any  # int[windows]: how many each has
+    unplaced: Unplaced | None
     windows: Any  # how many are real; the rest is padding, which saves recompiling
     flattery: Flattery
     lot: int = field(metadata=_STATIC)
@@ -99,7 +108,7 @@ class Recorded:
         return state
 
     def length(self, state: State) -> Array:
-        first, last = jnp.int32(0), jnp.int32(self.moments.end.shape[1] - 1)
+        first, last = jnp.int32(0), _at(self.decisions, state.window) - 1
         begins = _at(self.moments.decision, state.window, first)
         return _at(self.moments.end, state.window, last) - begins + 1
 
@@ -127,7 +136,7 @@ class Recorded:
         event = Events(*(_at(column, state.cursor) for column in self.tape))
         due = ~timing.idle & ~state.decided & (state.cursor >= end)
         happens = ~(timing.idle | state.decided | due | ((event.trade != 0) & timing.traded))
-        closes = due & (state.decision == self.moments.end.shape[1] - 1)
+        closes = due & (state.decision == _at(self.decisions, state.window) - 1)
 
         cursor, orders, fills = state.cursor + happens, [], []
         for side, order in ((BID, state.bid), (ASK, state.ask)):
@@ -173,6 +182,13 @@ class Recorded:
         event = Events(*(_at(column, cursor - 1) for column in self.tape))
         height = event.price if side == BID else -event.price
         message = Message(event.kind, event.side == side, height, event.size, event.entered)
+        if self.unplaced is not None:
+            cancels, left = event.kind == Kind.CANCEL, _at(self.unplaced.remaining, cursor - 1)
+            shorten = partial(
+                queue.after_unplaced_cancellation, order, message, left, self.unplaced.model
+            )
+            order = when(cancels & message.own_side, shorten, order)
+            message = message._replace(kind=jnp.where(cancels, Kind.NOTHING, event.kind))
         order, fill = queue.after_event(order, message, self.flattery)
         return queue.within(order, self._levels(cursor, side)), fill
 

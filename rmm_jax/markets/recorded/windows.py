@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from rmm_jax.config.schema import Maker
+from rmm_jax.config.schema import QUEUES, Config, Maker
 from rmm_jax.data.hours import Windows
 from rmm_jax.data.tape import ASK, BID, SECOND, Kind, Tape, last_true
 from rmm_jax.markets.interface import FAR
 from rmm_jax.markets.queue import Flattery
-from rmm_jax.markets.recorded.market import Arrivals, Events, Moments, Recorded
+from rmm_jax.markets.recorded.market import Arrivals, Events, Moments, Recorded, Unplaced
 from rmm_jax.support.errors import InputError
 
 MAX_DECISIONS = 1_000_000  # in a window
@@ -28,8 +28,10 @@ class Piece:
 
     starts: np.ndarray  # seconds after midnight
     seconds: int
+    whole_day: bool
     time: np.ndarray  # of each event
     events: Events
+    remaining: np.ndarray | None  # as in a Tape
     heights: np.ndarray
     sizes: np.ndarray
     is_open: np.ndarray  # at each cursor
@@ -43,9 +45,15 @@ class Piece:
     def times(self, maker: Maker) -> np.ndarray:
         """int64[3, windows, decisions]: of each decision, its quotes' arrival, and its end."""
         step, delay = (round(s * SECOND) for s in (maker.decision_seconds, maker.delay_seconds))
-        offsets = np.arange(0, self.seconds * SECOND, step)
+        # Where episodes differ in length, spare decisions let most of them share one program.
+        span = 1 << (self.seconds - 1).bit_length() if self.whole_day else self.seconds
+        offsets = np.arange(0, span * SECOND, step)
         moments = np.minimum([offsets, offsets + delay, offsets + step], self.seconds * SECOND)
         return np.asarray(moments[:, None] + self.starts[:, None] * SECOND)
+
+    def decisions(self, maker: Maker) -> np.ndarray:
+        step = round(maker.decision_seconds * SECOND)
+        return np.full(len(self.starts), -(-self.seconds * SECOND // step))
 
     def moments(self, maker: Maker) -> Moments:
         return Moments(*_cursors(self.time, self.times(maker)[::2]))
@@ -70,12 +78,14 @@ def pieces(tape: Tape, windows: Windows, maker: Maker) -> Iterator[Piece]:
     group = first * width // _PIECE_CELLS
     group += np.arange(len(starts)) * math.ceil(decisions) // _PIECE_DECISIONS
     for own in np.split(starts, np.flatnonzero(np.diff(group)) + 1) if len(starts) else ():
-        yield _piece(tape, own, seconds)
+        yield _piece(tape, windows._replace(starts=own))
 
 
-def recorded_market(parts: Sequence[Piece], maker: Maker, flattery: Flattery) -> Recorded:
+def recorded_market(parts: Sequence[Piece], config: Config, flattery: Flattery) -> Recorded:
     """The windows of all `parts`, one after another, as NumPy arrays."""
-    levels = min(part.heights.shape[2] for part in parts)
+    maker, levels = config.maker, min(part.heights.shape[2] for part in parts)
+    remaining = [part.remaining for part in parts if part.remaining is not None]
+    model = np.int32(QUEUES.index(config.market.queue))
     events = [
         part.events._replace(entered=part.events.entered + by, shown=part.events.shown + by)
         for part, by in _with_offsets(parts)
@@ -88,9 +98,11 @@ def recorded_market(parts: Sequence[Piece], maker: Maker, flattery: Flattery) ->
         moments=Moments(*map(_joined, zip(*moments, strict=True))),
         arrivals=joined_arrivals(parts, maker),
         closing=_joined([part.closing + by for part, by in _with_offsets(parts)]),
+        decisions=_joined([part.decisions(maker) for part in parts]),
+        unplaced=Unplaced(_joined(remaining), model) if remaining else None,
         windows=np.int32(sum(len(part.starts) for part in parts)),
         flattery=flattery,
-        lot=maker.lot_size,
+        lot=config.lot,
         slots=_SLOTS,
         orders=maker.orders,
     )
@@ -107,8 +119,9 @@ def _with_offsets(parts: Sequence[Piece]) -> Iterator[tuple[Piece, int]]:
     return zip(parts, offsets, strict=False)
 
 
-def _piece(tape: Tape, starts: np.ndarray, seconds: int) -> Piece:
+def _piece(tape: Tape, windows: Windows) -> Piece:
     """Its rows are a stretch of the tape's cursors, then any later ones at which windows close."""
+    starts, seconds = windows.starts, windows.seconds
     ends = _cursors(tape.time, (starts + seconds) * SECOND)
     first = _last_before(tape.sound, int(_cursors(tape.time, starts[0] * SECOND))) + 1
     closing, stale = _closings(tape, ends)
@@ -150,7 +163,20 @@ def _piece(tape: Tape, starts: np.ndarray, seconds: int) -> Piece:
     events = Events(*(column.astype(np.int32) for column in events))
     time, is_open = tape.time[first : ends[-1]].copy(), tape.trading[before] & (cursors > 0)
     closing = np.searchsorted(cursors, closing)
-    return Piece(starts, seconds, time, events, heights, sizes, is_open, closing, stale)
+    remaining = None if tape.remaining is None else tape.remaining[event]
+    return Piece(
+        starts,
+        seconds,
+        windows.whole_day,
+        time,
+        events,
+        remaining,
+        heights,
+        sizes,
+        is_open,
+        closing,
+        stale,
+    )
 
 
 def _closings(tape: Tape, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -196,6 +222,9 @@ def _cursors(time: np.ndarray, moments: Any) -> np.ndarray:
 def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """Padded to a power of two, so that most days compile to the same program."""
     rows = sum(map(len, arrays))
-    joined = np.zeros((1 << (max(rows, 2) - 1).bit_length(), *arrays[0].shape[1:]), np.int32)
-    np.concatenate(arrays, out=joined[:rows])
+    rest = np.max([array.shape for array in arrays], axis=0)[1:]
+    joined, first = np.zeros((1 << (max(rows, 2) - 1).bit_length(), *rest), np.int32), 0
+    for array in arrays:
+        joined[first : first + len(array), *map(slice, array.shape[1:])] = array
+        first += len(array)
     return joined
