@@ -236,15 +236,19 @@ class PlainMaker:
         taken, earlier = 0, {}
         for order in self.orders[side]:
             price = order["price"]
-            fill = min(max(self.offered(side, order, event) - taken, 0), order["left"])
+            fill = self.fill(side, order, self.offered(side, order, event) - taken)
             order["ahead"] = max(order["ahead"], earlier.get(price, 0))
             order["ahead"] = min(order["ahead"], self.size_at(side, price))
-            order["left"] -= fill
             earlier[price], taken = order["ahead"], taken + fill
-            self.inventory, self.shares = self.inventory + side * fill, self.shares + fill
-            self.cash -= side * fill * price
         assert taken <= event.size
         self.orders[side] = [order for order in self.orders[side] if order["left"]]
+
+    def fill(self, side, order, offered):
+        fill = min(max(offered, 0), order["left"])
+        order["left"] -= fill
+        self.inventory, self.shares = self.inventory + side * fill, self.shares + fill
+        self.cash -= side * fill * order["price"]
+        return fill
 
     def offered(self, side, order, event):
         behind = side * (order["price"] - event.price)

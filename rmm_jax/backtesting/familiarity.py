@@ -23,18 +23,18 @@ _FAR = 2  # times beyond the middle 98% of training
 _log = logging.getLogger(__name__)
 
 
-def warn_if_unfamiliar(name: str, policy: Policy, piece: Piece, maker: schema.Maker) -> None:
+def warn_if_unfamiliar(name: str, policy: Policy, piece: Piece, config: schema.Config) -> None:
     home = policy.origin.market
     try:
-        books = None if home is None else _books(home, maker.lot_size)
+        books = None if home is None else _books(home, config.lot * home.size_step)
     except InputError:  # the files of its market are not at hand
         books = None
     if books is None:
         return
-    rows = piece.events.shown[piece.moments(maker).decision.ravel()]
+    rows = piece.events.shown[piece.moments(config.maker).decision.ravel()]
     on_tape = {
         ("spread", "ticks"): -piece.heights[rows, ASK, 0] - piece.heights[rows, BID, 0],
-        ("depth at the best prices", "lots"): np.ceil(piece.sizes[rows, :, 0] / maker.lot_size),
+        ("depth at the best prices", "lots"): np.ceil(piece.sizes[rows, :, 0] / config.lot),
     }
     for ((what, unit), values), trained in zip(on_tape.items(), books, strict=True):
         (low, high), usual = np.quantile(trained, [0.01, 0.99]), np.median(values)
@@ -61,7 +61,7 @@ def warn_if_seen(name: str, policy: Policy, tape: Tape, start: float, end: float
 
 
 @functools.cache
-def _books(market: schema.Market, lot_size: int) -> Any:
+def _books(market: schema.Market, lot_size: float) -> Any:
     """The spread, and the depth at the best bid, of some books of that market."""
     params = env_params(schema.Config(market, maker=schema.Maker(lot_size=lot_size)), reward=None)
 

@@ -1,13 +1,14 @@
-"""From a policy's logbook to tables of episodes and fills. All money is the account's own."""
+"""From a policy's logbook to tables of episodes, fills and orders. Money is the account's."""
 
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from rmm_jax.backtesting.orders import FATES, Lives, lives_of
 from rmm_jax.backtesting.replay import Entry
 from rmm_jax.config.schema import Config
-from rmm_jax.data.tape import SECOND, Tape, last_true
+from rmm_jax.data.tape import SECOND, UNKNOWN, Tape, last_true
 from rmm_jax.maker.account import Fees, marked
 from rmm_jax.markets.recorded.windows import Piece
 from rmm_jax.support.wide import real
@@ -20,11 +21,12 @@ Columns = dict[str, np.ndarray]
 
 
 class Ledger(NamedTuple):
-    """Money is in currency, times in seconds after midnight, and sizes in shares."""
+    """Money is in currency, times in seconds after midnight, and sizes in the venue's units."""
 
     episodes: Columns
-    fills: Columns
+    fills: Columns  # episode by episode, as are the orders
     path: Columns  # [episodes, points]: PnL and inventory at even times
+    orders: Columns
 
 
 class Mids:
@@ -58,8 +60,9 @@ class Bookkeeper:
             cursors[cursors > self._first[windows]],
         )
 
-    def draw_up(self, log: Entry) -> Ledger:
-        piece, tick, windows = self._piece, self._tick, len(self._piece.starts)
+    def draw_up(self, log: Entry, details: bool = True) -> Ledger:
+        """Without `details`, there are only the episodes."""
+        piece, tick, windows = self._piece, self._config.tick_value, len(self._piece.starts)
         final = jax.tree.map(lambda column: column[log.last > 0], log.account)
         exit_spread = (piece.events.best_ask - piece.events.best_bid)[piece.closing]
         worth, fees = marked(final, self._twice_mid[piece.closing]), -self._fees.paid(final)
@@ -67,14 +70,13 @@ class Bookkeeper:
         pnl = worth + fees + closing
 
         rows, orders = np.nonzero(log.fill)
-        fills, mid_before = self._fills(log, rows, orders)
-        spread = np.bincount(
-            log.window[rows], fills["shares"] * (mid_before - log.price[rows, orders]), windows
-        )
+        edges = self._twice_mid[log.cursor[rows] - 1] / 2 - log.price[rows, orders]
+        spread = np.bincount(log.window[rows], log.fill[rows, orders] * edges, windows)
         money = {
             "pnl": pnl,
             **dict(zip(PARTS, (spread, worth - spread, fees, closing), strict=True)),
         }
+        lives, owners = lives_of(log)
         events = self._last - self._first + 1  # the end counts as one
         cursors = np.where(log.last, self._last[log.window] + 2, log.cursor)
         held = _integral(log, cursors, np.abs(log.account.inventory)) / events
@@ -82,14 +84,42 @@ class Bookkeeper:
         episodes = {
             "start": piece.starts,
             **{name: tick * ticks for name, ticks in (money | self._extremes(log, pnl)).items()},
-            "shares_traded": real(final.fills).astype(np.int64),
+            "shares_traded": self._sizes(real(final.fills)),
+            "value_traded": tick * real(final.value),
             "fills": np.bincount(log.window[rows], minlength=windows),
-            "final_inventory": final.inventory.astype(np.int64),
-            "mean_abs_inventory": held / self._config.maker.lot_size,
+            "orders": np.bincount(log.window[lives.first_row], minlength=windows),
+            "final_inventory": self._sizes(final.inventory),
+            "mean_abs_inventory": held / self._config.lot,
             "share_of_time_quoted": _integral(log, self._times(log), quoted)
             / (2 * piece.seconds * SECOND),
         }
-        return Ledger(episodes, fills, self._path(log, pnl))
+        if not details:
+            return Ledger(episodes, {}, {}, {})
+        fills = self._fills(log, rows, orders, lives.ahead[owners[rows, orders]])
+        return Ledger(episodes, fills, self._path(log, pnl), self._orders(log, lives))
+
+    def _sizes(self, steps: np.ndarray) -> np.ndarray:
+        step = self._config.market.size_step
+        return steps.astype(np.int64) * int(step) if step % 1 == 0 else steps * step
+
+    def _queues(self, steps: np.ndarray) -> np.ndarray:
+        return np.where(steps == UNKNOWN, np.nan, self._sizes(steps))
+
+    def _orders(self, log: Entry, lives: Lives) -> Columns:
+        times, sign = self._times(log), 1 - 2 * lives.side
+        filled = lives.fate == FATES.index("filled")
+        ended = times[lives.last_row]
+        ended[filled] = self._piece.time[log.cursor[lives.last_row[filled]] - 1]
+        return {
+            "time": times[lives.first_row],
+            "shares": self._sizes(sign * lives.size),
+            "price": self._tick * sign * lives.height,
+            "seconds": (ended - times[lives.first_row]) / SECOND,
+            "fate": lives.fate.astype(np.int8),
+            "filled": self._sizes(lives.filled),
+            "ahead_when_placed": self._queues(lives.ahead),
+            "ahead_when_filled": np.where(lives.filled, self._queues(lives.ahead_at_fill), np.nan),
+        }
 
     def _times(self, log: Entry) -> np.ndarray:
         """Of each entry. One may hold an event and then an arrival, and has the later's time."""
@@ -123,25 +153,25 @@ class Bookkeeper:
         )
 
     def _fills(
-        self, log: Entry, rows: np.ndarray, orders: np.ndarray
-    ) -> tuple[Columns, np.ndarray]:
-        """The table, and the mid just before each fill in ticks."""
+        self, log: Entry, rows: np.ndarray, orders: np.ndarray, first_ahead: np.ndarray
+    ) -> Columns:
         shares, price = log.fill[rows, orders].astype(np.int64), log.price[rows, orders]
         event = log.cursor[rows] - 1
         time, mid_before = self._piece.time[event], self._twice_mid[event] / 2
         later = log.fill.sum(axis=1, keepdims=True) - np.cumsum(log.fill, axis=1)
         fills = {
-            "start": self._piece.starts[log.window[rows]],
             "time": time,
-            "shares": shares,
+            "shares": self._sizes(shares),
             "price": self._tick * price,
-            "inventory": log.account.inventory[rows] - later[rows, orders],
+            "inventory": self._sizes(log.account.inventory[rows] - later[rows, orders]),
             "mid_before": self._tick * mid_before,
         }
         for seconds in MARKOUT_SECONDS:
             mid = self._mids.at(time + round(seconds * SECOND)) / 2
             fills[f"markout_{seconds:g}s"] = np.sign(shares) * (mid - price)
-        return fills, mid_before
+        ahead = np.where(shares > 0, *(side[rows, orders] for side in log.ahead))
+        places = {"ahead_when_placed": first_ahead, "ahead_when_filled": ahead}
+        return fills | {name: self._queues(steps) for name, steps in places.items()}
 
     def _path(self, log: Entry, pnl: np.ndarray) -> Columns:
         piece = self._piece
@@ -151,7 +181,11 @@ class Bookkeeper:
         cursors = np.searchsorted(piece.time, np.rint(looks * SECOND).astype(np.int64), "right")
         worth, inventory = self._at(log, np.indices(looks.shape)[0], cursors)
         worth[:, -1] = pnl
-        return {"time": looks, "pnl": self._tick * worth, "inventory": inventory}
+        return {
+            "time": looks,
+            "pnl": self._config.tick_value * worth,
+            "inventory": self._sizes(inventory),
+        }
 
 
 def joined(ledgers: list[Ledger]) -> Ledger:

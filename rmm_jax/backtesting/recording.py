@@ -1,6 +1,6 @@
 """Real order flow as an environment: one episode for each window of time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -26,6 +26,8 @@ from rmm_jax.markets.recorded.windows import (
 )
 from rmm_jax.support.progress import Progress, silent
 
+Names = Mapping[str, str] | str  # of a table's columns, by their roles
+
 
 @dataclass(frozen=True)
 class Recording:
@@ -43,7 +45,7 @@ class Recording:
         self, *, discount: float | None = None, reward: AnyReward = default_reward
     ) -> EnvParams:
         """For `reset`, `step`, `rollout` and `backtest_episode`."""
-        market = jax.device_put(recorded_market(self.pieces, self.config.maker, self.flattery))
+        market = jax.device_put(recorded_market(self.pieces, self.config, self.flattery))
         params = in_market(market, self.config, FAR, discount, reward)
         # Never None, so that any other delay is the same program with other `arrivals`.
         return replace(params, delay_seconds=jnp.float32(self.config.maker.delay_seconds))
@@ -60,19 +62,29 @@ def read_recording(
     *,
     start: Clock = None,
     end: Clock = None,
-    episode_seconds: int = 300,
+    episode_seconds: int | str = 300,
     symbol: str | None = None,
+    dates: str | None = None,
+    columns: Names | None = None,
     progress: Progress = silent,
 ) -> Recording:
-    """Every window of every day in LOBSTER or Databento files, in order."""
-    config, hours = tape_config(config), checked_hours(start, end, episode_seconds)
-    return Recording(read_pieces(paths, config, hours, symbol, progress)[0], config)
+    """Every window of every day in the files or frames, in order."""
+    config, hours = tape_config(config, dates, columns), checked_hours(start, end, episode_seconds)
+    pieces, _, config = read_pieces(paths, config, hours, symbol, progress)
+    return Recording(pieces, config)
 
 
-def tape_config(config: Config | str | Path | None) -> Config:
+def tape_config(
+    config: Config | str | Path | None, dates: str | None = None, columns: Names | None = None
+) -> Config:
     """The presets have no delay, which would flatter a backtest that names no settings."""
-    if config is None:
-        return with_settings(as_config(None), BACKTEST_DELAY)
+    settings: dict[str, object] = {} if config else dict(BACKTEST_DELAY)
+    if dates is not None:
+        settings["market.dates"] = dates
+    if isinstance(columns, Mapping):
+        columns = ",".join(f"{role}={name}" for role, name in columns.items())
+    if columns is not None:
+        settings["market.columns"] = columns
     # The rule of cancellation also picks among the shipped policies.
     warn_of_idle_settings(as_config(config), "recorded", unless=["market.cancellation"])
-    return as_config(config)
+    return with_settings(as_config(config), settings)

@@ -1,23 +1,25 @@
-"""The report of a backtest: one page, and its episodes and fills as CSV."""
+"""The report of a backtest: one page, and its episodes, fills and orders as CSV."""
 
+import itertools
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from rmm_jax import __version__
-from rmm_jax.backtesting.ledger import MARKOUT_SECONDS, PARTS, Ledger
-from rmm_jax.backtesting.result import Backtest, coverage
-from rmm_jax.backtesting.run import HONEST
-from rmm_jax.data.tape import clock
-from rmm_jax.evaluation import statistics
-from rmm_jax.evaluation.tables import Table, backtest_table, money, pair_table
-from rmm_jax.reports import page
-from rmm_jax.support.files import staged, write_atomically, write_csv
-from rmm_jax.support.plotting import image, legend, new_figure, styles
+from rmm_jax.backtesting import figures
+from rmm_jax.backtesting.ledger import PARTS
+from rmm_jax.backtesting.result import FEWEST_DAYS, Findings, coverage
+from rmm_jax.backtesting.variants import FLATTERING, HONEST, QUEUE_MODELS
+from rmm_jax.data.levels.stripping import LEVELS
+from rmm_jax.evaluation import page, statistics
+from rmm_jax.evaluation.tables import Table, backtest_table, figure, money, pair_table, size
+from rmm_jax.support.files import staged, write_atomically, write_frame
+from rmm_jax.support.plotting import image
 
-_BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+Rows = list[dict[str, Any]]  # each policy's summary
+_MOST_DAYS_IN_DETAIL = 5
 _FLATTERY = (
     "No queue: any trade at the maker's price fills it, however many orders were there first.",
     "Whole orders: a trade of one share fills the maker's whole order.",
@@ -26,167 +28,229 @@ _FLATTERY = (
 )
 
 
-def write_report(result: Backtest, out: Path) -> None:
-    columns = ["policy", *next(iter(result.ledgers.values())).fills]
+def write_report(result: Findings, out: Path) -> Path:
     with staged(out) as stage:
-        write_csv(stage / "episodes.csv", result.rows())
-        write_csv(stage / "fills.csv", result.fill_rows(), columns)
+        for name in ("episodes", "fills", "orders"):
+            write_frame(stage / f"{name}.csv", getattr(result, name)())
         write_atomically(stage / "report.html", _render(result))
+    return out / "report.html"
 
 
-def _render(result: Backtest) -> str:
-    summary, maker = result.summary(), result.config.maker
-    policies, days = summary["policies"], [day for day in result.days if day["episodes"]]
-    span = days[0]["day"] + f" to {days[-1]['day']}" * (len(days) > 1)
+def _render(result: Findings) -> str:
+    summary, days = result.summary(), [day for day in result.days if day["episodes"]]
+    rows, span = summary["policies"], days[0]["day"] + f" to {days[-1]['day']}" * (len(days) > 1)
     parts = [
-        page.paragraph(
-            f"What each policy would have made in {summary['episodes']:,} episodes of recorded "
-            f"order flow. Each episode starts flat. The maker decides every "
-            f"{maker.decision_seconds:g} s, and its orders of {maker.lot_size:,} shares reach the "
-            f"book {1000 * maker.delay_seconds:g} ms later and join the back of the queue. Money "
-            "is price × shares, and ± is a standard error that allows for neighbouring episodes "
-            "being alike."
-        ),
-        *(page.paragraph(f"Warning: {overlap}.") for overlap in result.overlaps),
-        page.table("Results", backtest_table(policies)),
-        page.paragraph(
-            "The break-even rebate is what the venue would have to pay, in ticks a share, for the "
-            "PnL before fees to be zero. Never quoting scores zero, so read PnL beside volume."
-        ),
-        page.picture(
-            image(_through_the_day(result)),
-            "The running total of PnL, with open inventory at the mid, and the inventory.",
-        ),
-        page.picture(
-            image(_against_volume(result)),
-            "PnL for each share, against volume. Where every fill loses, a better policy lies "
-            "higher at the same volume.",
-        ),
-        page.heading("Where the money went"),
-        page.paragraph(
-            "Spread is each fill's distance from the mid just before it. Adverse selection is what "
-            "the mid then did until the episode's end. Closing is the cost of trading the last "
-            "inventory at the best recorded price."
-        ),
-        page.table("PnL, split", [_split(row) for row in policies]),
-        page.picture(
-            image(_markouts(result)),
-            "Markouts: what a fill is worth against the mid some time later, averaged over shares. "
-            "A line that falls means that the price moves against the maker after it trades.",
-        ),
-        page.heading("How much of a usual backtest is illusion"),
-        page.paragraph(
-            "The same policies on the same tape, under rules that many backtests use. A rule need "
-            "not help: where each fill loses, more fills lose more."
-        ),
-        page.bullets(_FLATTERY),
-        page.table("Under each flattering rule", _flattered(result)),
+        *_headline(result, rows, len(days)),
+        *_money(result, rows),
+        *_orders(result, rows),
+        *_queues(result, days[0]["by_level"]),
+        *_illusion(result),
     ]
     if summary["pairs"]:
         parts += [
             page.heading("Which policy is better?"),
             page.table("Differences in PnL, for each episode", pair_table(summary["pairs"])),
         ]
-    parts += [
+    return page.page(f"Backtest: {days[0]['symbol']} {span}", [*parts, *_data(result)])
+
+
+def _headline(result: Findings, rows: Rows, days: int) -> list[str]:
+    maker, table = result.config.maker, backtest_table(rows)
+    for shown, row in zip(table, rows, strict=True) if days >= FEWEST_DAYS else ():
+        shown["Sharpe"] = f"{figure(row['sharpe'], '.1f')} ± {figure(row['sem_sharpe'], '.1f')}"
+    picture, caption = (
+        (figures.by_day, "The running total of PnL, and each day's own.")
+        if days > _MOST_DAYS_IN_DETAIL
+        else (
+            figures.through_time,
+            "PnL so far, with open inventory at the mid; and the inventory.",
+        )
+    )
+    return [
+        page.paragraph(
+            f"{len(result.pnl(rows[0]['name'])):,} episodes on {days:,} day(s), each of which "
+            f"starts flat. Orders of {size(maker.lot_size)} reach the book "
+            f"{1000 * maker.delay_seconds:g} ms after each decision."
+        ),
+        *(page.paragraph(f"Warning: {overlap}.") for overlap in result.overlaps),
+        page.table("Results", table),
+        page.picture(image(picture(result)), caption),
+        page.paragraph(
+            "Money is price × size, and ± is a standard error that allows for neighbouring "
+            "episodes being alike. bps is PnL in basis points of the value traded. The break-even "
+            "rebate is what the venue would have to pay, in ticks a share, for the PnL before "
+            f"fees to be zero. A Sharpe ratio is for a year, and needs {FEWEST_DAYS} days. Never "
+            "quoting scores zero, so read PnL beside volume."
+        ),
+    ]
+
+
+def _money(result: Findings, rows: Rows) -> list[str]:
+    def split(row: dict[str, Any]) -> dict[str, str]:
+        parts = {part.replace("_", " "): money(row[part]) for part in PARTS}
+        bps = f"{money(row['pnl_bps'])} ± {money(row['sem_bps'])}"
+        totals = {"total": money(row["total_pnl"]), "value traded": money(row["value_traded"])}
+        return {"policy": row["name"], **parts, **totals, "bps": bps}
+
+    return [
+        page.heading("Where the money went"),
+        page.paragraph(
+            "Spread is each fill's distance from the mid just before it. Adverse selection is what "
+            "the mid then did until the episode's end. Closing is the cost of trading the last "
+            "inventory at the best recorded price."
+        ),
+        page.table("PnL, split", list(map(split, rows))),
+        page.picture(
+            image(figures.markouts(result)),
+            "Markouts: what a fill is worth against the mid some time later, averaged over shares. "
+            "A line that falls means that the price moves against the maker after it trades.",
+        ),
+        page.picture(
+            image(figures.against_volume(result)),
+            "PnL for each share, against volume. Where every fill loses, a better policy lies "
+            "higher at the same volume.",
+        ),
+    ]
+
+
+def _orders(result: Findings, rows: Rows) -> list[str]:
+    table = [
+        {
+            "policy": row["name"],
+            "orders": size(row["orders"]),
+            "filled": figure(row["share_of_orders_filled"], ".1%"),
+            "for each fill": figure(row["orders_for_each_fill"], ".1f"),
+            "life (s)": figure(row["median_order_seconds"], ".3g"),
+            "ahead when placed": size(row["median_ahead_when_placed"]),
+            "when filled": size(row["median_ahead_when_filled"]),
+        }
+        for row in rows
+    ]
+    parts = [
+        page.heading("Orders and their queues"),
+        page.paragraph(
+            "An order counts as filled if any of it was. Its life, and the size ahead of it at its "
+            "price, are medians. An order can fill with size still ahead of it, when one trade is "
+            "larger than the queue or the price moves through it."
+        ),
+        page.table("Orders", table),
+    ]
+    for moment in ("placed", "filled"):
+        if by_place := _markouts_by_place(result, f"ahead_when_{moment}"):
+            title = f"Markouts in ticks, by the size ahead when the order was {moment}"
+            parts.append(page.table(title, by_place))
+    return parts
+
+
+def _markouts_by_place(result: Findings, column: str) -> Table:
+    """Orders at the very front, and the others in three groups of about as many fills."""
+    table = []
+    for name, ledger in result.ledgers.items():
+        ahead = ledger.fills[column]
+        behind = ahead[ahead > 0]
+        edges: Any = np.quantile(behind, [1 / 3, 2 / 3, 1], method="lower") if len(behind) else []
+        groups = {"none": ahead == 0} | {
+            f"up to {size(high)}": (ahead > low) & (ahead <= high)
+            for low, high in itertools.pairwise([0, *np.unique(edges)])
+        }
+        for place, chosen in groups.items():
+            marks = {f"{s} s": figures.markout(ledger, s, chosen) for s in (1, 10, 60)}
+            row = {"policy": name, "ahead": place, "fills": size(int(chosen.sum()))}
+            row |= {when: f"{money(x, sign='+')} ± {money(se)}" for when, (x, se) in marks.items()}
+            table += [row] * bool(chosen.any())
+    return table
+
+
+def _queues(result: Findings, by_level: bool) -> list[str]:
+    if not (table := _under(result, QUEUE_MODELS)):
+        return []
+    source = (
+        "This tape does not say where in a queue a cancellation stood. The results above take "
+        f"market.queue = {result.config.market.queue}. The three need not bracket the truth."
+        if by_level
+        else "This tape names every order, so the first row is exact. The others show how wrong "
+        f"a feed of its trades and best {LEVELS} price levels would have been."
+    )
+    models = (
+        "With back, every cancellation stood behind the maker; with front, ahead of it; with even, "
+        "in proportion to the sizes."
+    )
+    if not by_level:
+        table = [row | {"rules": row["rules"].replace(HONEST, "exact")} for row in table]
+    return [
+        page.heading("How much rests on the queue model"),
+        page.paragraph(f"{source} {models}"),
+        page.table("Under each queue model", table),
+    ]
+
+
+def _illusion(result: Findings) -> list[str]:
+    if not (table := _under(result, FLATTERING)):
+        return [page.paragraph("For the same policies under other rules, pass flattering=True.")]
+    return [
+        page.heading("How much of a usual backtest is illusion"),
+        page.paragraph(
+            "The same policies on the same tape, under rules that many backtests use. A rule need "
+            "not help: where each fill loses, more fills lose more."
+        ),
+        page.bullets(_FLATTERY),
+        page.table("Under each flattering rule", table),
+    ]
+
+
+def _under(result: Findings, rules: Iterable[str]) -> Table:
+    """Each policy under its honest rules and under these; empty if it has not played them."""
+    rows = []
+    for name in result.ledgers:
+        played = result.under([HONEST, *rules], name)
+        for rule, episodes in played.items() if len(played) > 1 else ():
+            pnl, shares = episodes["pnl"], episodes["shares_traded"].sum()
+            change = pnl - played[HONEST]["pnl"]
+            error = len(change) * statistics.standard_error(
+                change, statistics.effective_count(change)
+            )
+            each = money(result.in_ticks(pnl.sum()) / shares, sign="+") if shares else ""
+            rows.append(
+                {
+                    "policy": name * (rule == HONEST),
+                    "rules": rule,
+                    "total PnL": money(pnl.sum()),
+                    "change": f"{money(change.sum(), sign='+')} ± {money(error)}"
+                    * (rule != HONEST),
+                    "shares": size(shares),
+                    "ticks a share": each,
+                }
+            )
+    return rows
+
+
+def _data(result: Findings) -> list[str]:
+    daily = {name: dict(zip(*result.daily_pnl(name), strict=True)) for name in result.ledgers}
+    pnl = [
+        {"day": day, **{f"{name} ": money(own[day]) for name, own in daily.items()}}
+        for day in next(iter(daily.values()))
+    ]
+    days = [
+        {
+            "day": day["day"],
+            **{name: size(day[name]) for name in ("events", "levels", "episodes")},
+            "met on the tape": "; ".join(f"{what}: {n:,}" for what, n in day["notes"].items()),
+            "file": Path(day["file"]).name,
+        }
+        for day in result.days
+    ]
+    tables = [page.table("PnL of each day", pnl), page.table("Days", days)]
+    market = result.config.market
+    return [
         page.heading("The data"),
-        page.paragraph(f"The backtest {coverage(result.days)}."),
-        page.table("Days", [_day(day) for day in result.days]),
+        page.paragraph(
+            f"The backtest {coverage(result.days)}. The tick is {size(market.tick_size)}, and the "
+            f"size step {size(market.size_step)}."
+        ),
+        *([page.folded("Day by day", tables)] if len(days) > _MOST_DAYS_IN_DETAIL else tables),
         page.paragraph(
             "The tape never reacts to the maker, and a position larger than the best quote would "
             f"cost more to close than is charged here. Made by rmm_jax {__version__}."
         ),
         page.settings(result.config),
     ]
-    return page.page(f"Backtest: {days[0]['symbol']} {span}", parts)
-
-
-def _split(row: dict[str, Any]) -> dict[str, str]:
-    parts = {part.replace("_", " "): money(row[part]) for part in PARTS}
-    return {"policy": row["name"], **parts, "total": money(row["total_pnl"])}
-
-
-def _day(day: dict[str, Any]) -> dict[str, Any]:
-    notes = "; ".join(f"{what}: {count:,}" for what, count in day["notes"].items())
-    sizes = {name: f"{day[name]:,}" for name in ("events", "levels", "episodes")}
-    return {"day": day["day"], **sizes, "met on the tape": notes, "file": Path(day["file"]).name}
-
-
-def _flattered(result: Backtest) -> Table:
-    rows = []
-    for name, by_rule in result.flattered.items():
-        for rule, episodes in by_rule.items():
-            change, shares = (
-                episodes["pnl"] - by_rule[HONEST]["pnl"],
-                episodes["shares_traded"].sum(),
-            )
-            error = len(change) * statistics.standard_error(
-                change, statistics.effective_count(change)
-            )
-            ticks = episodes["pnl"].sum() / result.config.market.tick_size
-            rows.append(
-                {
-                    "policy": name * (rule == HONEST),
-                    "rules": rule,
-                    "total PnL": money(episodes["pnl"].sum()),
-                    "change": f"{money(change.sum(), sign='+')} ± {money(error)}"
-                    * (rule != HONEST),
-                    "shares": f"{shares:,}",
-                    "ticks a share": money(ticks / shares, sign="+") if shares else "",
-                }
-            )
-    return rows
-
-
-def _through_the_day(result: Backtest) -> Figure:
-    figure, (total, held) = new_figure(1, 2, height=2.6, sharex=True)
-    for name, style in styles(list(result.ledgers)).items():
-        episodes, path = result.ledgers[name].episodes, result.ledgers[name].path
-        before, points = np.cumsum(episodes["pnl"]) - episodes["pnl"], path["pnl"].shape[1]
-        across = np.arange(1, path["pnl"].size + 1) / points
-        total.plot([0, *across], [0, *(before[:, None] + path["pnl"]).ravel()], **style)
-        held.plot(across, path["inventory"].ravel(), linewidth=0.6, alpha=0.8, **style)
-    marks = np.unique(np.linspace(0, len(before) - 1, 6).astype(int))
-    several = len(set(episodes["day"])) > 1
-    labels = [clock(int(episodes["start"][k])) + f"\n{episodes['day'][k]}" * several for k in marks]
-    held.set_xticks(marks, [label.replace("$", r"\$") for label in labels])
-    total.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-    total.set(ylabel="PnL so far (currency)")
-    held.set(ylabel="inventory (shares)", xlabel="time on the file's clock")
-    legend(total, **_BESIDE)
-    return figure
-
-
-def _against_volume(result: Backtest) -> Figure:
-    figure, (axes,) = new_figure(height=2.8)
-    for name, style in styles(list(result.ledgers)).items():
-        episodes = result.ledgers[name].episodes
-        ticks, shares = episodes["pnl"] / result.config.market.tick_size, episodes["shares_traded"]
-        each, error = statistics.ratio(ticks, shares)
-        axes.errorbar(shares.sum(), each, error, marker="o", capsize=2, **style)
-    axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-    axes.set(xlabel="shares traded", ylabel="PnL ± s.e. (ticks a share)", xlim=(0, None))
-    legend(axes, **_BESIDE)
-    return figure
-
-
-def _markouts(result: Backtest) -> Figure:
-    figure, (axes,) = new_figure()
-    for name, style in styles(list(result.ledgers)).items():
-        means, errors = np.transpose([_markout(result.ledgers[name], s) for s in MARKOUT_SECONDS])
-        axes.errorbar(MARKOUT_SECONDS, means, errors, marker="o", markersize=3, capsize=2, **style)
-    axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-    axes.set(xscale="log", xlabel="time after the fill", ylabel="markout ± s.e. (ticks a share)")
-    labels = [f"{1000 * s:g} ms" if s < 1 else f"{s:g} s" for s in MARKOUT_SECONDS]
-    axes.set_xticks(MARKOUT_SECONDS, labels)
-    axes.minorticks_off()
-    legend(axes, **_BESIDE)
-    return figure
-
-
-def _markout(ledger: Ledger, seconds: float) -> tuple[float, float]:
-    """The mean over shares, and its error. Fills of one episode are alike, and count together."""
-    ticks, counts = ledger.fills[f"markout_{seconds:g}s"], ledger.episodes["fills"]
-    shares = np.abs(ledger.fills["shares"]) * ~np.isnan(ticks)
-    episode = np.repeat(np.arange(len(counts)), counts)
-    sums = (np.bincount(episode, x, len(counts)) for x in (np.nan_to_num(ticks) * shares, shares))
-    return statistics.ratio(*sums)

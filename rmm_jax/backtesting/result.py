@@ -2,30 +2,43 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from rmm_jax.backtesting.ledger import PARTS, Columns, Ledger
+from rmm_jax.backtesting.orders import FATES
+from rmm_jax.backtesting.variants import FLATTERING, HONEST
 from rmm_jax.config.schema import Config
-from rmm_jax.data.tape import SECOND, clock
+from rmm_jax.data.tape import DAY, SECOND, clock
 from rmm_jax.evaluation import statistics
 
+FEWEST_DAYS = 10  # for a Sharpe ratio
 
-@dataclass
-class Backtest:
-    """Money is in currency: price times shares."""
+
+@dataclass(repr=False)
+class Findings:
+    """Money is in currency: price times size, times any multiplier."""
 
     config: Config
     ledgers: dict[str, Ledger] = field(default_factory=dict)
-    flattered: dict[str, dict[str, Columns]] = field(default_factory=dict)  # by policy, then rules
+    variants: dict[str, dict[str, Columns]] = field(default_factory=dict)  # by policy, then rules
     days: list[dict[str, Any]] = field(default_factory=list)
     overlaps: list[str] = field(default_factory=list)  # with the data that a policy came from
     events: int = 0  # replayed, counting each policy
     run_seconds: float = 0.0
     compile_seconds: float = 0.0
+
+    @property
+    def flattered(self) -> dict[str, dict[str, Columns]]:
+        return {name: self.under([HONEST, *FLATTERING], name) for name in self.variants}
+
+    def under(self, rules: Iterable[str], name: str) -> dict[str, Columns]:
+        """A policy's episodes under each of those rules that it has played."""
+        return {own: self.variants[name][own] for own in rules if own in self.variants[name]}
 
     def pnl(self, name: str) -> np.ndarray:
         """float[episodes], in order of time."""
@@ -40,6 +53,9 @@ class Backtest:
                 {"a": a, "b": b, **statistics.paired_in_time(self.pnl(a), self.pnl(b))}
                 for a, b in itertools.combinations(self.ledgers, 2)
             ],
+            "tick_size": self.config.market.tick_size,
+            "size_step": self.config.market.size_step,
+            "lot_size": self.config.maker.lot_size,
             "days": self.days,
             "overlaps": self.overlaps,
             "events_per_second": self.events / self.run_seconds,
@@ -48,8 +64,10 @@ class Backtest:
 
     def policy_summary(self, name: str) -> dict[str, Any]:
         episodes, pnl = self.ledgers[name].episodes, self.pnl(name)
-        shares, tick = int(episodes["shares_traded"].sum()), self.config.market.tick_size
-        before_fees = (pnl - episodes["fees"]).sum()
+        shares = _total(episodes["shares_traded"])
+        before_fees = self.in_ticks((pnl - episodes["fees"]).sum())
+        share, its_error = statistics.ratio(pnl, episodes["value_traded"])
+        days, daily = self.daily_pnl(name)
         return {
             "name": name,
             **statistics.summarise(pnl, statistics.effective_count(pnl)),
@@ -60,22 +78,50 @@ class Backtest:
             **{part: _rounded(episodes[part].sum()) for part in PARTS},
             "share_of_time_quoted": float(episodes["share_of_time_quoted"].mean()),
             "drawdown": _rounded(_drawdown(episodes)),
-            "break_even_rebate": float(-before_fees / tick / shares) if shares else None,
+            "break_even_rebate": float(-before_fees / shares) if shares else None,
+            "value_traded": _rounded(episodes["value_traded"].sum()),
+            "pnl_bps": statistics.known(1e4 * share),
+            "sem_bps": statistics.known(1e4 * its_error),
+            **_sharpe(days, daily),
+            **_order_figures(self.ledgers[name]),
         }
 
+    def in_ticks(self, money: Any) -> Any:
+        """Ticks times size."""
+        return money / (self.config.market.tick_size * self.config.market.multiplier)
+
+    def daily_pnl(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The days that were played, and the PnL of each."""
+        days, number = np.unique(self.ledgers[name].episodes["day"], return_inverse=True)
+        return days, np.bincount(number, self.pnl(name))
+
+    def episodes(self) -> pl.DataFrame:
+        """A row for each policy and episode."""
+        tables = ({"episode": np.arange(len(e["day"])), **e} for e, *_ in self.ledgers.values())
+        return pl.concat(map(_frame, self.ledgers, tables))
+
+    def fills(self) -> pl.DataFrame:
+        """A row for each fill. Markouts are in ticks."""
+        return self._by_episode("fills")
+
+    def orders(self) -> pl.DataFrame:
+        """A row for each order. A bid's shares are positive."""
+        fate = pl.col("fate").replace_strict(dict(enumerate(FATES)), return_dtype=pl.String)
+        return self._by_episode("orders").with_columns(fate)
+
     def rows(self) -> Iterator[dict[str, Any]]:
-        """One for each policy and episode."""
-        for name, ledger in self.ledgers.items():
-            for number, row in enumerate(_rows(ledger.episodes)):
-                yield {"policy": name, "episode": number, **row, "start": clock(row["start"])}
+        return self.episodes().iter_rows(named=True)
 
     def fill_rows(self) -> Iterator[dict[str, Any]]:
-        """One for each fill. Markouts are in ticks."""
-        for name, ledger in self.ledgers.items():
-            for row in _rows(ledger.fills):
-                seconds, nanoseconds = divmod(row["time"], SECOND)
-                row |= {"start": clock(row["start"]), "time": f"{clock(seconds)}.{nanoseconds:09}"}
-                yield {"policy": name, **row}
+        return self.fills().iter_rows(named=True)
+
+    def _by_episode(self, what: str) -> pl.DataFrame:
+        def table(ledger: Ledger) -> Columns:
+            episodes = ledger.episodes
+            when = {name: episodes[name].repeat(episodes[what]) for name in ("day", "start")}
+            return when | dict(getattr(ledger, what))
+
+        return pl.concat(map(_frame, self.ledgers, map(table, self.ledgers.values())))
 
 
 def coverage(days: list[dict[str, Any]]) -> str:
@@ -98,10 +144,53 @@ def _drawdown(episodes: Columns) -> float:
     return float(max(np.max(peaks - before - episodes["lowest_pnl"]), episodes["drawdown"].max()))
 
 
-def _rows(columns: Columns) -> Iterator[dict[str, Any]]:
-    for values in zip(*(column.tolist() for column in columns.values()), strict=True):
-        cells = (statistics.known(_rounded(v)) if isinstance(v, float) else v for v in values)
-        yield dict(zip(columns, cells, strict=True))
+def _sharpe(days: np.ndarray, pnl: np.ndarray) -> dict[str, float | None]:
+    """For a year, with Lo's (2002) error. A market that trades at weekends has 365 days."""
+    if len(pnl) < FEWEST_DAYS or not pnl.std():
+        return {"sharpe": None, "sem_sharpe": None}
+    dates = pl.Series(list(days)).str.to_date("%Y-%m-%d", strict=False)
+    year, daily = 365 if (dates.dt.weekday() > 5).any() else 252, pnl.mean() / pnl.std(ddof=1)
+    variance = (1 + daily**2 / 2) / statistics.effective_count(pnl)
+    return {"sharpe": float(daily * year**0.5), "sem_sharpe": float((variance * year) ** 0.5)}
+
+
+def _order_figures(ledger: Ledger) -> dict[str, float | None]:
+    orders, filled = ledger.orders, ledger.orders["filled"] > 0
+
+    def median(values: np.ndarray) -> float | None:
+        known = values[~np.isnan(values)]
+        return _rounded(float(np.median(known))) if len(known) else None
+
+    return {
+        "orders": len(filled),
+        "share_of_orders_filled": float(filled.mean()) if len(filled) else None,
+        "orders_for_each_fill": len(filled) / len(ledger.fills["time"]) if filled.any() else None,
+        "median_order_seconds": median(orders["seconds"]),
+        **{f"median_{x}": median(orders[x]) for x in ("ahead_when_placed", "ahead_when_filled")},
+    }
+
+
+def _frame(policy: str, columns: Columns) -> pl.DataFrame:
+    def digits(number: pl.Expr, width: int = 2) -> pl.Expr:
+        return number.cast(pl.String).str.zfill(width)
+
+    def as_clock(seconds: pl.Expr) -> pl.Expr:
+        seconds = pl.when(seconds == DAY).then(seconds).otherwise(seconds % DAY)
+        return pl.format(
+            "{}:{}:{}", *map(digits, (seconds // 3600, seconds // 60 % 60, seconds % 60))
+        )
+
+    frame = pl.DataFrame(columns | {"day": pl.Series(columns["day"].tolist(), dtype=pl.String)})
+    time, real = pl.col("time"), pl.selectors.float()
+    written = {"start": as_clock(pl.col("start"))}
+    if "time" in columns:
+        written["time"] = pl.format("{}.{}", as_clock(time // SECOND), digits(time % SECOND, 9))
+    frame = frame.with_columns(real.round(15).round_sig_figs(12).fill_nan(None) + 0.0, **written)
+    return frame.select(pl.lit(policy).alias("policy"), pl.all())
+
+
+def _total(sizes: np.ndarray) -> float:
+    return _rounded(sizes.sum()) if sizes.dtype.kind == "f" else int(sizes.sum())
 
 
 def _rounded(money: float) -> float:

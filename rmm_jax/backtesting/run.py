@@ -12,17 +12,19 @@ from jax import Array
 
 from rmm_jax.backtesting.familiarity import warn_if_seen, warn_if_unfamiliar
 from rmm_jax.backtesting.ledger import Bookkeeper, Ledger, Mids, joined
-from rmm_jax.backtesting.recording import Recording, tape_config
+from rmm_jax.backtesting.notebook import Backtest
+from rmm_jax.backtesting.recording import Names, Recording, tape_config
 from rmm_jax.backtesting.replay import run_logbooks
-from rmm_jax.backtesting.result import Backtest, coverage
+from rmm_jax.backtesting.result import coverage
+from rmm_jax.backtesting.variants import FLATTERING, HONEST, QUEUE_MODELS, Variant
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.loading import with_settings
 from rmm_jax.config.schema import MAX_SEED, Config
-from rmm_jax.data.days import Paths
+from rmm_jax.data.days import Paths, in_units
 from rmm_jax.data.hours import Clock, Windows, checked_hours
+from rmm_jax.data.levels.stripping import without_identities
 from rmm_jax.data.tape import Kind, Tape, clock
 from rmm_jax.env.params import EnvParams
-from rmm_jax.markets.queue import Flattery
 from rmm_jax.markets.recorded.days import days_with_windows
 from rmm_jax.markets.recorded.windows import Piece, pieces
 from rmm_jax.policies.policy import Policy, misquoted
@@ -33,16 +35,7 @@ from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Progress, silent
 from rmm_jax.support.trees import signature
 
-HONEST = "honest"
-# Whether each set of rules ignores the queue, fills whole orders, has no delay, closes at the mid.
-RULES = {
-    HONEST: (False, False, False, False),
-    "no queue": (True, False, False, False),
-    "whole orders": (False, True, False, False),
-    "no delay": (False, False, True, False),
-    "inventory at the mid": (False, False, False, True),
-    "all four": (True, True, True, True),
-}
+Books = dict[tuple[str, str], list[Ledger]]  # by policy and variant
 _log = logging.getLogger(__name__)
 
 
@@ -54,61 +47,100 @@ def backtest(
     *,
     start: Clock = None,
     end: Clock = None,
-    episode_seconds: int = 300,
+    episode_seconds: int | str = 300,
     symbol: str | None = None,
+    dates: str | None = None,
+    columns: Names | None = None,
     seed: int = 0,
     flattering: bool = False,
     progress: Progress = silent,
 ) -> Backtest:
-    """Every policy on every window of LOBSTER or Databento files.
+    """Every policy on every window of the files or frames.
 
-    With `flattering`, each also plays under the rules that make a backtest look better than life.
+    With `flattering`, each also plays under the other rules that the report shows.
     """
-    config, hours = tape_config(config), checked_hours(start, end, episode_seconds)
+    config, hours = tape_config(config, dates, columns), checked_hours(start, end, episode_seconds)
     require_whole("the seed", seed, 0, MAX_SEED)
-    named, result = named_policies(policies, config), Backtest(config)
-    for name, policy in named.items():
-        if policy.sensor.informed:
-            raise InputError(f"{name} must be told the true flow, which no tape can do")
-    rules, days = list(RULES) if flattering else [HONEST], []
+    named, result, days = tape_policies(policies, config), Backtest(config), []
     for tape, windows in days_with_windows(paths, config, hours, symbol, progress):
-        books: dict[tuple[str, str], list[Ledger]] = {(n, r): [] for n in named for r in rules}
-        mids, starts = Mids(tape), windows.starts
-        for name, policy in named.items() if len(starts) else ():
-            seen = warn_if_seen(name, policy, tape, starts[0], starts[-1] + windows.seconds)
-            result.overlaps += [seen] * bool(seen)
-        with progress(tape.label, len(starts) * len(rules), "episodes") as advance:
-            for piece in pieces(tape, windows, config.maker):
-                for name in () if result.run_seconds else named:
-                    warn_if_unfamiliar(name, named[name], piece, config.maker)
-                for rule in rules:
-                    for name, ledger in _play(named, piece, mids, rule, seed, result):
-                        books[name, rule].append(_dated(ledger, tape.label, details=rule == HONEST))
-                        if rule == HONEST:
-                            _warn_if_stale(name, tape.label, piece, ledger)
-                    advance(len(piece.starts))
-        days.append(((tape.label, tape.time[0]), _describe(tape, windows), books))
-        del tape, mids  # or two days would be in memory while the next is read
+        result.config = in_units(config, tape.units)
+        books = _play_day(named, tape, windows, seed, flattering, result, progress)
+        days.append(((tape.label, tape.time[0]), describe(tape, windows), books))
+        del tape  # or two days would be in memory while the next is read
     days.sort(key=lambda day: day[0])
     result.days = [day[1] for day in days]
-    for name in named:
-        whole = {r: joined([part for day in days for part in day[2][name, r]]) for r in rules}
-        result.ledgers[name] = whole[HONEST]
-        result.flattered[name] = {rule: ledger.episodes for rule, ledger in whole.items()}
-    _warn(result)
+    for name, variant in dict.fromkeys(key for day in days for key in day[2]):
+        whole = joined([part for day in days for part in day[2].pop((name, variant), ())])
+        result.variants.setdefault(name, {})[variant] = whole.episodes
+        result.ledgers.setdefault(name, whole)
+    warn_of_the_whole(result.config, result.days)
     return result
 
 
+def tape_policies(policies: Policies, config: Config) -> dict[str, Policy]:
+    named = named_policies(policies, config)
+    for name, policy in named.items():
+        if policy.sensor.informed:
+            raise InputError(f"{name} must be told the true flow, which no tape can do")
+    return named
+
+
+def _play_day(
+    policies: dict[str, Policy],
+    tape: Tape,
+    windows: Windows,
+    seed: int,
+    thorough: bool,
+    result: Backtest,
+    progress: Progress,
+) -> Books:
+    books: Books = {}
+    if not len(starts := windows.starts):
+        return books
+    for name, policy in policies.items():
+        seen = warn_if_seen(name, policy, tape, starts[0], starts[-1] + windows.seconds)
+        result.overlaps += [seen] * bool(seen)
+    variants = {HONEST: Variant()} | (FLATTERING | QUEUE_MODELS if thorough else {})
+    mids = Mids(tape)
+    with progress(tape.label, len(starts) * len(variants), "episodes") as advance:
+        for version, own in _versions(tape, variants):
+            for piece in pieces(version, windows, result.config.maker):
+                for name in () if result.run_seconds else policies:
+                    warn_if_unfamiliar(name, policies[name], piece, result.config)
+                for rules, variant in own.items():
+                    for name, ledger in _play(policies, piece, mids, variant, seed, result):
+                        books.setdefault((name, rules), []).append(_dated(ledger, tape.label))
+                        if rules == HONEST:
+                            _warn_if_stale(name, tape.label, piece, ledger)
+                    advance(len(piece.starts))
+    return books
+
+
+def _versions(
+    tape: Tape, variants: dict[str, Variant]
+) -> Iterator[tuple[Tape, dict[str, Variant]]]:
+    """A queue model means nothing where orders have identities, until those are taken away."""
+    modelled = {} if tape.by_level else {n: v for n, v in variants.items() if n in QUEUE_MODELS}
+    yield tape, {name: variant for name, variant in variants.items() if name not in modelled}
+    if modelled:
+        yield without_identities(tape), modelled
+
+
 def _play(
-    policies: dict[str, Policy], piece: Piece, mids: Mids, rule: str, seed: int, tally: Backtest
+    policies: dict[str, Policy],
+    piece: Piece,
+    mids: Mids,
+    variant: Variant,
+    seed: int,
+    tally: Backtest,
 ) -> Iterator[tuple[str, Ledger]]:
-    no_queue, whole_order, no_delay, at_the_mid = RULES[rule]
-    config = with_settings(tally.config, {"maker.delay_seconds": 0} if no_delay else {})
-    params = Recording([piece], config, Flattery(no_queue, whole_order)).params(reward=None)
+    config = with_settings(tally.config, variant.settings)
+    params = Recording([piece], config, variant.flattery).params(reward=None)
     keys, keeper = window_keys(piece, params, seed), Bookkeeper(piece, mids, config)
     alike: dict[Hashable, list[str]] = {}
     for name, policy in policies.items():
         alike.setdefault(signature(policy), []).append(name)
+    ledgers = {}
     for names in alike.values():
         started = time.perf_counter()
         logs, seconds = run_logbooks([policies[name] for name in names], params, keys)
@@ -118,9 +150,9 @@ def _play(
         for name, log in zip(names, logs, strict=True):
             if log.misquoted.any():
                 raise misquoted(name)
-            ledger = keeper.draw_up(log)
-            ledger.episodes["pnl"] -= ledger.episodes["closing"] * at_the_mid
-            yield name, ledger
+            ledgers[name] = ledger = keeper.draw_up(log, details=variant == Variant())
+            ledger.episodes["pnl"] -= ledger.episodes["closing"] * variant.at_the_mid
+    return ((name, ledgers[name]) for name in policies)
 
 
 def window_keys(piece: Piece, params: EnvParams, seed: int) -> Array:
@@ -129,12 +161,12 @@ def window_keys(piece: Piece, params: EnvParams, seed: int) -> Array:
     return episode_key(np.full(len(starts), seed), starts).T
 
 
-def _dated(ledger: Ledger, day: str, details: bool) -> Ledger:
-    episodes, fills = ({"day": np.full(len(t["start"]), day, object), **t} for t in ledger[:2])
-    return Ledger(episodes, fills, ledger.path) if details else Ledger(episodes, {}, {})
+def _dated(ledger: Ledger, day: str) -> Ledger:
+    days = np.full(len(ledger.episodes["start"]), day, object)
+    return ledger._replace(episodes={"day": days, **ledger.episodes})
 
 
-def _describe(tape: Tape, windows: Windows) -> dict[str, Any]:
+def describe(tape: Tape, windows: Windows) -> dict[str, Any]:
     def spells(flags: np.ndarray) -> int:
         return int(np.sum(np.diff(flags.astype(np.int8), prepend=0) > 0))
 
@@ -152,6 +184,7 @@ def _describe(tape: Tape, windows: Windows) -> dict[str, Any]:
         "file": tape.name,
         "events": len(tape.time),
         "levels": tape.books.levels,
+        "by_level": tape.by_level,
         "episodes": len(windows.starts),
         "played_seconds": len(windows.starts) * windows.seconds,
         "left_out_seconds": windows.left_out,
@@ -168,10 +201,10 @@ def _warn_if_stale(name: str, day: str, piece: Piece, ledger: Ledger) -> None:
         )
 
 
-def _warn(result: Backtest) -> None:
-    if not result.config.maker.delay_seconds:
+def warn_of_the_whole(config: Config, days: list[dict[str, Any]]) -> None:
+    if not config.maker.delay_seconds:
         _log.warning("maker.delay_seconds is 0, which flatters a backtest: no maker is that fast")
-    _log.info("%s", coverage(result.days))
-    notes = sum((Counter(day["notes"]) for day in result.days), Counter[str]())
+    _log.info("%s", coverage(days))
+    notes = sum((Counter(day["notes"]) for day in days), Counter[str]())
     if notes:
         _log.info("met on the tape: %s", "; ".join(f"{what}: {n:,}" for what, n in notes.items()))

@@ -24,17 +24,19 @@ def run(arguments: argparse.Namespace) -> None:
         progress=progress,
     )
     if arguments.out is not None:
-        from rmm_jax.reports.backtest import write_report
-
-        write_report(result, arguments.out)
+        result.write_report(arguments.out)
     summary = result.summary()
     if arguments.json:
         print_json(summary)
         return
-    title = f"{summary['episodes']:,} episodes of {arguments.episode_seconds:,} s"
+    length = "a day" if arguments.episode_seconds == "day" else f"{arguments.episode_seconds:,} s"
+    title = f"{summary['episodes']:,} episodes of {length}"
     print_table(
         f"{title} (price × shares, ± a standard error)", backtest_table(summary["policies"])
     )
+    for row in summary["policies"]:
+        if row["sharpe"] is not None:
+            print_text("{name}: Sharpe ratio {sharpe:.1f} ± {sem_sharpe:.1f} a year".format(**row))
     print_table("Paired differences, for each episode", pair_table(summary["pairs"]))
     if arguments.out is not None:
         print_text(str(arguments.out / "report.html"))

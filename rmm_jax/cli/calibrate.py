@@ -12,6 +12,7 @@ from rmm_jax.cli.output import print_json, print_table, print_text, progress
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.loading import save_config, with_settings
 from rmm_jax.config.schema import MAX_SEED
+from rmm_jax.data.days import in_units
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.files import require_writable_file, staged
 from rmm_jax.support.plotting import save_figure
@@ -46,8 +47,8 @@ def run_stock(arguments: argparse.Namespace) -> None:
     base, out = with_settings(arguments.config, {"market.kind": "santa-fe"}), arguments.out
     if out is not None:
         require_writable_file(out)
-    tick_size, symbol = base.market.tick_size, arguments.symbol
-    tape = summarise(arguments.paths, arguments.trim_minutes, tick_size, progress, symbol)
+    tape = summarise(arguments.paths, arguments.trim_minutes, base, progress, arguments.symbol)
+    base = in_units(base, tape.units, pinned=tape.by_level)
     estimates, regimes = tape.estimates(), None if tape.rounded else fit_regimes(tape.signs)
     sizes = {"days": len(tape.days), "messages": tape.messages, "market_orders": len(tape.signs)}
     document: dict[str, Any] = {**estimates, **sizes, "regimes": regimes}

@@ -25,7 +25,7 @@ def run(arguments: argparse.Namespace) -> None:
     if len(set(files.values())) < len(files):
         raise InputError(f"--out names the configuration, so call it {out.with_suffix('.toml')}")
     times = (arguments.start, arguments.end, arguments.until)
-    split = read_split(arguments.paths, base.market.tick_size, arguments.symbol, times, progress)
+    split = read_split(arguments.paths, base, arguments.symbol, times, progress)
     with staged(out.parent) as stage:
         model = stage / files["model"].name
         config, card = calibrate_market(split, base, model, arguments.seed, progress)

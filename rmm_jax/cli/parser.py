@@ -1,6 +1,7 @@
 """The commands and their flags. Imports no JAX, so that `--help` is instant."""
 
 import argparse
+import functools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -93,9 +94,14 @@ def _evaluate(commands: Any) -> None:
     add("--policy", nargs="+", action="extend", required=True, metavar="P", help=_POLICIES)
     add("--from", dest="start", metavar="HH:MM[:SS]", help="on the file's clock (the open)")
     add("--to", dest="end", metavar="HH:MM[:SS]", help="up to 24:00 (the close)")
-    add("--episode-seconds", type=int, default=300, metavar="N", help="default: %(default)s")
+    add("--episode-seconds", type=_seconds, default=300, metavar="N", help="or day (%(default)s)")
     add("--seed", type=int, default=0, help="for policies that draw lots")
-    add("--out", type=Path, metavar="DIR", help="write report.html, episodes.csv and fills.csv")
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="write report.html, and episodes, fills and orders as CSV",
+    )
     add = _command(
         commands,
         "paper",
@@ -131,8 +137,20 @@ def _calibrate(commands: Any) -> None:
 
 
 def _tape_flags(add: Any) -> None:
-    add("paths", nargs="+", type=Path, metavar="PATH", help="LOBSTER or Databento MBO files")
+    add("paths", nargs="+", type=Path, metavar="PATH", help="files, folders or archives")
     add("--symbol", help="the instrument to use, if the files hold several")
+    for name, example, purpose in (
+        ("dates", "FIRST[:LAST]", "only these days, as YYYY-MM-DD"),
+        ("columns", "time=ts,…", "names in a plain table that are not recognised"),
+    ):
+        as_setting = functools.partial("market.{}={!r}".format, name)
+        add(
+            f"--{name}", dest="set", action="append", type=as_setting, metavar=example, help=purpose
+        )
+
+
+def _seconds(text: str) -> int | str:
+    return int(text) if re.fullmatch(r"\s*-?\d+\s*", text) else text
 
 
 def _episode_flags(add: Any) -> None:

@@ -15,6 +15,7 @@ from rmm_jax.config.schema import MAX_EPISODES, MAX_SEED, Config
 from rmm_jax.env.build import env_params
 from rmm_jax.evaluation import statistics
 from rmm_jax.evaluation.batch import Episodes, run_episodes
+from rmm_jax.markets.build import in_its_units
 from rmm_jax.markets.interface import Market
 from rmm_jax.markets.regimes import Flow
 from rmm_jax.policies.policy import misquoted
@@ -96,7 +97,7 @@ def compare(
     """Every policy on episodes 0, 1, ... of `seed`, on all devices."""
     require_whole("episodes", episodes, 1, MAX_EPISODES)
     require_whole("the seed", seed, 0, MAX_SEED)
-    config = as_config(config)
+    config = in_its_units(as_config(config))
     policies = named_policies(policies, config)
     params = env_params(config, flow, events=events, reward=None)
     title = flow if isinstance(flow, str) else "evaluating"

@@ -66,6 +66,10 @@ def table(title: str, rows: Sequence[Mapping[str, Any]]) -> str:
     return f'<div class="wide"><table>{head}{body}</table></div>\n'
 
 
+def folded(title: str, parts: Iterable[str]) -> str:
+    return f"<details><summary>{escape(title)}</summary>{''.join(parts)}</details>"
+
+
 def settings(config: Config) -> str:
     text = escape(tomli_w.dumps(asdict(config)))
-    return f"<details><summary>Configuration</summary><pre>{text}</pre></details>"
+    return folded("Configuration", [f"<pre>{text}</pre>"])

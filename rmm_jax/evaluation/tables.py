@@ -45,13 +45,25 @@ def money(value: float | None, places: int = 2, sign: str = "") -> str:
     return figure(value, f"{sign}z,.{places}f")
 
 
+def size(value: float | None) -> str:
+    """Every digit, of a whole number or a fraction."""
+    return figure(value, ",.12g")
+
+
+def as_text(title: str, rows: Table) -> str:
+    lines = [list(rows[0]), *(list(row.values()) for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join([title, *("  ".join(map(str.rjust, line, widths)) for line in lines)])
+
+
 def backtest_table(policies: Sequence[dict[str, Any]]) -> Table:
     return [
         {
             "policy": row["name"],
             "total PnL": money(row["total_pnl"]),
             "an episode": f"{money(row['mean_pnl'])} ± {money(row['sem_pnl'])}",
-            "shares": f"{row['shares_traded']:,}",
+            "bps": money(row["pnl_bps"]),
+            "shares": size(row["shares_traded"]),
             "time quoted": f"{row['share_of_time_quoted']:.0%}",
             "drawdown": money(row["drawdown"]),
             "break-even rebate": money(row["break_even_rebate"]),

@@ -19,8 +19,8 @@ from rmm_jax.calibration.scorecard import (
 from rmm_jax.calibration.split import Split
 from rmm_jax.config.schema import Config
 from rmm_jax.data.tape import clock
+from rmm_jax.evaluation import page
 from rmm_jax.evaluation.tables import Table, figure, to_its_error
-from rmm_jax.reports import page
 from rmm_jax.support.plotting import BLACK, BLUE, GREY, ORANGE, image, new_figure
 
 _LABELS = {

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import plain_tape as plain
 import pytest
-from conftest import ROOT, SHARED, needs_samples
+from conftest import CENTS, ROOT, SHARED, needs_samples
 from plain_tape import ASK, BID, SECOND, TEN, Flow, PlainMaker, random_flow
 
 import rmm_jax as rmm
@@ -375,7 +375,7 @@ def test_errors_grow_when_neighbouring_episodes_are_alike():
 
 
 def test_the_tape_in_the_repository_has_the_right_names():
-    (day,) = read_days(ROOT / "examples" / "tape", 0.01)
+    (day,) = read_days(ROOT / "examples" / "tape", CENTS)
     executions = np.flatnonzero(day.kind == Kind.EXECUTE)
     known = executions[day.entered[executions] >= 0]
     assert len(known) > 0.8 * len(executions)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from rmm_jax import __version__
+from rmm_jax.evaluation import page
 from rmm_jax.evaluation.tables import study_tables
-from rmm_jax.reports import page
 from rmm_jax.reports.paper.claims import RULE, Claim
 from rmm_jax.reports.paper.lab import Lab, Plot
 from rmm_jax.support.files import read_csv
