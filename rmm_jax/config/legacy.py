@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from rmm_jax.config.loading import flatten, with_settings
 from rmm_jax.config.schema import Config
 
-DEFAULTS = 2
+DEFAULTS = 3
 
 
 class _Change(NamedTuple):
@@ -38,6 +38,7 @@ _CHANGES = (
     _Change(2, "bandit.sharpness", (0.0, 0.5), (0.0, 1.5)),
     _Change(2, "bandit.uniform_share", (1.0, 0.5), (1.0, 0.2)),
     _Change(2, "bandit.ramp", 0.5, 0.25),
+    _Change(3, "bandit.harder", 1.0, 1.5),
 )
 
 

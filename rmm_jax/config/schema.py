@@ -210,6 +210,7 @@ class Bandit:
     cap: float = _positive(0.05, 1)
     refresh_episodes: int = _within(500, 1, 10**9)
     refresh_share: float = _within(0.1, 0, 1)
+    harder: float = _within(1.5, 1, 100)
 
 
 @dataclass(frozen=True)

@@ -100,6 +100,9 @@ def training_setup(
     config = as_config(config)
     parts, settings, training = parts or Parts(), config.stage(stage), with_sizes(config).training
     agent = Agent.of(config, stage, parts.features, parts.network, parts.observers)
+    if stage == "C":
+        width = min(config.regimes.width * config.bandit.harder, 0.5)
+        config = replace(config, regimes=replace(config.regimes, width=width))
     params = env_params(
         config, parts.flows or settings.flows, discount=settings.discount, reward=parts.reward
     )

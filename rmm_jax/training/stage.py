@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from rmm_jax import __version__
+from rmm_jax.config.loading import with_settings
 from rmm_jax.config.schema import STAGES
 from rmm_jax.learning.bandit import Bandit
 from rmm_jax.learning.setup import training_setup, with_sizes
@@ -43,6 +44,9 @@ class StageRun:
         self.setup = training_setup(
             self.config, job.stage, job.parts, devices=self.mesh.size, axis=AXIS
         )
+        # Stage C trains in harder flows than it is judged in.
+        plain = with_settings(self.config, {"bandit.harder": 1})
+        self.judged_in = training_setup(plain, job.stage, job.parts).env
         self.feature_names = self.setup.plan.agent.feature_names
         self.step, self.seconds = 0, 0.0
         self.rows: list[history.Row] = []
@@ -117,7 +121,7 @@ class StageRun:
         policy = self.setup.plan.agent.policy(weights)
         row = {"step": self.step, "seconds": round(self.seconds, 2)}
         row |= validation.training_row(sums, steps * self.mesh.size, self.config)
-        row |= validation.validation_row(policy, self.setup.env, self.config)
+        row |= validation.validation_row(policy, self.judged_in, self.config)
         if bandit is not None:
             row |= validation.bandit_row(bandit, self.step / self.steps, self.config)
         self.rows.append(row)
@@ -160,7 +164,7 @@ class StageRun:
 
             def play(step: int, number: int) -> selection.Outcome:
                 policy = self.setup.plan.agent.policy(self.candidates[step])
-                outcome = validation.selection_round(policy, self.setup.env, self.config, number)
+                outcome = validation.selection_round(policy, self.judged_in, self.config, number)
                 advance(1)
                 return outcome
 
