@@ -10,11 +10,19 @@ from dataclasses import Field
 from operator import attrgetter
 from typing import Any
 
-from rmm_jax.config.names import parse_actions, parse_clock, parse_dates, parse_flow, parse_span
+from rmm_jax.config.names import (
+    parse_actions,
+    parse_clock,
+    parse_dates,
+    parse_flow,
+    parse_signal,
+    parse_span,
+)
 from rmm_jax.config.schema import ONLY_IN, STAGES, Config, Unset
 from rmm_jax.support.errors import InputError, suggestion
 
 MAX_RESTING_ORDERS = 20_000  # the book counts each side in 16 bits
+MAX_SIGNALS = 64
 _WORDING = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
 _log = logging.getLogger(__name__)
 
@@ -82,14 +90,16 @@ def check_together(config: Config) -> None:
     for key, pair in pairs.items():
         if len(pair) != 2:
             raise InputError(f"{key} must be two numbers, not {list(pair)}")
+    names = [parse_signal(source).name for source in config.signal.sources]
+    for name in set(config.signal.unsigned) - set(names) if names else ():
+        raise InputError(f"signal.unsigned: there is no signal {name!r}; {suggestion(name, names)}")
     resting = market.levels * market.limit_rate / market.cancel_rate
     rules = {
         "market.levels must be even": market.levels % 2 == 0,
         f"levels * limit_rate / cancel_rate gives {resting:,.0f} resting orders, and the limit is "
         f"{MAX_RESTING_ORDERS:,}": resting <= MAX_RESTING_ORDERS,
-        "maker.delay_seconds must be below maker.decision_seconds": (
-            config.maker.delay_seconds < config.maker.decision_seconds
-        ),
+        "two signals have one name": len(set(names)) == len(names),
+        f"there can be up to {MAX_SIGNALS} signals": len(names) <= MAX_SIGNALS,
         "market.kind is fitted, so market.model must name what `rmm calibrate market` wrote": (
             market.kind != "fitted" or bool(market.model)
         ),

@@ -39,6 +39,7 @@ _CHANGES = (
     _Change(2, "bandit.uniform_share", (1.0, 0.5), (1.0, 0.2)),
     _Change(2, "bandit.ramp", 0.5, 0.25),
     _Change(3, "bandit.harder", 1.0, 1.5),
+    _Change(3, "C.learning_rate", 5e-4, 2.5e-4),
 )
 
 

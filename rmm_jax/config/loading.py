@@ -11,6 +11,7 @@ from typing import Any
 import tomli_w
 
 from rmm_jax.config.checks import check_together, checked
+from rmm_jax.config.names import parse_signal
 from rmm_jax.config.schema import FILE_SETTINGS, Config, Unset
 from rmm_jax.support.errors import InputError, suggestion
 from rmm_jax.support.files import read_text, write_atomically
@@ -55,7 +56,7 @@ def save_config(path: Path, config: Config, home: Path | None = None) -> None:
         table, name = key.split(".")
         if name in tables[table]:
             tables[table][name] = _each_path(
-                tables[table][name], lambda p: _seen_from(home or path.parent, p)
+                key, tables[table][name], lambda p: _seen_from(home or path.parent, p)
             )
     document = {"format_version": FORMAT_VERSION, "extends": "default"}
     write_atomically(path, tomli_w.dumps(document | {name: t for name, t in tables.items() if t}))
@@ -136,13 +137,16 @@ def _read(source: str, folder: Path, children: tuple[Path, ...]) -> dict[str, An
     )
     own = flatten(document)
     for key in own.keys() & FILE_SETTINGS:
-        own[key] = _each_path(own[key], lambda name: str(path.parent / name))
+        own[key] = _each_path(key, own[key], lambda name: str(path.parent / name))
     return inherited | own
 
 
-def _each_path(value: Any, change: Callable[[str], str]) -> Any:
+def _each_path(key: str, value: Any, change: Callable[[str], str]) -> Any:
     if isinstance(value, list | tuple):
-        return [_each_path(item, change) for item in value]
+        return [_each_path(key, item, change) for item in value]
+    if key == "signal.sources" and isinstance(value, str):
+        name, source, planted = parse_signal(value)
+        return value if planted else f"{name}={change(source)}"
     return change(value) if value and isinstance(value, str) else value
 
 

@@ -6,12 +6,15 @@ import math
 import numbers
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from rmm_jax.config.schema import MAX_RUNS, MAX_SEED
 from rmm_jax.support.errors import InputError, suggestion
 
 WITHDRAW = 2**20  # in place of an offset: no quote on this side
 HOLD = 2**20 + 1  # in place of an offset: leave the quote where it is, or else join the best
+# The parameters of the rule `fair`, and their defaults.
+FAIR = {"half_spread": 0, "skew": 0, "imbalance": 0, "take": 0, "improve": 0, "step": 1}
 Ladder = tuple[int, ...]  # an offset for each order on a side
 
 _FLOWS = {
@@ -119,6 +122,39 @@ def parse_dates(text: str) -> tuple[str, str] | None:
     if len(dates) not in (1, 2) or dates[0] > dates[-1]:
         raise InputError(f"write the dates {text!r} as 2024-07-24 or 2024-07-01:2024-07-31")
     return dates[0], dates[-1]
+
+
+class SignalName(NamedTuple):
+    name: str
+    source: str  # FILE[:COLUMN], or the words of a planted one
+    planted: tuple[float, float] | None  # its IC, and the seconds that it looks ahead
+
+
+def parse_signal(text: str) -> SignalName:
+    name, _, source = (part.strip() for part in text.partition("="))
+    if not (name.isidentifier() and name.isascii() and source):
+        raise InputError(f"write the signal {text!r} as NAME=FILE[:COLUMN] or NAME=planted:IC")
+    if name in FAIR:
+        raise InputError(f"a signal cannot be called {name}, which is a parameter of the rule fair")
+    if source.partition(":")[0] != "planted":
+        return SignalName(name, source, None)
+    ic, seconds, *more = (*map(number_or_nan, source.split(":")[1:]), 10.0, math.nan)
+    if not (-1 <= ic <= 1 and 0 < seconds <= 3600) or len(more) > 2:
+        raise InputError(
+            f"write {text!r} as NAME=planted:IC[:SECONDS], with IC from -1 to 1 and up to 3600 s"
+        )
+    return SignalName(name, source, (ic, seconds))
+
+
+def parse_parameters(text: str) -> dict[str, float]:
+    """From "half_spread=2,skew=0.5"."""
+    values = {}
+    for entry in filter(str.strip, text.split(",")):
+        name, _, number = (part.strip() for part in entry.partition("="))
+        if not (name.isidentifier() and abs(number_or_nan(number)) < 1e30) or name in values:
+            raise InputError(f"write the parameters {text!r} as NAME=NUMBER,…, each name once")
+        values[name] = float(number)
+    return values
 
 
 def parse_span(text: str) -> tuple[str, int, int, list[int]]:

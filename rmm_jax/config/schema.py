@@ -7,7 +7,7 @@ from typing import Any
 from rmm_jax.support.errors import InputError
 
 STAGES = ("A", "B", "C")
-FEATURE_GROUPS = ("book", "belief", "exposure", "queue", "recent", "truth")
+FEATURE_GROUPS = ("book", "belief", "exposure", "queue", "recent", "signals", "truth")
 KERNELS = ("xla", "pallas")
 QUEUES = ("back", "even", "front")
 MAX_POSITION = 2**29  # size steps
@@ -16,7 +16,8 @@ MAX_EPISODES = 10_000_000
 MAX_ORDERS = 10  # on each side
 MAX_RUNS = 10_000
 MAX_SEED = 2**30 - 1
-FILE_SETTINGS = ("market.model", "market.tape")  # in a file, these are relative to its folder
+# In a file, these are relative to its folder.
+FILE_SETTINGS = ("market.model", "market.tape", "signal.sources")
 _SANTA_FE = ("limit_rate", "market_rate", "cancel_rate", "levels", "cancellation", "warmup_events")
 _TAPE = ("tape", "symbol", "hours", "dates", "columns")
 # The kinds of market in which a setting does something. The rest apply in all three.
@@ -29,8 +30,10 @@ ONLY_IN = {
         for name in ("width", "time_scales", "persistence", "pareto_mean")
     },
     **dict.fromkeys(
-        ("maker.lot_size", "maker.fee_bps", "market.size_step"), ("fitted", "recorded")
+        ("maker.lot_size", "maker.fee_bps", "maker.taker_fee_bps", "market.size_step"),
+        ("fitted", "recorded"),
     ),
+    **dict.fromkeys(("maker.wake", "signal.sources"), ("recorded",)),
 }
 BACKTEST_DELAY = {"maker.delay_seconds": 0.001}  # unless the user names settings
 
@@ -106,6 +109,27 @@ class Maker:
     closing_cost: float = _within(0.0, 0, 1e3)
     orders: int = _within(1, 1, MAX_ORDERS)
     fee_bps: float = _within(0.0, -1e3, 1e3)
+    taker_fee: float = _within(_UnsetReal(0), 0, 1e3)
+    taker_fee_bps: float = _within(_UnsetReal(0), 0, 1e3)
+    wake: str = _one_of("timer", "timer", "touch")
+
+    @property
+    def period(self) -> float:
+        """From one decision to the next, since none is made while quotes are on their way."""
+        step, delay = (round(s * 1e9) for s in (self.decision_seconds, self.delay_seconds))
+        return self.decision_seconds * max(-(-delay // max(step, 1)), 1)
+
+
+@dataclass(frozen=True)
+class Signal:
+    sources: tuple[str, ...] = ()
+    lag_seconds: float = _within(0.0, 0, 86_400)
+    max_age_seconds: float = _within(0.0, 0, 1e9)  # 0 sets no limit
+    unsigned: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(sorted(source.partition("=")[0].strip() for source in self.sources))
 
 
 @dataclass(frozen=True)
@@ -229,8 +253,9 @@ class Config:
         steps=20_000, learning_rate=3e-3, discount=0.97, flows=("stationary",), features=("book",)
     )
     B: Stage = Stage(relearn=True)
-    C: Stage = Stage(steps=20_000, learning_rate=5e-4, n_step=4, flows=("random", "correlated"))
+    C: Stage = Stage(steps=20_000, learning_rate=2.5e-4, n_step=4, flows=("random", "correlated"))
     bandit: Bandit = Bandit()
+    signal: Signal = Signal()
 
     @property
     def lot(self) -> int:
