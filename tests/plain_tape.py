@@ -4,6 +4,7 @@ Nothing here is shared with the package. Prices are in ticks of 0.01, and times 
 """
 
 import datetime
+import itertools
 import random
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -165,20 +166,31 @@ class PlainMaker:
         self.events, self.levels, self.lot, self.cap = events, levels, lot, cap * lot
         self.next, self.halted, self.touch, self.added = 0, False, None, {}
         self.orders, self.cash, self.inventory, self.shares = {BID: [], ASK: []}, 0, 0, 0
+        self.taken, self.decisions = {BID: 0, ASK: 0}, 0
 
-    def run(self, start, seconds, offsets, delay):
+    def run(self, start, seconds, offsets, delay, take=lambda decision: 0, wake=False):
         """Ticks times shares, and shares traded; None if the window starts in a halt."""
         self.until(start)
         if self.halted:
             return None
-        for decision in range(start, start + seconds * SECOND, SECOND):
-            self.until(decision)
-            wanted = self.decide(*offsets) if self.is_open() else None
-            self.until(decision + delay)
-            if wanted and self.is_open():
+        now, end = start, start + seconds * SECOND
+        while now < end:
+            self.until(now)
+            wanted, seen = self.decide(*offsets) if self.is_open() else None, self.touch
+            self.until(min(now + delay, end))
+            if wanted and self.is_open() and now + delay <= end:
+                self.cross(take(self.decisions), seen)
                 self.place(BID, wanted[0])
                 self.place(ASK, wanted[1])
-        self.until(start + seconds * SECOND)
+            due, touch = (
+                next(t for t in itertools.count(now + SECOND, SECOND) if t >= now + delay),
+                self.touch,
+            )
+            while wake and self.touch == touch and self.events[self.next].time <= min(due, end):
+                self.one_event()
+            now = due if self.touch == touch else self.events[self.next - 1].time
+            self.decisions += 1
+        self.until(end)
         self.orders, last = {BID: [], ASK: []}, self.touch
         while not self.is_open() and self.next < len(self.events):
             self.one_event()
@@ -194,6 +206,15 @@ class PlainMaker:
         ask = min([ask, *(max(o["price"], self.touch[BID] + 1) for o in self.orders[ASK])])
         bids = [min(bid - ticks, ask - 1) for ticks in behind_bid]
         return bids, [max(ask + ticks, bid + 1, max(bids) + 1) for ticks in behind_ask]
+
+    def cross(self, lots, seen):
+        side = BID if lots > 0 else ASK
+        price, room = self.touch[-side], self.cap - side * self.inventory
+        there = self.size_at(-side, price) - self.taken[-side]
+        size = min(abs(lots) * self.lot, room, there) * (side * price <= side * seen[-side])
+        if size > 0:
+            self.orders[-side] = [o for o in self.orders[-side] if side * o["price"] > side * price]
+            self.taken[-side] += self.fill(side, {"price": price, "left": size}, size)
 
     def place(self, side, prices):
         facing = [self.touch[-side], *(order["price"] for order in self.orders[-side])]
@@ -226,7 +247,13 @@ class PlainMaker:
         self.next += 1
         self.halted = {"halt": True, "resume": False}.get(event.kind, self.halted)
         if all(event.book.values()):
-            self.touch = {side: best_first(event, side)[0][0] for side in (BID, ASK)}
+            old, self.touch = (
+                self.touch,
+                {side: best_first(event, side)[0][0] for side in (BID, ASK)},
+            )
+            self.taken = {
+                s: n * (not old or old[s] == self.touch[s]) for s, n in self.taken.items()
+            }
         if self.halted:
             self.orders = {BID: [], ASK: []}
         for side in (BID, ASK):

@@ -19,10 +19,10 @@ from jax.typing import ArrayLike
 
 from rmm_jax.env.params import EnvParams
 from rmm_jax.env.released import old_state_field
-from rmm_jax.maker.account import Account, new_account, settle
+from rmm_jax.maker.account import Account, new_account, settle, settle_take
 from rmm_jax.maker.objective import Tally
 from rmm_jax.maker.sensor import Sensed
-from rmm_jax.maker.view import View
+from rmm_jax.maker.view import View, with_signals
 from rmm_jax.markets.interface import FAR, NOT_WHOLE, Quotes, Record, Scenario, Timing
 from rmm_jax.markets.ladder import for_every_order
 from rmm_jax.markets.regimes import scenario_of
@@ -94,13 +94,20 @@ def step(state: EnvState, quotes: Quotes, params: EnvParams) -> tuple[EnvState, 
     ended = state.finished
     state = decide(state, quotes, params, ~ended)
     state = jax.lax.while_loop(lambda s: ~s.interval.over, lambda s: advance(s, params), state)
+    state = state._replace(in_flight=Quotes(*state.in_flight))  # any take has arrived by now
     reward = jnp.where(state.misquoted, jnp.nan, jnp.where(ended, 0.0, state.interval.reward))
     discount = jnp.where(ended, 1.0, state.interval.discount)
     return state, Transition(observe(state, params), reward, discount, state.finished)
 
 
 def observe(state: EnvState, params: EnvParams) -> View:
-    return params.sensor.view(state.sensed, params.market, state.market, state.account.inventory)
+    market, sensor = params.market, params.sensor
+    view = sensor.view(state.sensed, market, state.market, state.account.inventory)
+    view = with_signals(view, market.signals(state.market, state.key))
+    if sensor.clock:
+        now, left = market.clock(state.market, state.seconds, state.last_event - state.events)
+        view = view._replace(time_of_day=now, time_left=left)
+    return view
 
 
 def cold_start(key: Array, params: EnvParams, scenario: Scenario | None = None) -> EnvState:
@@ -136,14 +143,14 @@ def decide(state: EnvState, quotes: Quotes, params: EnvParams, enabled: Array) -
     """Where `enabled`, send the quotes and begin a new interval."""
     enabled = materialise(enabled)
     quotes = for_every_order(quotes, params.market.orders)
-    if params.delay_seconds is None:
-        state = _arrive(state, quotes, params, enabled)
-    else:
-        in_flight = select(enabled, quotes, state.in_flight)
-        state = state._replace(in_flight=in_flight, waiting=state.waiting | enabled)
     misquoted = jnp.any(quotes.bid == -NOT_WHOLE) | jnp.any(quotes.ask == NOT_WHOLE)
+    if quotes.take is not None:
+        book, misquoted = params.market.others(state.market), misquoted | (quotes.take == NOT_WHOLE)
+        quotes = quotes._replace(
+            limit=jnp.where(quotes.take > 0, book.ask_prices[0], book.bid_prices[0])
+        )
     fraction = state.elapsed[1] + enabled * state.interval.seconds
-    return state._replace(
+    state = state._replace(
         tally=update_where(enabled, params.objective.after_decision(state.tally), state.tally),
         sensed=params.sensor.after_decision(state.sensed, enabled),
         interval=select(enabled, _new_interval(over=False), state.interval),
@@ -151,6 +158,18 @@ def decide(state: EnvState, quotes: Quotes, params: EnvParams, enabled: Array) -
         misquoted=state.misquoted | (enabled & misquoted),
         elapsed=(state.elapsed[0] + fraction.astype(jnp.int32), fraction - jnp.floor(fraction)),
     )
+    if params.delay_seconds is None:
+        return _arrive(state, quotes, params, enabled)
+    state = state if quotes.take is None else able_to_take(state)
+    in_flight = select(enabled, quotes, state.in_flight)
+    return state._replace(in_flight=in_flight, waiting=state.waiting | enabled)
+
+
+def able_to_take(state: EnvState) -> EnvState:
+    """With room for a take on its way. Only such a state compiles the work of taking."""
+    if state.in_flight.take is not None:
+        return state
+    return state._replace(in_flight=state.in_flight._replace(take=jnp.int32(0), limit=jnp.int32(0)))
 
 
 def next_block(
@@ -256,9 +275,29 @@ def _booked(state: EnvState, record: Record, params: EnvParams) -> EnvState:
 
 
 def _arrive(state: EnvState, quotes: Quotes, params: EnvParams, enabled: Array) -> EnvState:
+    if quotes.take is not None:
+        state = _take(state, quotes.take * enabled, quotes.limit, params)
     cap, inventory = params.max_inventory * params.market.lot, state.account.inventory
     room = (cap - inventory, cap + inventory)
     return state._replace(market=params.market.quote(state.market, quotes, room, enabled))
+
+
+def _take(state: EnvState, lots: Array, limit: Array, params: EnvParams) -> EnvState:
+    market, cap, held = params.market, params.max_inventory, state.account.inventory
+    shares = jnp.clip(lots, -2 * cap, 2 * cap) * market.lot
+    shares = jnp.clip(shares, -cap * market.lot - held, cap * market.lot - held)
+    book, fill, price = market.take(state.market, state.key, shares, limit)
+    status, zero, no = market.status(state.market), jnp.int32(0), jnp.bool_(False)
+    mid = status.twice_mid, jnp.asarray(status.twice_lift), status.exit_spread
+    record = Record(~no, no, no, zero, fill, price, *mid, twice_move=zero, decides=no, last=no)
+    tally, earned = params.objective.after_take(
+        state.tally, record, state.account, params.fees, market.lot
+    )
+    interval = state.interval
+    if earned is not None:
+        interval = interval._replace(reward=interval.reward + interval.discount * earned)
+    account = settle_take(state.account, record)
+    return state._replace(market=book, account=account, tally=tally, interval=interval)
 
 
 def _next_block(

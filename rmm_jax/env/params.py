@@ -39,7 +39,7 @@ def in_market(
     return EnvParams(
         market=market,
         events=jnp.int32(events),
-        decision_seconds=f32(maker.decision_seconds),
+        decision_seconds=f32(maker.period),
         delay_seconds=f32(maker.delay_seconds) if maker.delay_seconds else None,
         max_inventory=jnp.int32(maker.max_inventory),
         fees=jax.tree.map(f32, Fees.of(maker)),

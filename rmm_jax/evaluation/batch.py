@@ -19,7 +19,15 @@ from jax.sharding import Mesh
 from rmm_jax.env import episode as env
 from rmm_jax.env.kernel_check import checked
 from rmm_jax.env.params import EnvParams
-from rmm_jax.evaluation.rollout import Play, Result, begin, play_block, result, unchecked_blocks
+from rmm_jax.evaluation.rollout import (
+    Play,
+    Result,
+    begin,
+    play_block,
+    result,
+    takes,
+    unchecked_blocks,
+)
 from rmm_jax.maker.view import View
 from rmm_jax.markets.interface import Scenario
 from rmm_jax.policies.policy import Policy
@@ -80,7 +88,7 @@ def run_episodes(
         return devices.put((indices, chosen), mesh, SPLIT)
 
     started = time.perf_counter()
-    start, resume = programs(mesh)
+    start, resume = programs(mesh, takes(*shared))
     start = start.lower(*opening, *chunk(0)).compile()
     blank = jax.tree.map(
         lambda x, s: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=s),
@@ -109,7 +117,7 @@ def run_episodes(
 
 
 @functools.cache
-def programs(mesh: Mesh) -> tuple[Any, Any]:
+def programs(mesh: Mesh, taking: bool = False) -> tuple[Any, Any]:
     """Two jitted functions: one starts a chunk of episodes, one runs it to an event count."""
 
     def start(
@@ -117,7 +125,7 @@ def programs(mesh: Mesh) -> tuple[Any, Any]:
     ) -> Play:
         seed, purpose = series
         keys = jax.vmap(lambda index: episode_key(seed, index, purpose))(indices)
-        return jax.vmap(begin, (None, None, 0, 0))(memory, params, keys, scenarios)
+        return jax.vmap(functools.partial(begin, memory, params, taking=taking))(keys, scenarios)
 
     def resume(play: Play, policy: Policy, params: EnvParams, pause_at: Array) -> tuple[Play, Any]:
         pauses = jnp.minimum(pause_at, play.state.last_event)  # a tape's windows differ in length

@@ -8,7 +8,7 @@ from typing import Any
 
 import tomli_w
 
-from rmm_jax.config.schema import Config
+from rmm_jax.config.schema import Config, Unset
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
@@ -71,5 +71,9 @@ def folded(title: str, parts: Iterable[str]) -> str:
 
 
 def settings(config: Config) -> str:
-    text = escape(tomli_w.dumps(asdict(config)))
+    tables = {
+        table: {name: value for name, value in own.items() if not isinstance(value, Unset)}
+        for table, own in asdict(config).items()
+    }
+    text = escape(tomli_w.dumps(tables))
     return folded("Configuration", [f"<pre>{text}</pre>"])

@@ -4,7 +4,9 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rmm_jax.env import episode as env
@@ -50,7 +52,7 @@ def rollout(
     play = repeat_while(
         lambda play: ~play.state.finished,
         lambda play: play_block(play, policy, params, play.state.last_event),
-        begin(policy.memory, params, key, scenario),
+        begin(policy.memory, params, key, scenario, takes(policy, params)),
         unchecked_blocks(params),
     )
     return result(play.state, params)
@@ -61,8 +63,23 @@ def unchecked_blocks(params: EnvParams) -> int:
     return math.ceil(_UNCHECKED_SLOTS / params.market.slots)
 
 
-def begin(memory: Any, params: EnvParams, key: Array, scenario: Scenario | None = None) -> Play:
-    return Play(env.reset(key, params, scenario), as_arrays(memory))
+def begin(
+    memory: Any,
+    params: EnvParams,
+    key: Array,
+    scenario: Scenario | None = None,
+    taking: bool = False,
+) -> Play:
+    state = env.reset(key, params, scenario)
+    return Play(env.able_to_take(state) if taking else state, as_arrays(memory))
+
+
+def takes(policy: Policy, params: EnvParams) -> bool:
+    """Whether takes of this policy can be on their way to the market."""
+    if params.delay_seconds is None:
+        return False
+    first = jax.eval_shape(begin, policy.memory, params, np.zeros(2, np.uint32))
+    return getattr(jax.eval_shape(consult, first, policy, params, 0)[1], "take", None) is not None
 
 
 def play_block(play: Play, policy: Policy, params: EnvParams, pause_at: Array) -> Play:

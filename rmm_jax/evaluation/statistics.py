@@ -73,7 +73,7 @@ def effective_count(values: np.ndarray) -> float:
 
     This is Newey and West's (1987) estimate, over the cube root of its length in lags.
     """
-    centred, lags = values - values.mean(), _block_length(values)
+    centred, lags = values - values.mean(), block_length(values)
     variance = float(centred @ centred)
     long_run = variance + 2 * sum(
         (1 - lag / (lags + 1)) * float(centred[lag:] @ centred[:-lag]) for lag in range(1, lags + 1)
@@ -92,11 +92,11 @@ def ratio(amounts: np.ndarray, volumes: np.ndarray) -> tuple[float, float]:
 
 def paired_in_time(a: np.ndarray, b: np.ndarray) -> dict[str, Any]:
     """As `paired`, for consecutive episodes. Wilcoxon's test takes the means of blocks of them."""
-    blocks = len(a) // _block_length(a)
+    blocks = len(a) // block_length(a)
     means = (np.array([part.mean() for part in np.array_split(x, blocks)]) for x in (a, b))
     ranks = {"wilcoxon_p_value": paired(next(means), next(means))["wilcoxon_p_value"]}
     return paired(a, b, effective_count(a - b)) | ranks
 
 
-def _block_length(values: np.ndarray) -> int:
+def block_length(values: np.ndarray) -> int:
     return max(round(len(values) ** (1 / 3)), 1)

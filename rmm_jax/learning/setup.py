@@ -106,6 +106,7 @@ def training_setup(
     params = env_params(
         config, parts.flows or settings.flows, discount=settings.discount, reward=parts.reward
     )
+    agent = agent.scaled_to(params.market.signal_scales)
     envs, depth = math.ceil(training.envs / devices), math.ceil(training.replay / training.envs)
     if depth <= settings.n_step:
         raise InputError(

@@ -29,7 +29,8 @@ _USUAL = {
 
 def usual_values(name: str) -> tuple[float, float]:
     """What a built-in feature is standardised by: its centre and its scale."""
-    return next((_USUAL[word] for word in name.split("_") if word in _USUAL), (0.0, 1.0))
+    words = [] if ":" in name else name.split("_")  # a signal's name is the user's own
+    return next((_USUAL[word] for word in words if word in _USUAL), (0.0, 1.0))
 
 
 def named_features(
@@ -74,6 +75,9 @@ def named_features(
             ticks = agent.spread_scale if name in ("rise", "travel") else 1
             squashed = jnp.sign(sums) * jnp.log1p(jnp.abs(sums) / ticks)
             features |= {f"recent_{name}_{k}": value for k, value in enumerate(squashed)}
+    for name, value in getattr(view, "signals", {}).items() if "signals" in groups else ():
+        features[f"signal:{name}"] = value
+        features[f"has:{name}"] = view.has_signal[name].astype(jnp.float32)
     if view.true_bias is not None and "truth" in groups:
         features["true_bias"] = view.true_bias
     return features

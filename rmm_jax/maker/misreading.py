@@ -11,6 +11,12 @@ from jax.extend.core import Literal
 from rmm_jax.maker.view import View
 from rmm_jax.support.errors import InputError
 
+_ON_REQUEST = {
+    **dict.fromkeys(("signals", "has_signal", "signal_age"), "on a tape, give --signal NAME=FILE"),
+    **dict.fromkeys(("time_of_day", "time_left"), "give the policy a Sensor(clock=True)"),
+    **dict.fromkeys(("book", "shares", "position"), "give the policy a Sensor(exact=True)"),
+}
+
 
 @contextmanager
 def careful_reading(view: View) -> Iterator[None]:
@@ -20,7 +26,14 @@ def careful_reading(view: View) -> Iterator[None]:
             yield
     except IndexError as error:
         raise InputError(f"{error}. {how_to_see_deeper(view)}") from error
+    except KeyError as error:
+        if not (names := list(getattr(view, "signals", ()))) or error.args[0] in names:
+            raise
+        raise InputError(f"there is no signal {error}, only {', '.join(names)}") from error
     except (AttributeError, TypeError) as error:
+        owner, name = getattr(error, "obj", None), getattr(error, "name", "")
+        if isinstance(owner, View) and name in _ON_REQUEST:
+            raise InputError(f"{error}: {_ON_REQUEST[name]}") from error
         if view.recent is not None or "NoneType" not in str(error):
             raise
         raise InputError(

@@ -157,6 +157,15 @@ class Objective(Part):
         )
         return after, jnp.where(record.event, earned, 0.0).astype(jnp.float32)
 
+    def after_take(
+        self, tally: Tally, record: Record, account: Account, fees: Fees, lot: int
+    ) -> tuple[Tally, Array | None]:
+        """A take is paid as an event in which no time passes and the mid stands still."""
+        timeless = replace(self, weights=self.weights._replace(inventory_penalty=jnp.float32(0)))
+        record = record._replace(event=record.fill != 0, twice_mid=tally.twice_mid)
+        fees = fees._replace(fee=fees.taker_fee, rate=fees.taker_rate)
+        return timeless.after_event(tally, record, account, fees, lot)
+
     def _each(self, tally: Tally, change: Any) -> Tally:
         parts = self.amendments.items()
         return tally._replace(amendments={n: change(p, tally.amendments[n]) for n, p in parts})
@@ -170,12 +179,13 @@ def _moment(record: Record, account: Account, move: Array, fees: Fees, lot: int)
     if account.value is not None:
         value = jnp.abs(record.fill.astype(jnp.float32) * record.price).sum()
         paid += fees.rate * lots(value, lot)
+    closing = fees.to_close(account, inventory, record.twice_mid, record.exit_spread)
     return Moment(
         fill=fill,
         edge=lots(edges.sum(), lot) / 2,
         drift=before * move,
         pressure=before * record.trade,
-        cost=paid + fees.to_close(inventory, record.exit_spread) * record.last,
+        cost=paid + closing * record.last,
         inventory=inventory,
         decides=record.decides,
     )

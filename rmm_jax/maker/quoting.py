@@ -14,11 +14,13 @@ from rmm_jax.markets.ladder import each, together, whole_ticks
 Offsets = ArrayLike | Sequence[ArrayLike]
 
 
-def quotes_from_offsets(view: View, bid_offset: Offsets, ask_offset: Offsets) -> Quotes:
+def quotes_from_offsets(
+    view: View, bid_offset: Offsets, ask_offset: Offsets, take: ArrayLike | None = None
+) -> Quotes:
     """Quotes so many ticks behind the best prices. An offset may be `HOLD` or `WITHDRAW`.
 
     A scalar is one order, and an array has an entry for each. Entry k of `HOLD` holds the k-th
-    best-placed order.
+    best-placed order. `take` is lots to buy at once, or if negative to sell.
     """
     bid_offsets, ask_offsets = (
         each(whole_ticks(offset, "offset", NOT_WHOLE)) for offset in (bid_offset, ask_offset)
@@ -32,7 +34,7 @@ def quotes_from_offsets(view: View, bid_offset: Offsets, ask_offset: Offsets) ->
         # When both would take the same price, the bid gets it.
         ask = jnp.maximum(view.ask.best + _ticks(view.ask, place, offset), highest_bid + 1)
         asks.append(_unless_none(offset, ask, 1))
-    return Quotes(together(bids), together(asks))
+    return Quotes(together(bids), together(asks), take=take)
 
 
 def _unless_none(offset: Array, price: Array, outward: int) -> Array:

@@ -1,5 +1,6 @@
 """What a policy sees: observers that fold the market's record, and the sensor that holds them."""
 
+from collections.abc import Sequence
 from dataclasses import field
 from typing import Any
 
@@ -12,8 +13,8 @@ from rmm_jax.maker.account import whole_lots
 from rmm_jax.maker.belief import BeliefModel, Believer, FlowsModel, belief_model, flows_model
 from rmm_jax.maker.observer import Observer
 from rmm_jax.maker.recent import RecentFlow
-from rmm_jax.maker.view import View, look
-from rmm_jax.markets.interface import Market, Record, SideView
+from rmm_jax.maker.view import View, look, with_signals
+from rmm_jax.markets.interface import BOOK_LEVELS, Market, OthersBook, Record, SideView
 from rmm_jax.support.trees import Part, as_arrays, update_where
 
 Sensed = dict[str, Any]  # each observer's memory
@@ -28,6 +29,8 @@ class Sensor(Part):
     informed: bool = field(default=False, metadata=_STATIC)
     recent: bool = field(default=False, metadata=_STATIC)
     observers: tuple[Observer, ...] = ()  # the user's own
+    clock: bool = field(default=False, metadata=_STATIC)
+    exact: bool = field(default=False, metadata=_STATIC)  # the inventory, and the others' book
 
     @property
     def _parts(self) -> dict[str, Observer]:
@@ -51,16 +54,28 @@ class Sensor(Part):
         """`state` is the market's, and `shares` the inventory."""
         truth = market.status(state).true_bias if self.informed else None
         sides, lots = market.show(state, self.depth), whole_lots(shares, market.lot)
-        return look(*sides, lots, true_bias=truth, **self._shown(sensed))
+        view = look(*sides, lots, true_bias=truth, **self._shown(sensed))
+        if not self.exact:
+            return view
+        position = shares.astype(jnp.float32) / market.lot
+        return view._replace(book=market.others(state), shares=shares, position=position)
 
-    def shape(self, orders: int = 1) -> View:
+    def shape(self, orders: int = 1, signals: Sequence[str] = ()) -> View:
         """The types of a view, for `jax.eval_shape`."""
 
         def blank() -> View:
             zero, own = jnp.int32(0), jnp.zeros(() if orders == 1 else orders, jnp.int32)
             side = SideView(zero, jnp.zeros(self.depth + 1, jnp.int32), own > 0, own, own, own, own)
             truth = jnp.float32(0) if self.informed else None
-            return look(side, side, zero, true_bias=truth, **self._shown(self.start()))
+            view, real = (
+                look(side, side, zero, true_bias=truth, **self._shown(self.start())),
+                0.0 * zero,
+            )
+            if self.exact:
+                book = OthersBook(*jnp.zeros((4, BOOK_LEVELS), jnp.int32))
+                view = view._replace(book=book, shares=zero, position=real)
+            view = view._replace(time_of_day=real, time_left=real) if self.clock else view
+            return with_signals(view, dict.fromkeys(signals, (real, real)))
 
         return jax.eval_shape(blank)
 

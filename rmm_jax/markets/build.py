@@ -4,6 +4,7 @@ import functools
 import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from rmm_jax.config import schema
 from rmm_jax.config.checks import warn_of_idle_settings
+from rmm_jax.config.names import parse_signal
 from rmm_jax.data.hours import checked_hours
 from rmm_jax.markets.fitted.market import Fitted
 from rmm_jax.markets.fitted.store import load_model
@@ -28,7 +30,17 @@ _FITTED_SLOTS = 6
 _WINDOW_SECONDS = 300
 _DIGESTED = {
     "fitted": ("model", "flows", "reacts"),
-    "recorded": ("tape", "heights", "sizes", "moments", "arrivals", "windows", "flattery"),
+    "recorded": (
+        "tape",
+        "heights",
+        "sizes",
+        "moments",
+        "arrivals.cursor",
+        "arrivals.may_quote",
+        "windows",
+        "flattery",
+        "joined",
+    ),
 }
 
 
@@ -75,32 +87,36 @@ def contents(config: schema.Config) -> str:
     digest = hashlib.sha256()
     market: Any = market_of(config)
     # Stored runs hold this digest, so it covers the same fields in every release.
-    for leaf in jax.tree.leaves([getattr(market, name) for name in _DIGESTED[config.market.kind]]):
+    for leaf in jax.tree.leaves(attrgetter(*_DIGESTED[config.market.kind])(market)):
         digest.update(np.ascontiguousarray(leaf).data)
     return digest.hexdigest()[:16]
 
 
 def _recorded(config: schema.Config) -> tuple[Market, list[str], schema.Config]:
-    own = schema.Config(config.market, maker=config.maker)
+    own = schema.Config(config.market, maker=config.maker, signal=config.signal)
     units = config.market.tick_size, config.market.size_step, config.maker.lot_size
-    market, spans, read = _read(own, (_stamps(config.market), tuple(map(type, units))))
+    market, spans, read = _read(own, (_stamps(config), tuple(map(type, units))))
     return market, spans, replace(config, market=read.market, maker=read.maker)
 
 
 @functools.lru_cache(maxsize=1)
 def _read(config: schema.Config, stamps: object) -> tuple[Market, list[str], schema.Config]:
     # The readers take a second to load, which the other markets need not wait for.
-    from rmm_jax.markets.recorded.days import read_pieces
-    from rmm_jax.markets.recorded.windows import recorded_market
+    from rmm_jax.markets.recorded.days import Reading
+    from rmm_jax.markets.recorded.layout import recorded_market
 
     market = config.market
     start, end = market.hours or (None, None)
     hours = checked_hours(start, end, _WINDOW_SECONDS)
-    pieces, spans, config = read_pieces(market.tape, config, hours, market.symbol or None, silent)
-    return jax.device_put(recorded_market(pieces, config, HONEST_FILLS)), spans, config
+    reading = Reading(market.tape, config, hours, market.symbol or None, {}, 0, silent)
+    pieces, spans = reading.everything()
+    played = recorded_market(pieces, reading.config, HONEST_FILLS, fresh_noise=True)
+    return jax.device_put(played), spans, reading.config
 
 
-def _stamps(market: schema.Market) -> object:
+def _stamps(config: schema.Config) -> object:
     """Changes when a file does, so that a tape is read once but never goes stale."""
-    paths = (file for name in market.tape for file in (Path(name), *Path(name).rglob("*")))
+    signals = (parse_signal(source).source for source in config.signal.sources)
+    names = (*config.market.tape, *(x for s in signals for x in (s, s.rpartition(":")[0]) if x))
+    paths = (file for name in names for file in (Path(name), *Path(name).rglob("*")))
     return tuple((file.resolve(), file.stat().st_mtime_ns) for file in paths if file.exists())

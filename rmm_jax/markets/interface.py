@@ -4,24 +4,41 @@ Prices are in ticks. Sizes are in shares, of which `Market.lot` make one of the 
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from jax import Array
 
 from rmm_jax.support.draws import Words
+from rmm_jax.support.trees import with_extras
 
 FAR = 2**30
 NOT_WHOLE = FAR + 2**10  # in place of a quote for which the policy gave a NaN or a fraction
 
 
-class Quotes(NamedTuple):
-    """Target prices in ticks. A bid of -FAR or an ask of FAR is no quote.
+BOOK_LEVELS = 16  # the fewest in an OthersBook
 
-    A side is a scalar for one order, or an array with an entry for each.
-    """
 
+class _Quotes(NamedTuple):
     bid: Array
     ask: Array
+
+
+@with_extras
+class Quotes(_Quotes):
+    """Target prices in ticks. A bid of -FAR or an ask of FAR is no quote.
+
+    A side is a scalar for one order, or an array with an entry for each. `take=` is how many lots
+    to buy at once, or if negative to sell.
+    """
+
+    take: Any = None
+    limit: Any = None  # of the take; the episode sets it
+
+    def __init__(self, *values: Any, **named: Any) -> None: ...
+
+    if TYPE_CHECKING:
+
+        def _replace(self, **changes: Any) -> "Quotes": ...
 
 
 class Scenario(NamedTuple):
@@ -67,6 +84,15 @@ class SideView(NamedTuple):
     queue: Array  # lots ahead of it at its own price
     ahead: Array  # lots ahead of it at its own price or better
     lead: Array  # ticks by which it is better than everyone else's best
+
+
+class OthersBook(NamedTuple):
+    """int[levels] each, best first, without the maker's orders. Past the last known level, 0."""
+
+    bid_prices: Array
+    bid_sizes: Array
+    ask_prices: Array
+    ask_sizes: Array
 
 
 class Status(NamedTuple):
@@ -142,6 +168,10 @@ class Market(Protocol):
         `quotes` has a price for every order. If room is short, the most aggressive ones get it.
         """
 
+    def take(self, state: Any, key: Words, shares: Array, limit: Array) -> tuple[Any, Array, Array]:
+        """Buy up to so many shares, or sell if negative, at the others' best price if that is no
+        worse than `limit`. Also gives the signed shares that traded, and their price."""
+
     def step(self, state: Any, key: Words, timing: Timing) -> tuple[Any, Happening]: ...
 
     def end_block(self, state: Any, traded: Array) -> Any:
@@ -150,4 +180,27 @@ class Market(Protocol):
     def show(self, state: Any, depth: int) -> tuple[SideView, SideView]:
         """The bids and the asks, as the maker sees them."""
 
+    def others(self, state: Any) -> OthersBook: ...
+
+    def clock(self, state: Any, seconds: Array, events_left: Array) -> tuple[Array, Array]:
+        """The time of day, and the seconds left. `seconds` have passed since the episode began."""
+
+    @property
+    def signal_scales(self) -> dict[str, tuple[float, float]]:
+        """The mean and the deviation of each signal that it has."""
+
+    def signals(self, state: Any, key: Words) -> dict[str, tuple[Array, Array]]:
+        """Each one's value and age at a decision. A missing one is 0, with a negative age."""
+
     def status(self, state: Any) -> Status: ...
+
+
+class Simulated:
+    """What is the same in every market that makes its own events."""
+
+    @property
+    def signal_scales(self) -> dict[str, tuple[float, float]]:
+        return {}
+
+    def signals(self, state: Any, key: Words) -> dict[str, tuple[Array, Array]]:
+        return {}

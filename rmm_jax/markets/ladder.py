@@ -44,7 +44,7 @@ def whole_ticks(values: Any, what: str, otherwise: int) -> Array:
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
         known = np.asarray(values, float)
         if not (np.isfinite(known) & (known == np.rint(known))).all():
-            raise InputError(f"a policy gives the {what} {values}, which is not whole ticks")
+            raise InputError(f"a policy gives the {what} {values}, which is not a whole number")
         return jnp.asarray(np.clip(known, -NOT_WHOLE, NOT_WHOLE), jnp.int32)
     # Past this size a float cannot hold every whole number, so a price may have been rounded.
     exact = (jnp.abs(ticks) <= 2 / jnp.finfo(ticks.dtype).eps) | (jnp.abs(ticks) == FAR)
@@ -64,7 +64,11 @@ def for_every_order(quotes: Quotes, orders: int) -> Quotes:
         return together([*each(prices), *[jnp.int32(none)] * (orders - prices.size)])
 
     bid, ask = quotes
-    return Quotes(side(bid, -FAR), side(ask, FAR))
+    if (take := getattr(quotes, "take", None)) is not None:
+        if jnp.ndim(take):
+            raise InputError("a policy's take must be one number of lots")
+        take = whole_ticks(take, "take", NOT_WHOLE)
+    return Quotes(side(bid, -FAR), side(ask, FAR), take=take)
 
 
 def highest_first(heights: Sequence[Array], items: Sequence[_T]) -> list[_T]:

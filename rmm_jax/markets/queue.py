@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rmm_jax.data.tape import ASK, BID, UNKNOWN, Kind
-from rmm_jax.markets.interface import FAR, Quotes, SideView
+from rmm_jax.markets.interface import BOOK_LEVELS, FAR, OthersBook, Quotes, SideView
 from rmm_jax.markets.ladder import each, highest_first, kept_or_fresh, together
 from rmm_jax.support.wide import scaled
 
@@ -92,6 +92,32 @@ def requoted(
 
     bid = moved(BID, quotes.bid, orders[ASK])
     return bid, moved(ASK, -quotes.ask, bid)
+
+
+def out_of_the_way(orders: tuple[Order, Order], shares: Array, price: Array) -> tuple[Order, Order]:
+    """Without those that the maker's own order for so many shares, up to `price`, would meet."""
+    bid, ask = orders
+    return (
+        bid._replace(left=jnp.where((shares < 0) & (bid.height >= price), 0, bid.left)),
+        ask._replace(left=jnp.where((shares > 0) & (ask.height >= -price), 0, ask.left)),
+    )
+
+
+def offered(book: tuple[Levels, Levels], shares: Array, limit: Array) -> tuple[Array, Array, Array]:
+    """To a maker that takes: the side, the price, and the size there unless it is past `limit`."""
+    buys, (bids, asks) = shares > 0, book
+    price = jnp.where(buys, -asks.heights[0], bids.heights[0])
+    size = jnp.where(buys, asks.sizes[0] * (price <= limit), bids.sizes[0] * (price >= limit))
+    return buys.astype(jnp.int32), price, size
+
+
+def others_book(book: tuple[Levels, Levels]) -> OthersBook:
+    spare = (0, max(BOOK_LEVELS - len(book[BID].sizes), 0))
+    columns = (
+        (jnp.where(side.heights > -FAR, sign * side.heights, 0), side.sizes)
+        for side, sign in zip(book, (1, -1), strict=True)
+    )
+    return OthersBook(*(jnp.pad(column, spare) for pair in columns for column in pair))
 
 
 def after_event(

@@ -1,7 +1,8 @@
 """A network as a policy: view, features, return distributions, action, quotes."""
 
 import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -46,6 +47,8 @@ class Agent:
     orders: int = 1  # on each side
     observers: tuple[Observer, ...] = ()
     scaling: tuple[tuple[float, float], ...] = ()  # each feature's centre and scale, if it has any
+    signals: tuple[str, ...] = ()  # that it needs
+    unsigned: tuple[str, ...] = ()  # those that a mirror leaves alone
 
     @classmethod
     def of(
@@ -61,12 +64,25 @@ class Agent:
             raise InputError(f"{stage}.features is empty, so the network would have no input")
         maker, own = config.maker, (features, network, Origin(config.market))
         agent = cls(config.agent, groups, config.belief, maker.max_inventory, *own, maker.orders)
+        if "signals" in groups and not config.signal.names:
+            raise InputError(f"{stage}.features lists signals, but there is none: add --signal")
+        names = config.signal.names if "signals" in groups or features is not None else ()
+        agent = replace(agent, signals=names, unsigned=config.signal.unsigned)
         agent = replace(agent, observers=tuple(observers or ()))
         if not config.agent.standardise or network is not None:
             return agent
         built_in = replace(agent, own_features=None).feature_names  # the user's stay as they are
         usual = (usual_values(name if name in built_in else "") for name in agent.feature_names)
         return replace(agent, scaling=tuple(usual))
+
+    def scaled_to(self, signals: Mapping[str, tuple[float, float]]) -> "Agent":
+        """Standardises each signal by its mean and deviation. A signed one keeps its zero."""
+        scaling = dict(zip(self.feature_names, self.scaling, strict=False))
+        for name, (mean, deviation) in signals.items():
+            centre = mean if name in self.unsigned else 0.0
+            if (feature := f"signal:{name}") in scaling:
+                scaling[feature] = centre, math.hypot(deviation, mean - centre) or 1.0
+        return replace(self, scaling=tuple(scaling.values()))
 
     @property
     def actions(self) -> np.ndarray:
@@ -95,12 +111,14 @@ class Agent:
             informed="truth" in self.groups,
             recent="recent" in self.groups,
             observers=self.observers,
+            clock=self.own_features is not None,
+            exact=self.own_features is not None,
         )
 
     @functools.cached_property
     def feature_names(self) -> list[str]:
         names: list[str] = []
-        view = self.sensor.shape(self.orders)
+        view = self.sensor.shape(self.orders, self.signals)
         jax.eval_shape(lambda view: names.extend(self._named_features(view)), view)
         return names
 
@@ -156,11 +174,16 @@ class Agent:
         """With `mirror`, the network learns half the states: long, or flat with a bias to buy."""
         if view.bid.live.size < self.orders:
             raise InputError(too_few_orders("this policy", self.orders, view.bid.live.size))
-        view = narrowed(view, self.orders)
+        if missing := [name for name in self.signals if name not in getattr(view, "signals", ())]:
+            raise InputError(
+                f"it needs the signal {missing[0]}: on a tape, add --signal {missing[0]}=…"
+            )
+        own = {name: view.signals[name] for name in self.signals}
+        view = narrowed(view, self.orders)._replace(signals=own or None)
         if not self.settings.mirror:
             return view, jnp.bool_(False)
         flipped = materialise(jnp.where(view.inventory == 0, view.bias < 0, view.inventory < 0))
-        return select(flipped, mirrored(view), view), flipped
+        return select(flipped, mirrored(view, self.unsigned), view), flipped
 
     def _centred_values(self, logits: Array) -> Array:
         # Clipping keeps the exponential finite at a fraction of the cost of finding the maximum.

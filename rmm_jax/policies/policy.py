@@ -9,13 +9,13 @@ from jax import Array
 
 from rmm_jax.config import schema
 from rmm_jax.maker.belief import belief_model
-from rmm_jax.maker.quoting import Offsets, quotes_from_offsets
+from rmm_jax.maker.quoting import quotes_from_offsets
 from rmm_jax.maker.sensor import Sensor
 from rmm_jax.maker.view import View
 from rmm_jax.markets.interface import Quotes
 from rmm_jax.support.errors import InputError
 
-OffsetFunction = Callable[[View, Array], tuple[Offsets, Offsets]]
+OffsetFunction = Callable[..., Any]
 
 
 @dataclass(frozen=True)
@@ -42,14 +42,19 @@ class Policy:
 
 
 def offset_policy(function: OffsetFunction, sensor: Sensor | None = None) -> Policy:
-    """A policy from `function(view, key) -> (bid_offset, ask_offset)`."""
-    return Policy(_Offsets(function), sensor=sensor or Sensor(belief_model()))
+    """A policy from `function(view, key) -> (bid_offset, ask_offset)`.
+
+    It may return lots to take as a third value. A dict in the policy's `params` goes to it as
+    keywords.
+    """
+    sensor = sensor or Sensor(belief_model(), clock=True, exact=True)
+    return Policy(_Offsets(function), sensor=sensor)
 
 
 def misquoted(name: str) -> InputError:
     return InputError(
-        f"the policy {name} gave a NaN or a fraction as an offset or a price; it must give whole "
-        "ticks, or WITHDRAW for no quote"
+        f"the policy {name} gave a NaN or a fraction as an offset, a price or a take; it must "
+        "give whole numbers, or WITHDRAW for no quote"
     )
 
 
@@ -66,8 +71,10 @@ class _Offsets:
 
     function: OffsetFunction
 
-    def __call__(self, params: None, memory: None, view: View, key: Array) -> tuple[None, Quotes]:
-        offsets = tuple(self.function(view, key))
-        if len(offsets) != 2:
-            raise InputError("it must return two integers, (bid_offset, ask_offset)")
+    def __call__(self, params: Any, memory: None, view: View, key: Array) -> tuple[None, Quotes]:
+        offsets = tuple(self.function(view, key, **params or {}))
+        if len(offsets) not in (2, 3):
+            raise InputError(
+                "it must return two integers, (bid_offset, ask_offset), or three to take"
+            )
         return memory, quotes_from_offsets(view, *offsets)

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from rmm_jax.config.loading import PACKAGE, as_config
-from rmm_jax.config.names import number_or_nan, parse_offsets
+from rmm_jax.config.names import number_or_nan, parse_offsets, parse_parameters
 from rmm_jax.config.schema import Config
 from rmm_jax.maker.misreading import careful_reading, computes_an_index_of_depths, how_to_see_deeper
 from rmm_jax.maker.observer import Observer
@@ -20,6 +21,7 @@ from rmm_jax.maker.sensor import full_sensor
 from rmm_jax.maker.view import View
 from rmm_jax.markets.ladder import for_every_order
 from rmm_jax.policies import baselines
+from rmm_jax.policies.fair import fair
 from rmm_jax.policies.policy import Policy, offset_policy, too_few_orders
 from rmm_jax.support.errors import InputError, suggestion
 
@@ -69,6 +71,8 @@ def load_policy(
         return baselines.never_trade()
     if kind == "offset":
         return baselines.constant_offsets(*parse_offsets(text, orders))
+    if kind == "fair":
+        return fair(parse_parameters(argument), config.signal.names)
     if kind in _RISK_AVERSE:
         if not 1e-300 <= number_or_nan(argument) <= 1e6:
             raise InputError(f"write {text!r} as {kind}:GAMMA, with GAMMA above 0 and at most 1e6")
@@ -98,6 +102,7 @@ def policy_folder(name: str | Path, config: Config) -> Path:
             "offset:BID,ASK",
             "glft:GAMMA",
             "as:GAMMA",
+            "fair",
             *packaged,
             "a stage's folder",
             "module:function",
@@ -127,10 +132,10 @@ def named_policies(policies: Policies, config: Config) -> dict[str, Policy]:
 
 
 def _resolve(name: str, config: Config) -> Policy:
-    """As `load_policy`, and also `module:function`, which imports the module."""
-    module, _, attribute = name.partition(":")
+    """As `load_policy`, and also `module:function[:NAME=NUMBER,…]`, which imports the module."""
+    module, attribute, parameters, *_ = (*name.split(":", 2), "", "")
     importable = all(part.isidentifier() for part in (*module.split("."), attribute))
-    if module in (*_RISK_AVERSE, "offset") or not importable or Path(name).exists():
+    if module in (*_RISK_AVERSE, "offset", "fair") or not importable or Path(name).exists():
         return load_policy(name, config)
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
@@ -138,12 +143,21 @@ def _resolve(name: str, config: Config) -> Policy:
         found = getattr(importlib.import_module(module), attribute)
     except Exception as error:  # whatever the user's own code raises
         raise _unusable(name, error) from error
-    return found if isinstance(found, Policy) else offset_policy(found, full_sensor(config))
+    if isinstance(found, Policy) and not parameters:
+        return found
+    return function_policy(found, config, parse_parameters(parameters))
+
+
+def function_policy(function: Any, config: Config, parameters: Mapping[str, float]) -> Policy:
+    """It sees all that a real maker could."""
+    sensor = replace(full_sensor(config), clock=True, exact=True)
+    numbers = {name: np.float32(value) for name, value in parameters.items()}
+    return replace(offset_policy(function, sensor), params=numbers or None)
 
 
 def _try(name: str, policy: Policy, config: Config) -> None:
     """Trace one decision, so that a fault is named before any long work."""
-    shape = policy.sensor.shape(config.maker.orders)
+    shape = policy.sensor.shape(config.maker.orders, config.signal.names)
 
     def decide(view: View) -> Any:
         params, memory = jax.tree.map(jnp.asarray, (policy.params, policy.memory))

@@ -23,6 +23,7 @@ class Stream(IntEnum):
     CANCEL = 2
     SCENARIO = 3
     POLICY = 4
+    SIGNAL = 5  # and one more for each further signal
 
 
 class Purpose(IntEnum):

@@ -7,6 +7,7 @@ traced program can, and it also shows the helpers, globals and data that the par
 import hashlib
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,10 +20,13 @@ from rmm_jax.env import episode as env
 from rmm_jax.learning.setup import Parts, training_setup
 from rmm_jax.maker.observer import Observer
 from rmm_jax.maker.rewards import MOMENT_SHAPE, Reward
+from rmm_jax.maker.view import View
 from rmm_jax.markets.build import contents
 from rmm_jax.markets.flows import make_flow
 from rmm_jax.markets.interface import Record
 from rmm_jax.markets.regimes import recorded_orders
+from rmm_jax.policies.agent import Agent
+from rmm_jax.support.errors import InputError
 
 _KEY = np.zeros(2, np.uint32)
 _TRACED_BY, _MARKET = "jax", "market"
@@ -34,7 +38,7 @@ def fingerprints(config: Config, stage: str, parts: Parts) -> dict[str, str]:
     agent, params, digests = setup.plan.agent, setup.env, {}
     flows = [make_flow(flow, config) for flow in parts.flows or config.stage(stage).flows]
     if "features" in own:
-        digests["features"] = _digest(agent.features, agent.sensor.shape(agent.orders))
+        digests["features"] = _digest(agent.features, _view(agent))
     if "reward" in own:
         reward: Any = parts.reward
         earn = partial(reward.earn, reward.start()) if isinstance(reward, Reward) else reward
@@ -62,6 +66,16 @@ def edited(ours: Mapping[str, str], theirs: Mapping[str, str]) -> str:
     comparable = ours if ours.get(_TRACED_BY) == theirs.get(_TRACED_BY) else ours.keys() & {_MARKET}
     names = [name for name in comparable if theirs.get(name, ours[name]) != ours[name]]
     return "; ".join(f"the code or data of the {name} has changed" for name in names)
+
+
+def _view(agent: Agent) -> View:
+    """Without what is shown on request, unless it is used: stored digests are of such views."""
+    view = replace(agent.sensor, clock=False, exact=False).shape(agent.orders, agent.signals)
+    try:
+        jax.eval_shape(agent.features, view)
+    except InputError:
+        return agent.sensor.shape(agent.orders, agent.signals)
+    return view
 
 
 def _watch(observers: tuple[Observer, ...], record: Record) -> list[Any]:

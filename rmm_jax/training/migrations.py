@@ -64,7 +64,10 @@ def from_version_2(arrays: Arrays) -> Arrays:
     worth = 2 * env["account-cash"] + inventory * twice_mid
     sums = {name: env[f"account-{name}"] for name in ("fills", "twice_edge", "abs_inventory")}
     sums["cash"] = (worth - inventory.astype(np.int64) * twice_mid) // 2
-    sums["value"] = 0 * inventory  # no run of that time had a fee on it
+    # No run of that time took liquidity, or paid a fee on value.
+    sums |= dict.fromkeys(("value", "taken", "taken_value"), 0 * inventory)
+    tallies = (f"market-taken-{side}-{name}" for side in "01" for name in ("since", "shares"))
+    new |= dict.fromkeys(("account-taken", *tallies), 0 * inventory)
     for name, total in sums.items():
         words = from_host(total.astype(np.int64))._asdict()
         new |= {f"account-{name}-{word}": value for word, value in words.items()}

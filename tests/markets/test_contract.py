@@ -10,6 +10,7 @@ import pytest
 from conftest import DATA
 
 import rmm_jax as rmm
+from rmm_jax.support.wide import real
 
 
 @pytest.fixture
@@ -53,6 +54,24 @@ def test_the_contract_of_a_market(params, orders):
     assert rewards.sum() == pytest.approx(float(result.pnl), abs=1e-3)
     assert result.fills > 3
     assert views.bid.live.reshape(400, orders).sum(1).max() == orders
+
+
+def test_takes_are_paid_for_and_keep_to_the_cap(params):
+    policy = rmm.load_policy("fair:take=0.1,imbalance=30,skew=1")
+    params = replace(params, sensor=policy.sensor)
+
+    def decision(state, _):
+        quotes = policy.act(policy.params, None, rmm.observe(state, params), None)[1]
+        return rmm.step(state, quotes, params)
+
+    state, (views, rewards, *_) = rmm.jit(
+        lambda: jax.lax.scan(decision, rmm.reset(0, params), length=400)
+    )()
+    assert rewards.sum() == pytest.approx(
+        float(rmm.jit(rmm.rollout)(policy, params, 0).pnl), abs=1e-3
+    )
+    assert real(state.account.taken) > 2 * params.lot and jnp.abs(views.position).max() <= 2
+    assert np.all(views.book.bid_prices[:, 0] < views.book.ask_prices[:, 0])
 
 
 def test_the_training_step_runs_in_any_market(params):

@@ -11,9 +11,19 @@ from jax import Array
 from rmm_jax.data.tape import ASK, BID, UNSEEN, Kind
 from rmm_jax.markets import queue, regimes
 from rmm_jax.markets.fitted.book import Book, Deed, Move, after_move, at, removes
-from rmm_jax.markets.fitted.memory import Memory, market_order, remember
+from rmm_jax.markets.fitted.memory import TIME_SCALES, Memory, market_order, remember
 from rmm_jax.markets.fitted.model import Model, Situation, draw_move, draw_wait, first_layer
-from rmm_jax.markets.interface import FAR, Happening, Quotes, Scenario, SideView, Status, Timing
+from rmm_jax.markets.interface import (
+    FAR,
+    Happening,
+    OthersBook,
+    Quotes,
+    Scenario,
+    SideView,
+    Simulated,
+    Status,
+    Timing,
+)
 from rmm_jax.markets.ladder import each
 from rmm_jax.markets.queue import HONEST_FILLS, Levels, Message, Order
 from rmm_jax.support.backends import materialise
@@ -40,7 +50,7 @@ class State(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Fitted:
+class Fitted(Simulated):
     model: Model
     flows: tuple[regimes.Flow, ...]
     reacts: Array  # or else the maker's orders are shadows, as on a tape
@@ -79,6 +89,23 @@ class Fitted:
         orders = queue.requoted(state.orders, quotes, room, book, self.lot, now)
         return state._replace(orders=select(enabled, orders, state.orders))
 
+    @in_32_bits
+    def take(
+        self, state: State, key: Words, shares: Array, limit: Array
+    ) -> tuple[State, Array, Array]:
+        book, zero = state.book, jnp.int32(0)
+        side, price, size = queue.offered(_sides(book), shares, limit)
+        fill = jnp.clip(shares, -size, size)
+        move = Move(jnp.float32(0), side, jnp.int32(Deed.EXECUTE), zero, zero + 1, jnp.abs(fill))
+        bits = draw(key, Stream.CANCEL, state.events)[0]
+        after = after_move(
+            book, move, *self.model.revealed[_one_of(len(self.model.revealed), bits)]
+        )
+        moved = after, remember(state.memory, move, book, after)
+        book, memory = select(self.reacts & (fill != 0), moved, (book, state.memory))
+        bid, ask = map(queue.within, queue.out_of_the_way(state.orders, fill, price), _sides(book))
+        return state._replace(book=book, memory=memory, orders=(bid, ask)), fill, price
+
     @in_32_bits  # or JAX's 64-bit mode would widen the state, and change the draws
     def step(self, state: State, key: Words, timing: Timing) -> tuple[State, Happening]:
         """The next event, unless the maker's quotes arrive or its decision falls due before it."""
@@ -111,6 +138,14 @@ class Fitted:
 
     def show(self, state: State, depth: int) -> tuple[SideView, SideView]:
         return queue.both_seen(state.orders, _sides(state.book), depth, self.lot)
+
+    def others(self, state: State) -> OthersBook:
+        return queue.others_book(_sides(state.book))
+
+    def clock(self, state: State, seconds: Array, events_left: Array) -> tuple[Array, Array]:
+        """The time left is at the tape's usual pace, which its slowest counts of events show."""
+        counts = self.model.memories.counts[..., len(TIME_SCALES) - 1 :: len(TIME_SCALES)]
+        return seconds, events_left * TIME_SCALES[-1] / counts.sum(axis=(1, 2)).mean()
 
     def status(self, state: State) -> Status:
         """The mid is the others' alone, so the maker cannot mark its inventory up with a quote."""

@@ -1,13 +1,16 @@
-"""From files to the windows of each of their days."""
+"""From files to the windows of each of their days, with the user's signals beside them."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 from rmm_jax.config.schema import Config
 from rmm_jax.data.days import Paths, in_units, read_days
 from rmm_jax.data.hours import Hours, Windows, covered, find_windows
 from rmm_jax.data.identity import span_of
+from rmm_jax.data.signals import Rows, Signals
 from rmm_jax.data.tape import Tape, clock
+from rmm_jax.markets.recorded.schedule import schedule_of
 from rmm_jax.markets.recorded.windows import Piece, pieces
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Progress
@@ -15,43 +18,85 @@ from rmm_jax.support.progress import Progress
 _MAX_HELD_BYTES = 4 * 10**9  # the pieces; laying them out for JAX takes as much again, or more
 
 
-def read_pieces(
-    paths: Paths, config: Config, hours: Hours, symbol: str | None, progress: Progress
-) -> tuple[list[Piece], list[str], Config]:
-    """Every window of every day, in order and in memory; each day's span; and the units."""
-    days, spans, held = [], [], 0
-    for tape, windows in days_with_windows(paths, config, hours, symbol, progress):
-        own, config = [], in_units(config, tape.units)
-        for piece in pieces(tape, windows, config.maker):
-            own.append(piece)
-            if (held := held + piece.bytes) > _MAX_HELD_BYTES:
-                raise InputError(
-                    f"a recording holds up to {_MAX_HELD_BYTES / 1e9:g} GB of events; use fewer "
-                    "hours or days, or `backtest`, which holds one day at a time"
-                )
-        days.append(((tape.label, tape.time[0]), own))
-        if own:
-            spans.append(span_of(tape, windows.starts[0], windows.starts[-1] + windows.seconds))
-    days.sort(key=lambda day: day[0])
-    return [piece for _, own in days for piece in own], spans, config
+class Day(NamedTuple):
+    tape: Tape
+    windows: Windows
+    signals: dict[str, Rows]
+
+    @property
+    def order(self) -> tuple[str, int]:
+        return self.tape.label, int(self.tape.time[0])
+
+    @property
+    def hours(self) -> tuple[int, int]:
+        return int(self.windows.starts[0]), int(self.windows.starts[-1]) + self.windows.seconds
 
 
-def days_with_windows(
-    paths: Paths, config: Config, hours: Hours, symbol: str | None, progress: Progress
-) -> Iterator[tuple[Tape, Windows]]:
-    """Every day, with its windows. If no day has any, it ends by saying why."""
-    found, name, causes = 0, "", Counter[str]()
-    spans: list[int] = []
-    for tape in read_days(paths, config, symbol, progress=progress, turn=hours.turn):
-        windows, name = find_windows(tape, hours), name or tape.name
-        found, spans = found + len(windows.starts), [*spans, *covered(tape)]
-        causes.update(windows.left_out)
-        yield tape, windows
-        del tape
-    if not found:
-        why = "; ".join(f"{cause}: {seconds:,} s" for cause, seconds in causes.most_common())
-        raise InputError(
-            f"{name} runs from {clock(min(spans))} to {clock(max(spans))} on its own clock, and "
-            f"covers no whole window ({why or 'it is one moment'}); change --from, --to or "
-            "--episode-seconds"
-        )
+class Reading:
+    """One pass over the data. From the first day on, `config` has the data's own units."""
+
+    def __init__(
+        self,
+        paths: Paths,
+        config: Config,
+        hours: Hours,
+        symbol: str | None,
+        frames: Mapping[str, Any],
+        seed: int,
+        progress: Progress,
+    ) -> None:
+        """`frames` are signals by name, and `seed` keys the noise of planted ones."""
+        self._tapes = read_days(paths, config, symbol, progress=progress, turn=hours.turn)
+        self._signals, self._hours = Signals(config.signal, frames, seed), hours
+        self.config, self._decisions, self._known = config, 0, Counter[str]()
+
+    def days(self) -> Iterator[Day]:
+        """Take each day's `pieces` before the next. If nothing could be played, it says why."""
+        found, name, causes, spans = 0, "", Counter[str](), list[int]()
+        for tape in self._tapes:
+            windows, name = find_windows(tape, self._hours), name or tape.name
+            found, spans = found + len(windows.starts), [*spans, *covered(tape)]
+            causes.update(windows.left_out)
+            self.config = in_units(self.config, tape.units)
+            yield Day(tape, windows, self._signals.of_day(tape, windows))
+            del tape
+        if not found:
+            why = "; ".join(f"{cause}: {seconds:,} s" for cause, seconds in causes.most_common())
+            raise InputError(
+                f"{name} runs from {clock(min(spans))} to {clock(max(spans))} on its own clock, "
+                f"and covers no whole window ({why or 'it is one moment'}); change --from, --to "
+                "or --episode-seconds"
+            )
+        for name in self.config.signal.names:
+            if not self._known[name]:
+                raise self._signals.never_there(name)
+
+    def pieces(self, day: Day) -> Iterator[Piece]:
+        for piece in pieces(day.tape, day.windows, self.config.maker, day.signals):
+            for number, (name, rows) in enumerate(day.signals.items()):
+                times = schedule_of(piece, self.config.maker)
+                ages = rows.as_of(times.decision[times.real], self.config.signal)[1]
+                self._known[name] += int((ages >= 0).sum())
+                self._decisions += len(ages) * (not number)
+            yield piece
+
+    def share_with(self, signal: str) -> float:
+        """Of the decisions so far."""
+        return self._known[signal] / self._decisions
+
+    def everything(self) -> tuple[list[Piece], list[str]]:
+        """Every window of every day, in order and in memory; and each day's span."""
+        days, spans, held = [], [], 0
+        for day in self.days():
+            own = []
+            for piece in self.pieces(day):
+                own.append(piece)
+                if (held := held + piece.bytes) > _MAX_HELD_BYTES:
+                    raise InputError(
+                        f"a recording holds up to {_MAX_HELD_BYTES / 1e9:g} GB of events; use "
+                        "fewer hours or days, or `backtest`, which holds one day at a time"
+                    )
+            days.append((day.order, own))
+            spans += [span_of(day.tape, *day.hours)] if own else []
+        days.sort(key=lambda day: day[0])
+        return [piece for _, own in days for piece in own], spans

@@ -7,14 +7,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rmm_jax.data.tape import ASK, BID, Kind
 from rmm_jax.markets import queue
-from rmm_jax.markets.interface import Happening, Quotes, Scenario, SideView, Status, Timing
+from rmm_jax.markets.interface import (
+    Happening,
+    OthersBook,
+    Quotes,
+    Scenario,
+    SideView,
+    Status,
+    Timing,
+)
 from rmm_jax.markets.queue import Flattery, Levels, Message, Order
 from rmm_jax.support.backends import when
-from rmm_jax.support.draws import Words
+from rmm_jax.support.draws import Stream, Words, draw, uniform
+from rmm_jax.support.trees import select
 
 _STATIC = {"static": True}
 
@@ -44,11 +54,29 @@ class Moments(NamedTuple):
     end: Any  # the next decision's, or the end of the window
 
 
+class Clock(NamedTuple):
+    """float[windows, decisions] each, in seconds."""
+
+    time_of_day: Any
+    left: Any  # of the window
+    lasts: Any  # until the next decision; None if that is always the maker's period
+
+
+class Joined(NamedTuple):
+    """One signal as each decision sees it. The tables are [windows, decisions]."""
+
+    value: Any
+    age: Any  # seconds; negative where it is missing
+    noise: Any  # the deviation of what each episode draws afresh and adds; None for nothing
+
+
 class Arrivals(NamedTuple):
     """All that depends on the delay, so that a sweep over delays walks the tape once."""
 
     cursor: Any  # int[windows, decisions]: where each decision's quotes reach the book
     may_quote: Any  # the market is open and two-sided, both at the decision and at the arrival
+    # For the bid and the ask: the row since which that price has been the best; -1 bars taking.
+    best_since: tuple[Any, Any]
 
 
 class Unplaced(NamedTuple):
@@ -56,6 +84,13 @@ class Unplaced(NamedTuple):
 
     remaining: Any  # int[events]: what each leaves in its level
     model: Any  # the place of `market.queue` in QUEUES
+
+
+class Taken(NamedTuple):
+    """A tape does not react, so what the maker has taken from a best price is remembered."""
+
+    since: Array  # as in Arrivals
+    shares: Array
 
 
 class State(NamedTuple):
@@ -66,12 +101,13 @@ class State(NamedTuple):
     bid: Order
     ask: Order
     market_orders: Array
+    taken: tuple[Taken, Taken]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Recorded:
-    """Made by `windows.py`. An episode is one window, and its end counts as its last event."""
+    """Made by `layout.py`. An episode is one window, and its end counts as its last event."""
 
     tape: Events
     heights: Any  # int[rows, 2, levels]: the book before each event
@@ -80,6 +116,8 @@ class Recorded:
     arrivals: Arrivals
     closing: Any  # int[windows]: the cursor at whose book each is closed, which a halt puts off
     decisions: Any  # int[windows]: how many each has
+    clocks: Clock
+    joined: dict[str, Joined]
     unplaced: Unplaced | None
     windows: Any  # how many are real; the rest is padding, which saves recompiling
     flattery: Flattery
@@ -102,7 +140,9 @@ class Recorded:
         window, zero = jnp.asarray(scenario.family, jnp.int32), jnp.int32(0)
         cursor = _at(self.moments.decision, window, zero)
         none = queue.no_orders(self.orders)
-        return State(window, zero, cursor, jnp.bool_(True), none, none, zero)
+        return State(
+            window, zero, cursor, jnp.bool_(True), none, none, zero, (Taken(zero, zero),) * 2
+        )
 
     def warm_up(self, state: State, key: Words) -> State:
         return state
@@ -115,7 +155,7 @@ class Recorded:
     def quote(
         self, state: State, quotes: Quotes, room: tuple[Array, Array], enabled: Array
     ) -> State:
-        allowed = enabled & (_at(self.arrivals.may_quote, state.window, state.decision) > 0)
+        allowed = enabled & (_now(self.arrivals.may_quote, state) > 0)
 
         def placed() -> tuple[Order, Order]:
             orders, book = (state.bid, state.ask), self._shown(state)
@@ -124,15 +164,33 @@ class Recorded:
         orders = when(allowed, placed, (state.bid, state.ask), rare=True)
         return state._replace(bid=orders[BID], ask=orders[ASK])
 
+    def take(
+        self, state: State, key: Words, shares: Array, limit: Array
+    ) -> tuple[State, Array, Array]:
+        def taken() -> tuple[Any, ...]:
+            side, price, size = queue.offered(self._shown(state), shares, limit)
+            since = select(side, *(_now(x, state) for x in self.arrivals.best_since[::-1]))
+            before = select(side, state.taken[ASK], state.taken[BID])
+            gone = before.shares * (before.since == since)
+            size = jnp.maximum(size - gone, 0) * (since >= 0)
+            fill = jnp.clip(shares, -size, size)
+            now = Taken(since, gone + jnp.abs(fill))
+            tallies = (
+                select(fill < 0, now, state.taken[BID]),
+                select(fill > 0, now, state.taken[ASK]),
+            )
+            return queue.out_of_the_way((state.bid, state.ask), fill, price), tallies, fill, price
+
+        nothing = (state.bid, state.ask), state.taken, jnp.int32(0), jnp.int32(0)
+        (bid, ask), tallies, fill, price = when(shares != 0, taken, nothing, rare=True)
+        return state._replace(bid=bid, ask=ask, taken=tallies), fill, price
+
     def step(self, state: State, key: Words, timing: Timing) -> tuple[State, Happening]:
         """The next event, or the end of the interval. Quotes arrive after the event before them.
 
         The first step of an interval takes no event, for quotes that arrive before any.
         """
-        end, arrival = (
-            _at(table, state.window, state.decision)
-            for table in (self.moments.end, self.arrivals.cursor)
-        )
+        end, arrival = _now(self.moments.end, state), _now(self.arrivals.cursor, state)
         event = Events(*(_at(column, state.cursor) for column in self.tape))
         due = ~timing.idle & ~state.decided & (state.cursor >= end)
         happens = ~(timing.idle | state.decided | due | ((event.trade != 0) & timing.traded))
@@ -155,12 +213,16 @@ class Recorded:
             orders[BID],
             orders[ASK],
             state.market_orders + jnp.abs(trade),
+            state.taken,
+        )
+        lasts = (
+            timing.decision_seconds if self.clocks.lasts is None else _now(self.clocks.lasts, state)
         )
         return after_step, Happening(
             event=happens | closes,
             arrives=~timing.idle & timing.waiting & (cursor >= arrival),
             due=due,
-            seconds=jnp.where(due, timing.decision_seconds, 0.0),
+            seconds=jnp.where(due, lasts, 0.0),
             trade=trade,
             fill=fill,
             price=price,
@@ -172,6 +234,32 @@ class Recorded:
 
     def show(self, state: State, depth: int) -> tuple[SideView, SideView]:
         return queue.both_seen((state.bid, state.ask), self._shown(state), depth, self.lot)
+
+    def others(self, state: State) -> OthersBook:
+        return queue.others_book(self._shown(state))
+
+    def clock(self, state: State, seconds: Array, events_left: Array) -> tuple[Array, Array]:
+        return _now(self.clocks.time_of_day, state), _now(self.clocks.left, state)
+
+    @property
+    def signal_scales(self) -> dict[str, tuple[float, float]]:
+        scales = {}
+        for name, (value, age, noise) in jax.device_get(self.joined).items():
+            real = np.arange(age.shape[1]) < np.asarray(self.decisions)[:, None]
+            known = value[real & (age >= 0)].astype(float)
+            scales[name] = float(known.mean()), float(np.hypot(known.std(), noise or 0))
+        return scales
+
+    def signals(self, state: State, key: Words) -> dict[str, tuple[Array, Array]]:
+        seen = {}
+        for number, (name, joined) in enumerate(sorted(self.joined.items())):
+            value, age = _now(joined.value, state), _now(joined.age, state)
+            if joined.noise is not None:  # a planted signal has a row each second
+                row = jnp.round(_now(self.clocks.time_of_day, state) - age).astype(jnp.int32)
+                bits = draw(key, Stream.SIGNAL + number, row)[0]
+                value += joined.noise * (age >= 0) * jax.scipy.special.ndtri(uniform(bits))
+            seen[name] = value, age
+        return seen
 
     def status(self, state: State) -> Status:
         bid, ask = _at(self.tape.best_bid, state.cursor), _at(self.tape.best_ask, state.cursor)
@@ -198,6 +286,10 @@ class Recorded:
 
     def _levels(self, row: Array, side: int) -> Levels:
         return Levels(*(_at(table, row, jnp.int32(side)) for table in (self.heights, self.sizes)))
+
+
+def _now(table: Array, state: State) -> Array:
+    return _at(table, state.window, state.decision)
 
 
 def _at(table: Array, *index: Array) -> Array:

@@ -1,25 +1,23 @@
-"""Cutting a tape into episodes, and laying them out as arrays. All of this runs on the host."""
+"""Cutting a tape into episodes, with the events that each needs. This runs on the host."""
 
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from rmm_jax.config.schema import QUEUES, Config, Maker
+from rmm_jax.config.schema import Maker
 from rmm_jax.data.hours import Windows
+from rmm_jax.data.signals import Rows
 from rmm_jax.data.tape import ASK, BID, SECOND, Kind, Tape, last_true
 from rmm_jax.markets.interface import FAR
-from rmm_jax.markets.queue import Flattery
-from rmm_jax.markets.recorded.market import Arrivals, Events, Moments, Recorded, Unplaced
+from rmm_jax.markets.recorded.market import Events
 from rmm_jax.support.errors import InputError
 
 MAX_DECISIONS = 1_000_000  # in a window
 MAX_CELLS = 2**27  # in a window: its events times two more than the book's levels
 _PIECE_CELLS, _PIECE_DECISIONS = 2**22, 2**20  # bound the memory of one piece
-_SLOTS = 8
 
 
 @dataclass(frozen=True)
@@ -37,37 +35,21 @@ class Piece:
     is_open: np.ndarray  # at each cursor
     closing: np.ndarray  # for each window, the cursor at whose book its inventory is closed
     stale: np.ndarray  # for each window, whether the market never opened again after it
+    touch_times: np.ndarray  # of the packets that change a best price
+    signals: Mapping[str, Rows]
 
     @property
     def bytes(self) -> int:
         return sum(column.nbytes for column in (self.time, self.heights, self.sizes, *self.events))
 
-    def times(self, maker: Maker) -> np.ndarray:
-        """int64[3, windows, decisions]: of each decision, its quotes' arrival, and its end."""
-        step, delay = (round(s * SECOND) for s in (maker.decision_seconds, maker.delay_seconds))
-        # Where episodes differ in length, spare decisions let most of them share one program.
-        span = 1 << (self.seconds - 1).bit_length() if self.whole_day else self.seconds
-        offsets = np.arange(0, span * SECOND, step)
-        moments = np.minimum([offsets, offsets + delay, offsets + step], self.seconds * SECOND)
-        return np.asarray(moments[:, None] + self.starts[:, None] * SECOND)
 
-    def decisions(self, maker: Maker) -> np.ndarray:
-        step = round(maker.decision_seconds * SECOND)
-        return np.full(len(self.starts), -(-self.seconds * SECOND // step))
-
-    def moments(self, maker: Maker) -> Moments:
-        return Moments(*_cursors(self.time, self.times(maker)[::2]))
-
-    def arrivals(self, maker: Maker) -> Arrivals:
-        decision, arrival = _cursors(self.time, self.times(maker)[:2])
-        return Arrivals(arrival, self.is_open[decision] & self.is_open[arrival])
-
-
-def pieces(tape: Tape, windows: Windows, maker: Maker) -> Iterator[Piece]:
+def pieces(
+    tape: Tape, windows: Windows, maker: Maker, signals: Mapping[str, Rows]
+) -> Iterator[Piece]:
     """The windows, in groups that are small enough to hold in any number."""
     starts, seconds = windows.starts, windows.seconds
     decisions, width = seconds / maker.decision_seconds, 2 + tape.books.levels
-    first, last = (_cursors(tape.time, (starts + s) * SECOND).astype(int) for s in (0, seconds))
+    first, last = (cursors_at(tape.time, (starts + s) * SECOND).astype(int) for s in (0, seconds))
     if decisions > MAX_DECISIONS:
         raise InputError(f"an episode would hold over {MAX_DECISIONS:,} decisions; shorten it")
     if (last - first).max(initial=0) > MAX_CELLS // width:
@@ -78,52 +60,14 @@ def pieces(tape: Tape, windows: Windows, maker: Maker) -> Iterator[Piece]:
     group = first * width // _PIECE_CELLS
     group += np.arange(len(starts)) * math.ceil(decisions) // _PIECE_DECISIONS
     for own in np.split(starts, np.flatnonzero(np.diff(group)) + 1) if len(starts) else ():
-        yield _piece(tape, windows._replace(starts=own))
+        yield _piece(tape, windows._replace(starts=own), signals)
 
 
-def recorded_market(parts: Sequence[Piece], config: Config, flattery: Flattery) -> Recorded:
-    """The windows of all `parts`, one after another, as NumPy arrays."""
-    maker, levels = config.maker, min(part.heights.shape[2] for part in parts)
-    remaining = [part.remaining for part in parts if part.remaining is not None]
-    model = np.int32(QUEUES.index(config.market.queue))
-    events = [
-        part.events._replace(entered=part.events.entered + by, shown=part.events.shown + by)
-        for part, by in _with_offsets(parts)
-    ]
-    moments = [np.add(part.moments(maker), by) for part, by in _with_offsets(parts)]
-    return Recorded(
-        tape=Events(*map(_joined, zip(*events, strict=True))),
-        heights=_joined([part.heights[..., :levels] for part in parts]),
-        sizes=_joined([part.sizes[..., :levels] for part in parts]),
-        moments=Moments(*map(_joined, zip(*moments, strict=True))),
-        arrivals=joined_arrivals(parts, maker),
-        closing=_joined([part.closing + by for part, by in _with_offsets(parts)]),
-        decisions=_joined([part.decisions(maker) for part in parts]),
-        unplaced=Unplaced(_joined(remaining), model) if remaining else None,
-        windows=np.int32(sum(len(part.starts) for part in parts)),
-        flattery=flattery,
-        lot=config.lot,
-        slots=_SLOTS,
-        orders=maker.orders,
-    )
-
-
-def joined_arrivals(parts: Sequence[Piece], maker: Maker) -> Arrivals:
-    arrivals = ((part.arrivals(maker), by) for part, by in _with_offsets(parts))
-    shifted = [own._replace(cursor=own.cursor + by) for own, by in arrivals]
-    return Arrivals(*map(_joined, zip(*shifted, strict=True)))
-
-
-def _with_offsets(parts: Sequence[Piece]) -> Iterator[tuple[Piece, int]]:
-    offsets = itertools.accumulate((len(part.is_open) for part in parts), initial=0)
-    return zip(parts, offsets, strict=False)
-
-
-def _piece(tape: Tape, windows: Windows) -> Piece:
+def _piece(tape: Tape, windows: Windows, signals: Mapping[str, Rows]) -> Piece:
     """Its rows are a stretch of the tape's cursors, then any later ones at which windows close."""
     starts, seconds = windows.starts, windows.seconds
-    ends = _cursors(tape.time, (starts + seconds) * SECOND)
-    first = _last_before(tape.sound, int(_cursors(tape.time, starts[0] * SECOND))) + 1
+    ends = cursors_at(tape.time, (starts + seconds) * SECOND)
+    first = _last_before(tape.sound, int(cursors_at(tape.time, starts[0] * SECOND))) + 1
     closing, stale = _closings(tape, ends)
     later = np.unique(closing[closing > ends[-1]])
     cursors = np.append(np.arange(first, ends[-1] + 1), later)
@@ -163,6 +107,8 @@ def _piece(tape: Tape, windows: Windows) -> Piece:
     events = Events(*(column.astype(np.int32) for column in events))
     time, is_open = tape.time[first : ends[-1]].copy(), tape.trading[before] & (cursors > 0)
     closing = np.searchsorted(cursors, closing)
+    moves = (np.diff(events.best_bid) != 0) | (np.diff(events.best_ask) != 0)
+    touch_times = time[moves[: len(time)]]
     remaining = None if tape.remaining is None else tape.remaining[event]
     return Piece(
         starts,
@@ -176,6 +122,8 @@ def _piece(tape: Tape, windows: Windows) -> Piece:
         is_open,
         closing,
         stale,
+        touch_times,
+        signals,
     )
 
 
@@ -185,7 +133,7 @@ def _closings(tape: Tape, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for window in np.flatnonzero(~tape.trading[ends - 1] & (ends > 0)):
         end = ends[window]
         gaps = (gap.start * SECOND for gap in tape.gaps if gap.start * SECOND >= tape.time[end - 1])
-        ahead = tape.trading[end : _cursors(tape.time, np.int64(min([2**62, *gaps])))]
+        ahead = tape.trading[end : cursors_at(tape.time, np.int64(min([2**62, *gaps])))]
         stale[window] = not ahead.any()
         closing[window] += 0 if stale[window] else np.argmax(ahead) + 1
     return closing, stale
@@ -215,16 +163,5 @@ def _touches(
     return touches
 
 
-def _cursors(time: np.ndarray, moments: Any) -> np.ndarray:
+def cursors_at(time: np.ndarray, moments: Any) -> np.ndarray:
     return np.searchsorted(time, moments, side="right").astype(np.int32)
-
-
-def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """Padded to a power of two, so that most days compile to the same program."""
-    rows = sum(map(len, arrays))
-    rest = np.max([array.shape for array in arrays], axis=0)[1:]
-    joined, first = np.zeros((1 << (max(rows, 2) - 1).bit_length(), *rest), np.int32), 0
-    for array in arrays:
-        joined[first : first + len(array), *map(slice, array.shape[1:])] = array
-        first += len(array)
-    return joined

@@ -179,6 +179,18 @@ def book_step(book: Book, event: Event, shared: bool = False) -> tuple[Book, Out
     return book, Outcome(fill, price, change, on_bid, (would_remove & ~removes) | shortened)
 
 
+def without_the_best(book: Book, on_bid: Array, count: Array) -> Book:
+    """The others' first `count` orders gone. They are all at the best price, and some stay."""
+    own = select(on_bid, book.bids, book.asks)
+    ladder = [Resting(quote, jnp.maximum(ahead - count, 0)) for quote, ahead in own.ladder]
+    after = own._replace(best=_height_of(book, on_bid, count), orders=own.orders - count)
+    bids, asks = select(
+        on_bid, (after.with_ladder(ladder), book.asks), (book.bids, after.with_ladder(ladder))
+    )
+    book = replace(book, cumulative=_add(book, on_bid, own.best, -count), bids=bids, asks=asks)
+    return _recentre(book, count > 0)[0]
+
+
 def _victim(book: Book, pick: Array, shared: bool) -> tuple[Array, Array]:
     """The side and the priority rank of the order to cancel.
 

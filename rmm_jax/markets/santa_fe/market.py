@@ -12,7 +12,17 @@ from jax import Array
 from rmm_jax.config.schema import Config
 from rmm_jax.markets import regimes
 from rmm_jax.markets.flows import make_flow
-from rmm_jax.markets.interface import FAR, Happening, Quotes, Scenario, SideView, Status, Timing
+from rmm_jax.markets.interface import (
+    FAR,
+    Happening,
+    OthersBook,
+    Quotes,
+    Scenario,
+    SideView,
+    Simulated,
+    Status,
+    Timing,
+)
 from rmm_jax.markets.santa_fe import own_orders
 from rmm_jax.markets.santa_fe.book import NO_EVENT, Book, Outcome, book_step, cancellable, new_book
 from rmm_jax.markets.santa_fe.clocks import Clocks, Pace, new_clocks, tick, upcoming
@@ -33,7 +43,7 @@ class State(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class SantaFe:
+class SantaFe(Simulated):
     limit_rate: Array
     market_rate: Array
     cancel_rate: Array
@@ -94,6 +104,12 @@ class SantaFe:
     ) -> State:
         return state._replace(book=own_orders.place(state.book, quotes, room, enabled))
 
+    def take(
+        self, state: State, key: Words, shares: Array, limit: Array
+    ) -> tuple[State, Array, Array]:
+        book, fill, price = own_orders.take(state.book, shares, limit)
+        return state._replace(book=book), fill, price
+
     def step(self, state: State, key: Words, timing: Timing) -> tuple[State, Happening]:
         """A decision falls at the first event after its time, and quotes arrive on time."""
         pace = self.pace(state.book)
@@ -128,6 +144,13 @@ class SantaFe:
 
     def show(self, state: State, depth: int) -> tuple[SideView, SideView]:
         return own_orders.show(state.book, depth)
+
+    def others(self, state: State) -> OthersBook:
+        return own_orders.others(state.book)
+
+    def clock(self, state: State, seconds: Array, events_left: Array) -> tuple[Array, Array]:
+        arrivals = self.levels * self.limit_rate  # each is matched by one removal
+        return seconds, events_left / (arrivals + jnp.maximum(arrivals, 2 * self.market_rate))
 
     def status(self, state: State) -> Status:
         book = state.book

@@ -5,9 +5,9 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from rmm_jax.markets.interface import FAR, Quotes, SideView
+from rmm_jax.markets.interface import BOOK_LEVELS, FAR, OthersBook, Quotes, SideView
 from rmm_jax.markets.ladder import each, highest_first, kept_or_fresh, together
-from rmm_jax.markets.santa_fe.book import ABSENT, Book, Resting, Side, orders_from
+from rmm_jax.markets.santa_fe.book import ABSENT, Book, Resting, Side, orders_from, without_the_best
 from rmm_jax.support.backends import materialise
 from rmm_jax.support.trees import select
 
@@ -21,6 +21,35 @@ def place(book: Book, quotes: Quotes, room: tuple[Array, Array], enabled: Array)
     asks = _moved(book, False, book.asks, bids, wishes, room[1])
     bids, asks = materialise(select(enabled, (bids, asks), (book.bids, book.asks)))
     return replace(book, bids=bids, asks=asks)
+
+
+def take(book: Book, lots: Array, limit: Array) -> tuple[Book, Array, Array]:
+    """As `Market.take`. It leaves the others their last order."""
+    sells = lots < 0
+    facing = select(sells, book.bids, book.asks)
+    price = jnp.where(sells, book.bid_price(facing.best), book.ask_price(facing.best))
+    there = jnp.minimum(orders_from(book, sells, facing.best), facing.orders - 1)
+    count = jnp.minimum(jnp.abs(lots), there) * jnp.where(sells, price >= limit, price <= limit)
+    ladder = [
+        order._replace(
+            quote=jnp.where((count > 0) & (order.quote >= facing.best), ABSENT, order.quote)
+        )
+        for order in facing.ladder
+    ]
+    facing = facing.with_ladder(highest_first([order.quote for order in ladder], ladder))
+    bids, asks = select(sells, (facing, book.asks), (book.bids, facing))
+    after = without_the_best(replace(book, bids=bids, asks=asks), sells, count)
+    return after, jnp.sign(lots) * count, price
+
+
+def others(book: Book) -> OthersBook:
+    heights, columns = jnp.arange(book.levels, dtype=jnp.int32)[::-1], []
+    for on_bid, price in ((True, book.bid_price), (False, book.ask_price)):
+        sizes = jnp.diff(orders_from(book, on_bid, heights), prepend=0)
+        level = jnp.where(sizes > 0, jnp.cumsum(sizes > 0) - 1, -1)
+        chosen = jnp.arange(BOOK_LEVELS)[:, None] == level
+        columns += [jnp.sum(chosen * x, axis=1, dtype=jnp.int32) for x in (price(heights), sizes)]
+    return OthersBook(*columns)
 
 
 def show(book: Book, depth: int) -> tuple[SideView, SideView]:
