@@ -41,12 +41,14 @@ def make_task(
 ) -> Task:
     """With the features, actions, reward and discount of `stage`, on its flows or a recording."""
     config = as_config(recording.config if config is None and recording else config)
+    if recording is not None:
+        config = replace(config, signal=recording.config.signal)
     setup = training_setup(config, stage, parts)
     if recording is None:
         return Task(setup.plan.agent, setup.env)
     # The recording's own settings are the maker's terms: its clock, delay, lot and cap.
     settings = replace(recording.config, reward=config.reward)
-    params = replace(recording, config=settings).params(
+    params = replace(recording, config=settings, fresh_noise=True).params(
         discount=config.stage(stage).discount, reward=setup.env.objective.reward
     )
     return Task(setup.plan.agent, replace(params, sensor=setup.env.sensor))

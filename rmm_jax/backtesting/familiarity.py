@@ -12,7 +12,8 @@ from rmm_jax.data.identity import overlap
 from rmm_jax.data.tape import ASK, BID, Tape, clock
 from rmm_jax.env import episode as env
 from rmm_jax.env.build import env_params
-from rmm_jax.markets.recorded.windows import Piece
+from rmm_jax.markets.recorded.schedule import schedule_of
+from rmm_jax.markets.recorded.windows import Piece, cursors_at
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support import compiler
 from rmm_jax.support.draws import Purpose, episode_key
@@ -31,7 +32,8 @@ def warn_if_unfamiliar(name: str, policy: Policy, piece: Piece, config: schema.C
         books = None
     if books is None:
         return
-    rows = piece.events.shown[piece.moments(config.maker).decision.ravel()]
+    times = schedule_of(piece, config.maker)
+    rows = piece.events.shown[cursors_at(piece.time, times.decision[times.real])]
     on_tape = {
         ("spread", "ticks"): -piece.heights[rows, ASK, 0] - piece.heights[rows, BID, 0],
         ("depth at the best prices", "lots"): np.ceil(piece.sizes[rows, :, 0] / config.lot),

@@ -1,6 +1,6 @@
 """From a policy's logbook to tables of episodes, fills and orders. Money is the account's."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -8,9 +8,10 @@ import numpy as np
 from rmm_jax.backtesting.orders import FATES, Lives, lives_of
 from rmm_jax.backtesting.replay import Entry
 from rmm_jax.config.schema import Config
-from rmm_jax.data.tape import SECOND, UNKNOWN, Tape, last_true
-from rmm_jax.maker.account import Fees, marked
-from rmm_jax.markets.recorded.windows import Piece
+from rmm_jax.data.tape import SECOND, UNKNOWN, Mids
+from rmm_jax.maker.account import Account, Fees, marked
+from rmm_jax.markets.recorded.schedule import schedule_of
+from rmm_jax.markets.recorded.windows import Piece, cursors_at
 from rmm_jax.support.wide import real
 
 MARKOUT_SECONDS = (0.01, 0.1, 1.0, 10.0, 60.0)
@@ -29,27 +30,16 @@ class Ledger(NamedTuple):
     orders: Columns
 
 
-class Mids:
-    """Twice the recorded mid at any time of a day, in ticks."""
-
-    def __init__(self, tape: Tape) -> None:
-        self._time, self._best, self._shown = tape.time, tape.books.best, last_true(tape.sound)
-
-    def at(self, times: np.ndarray) -> np.ndarray:
-        """NaN once the tape has ended."""
-        rows = self._shown[np.searchsorted(self._time, times, side="right") - 1]
-        return np.where(times <= self._time[-1], self._best[rows].sum(axis=-1), np.nan)
-
-
 class Bookkeeper:
     """Draws up the ledger of any policy on one piece of a tape."""
 
     def __init__(self, piece: Piece, mids: Mids, config: Config) -> None:
         self._piece, self._mids, self._config = piece, mids, config
         self._fees, self._tick = Fees.of(config.maker), config.market.tick_size
-        self._arrival_times = piece.times(config.maker)[1]
-        self._arrivals, moments = piece.arrivals(config.maker).cursor, piece.moments(config.maker)
-        self._first, self._last = moments.decision[:, 0], moments.end[:, -1]
+        times = schedule_of(piece, config.maker)
+        self._arrival_times = np.minimum(times.arrival, times.end)
+        self._arrivals = cursors_at(piece.time, self._arrival_times)
+        self._first, self._last = cursors_at(piece.time, [times.decision[:, 0], times.end[:, -1]])
         self.events = int(np.sum(self._last - self._first))
         self._twice_mid = piece.events.best_bid + piece.events.best_ask
         # The windows and cursors at which the mid moves, and with it every open position.
@@ -64,19 +54,18 @@ class Bookkeeper:
         """Without `details`, there are only the episodes."""
         piece, tick, windows = self._piece, self._config.tick_value, len(self._piece.starts)
         final = jax.tree.map(lambda column: column[log.last > 0], log.account)
-        exit_spread = (piece.events.best_ask - piece.events.best_bid)[piece.closing]
-        worth, fees = marked(final, self._twice_mid[piece.closing]), -self._fees.paid(final)
-        closing = -self._fees.to_close(final.inventory, exit_spread)
+        worth, fees, closing = closed(final, piece, self._fees)
         pnl = worth + fees + closing
 
+        lives, owners = lives_of(log)
+        log = _with_takes(log)
         rows, orders = np.nonzero(log.fill)
-        edges = self._twice_mid[log.cursor[rows] - 1] / 2 - log.price[rows, orders]
+        edges = self._twice_mid[_met(log, rows, orders)] / 2 - log.price[rows, orders]
         spread = np.bincount(log.window[rows], log.fill[rows, orders] * edges, windows)
         money = {
             "pnl": pnl,
             **dict(zip(PARTS, (spread, worth - spread, fees, closing), strict=True)),
         }
-        lives, owners = lives_of(log)
         events = self._last - self._first + 1  # the end counts as one
         cursors = np.where(log.last, self._last[log.window] + 2, log.cursor)
         held = _integral(log, cursors, np.abs(log.account.inventory)) / events
@@ -85,6 +74,7 @@ class Bookkeeper:
             "start": piece.starts,
             **{name: tick * ticks for name, ticks in (money | self._extremes(log, pnl)).items()},
             "shares_traded": self._sizes(real(final.fills)),
+            "shares_taken": self._sizes(real(final.taken)),
             "value_traded": tick * real(final.value),
             "fills": np.bincount(log.window[rows], minlength=windows),
             "orders": np.bincount(log.window[lives.first_row], minlength=windows),
@@ -95,7 +85,7 @@ class Bookkeeper:
         }
         if not details:
             return Ledger(episodes, {}, {}, {})
-        fills = self._fills(log, rows, orders, lives.ahead[owners[rows, orders]])
+        fills = self._fills(log, rows, orders, np.append(lives.ahead, 0)[owners])
         return Ledger(episodes, fills, self._path(log, pnl), self._orders(log, lives))
 
     def _sizes(self, steps: np.ndarray) -> np.ndarray:
@@ -156,8 +146,10 @@ class Bookkeeper:
         self, log: Entry, rows: np.ndarray, orders: np.ndarray, first_ahead: np.ndarray
     ) -> Columns:
         shares, price = log.fill[rows, orders].astype(np.int64), log.price[rows, orders]
-        event = log.cursor[rows] - 1
-        time, mid_before = self._piece.time[event], self._twice_mid[event] / 2
+        event, taken = _met(log, rows, orders), orders == first_ahead.shape[1]
+        arrival = self._arrival_times[log.window[rows], log.decision[rows]]
+        time = np.where(taken, arrival, np.append(self._piece.time, 0)[event])
+        mid_before = self._twice_mid[event] / 2
         later = log.fill.sum(axis=1, keepdims=True) - np.cumsum(log.fill, axis=1)
         fills = {
             "time": time,
@@ -169,9 +161,11 @@ class Bookkeeper:
         for seconds in MARKOUT_SECONDS:
             mid = self._mids.at(time + round(seconds * SECOND)) / 2
             fills[f"markout_{seconds:g}s"] = np.sign(shares) * (mid - price)
-        ahead = np.where(shares > 0, *(side[rows, orders] for side in log.ahead))
-        places = {"ahead_when_placed": first_ahead, "ahead_when_filled": ahead}
-        return fills | {name: self._queues(steps) for name, steps in places.items()}
+        own = rows, orders - taken
+        ahead = np.where(shares > 0, *(side[own] for side in log.ahead))
+        for name, steps in (("placed", first_ahead[own]), ("filled", ahead)):
+            fills[f"ahead_when_{name}"] = self._queues(np.where(taken, UNKNOWN, steps))
+        return fills | {"taken": taken}
 
     def _path(self, log: Entry, pnl: np.ndarray) -> Columns:
         piece = self._piece
@@ -186,6 +180,33 @@ class Bookkeeper:
             "pnl": self._config.tick_value * worth,
             "inventory": self._sizes(inventory),
         }
+
+
+def closed(final: Account, piece: Piece, fees: Fees) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Three parts of each window's PnL in ticks: the worth at the mid, fees, and closing."""
+    bid, ask = (best[piece.closing] for best in (piece.events.best_bid, piece.events.best_ask))
+    closing = fees.to_close(final, final.inventory, bid + ask, ask - bid)
+    return marked(final, bid + ask), -fees.paid(final), -closing
+
+
+def _with_takes(log: Entry) -> Entry:
+    """As a last column of the fills. A take is what they leave unexplained in the account."""
+
+    def change(total: Any) -> np.ndarray:
+        return np.asarray(total - np.append(0, (total * (log.last == 0))[:-1]))
+
+    fill, cash = log.fill.astype(np.int64), log.account.cash
+    shares = change(log.account.inventory.astype(np.int64)) - fill.sum(axis=1)
+    paid = -change(cash.high.astype(np.int64) * 2**32 + cash.low) - (fill * log.price).sum(axis=1)
+    price = paid // np.where(shares, shares, 1)
+    return log._replace(
+        fill=np.column_stack([fill, shares]), price=np.column_stack([log.price, price])
+    )
+
+
+def _met(log: Entry, rows: np.ndarray, orders: np.ndarray) -> np.ndarray:
+    """The cursor just before each fill. A take comes after its entry's event."""
+    return np.asarray(log.cursor[rows] - (orders < log.fill.shape[1] - 1))
 
 
 def joined(ledgers: list[Ledger]) -> Ledger:

@@ -23,4 +23,4 @@ class Backtest(Findings):
     def _table(self) -> tuple[str, Table]:
         episodes = sum(day["episodes"] for day in self.days)
         rows = backtest_table([self.policy_summary(name) for name in self.ledgers])
-        return f"{episodes:,} episodes on {len(self.days):,} day(s)", rows
+        return f"{episodes:,} episodes on {len(self.days):,} day(s){self.informed}", rows

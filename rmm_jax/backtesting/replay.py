@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from rmm_jax.env import episode as env
 from rmm_jax.env.params import EnvParams
-from rmm_jax.evaluation.rollout import Play, Result, begin, consult, result, rollout
+from rmm_jax.evaluation.rollout import Play, Result, begin, consult, result, rollout, takes
 from rmm_jax.maker.account import Account
 from rmm_jax.markets.interface import Record, Scenario
 from rmm_jax.markets.queue import Order
@@ -95,7 +95,7 @@ def play_window(
         state, notes = jax.lax.while_loop(lambda c: ~c[0].interval.over, stretch, (state, notes))
         return Play(state, memory), notes
 
-    first = begin(policy.memory, params, key, _scenario(window))
+    first = begin(policy.memory, params, key, _scenario(window), takes(policy, params))
     play, notes = jax.lax.while_loop(lambda c: ~c[0].state.finished, interval, (first, notes))
     return play.state, notes
 
@@ -111,6 +111,7 @@ def logbook(
     def notices(before: env.EnvState, after: env.EnvState, record: Record) -> Array:
         bids, asks = map(_changed, _orders(before), _orders(after))
         own = jnp.any(bids | asks | (record.fill != 0)) | record.last
+        own |= before.account.inventory != after.account.inventory  # a take
         return own if axis is None else jax.lax.psum(own.astype(jnp.int32), axis) > 0
 
     def note(notes: tuple[Array, Array], *step: Any) -> tuple[Array, Array]:

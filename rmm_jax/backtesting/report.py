@@ -11,7 +11,7 @@ from rmm_jax import __version__
 from rmm_jax.backtesting import figures
 from rmm_jax.backtesting.ledger import PARTS
 from rmm_jax.backtesting.result import FEWEST_DAYS, Findings, coverage
-from rmm_jax.backtesting.variants import FLATTERING, HONEST, QUEUE_MODELS
+from rmm_jax.backtesting.variants import FLATTERING, HONEST, QUEUE_MODELS, longer_lags
 from rmm_jax.data.levels.stripping import LEVELS
 from rmm_jax.evaluation import page, statistics
 from rmm_jax.evaluation.tables import Table, backtest_table, figure, money, pair_table, size
@@ -41,6 +41,7 @@ def _render(result: Findings) -> str:
     rows, span = summary["policies"], days[0]["day"] + f" to {days[-1]['day']}" * (len(days) > 1)
     parts = [
         *_headline(result, rows, len(days)),
+        *_signals(result),
         *_money(result, rows),
         *_orders(result, rows),
         *_queues(result, days[0]["by_level"]),
@@ -51,7 +52,9 @@ def _render(result: Findings) -> str:
             page.heading("Which policy is better?"),
             page.table("Differences in PnL, for each episode", pair_table(summary["pairs"])),
         ]
-    return page.page(f"Backtest: {days[0]['symbol']} {span}", [*parts, *_data(result)])
+    return page.page(
+        f"Backtest: {days[0]['symbol']} {span}{result.informed}", [*parts, *_data(result)]
+    )
 
 
 def _headline(result: Findings, rows: Rows, days: int) -> list[str]:
@@ -73,6 +76,7 @@ def _headline(result: Findings, rows: Rows, days: int) -> list[str]:
             f"{1000 * maker.delay_seconds:g} ms after each decision."
         ),
         *(page.paragraph(f"Warning: {overlap}.") for overlap in result.overlaps),
+        *signal_warnings(result.signals),
         page.table("Results", table),
         page.picture(image(picture(result)), caption),
         page.paragraph(
@@ -82,6 +86,37 @@ def _headline(result: Findings, rows: Rows, days: int) -> list[str]:
             f"fees to be zero. A Sharpe ratio is for a year, and needs {FEWEST_DAYS} days. Never "
             "quoting scores zero, so read PnL beside volume."
         ),
+    ]
+
+
+def signal_warnings(signals: Rows) -> list[str]:
+    return [page.paragraph(f"Warning: {own['warning']}.") for own in signals if own["warning"]]
+
+
+def signal_table(signals: Rows) -> str:
+    def row(own: dict[str, Any]) -> dict[str, str]:
+        moves = [(f"{s} s before", x) for s, x in reversed(own["before"].items())]
+        moves += [(f"{s} s after", x) for s, x in own["after"].items()]
+        name = own["name"] + " (informed)" * own["informed"]
+        cells = {when: figure(value, "+.2f") for when, value in moves}
+        return {"signal": name, "decisions with it": f"{own['share']:.0%}", **cells}
+
+    return page.table("Correlation with the mid's move", list(map(row, signals)))
+
+
+def _signals(result: Findings) -> list[str]:
+    if not result.signals:
+        return []
+    lags = _under(result, longer_lags(result.config.signal))
+    return [
+        page.heading("The signals"),
+        page.paragraph(
+            "Each row counts from when the maker can see it. A forecast is correlated with the "
+            "moves after it, and weakly. A strong figure that ends at the length of your bars is "
+            "the mark of a leak; a weak leak cannot be told from a forecast."
+        ),
+        signal_table(result.signals),
+        *([page.table("As the signals come later", lags)] if lags else []),
     ]
 
 
@@ -135,6 +170,14 @@ def _orders(result: Findings, rows: Rows) -> list[str]:
         ),
         page.table("Orders", table),
     ]
+    if any(row["shares_taken"] for row in rows):
+        kinds = {
+            name: {"passive": ~own.fills["taken"], "taken": own.fills["taken"]}
+            for name, own in result.ledgers.items()
+        }
+        parts.append(
+            page.table("Markouts in ticks, by kind of fill", _markouts(result, "kind", kinds))
+        )
     for moment in ("placed", "filled"):
         if by_place := _markouts_by_place(result, f"ahead_when_{moment}"):
             title = f"Markouts in ticks, by the size ahead when the order was {moment}"
@@ -144,18 +187,26 @@ def _orders(result: Findings, rows: Rows) -> list[str]:
 
 def _markouts_by_place(result: Findings, column: str) -> Table:
     """Orders at the very front, and the others in three groups of about as many fills."""
-    table = []
+    groups = {}
     for name, ledger in result.ledgers.items():
         ahead = ledger.fills[column]
         behind = ahead[ahead > 0]
         edges: Any = np.quantile(behind, [1 / 3, 2 / 3, 1], method="lower") if len(behind) else []
-        groups = {"none": ahead == 0} | {
+        groups[name] = {"none": ahead == 0} | {
             f"up to {size(high)}": (ahead > low) & (ahead <= high)
             for low, high in itertools.pairwise([0, *np.unique(edges)])
         }
-        for place, chosen in groups.items():
+    return _markouts(result, "ahead", groups)
+
+
+def _markouts(result: Findings, title: str, groups: dict[str, dict[str, np.ndarray]]) -> Table:
+    """`groups` picks out each policy's fills."""
+    table = []
+    for name, ledger in result.ledgers.items():
+        for label, chosen in groups[name].items():
+            shares = size(np.abs(ledger.fills["shares"][chosen]).sum())
             marks = {f"{s} s": figures.markout(ledger, s, chosen) for s in (1, 10, 60)}
-            row = {"policy": name, "ahead": place, "fills": size(int(chosen.sum()))}
+            row = {"policy": name, title: label, "fills": size(int(chosen.sum())), "shares": shares}
             row |= {when: f"{money(x, sign='+')} ± {money(se)}" for when, (x, se) in marks.items()}
             table += [row] * bool(chosen.any())
     return table

@@ -28,6 +28,7 @@ class Findings:
     variants: dict[str, dict[str, Columns]] = field(default_factory=dict)  # by policy, then rules
     days: list[dict[str, Any]] = field(default_factory=list)
     overlaps: list[str] = field(default_factory=list)  # with the data that a policy came from
+    signals: list[dict[str, Any]] = field(default_factory=list)
     events: int = 0  # replayed, counting each policy
     run_seconds: float = 0.0
     compile_seconds: float = 0.0
@@ -39,6 +40,11 @@ class Findings:
     def under(self, rules: Iterable[str], name: str) -> dict[str, Columns]:
         """A policy's episodes under each of those rules that it has played."""
         return {own: self.variants[name][own] for own in rules if own in self.variants[name]}
+
+    @property
+    def informed(self) -> str:
+        """A label for any figure of a backtest that has a planted signal; else empty."""
+        return ", informed by a planted signal" * any(own["informed"] for own in self.signals)
 
     def pnl(self, name: str) -> np.ndarray:
         """float[episodes], in order of time."""
@@ -58,6 +64,7 @@ class Findings:
             "lot_size": self.config.maker.lot_size,
             "days": self.days,
             "overlaps": self.overlaps,
+            "signals": self.signals,
             "events_per_second": self.events / self.run_seconds,
             "compile_seconds": self.compile_seconds,
         }
@@ -75,6 +82,7 @@ class Findings:
             "mean_fills": float(episodes["fills"].mean()),
             "total_pnl": _rounded(pnl.sum()),
             "shares_traded": shares,
+            "shares_taken": _total(episodes["shares_taken"]),
             **{part: _rounded(episodes[part].sum()) for part in PARTS},
             "share_of_time_quoted": float(episodes["share_of_time_quoted"].mean()),
             "drawdown": _rounded(_drawdown(episodes)),
@@ -156,6 +164,7 @@ def _sharpe(days: np.ndarray, pnl: np.ndarray) -> dict[str, float | None]:
 
 def _order_figures(ledger: Ledger) -> dict[str, float | None]:
     orders, filled = ledger.orders, ledger.orders["filled"] > 0
+    passive = int(np.sum(~ledger.fills["taken"]))
 
     def median(values: np.ndarray) -> float | None:
         known = values[~np.isnan(values)]
@@ -164,7 +173,7 @@ def _order_figures(ledger: Ledger) -> dict[str, float | None]:
     return {
         "orders": len(filled),
         "share_of_orders_filled": float(filled.mean()) if len(filled) else None,
-        "orders_for_each_fill": len(filled) / len(ledger.fills["time"]) if filled.any() else None,
+        "orders_for_each_fill": len(filled) / passive if passive else None,
         "median_order_seconds": median(orders["seconds"]),
         **{f"median_{x}": median(orders[x]) for x in ("ahead_when_placed", "ahead_when_filled")},
     }

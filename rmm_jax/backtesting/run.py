@@ -11,21 +11,21 @@ import numpy as np
 from jax import Array
 
 from rmm_jax.backtesting.familiarity import warn_if_seen, warn_if_unfamiliar
-from rmm_jax.backtesting.ledger import Bookkeeper, Ledger, Mids, joined
+from rmm_jax.backtesting.forecasts import Forecasts
+from rmm_jax.backtesting.ledger import Bookkeeper, Ledger, joined
 from rmm_jax.backtesting.notebook import Backtest
-from rmm_jax.backtesting.recording import Names, Recording, tape_config
+from rmm_jax.backtesting.recording import Names, Recording, Signals, start_reading
 from rmm_jax.backtesting.replay import run_logbooks
 from rmm_jax.backtesting.result import coverage
-from rmm_jax.backtesting.variants import FLATTERING, HONEST, QUEUE_MODELS, Variant
-from rmm_jax.config.checks import require_whole
+from rmm_jax.backtesting.variants import FLATTERING, HONEST, QUEUE_MODELS, Variant, longer_lags
 from rmm_jax.config.loading import with_settings
-from rmm_jax.config.schema import MAX_SEED, Config
-from rmm_jax.data.days import Paths, in_units
-from rmm_jax.data.hours import Clock, Windows, checked_hours
+from rmm_jax.config.schema import Config
+from rmm_jax.data.days import Paths
+from rmm_jax.data.hours import Clock, checked_hours
 from rmm_jax.data.levels.stripping import without_identities
-from rmm_jax.data.tape import Kind, Tape, clock
+from rmm_jax.data.tape import Kind, Mids, clock
 from rmm_jax.env.params import EnvParams
-from rmm_jax.markets.recorded.days import days_with_windows
+from rmm_jax.markets.recorded.days import Day, Reading
 from rmm_jax.markets.recorded.windows import Piece, pieces
 from rmm_jax.policies.policy import Policy, misquoted
 from rmm_jax.policies.resolve import Policies, named_policies
@@ -51,6 +51,7 @@ def backtest(
     symbol: str | None = None,
     dates: str | None = None,
     columns: Names | None = None,
+    signals: Signals | None = None,
     seed: int = 0,
     flattering: bool = False,
     progress: Progress = silent,
@@ -59,18 +60,20 @@ def backtest(
 
     With `flattering`, each also plays under the other rules that the report shows.
     """
-    config, hours = tape_config(config, dates, columns), checked_hours(start, end, episode_seconds)
-    require_whole("the seed", seed, 0, MAX_SEED)
-    named, result, days = tape_policies(policies, config), Backtest(config), []
-    for tape, windows in days_with_windows(paths, config, hours, symbol, progress):
-        result.config = in_units(config, tape.units)
-        books = _play_day(named, tape, windows, seed, flattering, result, progress)
-        days.append(((tape.label, tape.time[0]), describe(tape, windows), books))
-        del tape  # or two days would be in memory while the next is read
-    days.sort(key=lambda day: day[0])
-    result.days = [day[1] for day in days]
-    for name, variant in dict.fromkeys(key for day in days for key in day[2]):
-        whole = joined([part for day in days for part in day[2].pop((name, variant), ())])
+    hours = checked_hours(start, end, episode_seconds)
+    reading = start_reading(paths, config, hours, symbol, dates, columns, signals, seed, progress)
+    named, result = tape_policies(policies, reading.config), Backtest(reading.config)
+    forecasts, days = Forecasts(reading), []
+    for day in reading.days():
+        result.config = reading.config
+        forecasts.add(day)
+        books = _play_day(named, reading, day, seed, flattering, result, progress)
+        days.append((day.order, describe(day), books))
+        del day  # or two days would be in memory while the next is read
+    days.sort(key=lambda own: own[0])
+    result.days, result.signals = [own[1] for own in days], forecasts.summary()
+    for name, variant in dict.fromkeys(key for own in days for key in own[2]):
+        whole = joined([part for own in days for part in own[2].pop((name, variant), ())])
         result.variants.setdefault(name, {})[variant] = whole.episodes
         result.ledgers.setdefault(name, whole)
     warn_of_the_whole(result.config, result.days)
@@ -87,24 +90,26 @@ def tape_policies(policies: Policies, config: Config) -> dict[str, Policy]:
 
 def _play_day(
     policies: dict[str, Policy],
-    tape: Tape,
-    windows: Windows,
+    reading: Reading,
+    day: Day,
     seed: int,
     thorough: bool,
     result: Backtest,
     progress: Progress,
 ) -> Books:
     books: Books = {}
-    if not len(starts := windows.starts):
+    tape, starts = day.tape, day.windows.starts
+    if not len(starts):
         return books
     for name, policy in policies.items():
-        seen = warn_if_seen(name, policy, tape, starts[0], starts[-1] + windows.seconds)
+        seen = warn_if_seen(name, policy, tape, *day.hours)
         result.overlaps += [seen] * bool(seen)
-    variants = {HONEST: Variant()} | (FLATTERING | QUEUE_MODELS if thorough else {})
+    others = FLATTERING | QUEUE_MODELS | longer_lags(result.config.signal)
+    variants = {HONEST: Variant()} | (others if thorough else {})
     mids = Mids(tape)
     with progress(tape.label, len(starts) * len(variants), "episodes") as advance:
-        for version, own in _versions(tape, variants):
-            for piece in pieces(version, windows, result.config.maker):
+        for parts, own in _versions(reading, day, variants):
+            for piece in parts:
                 for name in () if result.run_seconds else policies:
                     warn_if_unfamiliar(name, policies[name], piece, result.config)
                 for rules, variant in own.items():
@@ -117,13 +122,19 @@ def _play_day(
 
 
 def _versions(
-    tape: Tape, variants: dict[str, Variant]
-) -> Iterator[tuple[Tape, dict[str, Variant]]]:
+    reading: Reading, day: Day, variants: dict[str, Variant]
+) -> Iterator[tuple[Iterator[Piece], dict[str, Variant]]]:
     """A queue model means nothing where orders have identities, until those are taken away."""
-    modelled = {} if tape.by_level else {n: v for n, v in variants.items() if n in QUEUE_MODELS}
-    yield tape, {name: variant for name, variant in variants.items() if name not in modelled}
+    modelled = {n: v for n, v in variants.items() if n in QUEUE_MODELS and not day.tape.by_level}
+    yield (
+        reading.pieces(day),
+        {name: variant for name, variant in variants.items() if name not in modelled},
+    )
     if modelled:
-        yield without_identities(tape), modelled
+        yield (
+            pieces(without_identities(day.tape), day.windows, reading.config.maker, day.signals),
+            modelled,
+        )
 
 
 def _play(
@@ -166,7 +177,9 @@ def _dated(ledger: Ledger, day: str) -> Ledger:
     return ledger._replace(episodes={"day": days, **ledger.episodes})
 
 
-def describe(tape: Tape, windows: Windows) -> dict[str, Any]:
+def describe(day: Day) -> dict[str, Any]:
+    tape, windows, _ = day
+
     def spells(flags: np.ndarray) -> int:
         return int(np.sum(np.diff(flags.astype(np.int8), prepend=0) > 0))
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from rmm_jax.config.schema import QUEUES
+from rmm_jax.config.schema import QUEUES, Signal
 from rmm_jax.markets.queue import HONEST_FILLS, Flattery
 
 HONEST = "honest"
@@ -24,3 +24,8 @@ FLATTERING = {
     "all four": Variant(_NO_DELAY, Flattery(True, True), at_the_mid=True),
 }
 QUEUE_MODELS = {model: Variant({"market.queue": model}) for model in QUEUES}
+
+
+def longer_lags(signal: Signal) -> dict[str, Variant]:
+    lags = (signal.lag_seconds + more for more in (0.1, 1, 3, 10, 30) if signal.sources)
+    return {f"lag {lag:g} s": Variant({"signal.lag_seconds": min(lag, 86_400)}) for lag in lags}

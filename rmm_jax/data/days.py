@@ -141,19 +141,20 @@ def _has_a_header(source: Source) -> bool:
 
 def _on_their_grid(files: dict[Format, list[Source]], request: Request) -> Iterator[Tape]:
     """Files of single orders show a wrong unit only as they are read, so reading may restart."""
-    asked, refusal = request.units, None
-    for tries_left in reversed(range(_MOST_TRIES)):
+    asked, tried, faults = request.units, set[Units](), list[grid.WrongUnit]()
+    while True:
         tapes = _in_one_grid(files, request)
         try:
             first = list(itertools.islice(tapes, 1))
             break
         except grid.WrongUnit as error:
-            refusal = refusal or (None if isinstance(getattr(asked, error.unit), Unset) else error)
-            if not (error.instead and tries_left):
-                raise refusal or error from None
-            request.units = request.units._replace(**{error.unit: error.instead})
-    if refusal:
-        raise InputError(f"{refusal} to {getattr(request.units, refusal.unit):.12g}")
+            tried, faults = tried | {request.units}, [*faults, error]
+            request.units = request.units._replace(**{error.unit: error.instead or 0})
+            if not error.instead or request.units in tried or len(tried) == _MOST_TRIES:
+                raise faults[0] from None
+    for fault in faults:
+        if not isinstance(getattr(asked, fault.unit), Unset):
+            raise InputError(f"{fault} to {getattr(request.units, fault.unit):.12g}")
     while first:
         yield first.pop()
     yield from tapes

@@ -25,8 +25,10 @@ def header_of(source: Source, is_header: IsHeader) -> tuple[str, str, list[str]]
     """The line that names the columns, its separator, and the plain names."""
     lines = [line for line in source.head.splitlines() if line.strip(text.PADDING + ",;|")]
     for line in lines[:_MOST_TITLE_LINES]:
-        separator = max(",;\t|", key=line.count)
-        if is_header(names := list(map(plain_name, line.split(separator)))):
+        separator = max(";\t|,", key=line.count)
+        names = list(map(plain_name, line.split(separator)))
+        names[0] = names[0] or "index_level_0"  # as pandas calls an index with no name in Parquet
+        if is_header(names):
             return line, separator, names
     return None
 
@@ -49,16 +51,23 @@ def json_frames(source: Source, advance: Advance) -> Iterator[pl.DataFrame]:
         yield frame.unnest(pl.selectors.by_dtype(pl.Struct))
 
 
-def frames(source: Source, is_header: IsHeader, advance: Advance) -> Iterator[pl.DataFrame]:
-    """With plain names. The columns of a CSV file are text, with null for an empty cell."""
+def frames(
+    source: Source, is_header: IsHeader, advance: Advance, otherwise: tuple[str, ...] = ()
+) -> Iterator[pl.DataFrame]:
+    """With plain names. The columns of a CSV file are text, with null for an empty cell.
+
+    `otherwise` names the columns of a file that has no header.
+    """
     if source.is_parquet:
         yield from (frame.rename(plain_name) for frame in parquet_frames(source, advance))
         return
     header = header_of(source, is_header)
-    if header is None:
-        raise InputError(f"{source} has no line that names its columns")
+    if begun := header is None:
+        if (header := header_of(source, lambda cells: len(cells) == len(otherwise))) is None:
+            raise InputError(f"{source} has no line that names its columns")
+        header = ",".join(otherwise), header[1], list(otherwise)
     line, separator, names = header
-    begun, mark = False, line.strip("\ufeff").encode()
+    mark = line.strip("\ufeff").encode()
     for block in text.whole_lines(source, advance):
         if not begun:  # whatever stands above the header is a title
             _, found, block = block.partition(mark)

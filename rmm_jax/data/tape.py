@@ -85,6 +85,7 @@ class Tape:
     notes: dict[str, int] = field(default_factory=dict)  # how often something unusual was met
     # What a cancellation leaves in its level, where orders have no identities to place it by.
     remaining: np.ndarray | None = None
+    zone: str = "UTC"  # of its clock, as far as is known
     units: Units = field(default_factory=Units)
 
     @property
@@ -151,6 +152,20 @@ class Tape:
     def _as_last_shown(self, flags: np.ndarray) -> np.ndarray:
         shown = last_true(self.complete)
         return np.asarray(flags[shown] & (shown >= 0))
+
+
+class Mids:
+    """Twice the recorded mid at any time of a day, in ticks."""
+
+    def __init__(self, tape: Tape) -> None:
+        self._time, self._best, self._shown = tape.time, tape.books.best, last_true(tape.sound)
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """NaN until there is a book, and once the tape has ended."""
+        events = np.searchsorted(self._time, times, side="right") - 1
+        rows = self._shown[events]
+        known = (events >= 0) & (rows >= 0) & (times <= self._time[-1])
+        return np.where(known, self._best[rows].sum(axis=-1), np.nan)
 
 
 def last_true(flags: np.ndarray) -> np.ndarray:

@@ -59,6 +59,7 @@ class Clockwork:
         self._name, self._frames = name, frames
         self._time, self._date = time or date or "", date if time else None
         self._day_first: bool | None = None
+        self.zoned = False  # some time has named its zone
 
     def times(self, frame: pl.DataFrame) -> pl.Series:
         """Null where a cell is no time."""
@@ -69,6 +70,7 @@ class Clockwork:
 
     def _column(self, cells: pl.Series, dates: bool = False) -> pl.Series:
         if cells.dtype in (pl.Datetime, pl.Date):
+            self.zoned |= bool(getattr(cells.dtype, "time_zone", None))
             return cells.dt.epoch("ns")
         if cells.dtype in (pl.Time, pl.Duration):
             return cells.cast(pl.Duration("ns")).cast(pl.Int64)
@@ -77,6 +79,7 @@ class Clockwork:
             cells.dtype != pl.String or not re.search(r"[:/]|\d-|[A-DF-Za-df-z]", first)
         ):
             return self._numbers(cells)
+        self.zoned |= bool(re.search(r"(?i):\d\d[\d.,]* *([ap]m)? *(z|utc|gmt|[-+]\d\d)", first))
         for form in _USUAL_FORMS:
             if cells[:1].str.to_datetime(form, strict=False).null_count() == 0:
                 times = cells.str.to_datetime(form, time_unit="ns", strict=False, cache=False)

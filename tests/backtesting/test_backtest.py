@@ -359,7 +359,6 @@ def test_a_network_far_from_home_is_pointed_out(rmm, tmp_path):
         ("--to 24:01", "HH:MM"),
         ("--episode-seconds 0", "seconds of an episode"),
         ("--market.tick_size 0.05", "set market.tick_size"),
-        ("--maker.delay_seconds 1", "must be below"),
         ("--symbol ABC", "no symbol 'ABC', only XYZ"),
         ("--policy offset:1", "offset:BID,ASK"),
     ],

@@ -86,7 +86,7 @@ def test_several_symbols_and_days_in_one_file(clean, tmp_path):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (lambda: binary(ROWS, dbn.Schema.MBP_10), "schema mbp-10"),
+        (lambda: binary(ROWS, dbn.Schema.OHLCV_1M), "schema ohlcv-1m"),
         (lambda: FRAME.drop("order_id").write_csv().encode(), "lacks order_id"),
         (lambda: binary(ROWS)[:-9], "cut off"),
         (lambda: FRAME.write_csv().encode()[:-20], "cut off"),

@@ -58,7 +58,8 @@ def _read(files: list[Source], request: Request) -> Iterator[Tape]:
             continue
         if request.symbol is None or day.symbol in ("", request.symbol.upper()):
             by_date.setdefault(_date(day) or day, []).append(day)
-    for own in by_date.values():
+    dated = all(isinstance(date, datetime.date) for date in by_date)
+    for own in sorted(by_date.values(), key=lambda own: own[0].label * dated):
         wholes: list[list[_Part]] = []
         for day in own:
             tables = [Table(source, request) for source in day.files]
@@ -128,6 +129,7 @@ def _tape(parts: list[_Part], tick_size: float) -> Tape:
         session=session if time[-1] > OPEN * SECOND and time[0] < CLOSE * SECOND else None,
         gaps=(*[Gap(EARLY_CLOSE, np.inf, CLOSED)] * closes_early, *_holes(parts)),
         closes_early=closes_early,
+        zone=US_STOCKS.zone,
         notes={
             "auction trades": int(np.sum(types == _CROSS)),
             grid.STRAYS: int(np.sum(types[strays] == 1)),
