@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from rmm_jax.support.draws import episode_key
     from rmm_jax.support.errors import InputError
     from rmm_jax.training.pipeline import train
+    from rmm_jax.tuning.search import tune
 
 __all__ = [
     "HOLD",
@@ -95,6 +96,7 @@ __all__ = [
     "train_init",
     "train_step",
     "training_setup",
+    "tune",
 ]
 
 
@@ -128,6 +130,7 @@ _NAMES = {
     "support.draws": "episode_key",
     "support.errors": "InputError",
     "training.pipeline": "train",
+    "tuning.search": "tune",
 }
 _MODULE_OF = {name: module for module, names in _NAMES.items() for name in names.split()}
 

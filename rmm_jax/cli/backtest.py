@@ -1,6 +1,7 @@
 """`rmm evaluate backtest`."""
 
 import argparse
+from typing import Any
 
 from rmm_jax.backtesting.run import backtest
 from rmm_jax.cli.output import print_json, print_table, print_text, progress
@@ -8,20 +9,18 @@ from rmm_jax.evaluation.tables import backtest_table, pair_table
 from rmm_jax.support.files import require_writable
 
 
-def run(arguments: argparse.Namespace) -> None:
+def tape_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords that a backtest and a tuning share. Any --out is first proved writable."""
     if arguments.out is not None:
         require_writable(arguments.out)
+    names = ("config", "start", "end", "episode_seconds", "symbol", "seed")
+    return {name: getattr(arguments, name) for name in names} | {"progress": progress}
+
+
+def run(arguments: argparse.Namespace) -> None:
+    thorough = arguments.out is not None
     result = backtest(
-        arguments.paths,
-        arguments.policy,
-        arguments.config,
-        start=arguments.start,
-        end=arguments.end,
-        episode_seconds=arguments.episode_seconds,
-        symbol=arguments.symbol,
-        seed=arguments.seed,
-        flattering=arguments.out is not None,
-        progress=progress,
+        arguments.paths, arguments.policy, flattering=thorough, **tape_options(arguments)
     )
     if arguments.out is not None:
         result.write_report(arguments.out)
@@ -30,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
         print_json(summary)
         return
     length = "a day" if arguments.episode_seconds == "day" else f"{arguments.episode_seconds:,} s"
-    title = f"{summary['episodes']:,} episodes of {length}"
+    title = f"{summary['episodes']:,} episodes of {length}{result.informed}"
     print_table(
         f"{title} (price × shares, ± a standard error)", backtest_table(summary["policies"])
     )

@@ -8,6 +8,7 @@ import shlex
 import signal
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 from rmm_jax.cli.output import spell_out_symbols, start_logging
 from rmm_jax.cli.parser import parse
@@ -44,9 +45,11 @@ def _dispatch(words: Sequence[str]) -> None:
     arguments.command = shlex.join(["rmm", *words])
     if "config" in arguments:
         # Only a backtest leaves the name empty.
-        overrides = ({} if arguments.config else BACKTEST_DELAY) | dict(
+        overrides: dict[str, Any] = ({} if arguments.config else BACKTEST_DELAY) | dict(
             map(parse_override, arguments.set)
         )
+        if getattr(arguments, "signal", None):
+            overrides["signal.sources"] = arguments.signal
         arguments.config = load_config(arguments.config or "default", overrides)
     # Imported only now, so that bad flags and settings are refused before JAX loads.
     importlib.import_module("rmm_jax.cli.runtime").start_jax(arguments)

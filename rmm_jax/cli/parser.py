@@ -13,8 +13,8 @@ from rmm_jax.config.schema import KERNELS, STAGES
 from rmm_jax.support.errors import InputError
 
 _POLICIES = (
-    "at-best, never-trade, offset:BID,ASK, glft:GAMMA, as:GAMMA, A, B, C, best, allround, ladder, "
-    "a stage's folder or module:function"
+    "at-best, never-trade, offset:BID,ASK, glft:GAMMA, as:GAMMA, fair:NAME=X,…, A, B, C, best, "
+    "allround, ladder, a stage's folder or module:function"
 )
 _FLOWS = "stationary, fixed:P, regime:TAU, random, correlated, pareto:ALPHA or replay:PATH"
 _TOGETHER = "the most runs at once (4 for each core, 16 for each card)"
@@ -33,6 +33,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     _train(commands)
     _grid(commands)
+    _tune(commands)
     _evaluate(
         commands.add_parser(
             "evaluate", help="compare policies, backtest them, or reproduce the paper"
@@ -62,6 +63,7 @@ def _train(commands: Any) -> None:
     add("--out", type=Path, default=Path("runs/default"), help="default: %(default)s")
     add("--init", metavar="POLICY", help="start from these weights, and skip the earlier stages")
     add("--resume", action="store_true", help="go on from the last checkpoint")
+    _signal_flag(add)
     add("--no-summary", action="store_true", help="skip the closing comparison with the baselines")
 
 
@@ -90,12 +92,8 @@ def _evaluate(commands: Any) -> None:
     add("--tau", nargs="+", type=float, help="mean regime lengths")
     _episode_flags(add)
     add = _command(commands, "backtest", "backtest.run", "policies on real order flow", config="")
-    _tape_flags(add)
+    _backtest_flags(add)
     add("--policy", nargs="+", action="extend", required=True, metavar="P", help=_POLICIES)
-    add("--from", dest="start", metavar="HH:MM[:SS]", help="on the file's clock (the open)")
-    add("--to", dest="end", metavar="HH:MM[:SS]", help="up to 24:00 (the close)")
-    add("--episode-seconds", type=_seconds, default=300, metavar="N", help="or day (%(default)s)")
-    add("--seed", type=int, default=0, help="for policies that draw lots")
     add(
         "--out",
         type=Path,
@@ -134,6 +132,32 @@ def _calibrate(commands: Any) -> None:
         _tape_flags(add)
         add("--trim-minutes", type=float, default=60, help="left out at each end of the day (60)")
         add("--out", type=Path, metavar="FILE.toml", help="write a configuration, and its fit")
+
+
+def _tune(commands: Any) -> None:
+    add = _command(
+        commands, "tune", "tune.run", "tune a rule on a tape, walking forward", config=""
+    )
+    _backtest_flags(add)
+    add("--policy", default="fair", metavar="P", help="fair[:FIXED=1,…] or module:function (fair)")
+    add("--search", nargs="+", action="extend", required=True, metavar="NAME=LOW:HIGH")
+    add("--folds", type=int, default=4, help="default: %(default)s")
+    add("--trials", type=int, default=512, help="candidates in each fold (%(default)s)")
+    add("--out", type=Path, metavar="DIR", help="write report.html, tuning.json and trials.csv")
+
+
+def _backtest_flags(add: Any) -> None:
+    _tape_flags(add)
+    _signal_flag(add)
+    add("--from", dest="start", metavar="HH:MM[:SS]", help="on the file's clock (the open)")
+    add("--to", dest="end", metavar="HH:MM[:SS]", help="up to 24:00 (the close)")
+    add("--episode-seconds", type=_seconds, default=300, metavar="N", help="or day (%(default)s)")
+    add("--seed", type=int, default=0, help="for whatever is drawn at random")
+
+
+def _signal_flag(add: Any) -> None:
+    purpose = "a forecast to join to the tape; NAME=planted:IC is an informed reference"
+    add("--signal", nargs="+", action="extend", metavar="NAME=FILE[:COLUMN]", help=purpose)
 
 
 def _tape_flags(add: Any) -> None:

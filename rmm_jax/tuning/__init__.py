@@ -1,0 +1,1 @@
+"""Tuning a rule on a tape, and judging the result on episodes that no search had seen."""
