@@ -1,7 +1,7 @@
 """Robust market making with deep reinforcement learning, in JAX.
 
 The names in `__all__` are the public API (docs/library.md). Every module path below this one,
-except `rmm_jax.adapters` and `rmm_jax.closed_form`, is private and may change.
+except `rmm_jax.adapters`, `rmm_jax.closed_form` and `rmm_jax.live`, is private and may change.
 """
 
 import importlib
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from rmm_jax.learning.c51 import c51_loss
     from rmm_jax.learning.setup import Parts, training_setup
     from rmm_jax.learning.step import train_init, train_step
+    from rmm_jax.live.export import export_policy
     from rmm_jax.maker.belief import (
         belief_model,
         belief_step,
@@ -74,6 +75,7 @@ __all__ = [
     "default_reward",
     "env_params",
     "episode_key",
+    "export_policy",
     "jit",
     "load_config",
     "load_policy",
@@ -114,6 +116,7 @@ _NAMES = {
     "learning.c51": "c51_loss",
     "learning.setup": "Parts training_setup",
     "learning.step": "train_init train_step",
+    "live.export": "export_policy",
     "maker.observer": "Observer",
     "maker.rewards": "Reward default_reward",
     "maker.belief": "belief_model belief_step belief_summary new_belief"

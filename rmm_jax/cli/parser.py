@@ -34,6 +34,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     _train(commands)
     _grid(commands)
     _tune(commands)
+    _export(commands)
     _evaluate(
         commands.add_parser(
             "evaluate", help="compare policies, backtest them, or reproduce the paper"
@@ -144,6 +145,16 @@ def _tune(commands: Any) -> None:
     add("--folds", type=int, default=4, help="default: %(default)s")
     add("--trials", type=int, default=512, help="candidates in each fold (%(default)s)")
     add("--out", type=Path, metavar="DIR", help="write report.html, tuning.json and trials.csv")
+
+
+def _export(commands: Any) -> None:
+    add = _command(commands, "export", "export.run", "write a policy as ONNX", config=None)
+    add("policy", metavar="POLICY", help=_POLICIES)
+    add("--out", type=Path, required=True, metavar="DIR", help="for policy.onnx and policy.json")
+    usual = "what it was trained with, and else the default"
+    add("--config", dest="settings", metavar="CONFIG", help=f"for its clock and cap ({usual})")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="override a setting")
+    add("--signal", nargs="+", action="extend", default=[], metavar="NAME", help="that it reads")
 
 
 def _backtest_flags(add: Any) -> None:

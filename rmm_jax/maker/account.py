@@ -117,4 +117,6 @@ def lots(shares: Sum, lot: int) -> Any:
 
 def whole_lots(shares: Array, lot: int) -> Array:
     """To the nearest lot, with halves away from zero."""
-    return shares if lot == 1 else jnp.sign(shares) * ((jnp.abs(shares) + lot // 2) // lot)
+    if isinstance(lot, int) and lot == 1:  # an exported graph takes the lot as an input
+        return shares
+    return jnp.sign(shares) * ((jnp.abs(shares) + lot // 2) // lot)

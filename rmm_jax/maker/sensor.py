@@ -15,6 +15,7 @@ from rmm_jax.maker.observer import Observer
 from rmm_jax.maker.recent import RecentFlow
 from rmm_jax.maker.view import View, look, with_signals
 from rmm_jax.markets.interface import BOOK_LEVELS, Market, OthersBook, Record, SideView
+from rmm_jax.support.backends import materialise
 from rmm_jax.support.trees import Part, as_arrays, update_where
 
 Sensed = dict[str, Any]  # each observer's memory
@@ -33,13 +34,13 @@ class Sensor(Part):
     exact: bool = field(default=False, metadata=_STATIC)  # the inventory, and the others' book
 
     @property
-    def _parts(self) -> dict[str, Observer]:
+    def parts(self) -> dict[str, Observer]:
         parts: dict[str, Observer] = {"recent": RecentFlow()} if self.recent else {}
         parts |= {} if self.belief is None else {"belief": Believer(self.belief)}
         return parts | {f"own{number}": own for number, own in enumerate(self.observers)}
 
     def start(self) -> Sensed:
-        return {name: as_arrays(part.start()) for name, part in self._parts.items()}
+        return {name: as_arrays(part.start()) for name, part in self.parts.items()}
 
     def after_event(self, sensed: Sensed, record: Record) -> Sensed:
         return self._where(record.moved, sensed, lambda p, memory: p.after_event(memory, record))
@@ -57,7 +58,8 @@ class Sensor(Part):
         view = look(*sides, lots, true_bias=truth, **self._shown(sensed))
         if not self.exact:
             return view
-        position = shares.astype(jnp.float32) / market.lot
+        # XLA would multiply by a constant's reciprocal, and seven lots might not come to 7.0.
+        position = shares.astype(jnp.float32) / materialise(jnp.float32(market.lot))
         return view._replace(book=market.others(state), shares=shares, position=position)
 
     def shape(self, orders: int = 1, signals: Sequence[str] = ()) -> View:
@@ -80,11 +82,11 @@ class Sensor(Part):
         return jax.eval_shape(blank)
 
     def _shown(self, sensed: Sensed) -> dict[str, Any]:
-        shown = (part.show(sensed[name]) for name, part in self._parts.items())
+        shown = (part.show(sensed[name]) for name, part in self.parts.items())
         return {name: value for fields in shown for name, value in fields.items()}
 
     def _where(self, condition: Array, sensed: Sensed, change: Any) -> Sensed:
-        changed = {name: change(part, sensed[name]) for name, part in self._parts.items()}
+        changed = {name: change(part, sensed[name]) for name, part in self.parts.items()}
         return update_where(condition, changed, sensed)
 
 
