@@ -6,7 +6,8 @@ BIN := $(VENV)/bin
 CUDA ?= $(shell nvidia-smi -L >/dev/null 2>&1 && echo cuda)
 COMMA := ,
 
-.PHONY: train test test-core lint bench bench-gpu bench-backtest paper studies setup
+.PHONY: train test test-core lint bench bench-gpu bench-backtest bench-live paper studies setup
+.PHONY: example-hftbacktest example-nautilus
 
 train: setup
 	$(BIN)/python train.py --stage C --resume $(ARGS)
@@ -37,11 +38,30 @@ else
 	$(BIN)/python benchmarks/gpu.py $(ARGS)
 endif
 
-# TAPE is Databento's sample of ESH4. hftbacktest needs an older NumPy, and so its own environment.
-bench-backtest: setup
-	$(PYTHON) -m venv $(VENV)/peer
-	$(VENV)/peer/bin/pip install --quiet hftbacktest==2.4.4
-	$(BIN)/python benchmarks/backtest_speed.py $(TAPE) $(VENV)/peer/bin/python
+# TAPE is Databento's sample of ESH4.
+bench-backtest: setup $(VENV)/hftbacktest/.installed
+	$(BIN)/python benchmarks/backtest_speed.py $(TAPE) $(VENV)/hftbacktest/bin/python
+
+# TAPE is the folder of Binance's spot sample.
+bench-live: setup $(VENV)/hftbacktest/.installed
+	$(BIN)/python benchmarks/quoter_speed.py
+	$(BIN)/python benchmarks/parity.py $(TAPE)
+	$(BIN)/python benchmarks/outside_check.py $(TAPE) $(VENV)/hftbacktest/bin/python
+
+# POLICY is anything that `rmm export` takes, and TAPE anything that `rmm evaluate backtest` does.
+example-hftbacktest example-nautilus: example-%: setup $(VENV)/%/.installed
+	$(BIN)/rmm export $(or $(POLICY),C) --set maker.delay_seconds=0.1 --out runs/example/policy
+	$(BIN)/python benchmarks/feed.py $(or $(TAPE),examples/levels) runs/example/feed.npz $(ARGS)
+	$(VENV)/$*/bin/python examples/engines/in_$*.py runs/example/policy runs/example/feed.npz
+
+# Each engine needs other versions than the project does. The quoter needs no JAX there.
+ENGINE_hftbacktest := hftbacktest==2.4.4
+ENGINE_nautilus := nautilus_trader==1.231.0 "pandas<3"
+$(VENV)/hftbacktest/.installed $(VENV)/nautilus/.installed: $(VENV)/%/.installed: | setup
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet $(ENGINE_$*) onnxruntime
+	$(@D)/bin/pip install --quiet --no-deps --editable .
+	touch $@
 
 paper: setup
 	$(BIN)/python evaluate.py paper --out report $(ARGS)
