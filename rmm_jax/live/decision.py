@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rmm_jax.maker.belief import belief_summary, new_belief
 from rmm_jax.maker.misreading import careful_reading
 from rmm_jax.maker.view import with_signals
 from rmm_jax.markets import queue
@@ -114,6 +115,9 @@ class Decision:
         view = with_signals(
             view, {n: (seen[f"signal_{n}"], seen[f"age_{n}"]) for n in self.signals}
         )
+        if sensor.belief is not None:
+            # Before any trade the bias is rounding noise, yet its sign picks a mirror image.
+            view = view._replace(bias=jnp.where(abs(view.bias) < 1e-7, self._noise, view.bias))
         if sensor.clock:
             view = view._replace(time_of_day=seen["time_of_day"], time_left=seen["time_left"])
         params = jax.tree.map(jnp.asarray, self.policy.params)
@@ -137,6 +141,13 @@ class Decision:
             jnp.squeeze(seen[f"{side}_order_{what}"]) for what in ("prices", "sizes", "ahead")
         )
         return levels, queue.Order(heights(prices), left, ahead, jnp.zeros_like(left))
+
+    @property
+    def _noise(self) -> float:
+        model: Any = self.policy.sensor.belief
+        with jax.ensure_compile_time_eval():
+            first = float(jax.jit(belief_summary)(new_belief(model), model)[0])
+        return first if abs(first) < 1e-7 else 0.0
 
     def _start(self) -> Named:
         memory = jax.tree.map(jnp.asarray, self.policy.memory)

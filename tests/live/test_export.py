@@ -13,10 +13,10 @@ import rmm_jax as rmm
 from rmm_jax.live.exported import Exported
 
 
-@pytest.mark.parametrize("name", ["at-best", "glft", "allround", "STORED"])
+@pytest.mark.parametrize("name", ["at-best", "glft:0.1", "allround", "STORED"])
 def test_the_command_writes_standard_operators_and_describes_them(name, rmm, tmp_path):
     status, out, _ = rmm(
-        "export", DATA / "v1" / "policy" if name == "STORED" else name, "--out", tmp_path
+        "export", DATA / "v1" / "finished" if name == "STORED" else name, "--out", tmp_path
     )
     model, about = (
         onnx.load(tmp_path / "policy.onnx"),

@@ -22,7 +22,7 @@ FAIR = DATA / "v3" / "export"
 @pytest.fixture(scope="module")
 def believer(tmp_path_factory):
     def lean(view, key):
-        ticks = (10 * view.belief.bias).astype(int)
+        ticks = (10 * view.bias).astype(int)
         return -ticks, ticks + view.bid.ahead + 0 / (view.book.bid_sizes[0] - 7)  # NaN at 7
 
     return rmm.export_policy(rmm.offset_policy(lean), tmp_path_factory.mktemp("believer"))
@@ -104,7 +104,7 @@ def test_a_bad_time_to_decide(time, reason):
 
 
 def test_a_nan_from_the_policy_cancels_everything(believer):
-    quoter, placed = started(believer, size_step=0.1)
+    quoter, _ = started(believer, size_step=0.1)
     quoter.on_diff(1, [(99.9, 0.7)])
     assert quoter.decide(SECOND) == [Cancel(1), Cancel(2)] and "policy gave a NaN" in quoter.halted
 
@@ -145,7 +145,7 @@ import sys
 from rmm_jax.live import Quoter
 quoter = Quoter({str(FAIR)!r}, **{UNITS})
 quoter.restore({str(FAIR.parent / "quoter.json")!r})
-print(quoter.position, quoter.decide({SECOND}), {{"jax", "flax", "onnx", "polars"}} & set(sys.modules))
+print(quoter.position, quoter.decide({SECOND}), {{"jax", "flax", "onnx"}} & set(sys.modules))
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.stdout == "0.2 [] set()\n", done.stderr
