@@ -38,6 +38,14 @@ def timed(program, *arguments):
     return {"seconds": seconds[1:], "lots": np.ravel(result)[0], "first": seconds[0]}
 
 
+def through_backtest(path, policy, hours):
+    """As a user runs it: in windows of five minutes, and keeping a log of every order."""
+    config, hours = rmm.load_config("default", TERMS), hours | {"episode_seconds": 300}
+    first, *rest = (rmm.backtest(path, policy, config, **hours) for _ in range(REPEATS + 1))
+    lots = first.summary()["policies"][0]["shares_traded"]
+    return {"seconds": [r.run_seconds for r in rest], "lots": lots, "first": first.compile_seconds}
+
+
 def peer(path, python):
     records = pl.concat(read_records(Source(path, "", 0, path), lambda _: None))
     start = records["ts_recv"][-1] // (DAY * SECOND) * DAY * SECOND + START * SECOND
@@ -47,6 +55,7 @@ def peer(path, python):
         words = [
             python,
             Path(__file__).with_name("hftbacktest_peer.py"),
+            "orders",
             file,
             start,
             SECONDS,
@@ -80,6 +89,8 @@ def main(path, python):
         ("64 delays", SWEEP, jax.vmap(lots, (None, 0, None)), (at_best, delays)),
     ):
         runs[name] = count, timed(rmm.jit(program, whole_loops=True), *arguments, params)
+    for name in ("at-best", "B"):
+        runs[f"{name} by rmm.backtest"] = 1, through_backtest(path, name, hours)
     rates = {
         name: [n * events / s / 1e6 for s in run["seconds"]] for name, (n, run) in runs.items()
     }
@@ -90,7 +101,7 @@ def main(path, python):
             "M events a second": f"{statistics.median(own):.1f}",
             "s.e.": f"{statistics.stdev(own) / REPEATS**0.5:.2f}",
             "× hftbacktest": f"{statistics.median(own) / theirs:.1f}",
-            "lots at-best": f"{runs[name][1]['lots']:.0f}",
+            "lots": f"{runs[name][1]['lots']:.0f}",
             "compile s": f"{runs[name][1]['first']:.1f}",
         }
         for name, own in rates.items()

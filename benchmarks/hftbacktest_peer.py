@@ -1,4 +1,4 @@
-"""Quoting at the best prices in hftbacktest's order-by-order mode, for backtest_speed.py.
+"""Quoting at the best prices in hftbacktest, for backtest_speed.py and levels_speed.py.
 
 hftbacktest needs an older NumPy than this project, so this runs in an environment of its own. It
 reads records from the file that it is given, and prints its times and its fills as JSON.
@@ -7,6 +7,7 @@ reads records from the file that it is given, and prints its times and its fills
 import json
 import sys
 import time
+from pathlib import Path
 
 import hftbacktest as hft
 import numba
@@ -37,8 +38,8 @@ def wait_until(book, moment):
 
 
 @numba.njit
-def at_best(book, seconds, tick):
-    """Each second, move an order to the best price unless it is there. Gives the lots traded."""
+def at_best(book, seconds, tick, lot):
+    """Each second, move an order to the best price unless it is there. Gives the size traded."""
     names, prices, last = np.zeros(2, np.int64), np.zeros(2, np.int64), 0
     for _ in range(seconds):
         book.clear_inactive_orders(0)
@@ -46,33 +47,51 @@ def at_best(book, seconds, tick):
         for side in range(2):
             price = depth.best_bid_tick if side == 0 else depth.best_ask_tick
             resting = names[side] in orders
-            room = CAP - (1 - 2 * side) * book.position(0) > 0
+            room = CAP * lot - (1 - 2 * side) * book.position(0) > 0
             if resting and prices[side] != price:
                 book.cancel(0, names[side], False)
             if room and not (resting and prices[side] == price):
                 last += 1
                 names[side], prices[side] = last, price
                 if side == 0:
-                    book.submit_buy_order(0, last, price * tick, 1.0, hft.GTX, hft.LIMIT, False)
+                    book.submit_buy_order(0, last, price * tick, lot, hft.GTX, hft.LIMIT, False)
                 else:
-                    book.submit_sell_order(0, last, price * tick, 1.0, hft.GTX, hft.LIMIT, False)
+                    book.submit_sell_order(0, last, price * tick, lot, hft.GTX, hft.LIMIT, False)
         book.elapse(SECOND)
     return book.state_values(0).trading_volume
 
 
-def main(path, start, seconds, tick):
-    events, times = events_of(np.load(path)), []
-    for _ in range(REPEATS + 1):
+def by_order(path, tick):
+    events, tick = events_of(np.load(path)), float(tick)
+
+    def engine():
         asset = hft.BacktestAsset().data([events]).linear_asset(1.0).tick_size(tick).lot_size(1.0)
         asset = asset.constant_order_latency(DELAY, 0).l3_fifo_queue_model()
-        book = hft.HashMapMarketDepthBacktest([asset.no_partial_fill_exchange()])
-        wait_until(book, start)  # rebuilding the opening book counts as reading
+        return hft.HashMapMarketDepthBacktest([asset.no_partial_fill_exchange()]), events
+
+    return engine, tick, 1.0
+
+
+def by_level(path):
+    sys.path.append(str(Path(__file__).resolve().parents[1] / "examples" / "engines"))
+    from in_hftbacktest import engine_for
+
+    saved = np.load(path)
+    tick, step, lot = (float(saved[name]) for name in ("tick_size", "size_step", "lot_size"))
+    return lambda: engine_for(saved["feed"], tick, step, SECOND // 10), tick, lot
+
+
+def main(kind, path, start, seconds, *tick):
+    (engine, tick, lot), times = {"orders": by_order, "levels": by_level}[kind](path, *tick), []
+    for _ in range(REPEATS + 1):
+        book, _events = engine()
+        wait_until(book, int(start))  # rebuilding the opening book counts as reading
         started = time.perf_counter()
-        lots = at_best(book, seconds, tick)
+        lots = at_best(book, int(seconds), tick, lot)
         times.append(time.perf_counter() - started)
         book.close()
     print(json.dumps({"seconds": times[1:], "first": times[0], "lots": lots}))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]), float(sys.argv[4]))
+    main(*sys.argv[1:])

@@ -13,7 +13,7 @@ import hftbacktest as hft
 import numba
 import numpy as np
 
-from rmm_jax.live import Cancel, Guards, Quoter, Take
+from rmm_jax.live import Cancel, Quoter, Take
 
 SECOND, END_OF_DATA = 10**9, 1
 SEARCHED_TICKS = 2000  # hftbacktest's book is asked for its size price by price
@@ -109,7 +109,7 @@ def main(export, path, start=None, end=None):
     engine.elapse(0)
     engine.elapse(start - engine.current_timestamp)
     engine.clear_last_trades(0)
-    quoter = Quoter(export, **units, levels=levels, ends_at=end, guards=Guards())
+    quoter = Quoter(export, **units, levels=levels, ends_at=end)
     strategy = Strategy(engine, quoter, levels)
     strategy.run(end)
     strategy.tell_orders()
