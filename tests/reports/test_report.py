@@ -27,6 +27,9 @@ from rmm_jax.support.files import read_csv
         (Claim("", 2.6, 0.3, 1.0, their_error=0.4), "differs"),
         (Claim("", 0.31, 0.1), "agrees"),
         (Claim("", 0.29, 0.1), "differs"),
+        (Claim("", 0.38, 0.1, seeds=3), "unsettled"),
+        (Claim("", 0.23, 0.1, seeds=10), "agrees"),
+        (Claim("", -0.44, 0.1, seeds=3), "differs"),
     ],
 )
 def test_the_rule(claim, verdict):

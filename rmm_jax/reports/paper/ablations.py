@@ -32,32 +32,34 @@ def measure(lab: Lab) -> Findings:
             "mean_pnl",
         )
 
-    b = mean(pnl("robustness", "B", "regime:60"))
+    def over_seeds(text: str, values: np.ndarray, paper: float | None = None) -> Claim:
+        return Claim(f"Stored: {text}", *mean(values), paper, seeds=len(values))
+
+    b = pnl("robustness", "B", "regime:60")
     rescues = [
-        Estimate(b.value - r["mean_pnl"], np.hypot(b.error, r["sem_pnl"]))
+        Estimate(b.mean() - r["mean_pnl"], np.hypot(mean(b).error, r["sem_pnl"]))
         for r in tables["stored_rescue"]
         if r["flow"] == "regime:60"
     ]
     claims = [
-        Claim(
-            "Stored: six and nine actions tie in stationary flow: the ratio of their PnL",
-            *mean(pnl("actions", "six", "stationary") / pnl("actions", "nine", "stationary")),
+        over_seeds(
+            "six and nine actions tie in stationary flow: the ratio of their PnL",
+            pnl("actions", "six", "stationary") / pnl("actions", "nine", "stationary"),
             0.339 / 0.331,
         ),
-        Claim(
-            "Stored: B learns better with six actions than with nine: the gap in PnL",
-            *mean(
-                pnl("robustness", "B", "regime:60") - pnl("robustness", "nine actions", "regime:60")
-            ),
+        over_seeds(
+            "B learns better with six actions than with nine: the gap in PnL",
+            b - pnl("robustness", "nine actions", "regime:60"),
         ),
         Claim(
             "Stored: neither a larger network nor longer training rescues A: its smallest "
             "shortfall from B",
             *weakest(rescues),
+            seeds=len(b),
         ),
-        Claim(
-            "Stored: the reweighting is what helps C: its gain over uniform sampling on correlated",
-            *mean(pnl("bandit", "bandit", "correlated") - pnl("bandit", "uniform", "correlated")),
+        over_seeds(
+            "the reweighting is what helps C: its gain over uniform sampling on correlated",
+            pnl("bandit", "bandit", "correlated") - pnl("bandit", "uniform", "correlated"),
         ),
     ]
     return Findings(tables, claims)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from rmm_jax.evaluation.statistics import standard_error
 from rmm_jax.evaluation.tables import to_its_error
@@ -14,7 +15,8 @@ RULE = (
     "10% where they give no error. Beyond that it is better if it errs on the side that a maker "
     "would want, and otherwise differs. Where the authors or a right implementation have since "
     "corrected a figure, the corrected one is used. An ordering is measured as a margin, and "
-    "agrees if that is above zero by three standard errors."
+    "agrees if that is above zero by three standard errors. One that rests on a few training "
+    "seeds is judged by Student's 95% interval over them, and is unsettled if that holds zero."
 )
 _RESAMPLES = 400
 
@@ -32,10 +34,15 @@ class Claim(NamedTuple):
     corrected: float | None = None
     their_error: float | None = None
     better: int = 0  # +1 if more is better, -1 if less is
+    seeds: int = 0  # if the error is the scatter between so many training seeds
 
     @property
     def verdict(self) -> str:
         target = self.paper if self.corrected is None else self.corrected
+        if target is None and self.seeds:
+            if abs(self.value) <= stats.t.ppf(0.975, self.seeds - 1) * self.error:
+                return "unsettled"
+            return "agrees" if self.value > 0 else "differs"
         if target is None:
             return "agrees" if self.value > 3 * self.error else "differs"
         slack = (

@@ -14,7 +14,7 @@ from rmm_jax.evaluation.tables import study_tables
 from rmm_jax.reports.paper.claims import RULE, Claim
 from rmm_jax.reports.paper.lab import Lab, Plot
 from rmm_jax.support.files import read_csv
-from rmm_jax.support.plotting import BLUE, GREY, RED, image, legend, new_figure
+from rmm_jax.support.plotting import BLUE, GREY, ORANGE, RED, image, legend, new_figure
 
 _INTRODUCTION = (
     "Felipe Moret and Fabrizio Lillo, in “Deep Learning of Robust Market Making under "
@@ -28,7 +28,7 @@ _QUICK = (
     "verdicts rough."
 )
 _HEADLINES = ("B's PnL under regimes", "C's PnL on random", "C's PnL on correlated")
-_VERDICTS = {"agrees": GREY, "better": BLUE, "differs": RED}
+_VERDICTS = {"agrees": GREY, "better": BLUE, "differs": RED, "unsettled": ORANGE}
 
 
 class Section(NamedTuple):
@@ -50,7 +50,8 @@ def render(lab: Lab, sections: Sequence[Section], out: Path) -> str:
         page.paragraph(_INTRODUCTION),
         page.paragraph(
             f"Of {verdicts.total()} claims, {verdicts['agrees']} agree, {verdicts['better']} are "
-            f"better and {verdicts['differs']} differ. {_QUICK * lab.quick}"
+            f"better, {verdicts['differs']} differ and {verdicts['unsettled']} are unsettled. "
+            f"{_QUICK * lab.quick}"
         ),
         page.bullets(
             map("{claim}: {ours} here, and {authors} for the authors.".format_map, headlines)
