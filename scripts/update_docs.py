@@ -1,9 +1,11 @@
 """Remake the docs' tables from the results in studies/. With --check, fail if any is stale.
 
-A table stands between `<!-- table: NAME -->` and `<!-- end -->`, and comes from studies/NAME.csv.
+A table stands between `<!-- table: NAME -->` and `<!-- end -->`, and comes from studies/NAME.csv,
+or from several studies if `SUMMARIES` has its name.
 """
 
 import re
+import statistics
 import sys
 from pathlib import Path
 
@@ -38,7 +40,60 @@ def by_flow(rows):
     return markdown(list(lines.values()))
 
 
+def runs(variant, flow, *studies):
+    rows = (row for name in studies for row in read_csv(ROOT / "studies" / f"{name}.csv"))
+    return [row for row in rows if (row["variant"], row["flow"]) == (variant, flow)]
+
+
+def make_train():
+    def span(stage, flow):
+        studies = ["default_calm"] if flow == "stationary" else ["default", "default_two_devices"]
+        pnl = [row["mean_pnl"] for row in runs(stage, flow, *studies)]
+        return f"{min(pnl):.2f} to {max(pnl):.2f}" if pnl else ""
+
+    def baseline(name, flow):
+        (row,) = runs(name, flow, "baselines")
+        return to_its_error(row["mean_pnl"], row["sem_pnl"])
+
+    flows = ("stationary", "regime:60", "random", "correlated")
+    cells = dict.fromkeys(("at-best", "glft:1e-3"), baseline) | dict.fromkeys("ABC", span)
+    return markdown([{"policy": n} | {f"`{f}`": c(n, f) for f in flows} for n, c in cells.items()])
+
+
+def against_the_paper():
+    def median(study, variant, flow):
+        rows = runs(variant, flow, study)
+        mean, sd = (statistics.median(row[name] for row in rows) for name in ("mean_pnl", "sd_pnl"))
+        digits = 3 if flow == "stationary" else 2
+        return f"{mean:.{digits}f} ({sd:.{digits}f})"
+
+    calm, stress = "stationary", "correlated"
+    rows = {
+        "the authors' A and C": ("0.341 (0.140)", "12.87 (1.83)"),
+        "the paper's recipe as written, here": (median("literal", "A", calm), ""),
+        "its A and C, with our recipe": (
+            median("actions", "six", calm),
+            median("bandit", "bandit", stress),
+        ),
+        "`best-stationary` and `best`": (
+            median("best_stationary", "best-stationary", calm),
+            median("best", "best", stress),
+        ),
+        "`allround`, one network for both": (
+            median("allround", "published", calm),
+            median("allround", "published", stress),
+        ),
+    }
+    names = ("policy", "5,000 events of calm flow", "500,000 events of `correlated`")
+    return markdown([dict(zip(names, (name, *row), strict=True)) for name, row in rows.items()])
+
+
+SUMMARIES = {"make_train": make_train, "against_the_paper": against_the_paper}
+
+
 def tables(name):
+    if name in SUMMARIES:
+        return SUMMARIES[name]()
     rows = read_csv(ROOT / "studies" / f"{name}.csv")
     if name == "flows":
         return by_flow(rows)
@@ -49,7 +104,7 @@ def tables(name):
 
 
 if __name__ == "__main__":
-    for page in (ROOT / "docs").glob("*.md"):
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         old = page.read_text(encoding="utf-8")
         pattern = r"(?s)(<!-- table: (\w+) -->\n).*?(<!-- end -->)"
         new = re.sub(pattern, lambda match: f"{match[1]}{tables(match[2])}\n{match[3]}", old)

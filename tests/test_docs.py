@@ -22,18 +22,24 @@ def clone(tmp_path, monkeypatch):
     return tmp_path
 
 
-def test_the_tutorial(rmm, clone):
+@pytest.mark.parametrize(
+    ("page", "made"), [("tutorial.md", "runs/tune/report.html"), ("live.md", "quoter.json")]
+)
+def test_a_page_runs_from_top_to_bottom(page, made, rmm, clone, capsys):
     printed = ""
-    for before, language, code in blocks("tutorial.md"):
+    for before, language, code in blocks(page):
         if language == "sh":
             for line in code.splitlines():
                 status, printed, errors = rmm(*shlex.split(line)[1:])
                 assert status == 0, errors
         elif language == "text":  # figures vary a little with the processor, and words do not
             assert set(re.findall(r"[A-Za-z]{2,}", code)) <= set(re.findall(r"[A-Za-z]+", printed))
+        elif name := re.search(r"as `(\S*)`:\s*$", before):
+            (clone / name[1]).write_text(code.replace("5_000", "50"), encoding="utf-8")
         else:
-            (clone / re.findall(r"as `(.*?)`", before)[-1]).write_text(code, encoding="utf-8")
-    assert (clone / "runs" / "backtest" / "report.html").exists()
+            exec(code, {})
+            printed = capsys.readouterr().out
+    assert (clone / made).exists()
 
 
 def test_the_librarys_programs(clone, capsys):

@@ -87,7 +87,7 @@ def test_the_docs_name_every_setting_and_public_function():
     settings = {key.split(".")[1] for key in flatten(asdict(rmm.load_config()))}
     for page, names in (("configuration.md", settings), ("library.md", set(rmm.__all__))):
         text = (ROOT / "docs" / page).read_text(encoding="utf-8")
-        assert names <= set(re.findall(r"`(\w+)", text))
+        assert names <= set(re.findall(r"`(?:\w+\.)?(\w+)", text))
 
 
 @pytest.mark.parametrize(

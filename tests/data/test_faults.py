@@ -24,7 +24,6 @@ from rmm_jax.data.days import read_days
 from rmm_jax.data.hours import checked_hours, find_windows
 from rmm_jax.data.tape import Kind, clock
 
-pytestmark = pytest.mark.core
 FLOW = plain.random_flow(0)
 ROWS = plain.mbo_records(FLOW)
 

@@ -75,7 +75,7 @@ def test_a_function_in_the_current_folder_is_a_policy(rmm, refusal, tmp_path, mo
     monkeypatch.chdir(tmp_path)
     out = rmm(*COMPARE, "my_policies:join", "at-best", "--episodes", 20)[1]
     assert "+0.000 ± 0.000" in out
-    assert "not whole ticks" in refusal(*COMPARE, "my_policies:half")
+    assert "not a whole number" in refusal(*COMPARE, "my_policies:half")
     assert "no attribute 'other'" in refusal(*COMPARE, "my_policies:other")
 
 

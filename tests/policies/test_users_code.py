@@ -28,7 +28,7 @@ def offsets(function, **sensor):
     ],
 )
 def test_a_nan_or_a_fraction_is_refused_by_name(run, policy):
-    with pytest.raises(rmm.InputError, match=r"mine.*whole ticks"):
+    with pytest.raises(rmm.InputError, match=r"mine.*whole number"):
         RUNS[run]({"mine": policy})
 
 

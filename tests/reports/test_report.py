@@ -52,7 +52,8 @@ def test_the_quick_report(rmm, refusal, tmp_path):
     paper = ("evaluate", "paper", "--quick", "--out", tmp_path)
     assert "did you mean 'frontier'" in refusal(*paper, "--only", "fronteir")
     rmm(*paper, "--only", "baselines")
-    err = run_rmm(*paper).stderr
+    status, _, err = rmm(*paper)
+    assert status == 0, err
     assert ("study: frontier" in err, "study: baselines" in err) == (True, False)
 
     page, claims = (

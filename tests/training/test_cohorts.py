@@ -72,7 +72,7 @@ def test_a_nan_in_one_member_spares_the_rest_on_two_devices(together, tmp_path):
     settings = "\n".join(f"{key} = {json.dumps(value)}" for key, value in SMALL.items())
     (tmp_path / "study.toml").write_text(
         f"""config = "smoke"
-        grid = {{ "C.learning_rate" = [5e-4, 1e30, 1e-3] }}
+        grid = {{ "C.learning_rate" = [2.5e-4, 1e30, 1e-3] }}
         tests = [{{ flow = "regime:60", events = 200, episodes = 4 }}]
         [settings]
         {settings}"""
@@ -80,7 +80,7 @@ def test_a_nan_in_one_member_spares_the_rest_on_two_devices(together, tmp_path):
     done = run_rmm("grid", tmp_path / "study.toml", "--out", tmp_path, "--devices", 2, status=1)
     assert "NaN" in done.stderr.splitlines()[-1]
     rows = read_csv(tmp_path / "study" / "results.csv")
-    assert [row["variant"] for row in rows] == ["C.learning_rate=0.0005", "C.learning_rate=0.001"]
+    assert [row["variant"] for row in rows] == ["C.learning_rate=0.00025", "C.learning_rate=0.001"]
     same, faster = (weights(tmp_path / "study" / row["variant"] / "seed-0") for row in rows)
     assert np.allclose(same, weights(together / "seed-0"), atol=1e-3)
     assert not np.allclose(faster, same, atol=1e-3)

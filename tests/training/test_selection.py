@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from conftest import DATA, ROOT
+from safetensors.numpy import load_file
 
 import rmm_jax as rmm
 from rmm_jax.config.legacy import stored_config, with_old_defaults
@@ -19,6 +20,7 @@ from rmm_jax.support.errors import Interrupted
 from rmm_jax.support.files import read_csv
 from rmm_jax.training import checkpoint
 from rmm_jax.training.fingerprints import edited, fingerprints
+from rmm_jax.training.migrations import from_version_2
 from rmm_jax.training.selection import START, Average, Outcome, choose, finalists
 
 
@@ -195,9 +197,13 @@ def test_a_run_of_version_2_on_a_tape_resumes_with_its_money_and_memories(tmp_pa
     resumed = rmm.train(config, "C", shutil.copytree(stored / "run", run), resume=True)["C"]
     unbroken = rmm.load_policy(stored / "finished" / "C")
     assert np.allclose(resumed.params["value"]["bias"], unbroken.params["value"]["bias"], atol=1e-4)
-    cash = checkpoint.latest(stored / "run" / "C").arrays
-    assert np.array_equal(cash["actors-env-account-cash-high"], 0 * cash["actors-env-events"])
-    assert np.ptp(cash["actors-env-account-cash-low"])
+    old = load_file(next(stored.glob("run/C/checkpoints/*/state.safetensors")))
+    held, account = np.array([100, -100], np.int32), "actors-env-account-"
+    cash = -held.astype(np.int64) * 30_000_000 + 7  # which version 2 held wrapped round
+    old |= {f"{account}inventory": held, f"{account}cash": cash.astype(np.int32)}
+    new = from_version_2(old | {"actors-env-twice_mid": np.full(2, 60_000_000, np.int32)})
+    words = (new[f"{account}cash-{word}"].astype(np.int64) for word in ("high", "low"))
+    assert np.array_equal(next(words) * 2**32 + next(words), cash)
 
 
 def test_a_policy_is_scaled_by_its_own_file(tmp_path):
