@@ -1,4 +1,4 @@
-"""The shipped policies and the baselines in every flow: studies/flows.csv and the README's picture.
+"""The shipped policies and the baselines in every flow: two tables in studies/, and a picture.
 
 Usage: python benchmarks/flows.py [--draw]
 """
@@ -49,6 +49,16 @@ def measure():
                 yield row | {"flow": flow} | {k: round(float(v), 4) for k, v in numbers.items()}
 
 
+def baselines():
+    """On the episodes that test `make train`, for the README."""
+    for flow in ("stationary", "regime:60", "random", "correlated"):
+        events, episodes = (5000, 4096) if flow == "stationary" else (100_000, 512)
+        result = rmm.compare(["at-best", "glft:1e-3"], None, flow, events=events, episodes=episodes)
+        for row in result.summary()["policies"]:
+            numbers = {name: round(row[name], 5) for name in ("mean_pnl", "sem_pnl")}
+            yield {"variant": row["name"], "flow": flow, **numbers}
+
+
 def draw(rows):
     figure, panels = new_figure(2, height=4.2, sharex=True, sharey=True)
     for axes, (_, orders, _, names) in zip(panels, LINES, strict=False):
@@ -84,4 +94,5 @@ if __name__ == "__main__":
         jax.config.update("jax_num_cpu_devices", hardware.cores())
         start_logging()
         write_csv(RESULTS, list(measure()))
+        write_csv(RESULTS.with_name("baselines.csv"), baselines())
     draw(read_csv(RESULTS))
