@@ -149,7 +149,7 @@ def main(data):
     tape = first_day(data, rmm.load_config("default", terms))
     feed, midnight = feed_of(tape), tape.date * DAY * SECOND
     print("| policy | decisions | fills | decisions that differ |\n| --- | --- | --- | --- |")
-    for name in ("at-best", "glft", FAIR, "A", "B", "C", "best", "allround", "ladder"):
+    for name in ("at-best", "glft:1e-3", FAIR, "A", "B", "C", "best", "allround", "ladder"):
         orders = {"maker.orders": 3} if name == "ladder" else {}
         signals = {"alpha": "planted:0.3"} if name == FAIR else None
         recording = rmm.read_recording(

@@ -97,4 +97,6 @@ if __name__ == "__main__":
     logging.getLogger("rmm_jax").setLevel(logging.ERROR)
     OUT.mkdir(parents=True, exist_ok=True)
     study = {"tune": tune, "train": train}[sys.argv[1]]
-    print_table("PnL in five minutes (informed)", list(study(list(map(Path, sys.argv[2:])))))
+    rows = list(study(list(map(Path, sys.argv[2:]))))
+    logging.getLogger("rmm_jax").setLevel(logging.INFO)
+    print_table("PnL in five minutes (informed)", rows)

@@ -110,6 +110,11 @@ class Clockwork:
                 f"{self._name}: the {cells.name} {cells[0]} is neither seconds after midnight nor "
                 "a time since 1970; write it as a date with a clock"
             )
+        if len(known) and known.max() < DAY and _are_parts_of_days(fraction.to_numpy()):
+            raise InputError(
+                f"{self._name}: the {cells.name} {cells[0]} looks like a spreadsheet's count of "
+                "days; format the column as a date with a clock, and save it again"
+            )
         unit = unit_of(known)
         whole = whole.set((whole > (2**63 - 1) // unit).fill_null(False), None)
         return whole * unit + (fraction * unit).round().cast(pl.Int64)
@@ -164,6 +169,13 @@ class Clockwork:
                 "other in the file tells which; write dates as YYYY-MM-DD"
             )
         return self._day_first
+
+
+def _are_parts_of_days(fractions: np.ndarray) -> bool:
+    """As parts of a second they would be ragged, and as parts of a day are whole milliseconds."""
+    fractions = np.unique(fractions[:1000])
+    ragged, as_days = (np.abs(x - np.rint(x)) for x in (fractions * 1e6, fractions * DAY * 1000))
+    return bool(np.sum(ragged > 1e-3) >= 4 and as_days.max() < 0.05)
 
 
 def _tidy(cells: pl.Series) -> pl.Series:

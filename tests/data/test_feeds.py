@@ -196,3 +196,10 @@ def test_the_rebuilt_binance_book_equals_its_own_ticker():
             checked += ends.get(time) in best
             assert book == best.get(ends.get(time), book)
     assert checked > 17_300
+
+
+def test_a_spreadsheets_count_of_days_is_not_taken_for_seconds():
+    days = [round(44929 + second / 86_400, 10) for second in range(36_001, 36_020)]
+    quotes = pl.DataFrame({"time": days, "bid": 9.0, "bid_size": 1, "ask": 9.5, "ask_size": 1})
+    with pytest.raises(rmm.InputError, match="count of days"):
+        rmm.read_recording(quotes)
