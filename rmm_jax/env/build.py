@@ -30,4 +30,5 @@ def env_params(
     events = config.training.episode_events if events is None else events
     require_whole("events", events, 1, MAX_EVENTS)
     flows = [flow] if isinstance(flow, str) or callable(flow) else flow
-    return with_chosen_kernel(in_market(market_of(config, flows), config, events, discount, reward))
+    market = market_of(config, flows, training=reward is not None)
+    return with_chosen_kernel(in_market(market, config, events, discount, reward))

@@ -26,7 +26,9 @@ from rmm_jax.markets.santa_fe.market import SantaFe
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import silent
 
-_FITTED_SLOTS = 6
+# Of a block, in training and otherwise. Most slots of a long block idle, and a fitted market's are
+# dear, but in training a block's length sets how much play there is for each gradient step.
+_FITTED_SLOTS = {True: 6, False: 2}
 _WINDOW_SECONDS = 300
 _DIGESTED = {
     "fitted": ("model", "flows", "reacts"),
@@ -44,11 +46,13 @@ _DIGESTED = {
 }
 
 
-def market_of(config: schema.Config, flows: Sequence[str | Flow] = ("stationary",)) -> Market:
+def market_of(
+    config: schema.Config, flows: Sequence[str | Flow] = ("stationary",), training: bool = True
+) -> Market:
     """A tape has its own flow, and ignores `flows`."""
     warn_of_idle_settings(config, config.market.kind)
     if config.market.kind == "fitted":
-        return fitted_market(config, flows)
+        return replace(fitted_market(config, flows), slots=_FITTED_SLOTS[training])
     if config.market.kind == "recorded":
         return _recorded(config)[0]
     return SantaFe.of(config, flows)
@@ -62,7 +66,9 @@ def fitted_market(config: schema.Config, flows: Sequence[str | Flow] = ("station
     tilts = tuple(make_flow(flow, config) for flow in flows)
     reacts = jnp.bool_(config.market.reacts)
     maker = config.maker
-    return Fitted(jax.device_put(model), tilts, reacts, config.lot, _FITTED_SLOTS, maker.orders)
+    return Fitted(
+        jax.device_put(model), tilts, reacts, config.lot, _FITTED_SLOTS[True], maker.orders
+    )
 
 
 def in_its_units(config: schema.Config) -> schema.Config:
