@@ -1,6 +1,6 @@
 """Does the quoter want what the backtest's policy wanted, at every decision?
 
-    python benchmarks/parity.py BINANCE_SPOT_FOLDER
+    python benchmarks/parity.py BINANCE_SPOT_FOLDER [POLICY ...]
 
 The quoter hears the feed message by message. Its own orders are all refused, and it is told of
 the backtest's instead, with their fills.
@@ -26,6 +26,7 @@ from rmm_jax.live import Cancel, Quoter
 from rmm_jax.markets.interface import FAR
 from rmm_jax.markets.recorded.schedule import schedule_of
 from rmm_jax.markets.recorded.windows import cursors_at
+from rmm_jax.policies.agent import Agent
 from rmm_jax.policies.resolve import named_policies
 
 WANTS = []
@@ -39,10 +40,18 @@ class Overheard:
     def __call__(self, *arguments):
         memory, quotes = self.act(*arguments)
         wants = quotes.bid, quotes.ask, 0 if quotes.take is None else quotes.take
+        wants += (self.lead(arguments[0], arguments[2]),)
         jax.debug.callback(
             lambda *own: WANTS.append(list(map(np.ravel, own))), *wants, ordered=True
         )
         return memory, quotes
+
+    def lead(self, weights, view):
+        """Of a network's best action over its second, in ticks."""
+        if not isinstance(self.act, Agent):
+            return np.inf
+        values = self.act.values(self.act.logits(weights, self.act.features(view)))
+        return -jax.numpy.diff(jax.lax.top_k(values, 2)[0])
 
 
 def decisions(recording, policy, folder, messages, midnight, levels=None):
@@ -87,6 +96,8 @@ def decisions(recording, policy, folder, messages, midnight, levels=None):
                 bids, asks = ([round(p / tick) for p in own] for own in quoter.wanted[1:3])
                 quoted = ([p for p in own.tolist() if abs(p) < FAR] for own in theirs[:2])
                 pairs.append(((*quoted, int(theirs[2][0])), (bids, asks, quoter.wanted.take)))
+                if pairs[-1][0] != pairs[-1][1]:
+                    print(f"at {time} they differ, by {theirs[3][0]:.1g} ticks", file=sys.stderr)
     return pairs, int(np.count_nonzero(log.fill))
 
 
@@ -142,14 +153,24 @@ def messages_of(feed, signals, midnight):
     return sorted(messages, key=lambda message: message[0])
 
 
-def main(data):
+def main(data, *names):
     logging.disable(logging.WARNING)
     terms = {"maker.lot_size": 100, "maker.delay_seconds": 0.1, "market.dates": "2024-07-24"}
     hours = {"start": "02:00", "end": "15:00", "episode_seconds": 13 * 3600}
     tape = first_day(data, rmm.load_config("default", terms))
     feed, midnight = feed_of(tape), tape.date * DAY * SECOND
     print("| policy | decisions | fills | decisions that differ |\n| --- | --- | --- | --- |")
-    for name in ("at-best", "glft:1e-3", FAIR, "A", "B", "C", "best", "allround", "ladder"):
+    for name in names or (
+        "at-best",
+        "glft:1e-3",
+        FAIR,
+        "A",
+        "B",
+        "C",
+        "best",
+        "allround",
+        "ladder",
+    ):
         orders = {"maker.orders": 3} if name == "ladder" else {}
         signals = {"alpha": "planted:0.3"} if name == FAIR else None
         recording = rmm.read_recording(
@@ -164,4 +185,4 @@ def main(data):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])
