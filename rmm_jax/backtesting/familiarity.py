@@ -65,7 +65,9 @@ def warn_if_seen(name: str, policy: Policy, tape: Tape, start: float, end: float
 @functools.cache
 def _books(market: schema.Market, lot_size: float) -> Any:
     """The spread, and the depth at the best bid, of some books of that market."""
-    params = env_params(schema.Config(market, maker=schema.Maker(lot_size=lot_size)), reward=None)
+    counts = market.kind in schema.ONLY_IN["maker.lot_size"]  # or it would be warned of as idle
+    maker = schema.Maker(lot_size=lot_size) if counts else schema.Maker()
+    params = env_params(schema.Config(market, maker=maker), reward=None)
 
     def book(params: Any, index: Any) -> Any:
         view = env.observe(env.reset(episode_key(0, index, Purpose.CALIBRATION), params), params)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from numba.core.cpu import CPUTargetOptions
 
 from rmm_jax.data.tape import ASK, BID, UNKNOWN, Kind
 
@@ -15,12 +16,18 @@ _STRIDE = 2**16  # events between two stored books
 _CLEAR = int(Kind.CLEAR)
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], counting: bool = True) -> Any:
     """For loops in which each record depends on the last, and which NumPy cannot express."""
+    options: dict[str, Any] = {"_nrt": counting} if hasattr(CPUTargetOptions, "_nrt") else {}
     try:
-        return numba.njit(cache=True, nogil=True)(function)
+        return numba.njit(cache=True, nogil=True, **options)(function)
     except RuntimeError:  # there is no folder to keep the code in
-        return numba.njit(nogil=True)(function)
+        return numba.njit(nogil=True, **options)(function)
+
+
+def compiled_in_place(function: Callable[..., Any]) -> Any:
+    """For one that makes no array, and so need not count references to those that it passes on."""
+    return compiled(function, counting=False)
 
 
 @dataclass(frozen=True)
@@ -88,17 +95,22 @@ class RebuiltBooks:
         return depth, prices, sizes
 
 
-@compiled
+@compiled_in_place
 def place_of(heights: Any, count: int, height: int) -> int:
     """Where `height` is among a side's levels, or where it would go."""
     if count > 32 and heights[count - 32] > height:
-        return int(np.searchsorted(heights[:count], height))
+        return _searched(heights, count, height)
     while count and heights[count - 1] >= height:
         count -= 1
     return count
 
 
 @compiled
+def _searched(heights: Any, count: int, height: int) -> int:
+    return int(np.searchsorted(heights[:count], height))
+
+
+@compiled_in_place
 def add_to_level(heights: Any, sizes: Any, count: Any, side: int, height: int, by: int) -> None:
     level, levels = place_of(heights[side], count[side], height), count[side]
     if level == levels or heights[side, level] != height:
@@ -113,7 +125,7 @@ def add_to_level(heights: Any, sizes: Any, count: Any, side: int, height: int, b
     count[side] = levels
 
 
-@compiled
+@compiled_in_place
 def _play(
     heights: Any, sizes: Any, count: Any, kind: Any, side: Any, price: Any, change: Any,
     shown_prices: Any, shown_sizes: Any,
@@ -122,7 +134,7 @@ def _play(
     unshown = len(kind) - len(shown_prices)
     for event in range(len(kind)):
         if kind[event] == _CLEAR:
-            count[:] = 0
+            count[BID] = count[ASK] = 0
         elif change[event]:
             height = int(price[event]) * (1 - 2 * side[event])
             add_to_level(heights, sizes, count, side[event], height, change[event])

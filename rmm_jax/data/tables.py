@@ -82,7 +82,10 @@ def _cells(source: Source, block: bytes, header: bytes, separator: str, width: i
     rows = block.count(b"\n") + (not block.endswith(b"\n"))
     regular = block.count(separator.encode()) == rows * (width - 1) and header not in block
     edges = (f"{separator} ", f" {separator}", " \n", " \r", '"', "\xa0", "\x1a")
-    padded = any(edge[0].encode() in block and edge.encode() in block for edge in edges)
+    # Looking for one byte is far quicker than for two.
+    padded = any(
+        all(byte in block for byte in own) and own in block for own in map(str.encode, edges)
+    )
     if regular and not padded:
         schema = {str(column): pl.String for column in range(width)}
         cells = pl.read_csv(block, has_header=False, separator=separator, schema=schema)

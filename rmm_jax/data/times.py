@@ -32,7 +32,10 @@ _USUAL_FORMS = ("%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%dT%H:%M:
 
 
 def nanoseconds(since_1970: int) -> int:
-    return since_1970 * next(unit for below, unit in _UNITS if since_1970 < below)
+    for below, unit in _UNITS:
+        if since_1970 < below:
+            return since_1970 * unit
+    return since_1970
 
 
 def unit_of(since_1970: np.ndarray) -> int:

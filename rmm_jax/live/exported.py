@@ -30,13 +30,27 @@ class Exported:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
         self._session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
-        self._outputs = [port.name for port in self._session.get_outputs()]
         self.dtypes = {name: np.dtype(port["dtype"]) for name, port in self.about["inputs"].items()}
+        # The runtime reads and writes these arrays in place, which saves a fifth of a decision.
+        self._binding = self._session.io_binding()
+        self._inputs, self._outputs = dict[str, np.ndarray](), dict[str, np.ndarray]()
+        for name, port in self.about["inputs"].items():
+            if name != "trades":  # whose length varies
+                self._inputs[name] = x = np.zeros(port["shape"], port["dtype"])
+                self._binding.bind_input(name, "cpu", 0, x.dtype, x.shape, x.ctypes.data)
+        for name, port in self.about["outputs"].items():
+            self._outputs[name] = x = np.zeros(port["shape"], port["dtype"])
+            self._binding.bind_output(name, "cpu", 0, x.dtype, x.shape, x.ctypes.data)
 
     def run(self, inputs: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        """It takes those of the inputs that the graph needs."""
-        arrays = {name: np.asarray(inputs[name], dtype) for name, dtype in self.dtypes.items()}
-        return dict(zip(self._outputs, self._session.run(self._outputs, arrays), strict=True))
+        """It takes those of the inputs that the graph needs. The next run overwrites the result."""
+        for name, x in self._inputs.items():
+            x[...] = inputs[name]
+        if "trades" in self.dtypes:
+            trades = np.array(inputs["trades"], np.int32)
+            self._binding.bind_cpu_input("trades", trades)
+        self._session.run_with_iobinding(self._binding)
+        return self._outputs
 
     def check_cases(self) -> None:
         for number, case in enumerate(self.about["cases"], start=1):

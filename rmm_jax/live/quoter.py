@@ -270,7 +270,9 @@ class Quoter(Listener):
                 [0] * (count - len(own)),
             )
             seen[f"{name}_prices"] = [sign * height for height in heights] + no_levels
-            seen[f"{name}_sizes"] = [coarse(book.sizes[height]) for height in heights] + no_levels
+            seen[f"{name}_sizes"] = (
+                self._units.all_coarse([book.sizes[h] for h in heights]) + no_levels
+            )
             seen[f"{name}_order_prices"] = [sign * order.height for order in own] + no_orders
             seen[f"{name}_order_sizes"] = [coarse(order.left) for order in own] + no_orders
             seen[f"{name}_order_ahead"] = [coarse(order.ahead) for order in own] + no_orders

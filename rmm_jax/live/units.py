@@ -59,6 +59,11 @@ class Units:
         """Rounded up, as the policy rounds to lots."""
         return UNKNOWN if steps >= UNKNOWN * self.coarseness else -(-int(steps) // self.coarseness)
 
+    def all_coarse(self, sizes: list[int]) -> list[int]:
+        if max(sizes) >= UNKNOWN * self.coarseness:
+            return list(map(self.coarse, sizes))
+        return [-(-steps // self.coarseness) for steps in sizes]
+
     def price(self, ticks: int) -> float:
         return float(ticks * self._decimals[0])
 

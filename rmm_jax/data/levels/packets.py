@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rmm_jax.data.books import Depth, add_to_level, compiled, place_of
+from rmm_jax.data.books import Depth, add_to_level, compiled, compiled_in_place, place_of
 from rmm_jax.data.levels.messages import NO_SIDE, Type
 from rmm_jax.data.stream import Events
 from rmm_jax.data.tape import ASK, BID, UNKNOWN, Kind
@@ -41,20 +41,21 @@ class LevelBook:
         events = Events.blank(3 * count + 2 * int(book.levels.sum()))
         counts = np.array([0, len(self._owed), 0, 0])
         out = (*events[:5], events.change, events.remaining, events.complete, events.suspended)
-        _feed(*messages, tuple(book), self._depth, owed, self._spoiled, counts, out)
+        work = np.empty((2, book[0].shape[1] + count, 3), np.int64)
+        _feed(*messages, tuple(book), self._depth, owed, self._spoiled, counts, out, work)
         self._book, self._owed = book.with_room(0), owed[: counts[1]].copy()
         self.sided, self.contradicted = self.sided + counts[2], self.contradicted + counts[3]
         return events.rows(0, counts[0])
 
 
-@compiled
+@compiled_in_place
 def _feed(
     time: Any, kind: Any, side: Any, price: Any, size: Any, book: Any, depth: int, owed: Any,
-    spoiled: Any, counts: Any, out: Any,
+    spoiled: Any, counts: Any, out: Any, work: Any,
 ) -> None:  # fmt: skip
     """`counts` are of events, debts, trades with a side, and those that their price contradicts."""
     heights, _, levels = book
-    work, first = np.empty((2, heights.shape[1] + len(time), 3), np.int64), 0
+    first = 0
     while first < len(time):
         last, begun = first + 1, counts[0]
         if kind[first] == _TRADE:
@@ -77,7 +78,7 @@ def _feed(
         out[7][counts[0] - 1], first = True, last
 
 
-@compiled
+@compiled_in_place
 def _trade(
     side: int, price: float, size: int, fresh: bool, book: Any, owed: Any, counts: Any, out: Any
 ) -> None:
@@ -100,7 +101,7 @@ def _trade(
             _owe(owed, counts, own, height, _settle(owed, counts, own, height) + size)
 
 
-@compiled
+@compiled_in_place
 def _net_changes(
     kind: Any, side: Any, price: Any, size: Any, first: int, last: int, own: int, book: Any,
     work: Any,
@@ -140,7 +141,7 @@ def _net_changes(
     return changed
 
 
-@compiled
+@compiled_in_place
 def _apply(
     work: Any, count: int, own: int, book: Any, depth: int, owed: Any, counts: Any, out: Any
 ) -> None:
@@ -171,14 +172,14 @@ def _apply(
                 _owe(owed, counts, own, height, due - traded)
 
 
-@compiled
+@compiled_in_place
 def _size_at(book: Any, side: int, height: int) -> int:
     heights, sizes, levels = book
     level = place_of(heights[side], levels[side], height)
     return int(sizes[side, level]) if level < levels[side] and heights[side, level] == height else 0
 
 
-@compiled
+@compiled_in_place
 def _settle(owed: Any, counts: Any, side: int, height: int) -> int:
     """What a level owes, which is then forgotten."""
     for debt in range(counts[1]):
@@ -189,20 +190,17 @@ def _settle(owed: Any, counts: Any, side: int, height: int) -> int:
     return 0
 
 
-@compiled
+@compiled_in_place
 def _owe(owed: Any, counts: Any, side: int, height: int, size: int) -> None:
     owed[counts[1], 0], owed[counts[1], 1], owed[counts[1], 2] = side, height, size
     counts[1] += 1
 
 
-@compiled
+@compiled_in_place
 def _best_first(work: Any, count: int) -> None:
     """Rows of one height keep their order."""
     if count > _SHORT_PACKET:
-        order, unsorted = np.argsort(-work[:count, 0], kind="mergesort"), work[:count].copy()
-        for row in range(count):
-            for column in range(3):
-                work[row, column] = unsorted[order[row], column]
+        _sort_many(work, count)
         return
     for row in range(1, count):
         while row and work[row - 1, 0] < work[row, 0]:
@@ -211,12 +209,20 @@ def _best_first(work: Any, count: int) -> None:
 
 
 @compiled
+def _sort_many(work: Any, count: int) -> None:
+    order, unsorted = np.argsort(-work[:count, 0], kind="mergesort"), work[:count].copy()
+    for row in range(count):
+        for column in range(3):
+            work[row, column] = unsorted[order[row], column]
+
+
+@compiled_in_place
 def _swap(table: Any, one: int, other: int) -> None:
     for column in range(3):
         table[one, column], table[other, column] = table[other, column], table[one, column]
 
 
-@compiled
+@compiled_in_place
 def _note(
     out: Any, counts: Any, kind: int, side: int, price: float, size: int, change: int, left: int
 ) -> None:
