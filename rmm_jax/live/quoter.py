@@ -1,5 +1,6 @@
 """From a feed and the fate of its orders to orders to place and cancel."""
 
+import bisect
 import logging
 import math
 from datetime import datetime
@@ -15,7 +16,7 @@ from rmm_jax.live.orders import NO_GUARDS, Guards, Order, Want
 from rmm_jax.live.units import ASK, BID, SECOND, SIGNS, BadNumber, Units
 from rmm_jax.support.errors import InputError
 
-_NO_QUOTE = 2**30
+_NO_QUOTE, _MOST_STEPS = 2**30, 2**29
 _GUARDS = Guards()
 _log = logging.getLogger(__name__)
 
@@ -80,6 +81,10 @@ class Quoter(Listener):
         except (ZoneInfoNotFoundError, ValueError):
             raise InputError(f"{zone!r} is no time zone, such as America/New_York") from None
         super().__init__(policy, Units(tick_size, lot_size, size_step), levels, own_orders_in_feed)
+        if self._units.coarse(self._state.orders.cap) > _MOST_STEPS:
+            raise InputError(
+                f"the cap may be up to {_MOST_STEPS:,} size steps; leave size_step out"
+            )
         self._ends_at, self._guards = ends_at, guards or NO_GUARDS
         self._period = round(policy.about["clock"]["decision_seconds"] * SECOND)
         self._made_with = {"policy": policy.about["sha256"], "tick_size": tick_size}
@@ -285,7 +290,8 @@ class Quoter(Listener):
     def _signals(self, time: int) -> dict[str, float]:
         rules, seen = self._policy.about["signals"], {}
         for name, rows in self._state.signals.items():
-            visible = sum(row[0] <= time - round(rules["lag_seconds"] * SECOND) for row in rows)
+            newest = time - round(rules["lag_seconds"] * SECOND)
+            visible = bisect.bisect_right(rows, newest, key=lambda row: row[0])
             del rows[: max(visible - 1, 0)]
             since, value = rows[0] if visible else (time, None)
             if time - since > (round(rules["max_age_seconds"] * SECOND) or math.inf):

@@ -230,3 +230,17 @@ def test_nothing_is_lost_or_exceeded(seed, tmp_path):
             venue.post(now, "hear", action)
     assert quoter.position == venue.position / 10 and not venue.resting
     assert reached == 10 and venue.fills > 200
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"tick_size": 0}, "tick_size must be"),
+        ({"size_step": 0.3}, "no multiple of size_step"),
+        ({"size_step": 1e-10}, "the cap may be up to"),
+        ({"zone": "Mars"}, "no time zone"),
+    ],
+)
+def test_bad_terms_are_refused(options, cause):
+    with pytest.raises(rmm.InputError, match=cause):
+        Quoter(FAIR, **UNITS | options)
