@@ -21,7 +21,6 @@ from rmm_jax.evaluation.statistics import effective_count
 from rmm_jax.support import jax_0_10
 from rmm_jax.support.files import read_csv
 
-pytestmark = pytest.mark.core
 TERMS = {"maker.delay_seconds": 0.1, "maker.max_inventory": 2}
 CONFIG = rmm.load_config("default", TERMS)
 MINUTE = {"start": "10:00", "end": "10:01", "episode_seconds": 20}
@@ -94,6 +93,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.core
 def test_a_drawn_tape(case, tmp_path):
     flow, (draw, expected) = opening(), CASES[case]
     draw(flow)
@@ -182,6 +182,7 @@ LADDERS = ("0/0/0,0/0/0", "0/1/2,2/0/1", "-1/-1/0,-9/1/1", "1/1/3,-1/0/0")
 
 @pytest.mark.parametrize("orders", [1, 3])
 @pytest.mark.parametrize(("seed", "levels"), [(0, 1), (1, 1), (2, 5), (3, 5), (4, None), (5, None)])
+@pytest.mark.core
 def test_random_tapes_agree_with_plain_python(seed, levels, orders, tmp_path):
     flow = random_flow(seed, halts=levels is not None)
     if levels is None:
@@ -417,6 +418,7 @@ GOOG, AMZN = "LOBSTER_SampleFile_GOOG_2012-06-21_10.zip", "LOBSTER_SampleFile_AM
         ("esh4-glbx-mdp3-20231225.mbo.dbn.zst", 0.001, {0: (-0.5, 325), -1: (7.5, 352)}),
     ],
 )
+@pytest.mark.core
 def test_real_tapes_to_the_cent_and_the_share(file, delay, expected):
     future = {"market.tick_size": 0.25, "maker.lot_size": 1} if file.startswith("es") else {}
     start, end, episodes = ("23:05", "24:00", 11) if future else ("10:00", "15:30", 66)

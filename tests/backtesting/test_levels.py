@@ -14,7 +14,6 @@ import rmm_jax as rmm
 from rmm_jax.backtesting.variants import QUEUE_MODELS
 from rmm_jax.support.files import read_csv
 
-pytestmark = pytest.mark.core
 TERMS = {"maker.delay_seconds": 0.1, "maker.max_inventory": 2, "maker.lot_size": 100}
 TERMS |= {"market.tick_size": 0.01}
 MINUTE = {"start": "10:00", "end": "10:01", "episode_seconds": 20}
@@ -46,6 +45,7 @@ def drawn(*steps, settings=None):
         ((400, -100, 500, 400, -130), (30, 50, 100)),  # a rise forgets it
     ],
 )
+@pytest.mark.core
 def test_a_drawn_queue_under_each_model(steps, fills):
     results = (drawn(*steps, settings={"market.queue": model}) for model in QUEUE_MODELS)
     assert tuple(result.fills()["shares"].sum() for result in results) == fills
@@ -55,6 +55,7 @@ def test_a_drawn_queue_under_each_model(steps, fills):
 @pytest.mark.parametrize(
     ("seed", "depth", "every", "sided"), [(0, 1, 1, True), (1, 5, 3, False), (2, 99, 4, True)]
 )
+@pytest.mark.core
 def test_random_feeds_agree_with_plain_python(seed, depth, every, sided, model):
     feed = feed_of(random_flow(seed), depth, every, sided)
     offsets = {f"offset:{b},{a}": [[b], [a]] for b, a in ((0, 0), (-1, -1), (2, 1))}
@@ -164,6 +165,7 @@ def test_bad_input(refusal, words, cause):
         ),
     ],
 )
+@pytest.mark.core
 def test_real_feeds_under_each_model(folder, hours, lot, expected):
     hours = dict(zip(("dates", "start", "end", "episode_seconds"), hours, strict=True))
     for model, (pnl, size) in zip(QUEUE_MODELS, expected, strict=True):

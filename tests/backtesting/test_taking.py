@@ -10,7 +10,6 @@ from plain_tape import ASK, BID, SECOND, TEN, Flow, PlainMaker, random_flow
 import rmm_jax as rmm
 from rmm_jax.env.episode import decide
 
-pytestmark = pytest.mark.core
 MINUTE = {"start": "10:00", "end": "10:01", "episode_seconds": 20}
 
 
@@ -74,6 +73,7 @@ def test_a_takers_fees(terms, fees, closing, tmp_path):
 
 @pytest.mark.parametrize("wake", ["timer", "touch"])
 @pytest.mark.parametrize(("seed", "delay"), [(0, 0.1), (1, 0), (2, 1), (3, 2.3)])
+@pytest.mark.core
 def test_random_tapes_agree_with_plain_python(seed, delay, wake, tmp_path):
     flow, takes = random_flow(seed, 63, halts=seed == 3), [1, 0, -1, -2, 0, 3]
     terms = {"maker.delay_seconds": delay, "maker.max_inventory": 2, "maker.wake": wake}

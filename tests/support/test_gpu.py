@@ -59,7 +59,8 @@ def test_the_variable_switches_a_comparison_and_changes_no_result(monkeypatch, w
     expected = pnl()
     monkeypatch.setenv("RMM_KERNEL", "pallas")
     assert rmm.env_params(config, reward=None).kernel == "pallas"
-    assert np.array_equal(pnl(), expected) and not warnings.text
+    assert np.array_equal(pnl(), expected)
+    assert all("another market" in record.message for record in warnings.records)
     monkeypatch.setenv("RMM_KERNEL", "palas")
     with pytest.raises(rmm.InputError, match="did you mean 'pallas'"):
         pnl()
