@@ -8,7 +8,7 @@ import bisect
 import math
 from dataclasses import dataclass, field
 
-from rmm_jax.live.units import ASK, BID
+from rmm_jax.data.tape import ASK, BID
 
 Cancellation = tuple[int, int, int]  # a height, the size cancelled there, and the size left
 

@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+from rmm_jax.data.tape import ASK, BID, SECOND
 from rmm_jax.live.book import ahead_after, touch
 from rmm_jax.live.exported import Exported
 from rmm_jax.live.orders import Orders
 from rmm_jax.live.state import State
-from rmm_jax.live.units import ASK, BID, SECOND, SIGNS, BadNumber, Units
+from rmm_jax.live.units import SIGNS, BadNumber, Units
 from rmm_jax.support.errors import InputError, suggestion
 
 Levels = Iterable[tuple[float, float]]  # prices and sizes

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from rmm_jax.live.units import SECOND, SIGNS
+from rmm_jax.data.tape import SECOND
+from rmm_jax.live.units import SIGNS
 from rmm_jax.support.errors import InputError
 
 REMEMBERED = 4096  # ended orders, for reports that come late or again

@@ -8,15 +8,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+from rmm_jax.config.schema import MAX_POSITION
+from rmm_jax.data.tape import ASK, BID, SECOND
 from rmm_jax.live import state as stored
 from rmm_jax.live.book import touch
 from rmm_jax.live.exported import Exported
 from rmm_jax.live.feed import SIDES, Listener, side_of
 from rmm_jax.live.orders import NO_GUARDS, Guards, Order, Want
-from rmm_jax.live.units import ASK, BID, SECOND, SIGNS, BadNumber, Units
+from rmm_jax.live.units import SIGNS, BadNumber, Units
 from rmm_jax.support.errors import InputError
 
-_NO_QUOTE, _MOST_STEPS = 2**30, 2**29
+_NO_QUOTE = 2**30
 _GUARDS = Guards()
 _log = logging.getLogger(__name__)
 
@@ -81,9 +83,9 @@ class Quoter(Listener):
         except (ZoneInfoNotFoundError, ValueError):
             raise InputError(f"{zone!r} is no time zone, such as America/New_York") from None
         super().__init__(policy, Units(tick_size, lot_size, size_step), levels, own_orders_in_feed)
-        if self._units.coarse(self._state.orders.cap) > _MOST_STEPS:
+        if self._units.coarse(self._state.orders.cap) > MAX_POSITION:
             raise InputError(
-                f"the cap may be up to {_MOST_STEPS:,} size steps; leave size_step out"
+                f"the cap may be up to {MAX_POSITION:,} size steps; leave size_step out"
             )
         self._ends_at, self._guards = ends_at, guards or NO_GUARDS
         self._period = round(policy.about["clock"]["decision_seconds"] * SECOND)

@@ -3,13 +3,10 @@
 import math
 from decimal import Decimal
 
+from rmm_jax.data.tape import MAX_TICKS, UNKNOWN
 from rmm_jax.support.errors import InputError
 
-SECOND = 10**9
-BID, ASK = 0, 1
 SIGNS = (1, -1)  # a price times its side's sign is a height, so that higher is always better
-UNKNOWN = 2**31 - 1  # as a size in the graph
-_MOST_TICKS = 2**28
 
 
 class BadNumber(ValueError):
@@ -36,7 +33,7 @@ class Units:
     def ticks(self, price: float) -> int | None:
         """None for a stray price, too large for the graph to hold."""
         ticks = self.fractional_ticks(price)
-        if abs(ticks) > _MOST_TICKS:
+        if abs(ticks) > MAX_TICKS:
             return None
         if abs(ticks - (whole := round(ticks))) > 1e-3:
             raise BadNumber(f"a price of {price}, which is no multiple of tick_size {self._tick}")
