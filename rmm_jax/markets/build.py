@@ -52,13 +52,15 @@ def market_of(
     """A tape has its own flow, and ignores `flows`."""
     warn_of_idle_settings(config, config.market.kind)
     if config.market.kind == "fitted":
-        return replace(fitted_market(config, flows), slots=_FITTED_SLOTS[training])
+        return fitted_market(config, flows, training)
     if config.market.kind == "recorded":
         return _recorded(config)[0]
     return SantaFe.of(config, flows)
 
 
-def fitted_market(config: schema.Config, flows: Sequence[str | Flow] = ("stationary",)) -> Fitted:
+def fitted_market(
+    config: schema.Config, flows: Sequence[str | Flow] = ("stationary",), training: bool = True
+) -> Fitted:
     model, notes = load_model(Path(config.market.model))
     for name, what in (("tick_size", "tick"), ("size_step", "size step")):
         if (fitted := notes.get(name, 1)) != getattr(config.market, name):
@@ -67,7 +69,7 @@ def fitted_market(config: schema.Config, flows: Sequence[str | Flow] = ("station
     reacts = jnp.bool_(config.market.reacts)
     maker = config.maker
     return Fitted(
-        jax.device_put(model), tilts, reacts, config.lot, _FITTED_SLOTS[True], maker.orders
+        jax.device_put(model), tilts, reacts, config.lot, _FITTED_SLOTS[training], maker.orders
     )
 
 
