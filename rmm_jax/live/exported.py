@@ -31,7 +31,7 @@ class Exported:
         options.intra_op_num_threads = options.inter_op_num_threads = 1
         self._session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
         self.dtypes = {name: np.dtype(port["dtype"]) for name, port in self.about["inputs"].items()}
-        # The runtime reads and writes these arrays in place, which saves a fifth of a decision.
+        # The runtime reads and writes these arrays in place, so that no run converts them.
         self._binding = self._session.io_binding()
         self._inputs, self._outputs = dict[str, np.ndarray](), dict[str, np.ndarray]()
         for name, port in self.about["inputs"].items():

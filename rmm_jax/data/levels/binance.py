@@ -20,7 +20,7 @@ _MARKS = re.compile(r'"(lastUpdateId|depthUpdate|bookTicker|aggTrade)"|@bookTick
 _PARTIAL_BOOK = re.compile(r"@depth(\d+)")
 _HELD_UPDATES = 50_000  # while a snapshot is awaited
 _TRADE, _LEVEL, _WIPE, _SPOIL = map(int, (Type.TRADE, Type.LEVEL, Type.WIPE, Type.SPOIL))
-_decode = json.JSONDecoder().raw_decode  # a third faster than json.loads
+_decode = json.JSONDecoder().raw_decode  # json.loads would copy the line and scan its ends
 Levels = list[list[str]]
 
 
