@@ -86,6 +86,8 @@ class Listener:
         except BadNumber as error:
             state.bad_moment = f"the signal {name} had {error}"
             state.signals[name].clear()
+            if not math.isfinite(time):
+                return
         known = value is not None and math.isfinite(value)
         state.signals[name].append((int(time), float(value or 0) if known else None))
 

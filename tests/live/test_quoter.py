@@ -244,3 +244,10 @@ def test_nothing_is_lost_or_exceeded(seed, tmp_path):
 def test_bad_terms_are_refused(options, cause):
     with pytest.raises(rmm.InputError, match=cause):
         Quoter(FAIR, **UNITS | options)
+
+
+def test_a_signal_at_no_time_cancels_everything():
+    quoter, placed = started()
+    quoter.on_signal(NAN, "alpha", 1)
+    assert quoter.decide(1) == [Cancel(order.id) for order in placed]
+    assert "a time of nan" in quoter.halted
