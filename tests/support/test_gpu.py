@@ -53,14 +53,14 @@ def test_the_kernel_gives_the_xla_paths_events_exactly(settings, warnings):
 
 def test_the_variable_switches_a_comparison_and_changes_no_result(monkeypatch, warnings):
     def pnl():
-        return rmm.compare("B", config, "regime:60", episodes=20, events=200).pnl("B")
+        return rmm.compare(policies, config, "regime:60", episodes=20, events=200).pnl("B")
 
     config = rmm.load_config("default", {"market.warmup_events": 20})
+    policies = {"B": rmm.load_policy("B")}
     expected = pnl()
     monkeypatch.setenv("RMM_KERNEL", "pallas")
     assert rmm.env_params(config, reward=None).kernel == "pallas"
-    assert np.array_equal(pnl(), expected)
-    assert all("another market" in record.message for record in warnings.records)
+    assert np.array_equal(pnl(), expected) and not warnings.text
     monkeypatch.setenv("RMM_KERNEL", "palas")
     with pytest.raises(rmm.InputError, match="did you mean 'pallas'"):
         pnl()
