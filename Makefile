@@ -6,13 +6,20 @@ BIN := $(VENV)/bin
 CUDA ?= $(shell nvidia-smi -L >/dev/null 2>&1 && echo cuda)
 COMMA := ,
 
-.PHONY: train test test-core lint bench bench-gpu bench-backtest bench-live paper studies setup
-.PHONY: example-hftbacktest example-nautilus
+.PHONY: train test test-slow test-all test-core lint paper studies setup
+.PHONY: bench bench-gpu bench-backtest bench-live example-hftbacktest example-nautilus
 
 train: setup
 	$(BIN)/python train.py --stage C --resume $(ARGS)
 
 test: lint
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
+
+# Several hosts, the interpreted GPU kernel and the paper's report.
+test-slow: setup
+	$(BIN)/pytest -n 2 --dist worksteal -m slow $(ARGS)
+
+test-all: lint
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
 # Exact results, stored formats, the README's commands and a smoke training.

@@ -48,6 +48,7 @@ def test_a_figure_is_rounded_to_its_error(value, error, text):
     assert Claim("", value, error).row()["ours"] == text
 
 
+@pytest.mark.slow
 def test_the_quick_report(rmm, refusal, tmp_path):
     paper = ("evaluate", "paper", "--quick", "--out", tmp_path)
     assert "did you mean 'frontier'" in refusal(*paper, "--only", "fronteir")

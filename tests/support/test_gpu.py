@@ -37,6 +37,7 @@ def warnings(monkeypatch, caplog):
     return caplog
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, EVERYTHING])
 @pytest.mark.core
 def test_the_kernel_gives_the_xla_paths_events_exactly(settings, warnings):
@@ -51,6 +52,7 @@ def test_the_kernel_gives_the_xla_paths_events_exactly(settings, warnings):
     assert not kernel_check.disagreement(plain, fused) and not warnings.text
 
 
+@pytest.mark.slow
 def test_the_variable_switches_a_comparison_and_changes_no_result(monkeypatch, warnings):
     def pnl():
         return rmm.compare(policies, config, "regime:60", episodes=20, events=200).pnl("B")

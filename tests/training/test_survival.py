@@ -109,6 +109,7 @@ def test_a_run_survives_everything_and_ends_with_the_same_weights(launch, unbrok
     assert not checkpoints(tmp_path)
 
 
+@pytest.mark.slow
 def test_two_hosts_killed_and_resumed_match_one_host_with_two_devices(launch, unbroken, tmp_path):
     train = [*TRAIN, "--out", tmp_path]
     hosts = on_two_hosts(launch, *train, *ALWAYS_SAVE)
@@ -126,6 +127,7 @@ def test_two_hosts_killed_and_resumed_match_one_host_with_two_devices(launch, un
     assert weights(tmp_path) == weights(unbroken)
 
 
+@pytest.mark.slow
 def test_episodes_are_the_same_on_one_device_on_four_and_on_unequal_hosts(
     launch, unbroken, tmp_path
 ):
