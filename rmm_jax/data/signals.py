@@ -3,7 +3,6 @@
 import datetime
 import logging
 import tempfile
-import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,17 +13,17 @@ import polars as pl
 from rmm_jax.config import schema
 from rmm_jax.config.names import SignalName, parse_signal
 from rmm_jax.data import frames, sources, tables, text
-from rmm_jax.data.hours import Windows, covered
+from rmm_jax.data.hours import Windows
 from rmm_jax.data.levels.columns import columns_of
+from rmm_jax.data.planted import plant
 from rmm_jax.data.sources import Source, readable
-from rmm_jax.data.tape import DAY, SECOND, Mids, Tape, clock
+from rmm_jax.data.tape import DAY, SECOND, Tape, clock
 from rmm_jax.data.times import Clockwork
 from rmm_jax.support.errors import InputError, suggestion
 
 MAX_ROWS = 100_000_000
 FRAME = "<frame>"  # in `signal.sources`, for a signal that was given in Python
 _LARGEST = 1e30
-_SCALE_SECONDS = 1800
 _log = logging.getLogger(__name__)
 
 
@@ -115,21 +114,7 @@ class Signals:
         return Rows(table.time[first:last] - midnight, table.value[first:last])
 
     def _planted(self, name: str, ic: float, ahead: float, tape: Tape) -> Rows:
-        seconds, mids = np.arange(*covered(tape)), Mids(tape)
-        move = mids.at(seconds * SECOND + round(ahead * SECOND)) - mids.at(seconds * SECOND)
-        if ahead not in self._scales:
-            first = max(seconds[0] if len(seconds) else 0, (tape.session or (0,))[0])
-            early = move[(seconds >= first) & (seconds < first + _SCALE_SECONDS) & ~np.isnan(move)]
-            if not early.any():
-                raise InputError(
-                    f"the mid does not move in the first half hour of {tape.label}, which sets the "
-                    f"scale of the planted signal {name}"
-                )
-            self._scales[ahead] = float(np.sqrt(np.mean(early**2)))
-        key = [self._seed, *(zlib.crc32(word.encode()) for word in (name, tape.label))]
-        draws = np.random.default_rng(key).standard_normal(covered(tape)[1])[seconds]
-        foresight, noise = ic * move / self._scales[ahead], (1 - ic**2) ** 0.5
-        return Rows(seconds * SECOND, foresight + noise * draws, foresight, noise)
+        return Rows(*plant(tape, name, ic, ahead, self._seed, self._scales))
 
 
 def _date(tape: Tape) -> int:
