@@ -5,11 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmm_jax.data.hours import covered
+from rmm_jax.data.hours import Hours, covered, find_windows
 from rmm_jax.data.tape import SECOND, Mids, Tape
-from rmm_jax.support.errors import InputError
-
-_SCALE_SECONDS = 1800
 
 
 class Planted(NamedTuple):
@@ -21,21 +18,28 @@ class Planted(NamedTuple):
     noise: float  # the deviation of that noise
 
 
-def plant(
-    tape: Tape, name: str, ic: float, ahead: float, seed: int, scales: dict[float, float]
-) -> Planted:
-    seconds, mids = np.arange(*covered(tape)), Mids(tape)
-    move = mids.at(seconds * SECOND + round(ahead * SECOND)) - mids.at(seconds * SECOND)
-    if ahead not in scales:
-        first = max(seconds[0] if len(seconds) else 0, (tape.session or (0,))[0])
-        early = move[(seconds >= first) & (seconds < first + _SCALE_SECONDS) & ~np.isnan(move)]
-        if not early.any():
-            raise InputError(
-                f"the mid does not move in the first half hour of {tape.label}, which sets the "
-                f"scale of the planted signal {name}"
-            )
-        scales[ahead] = float(np.sqrt(np.mean(early**2)))
-    key = [seed, *(zlib.crc32(word.encode()) for word in (name, tape.label))]
-    draws = np.random.default_rng(key).standard_normal(covered(tape)[1])[seconds]
-    foresight, noise = ic * move / scales[ahead], (1 - ic**2) ** 0.5
-    return Planted(seconds * SECOND, foresight + noise * draws, foresight, noise)
+def plant(tape: Tape, name: str, ic: float, ahead: float, seed: int) -> Planted:
+    """A forecast whose correlation with the mid's move over `ahead` seconds is `ic`."""
+    first, last = covered(tape)
+    seconds = np.arange(first, last)
+    times = seconds * SECOND
+    mids = Mids(tape)
+    move = mids.at(times + round(ahead * SECOND)) - mids.at(times)
+    foresight = ic * move / _usual_size(tape, seconds, move)
+
+    # Drawn from midnight on, so that a second's noise does not depend on where the file begins.
+    key = [seed, zlib.crc32(name.encode()), zlib.crc32(tape.label.encode())]
+    draws = np.random.default_rng(key).standard_normal(last)[seconds]
+    noise = (1 - ic**2) ** 0.5
+    return Planted(times, foresight + noise * draws, foresight, noise)
+
+
+def _usual_size(tape: Tape, seconds: np.ndarray, move: np.ndarray) -> float:
+    """The move's root mean square over the day's session, without its halts and holes."""
+    session = find_windows(tape, Hours(episode_seconds=1)).starts
+    known = ~np.isnan(move)
+    # Second best is for a file that holds only hours outside the session.
+    for counted in (known & np.isin(seconds, session), known):
+        if move[counted].any():
+            return float(np.sqrt(np.mean(move[counted] ** 2)))
+    return 1.0  # the mid never moves, so there is nothing to foresee, in any unit

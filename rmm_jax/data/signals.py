@@ -67,7 +67,6 @@ class Signals:
         """`given` has the frames of those whose source is `FRAME`."""
         self._named, self._seed = sorted(map(parse_signal, settings.sources)), seed
         self._tables = {own.name: _read(own, given) for own in self._named if not own.planted}
-        self._scales: dict[float, float] = {}  # of the mid's move, by the seconds ahead
         self._played: list[tuple[str, str]] = []
 
     def of_day(self, tape: Tape, windows: Windows) -> dict[str, Rows]:
@@ -114,7 +113,7 @@ class Signals:
         return Rows(table.time[first:last] - midnight, table.value[first:last])
 
     def _planted(self, name: str, ic: float, ahead: float, tape: Tape) -> Rows:
-        return Rows(*plant(tape, name, ic, ahead, self._seed, self._scales))
+        return Rows(*plant(tape, name, ic, ahead, self._seed))
 
 
 def _date(tape: Tape) -> int:
