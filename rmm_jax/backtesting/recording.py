@@ -62,7 +62,7 @@ class Recording:
             raise InputError(
                 "that delay would move the decisions too, so read the recording with it"
             )
-        return joined_arrivals(self.pieces, maker)
+        return joined_arrivals(self.pieces, maker, self.fresh_noise)
 
 
 def read_recording(

@@ -28,6 +28,7 @@ from rmm_jax.support.draws import episode_key, words
 
 _POLICIES = "policies"  # the axis of a vmap
 _FEWEST_TOGETHER, _MOST_TOGETHER = 8, 64
+_LEAST_ROOM = 2**15
 
 
 class Entry(NamedTuple):
@@ -142,7 +143,9 @@ def run_logbooks(policies: Sequence[Policy], params: EnvParams, keys: Array) -> 
         return Timed([e for run in runs for e in run.entries], sum(run.seconds for run in runs))
     together = len(policies) > 1
     policy = jax.tree.map(lambda *own: np.stack(own), *policies) if together else policies[0]
-    room = params.moments.end.size + 1024
+    # Each size of the logbook is another program, so small tapes share one.
+    decisions = int(np.asarray(params.decisions).sum())
+    room = max(1 << (decisions + 1024).bit_length(), _LEAST_ROOM)
     while True:
         program = _jitted(together).lower(policy, params, keys, room).compile()
         started = time.perf_counter()

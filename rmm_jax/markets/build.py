@@ -118,7 +118,7 @@ def _read(config: schema.Config, stamps: object) -> tuple[Market, list[str], sch
     hours = checked_hours(start, end, _WINDOW_SECONDS)
     reading = Reading(market.tape, config, hours, market.symbol or None, {}, 0, silent)
     pieces, spans = reading.everything()
-    played = recorded_market(pieces, reading.config, HONEST_FILLS, fresh_noise=True)
+    played = recorded_market(pieces, reading.config, HONEST_FILLS, training=True)
     return jax.device_put(played), spans, reading.config
 
 

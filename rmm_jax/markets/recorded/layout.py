@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,48 +10,80 @@ import numpy as np
 from rmm_jax.config.schema import QUEUES, Config, Maker
 from rmm_jax.data.tape import DAY, SECOND, last_true
 from rmm_jax.markets.queue import Flattery
-from rmm_jax.markets.recorded.market import Arrivals, Clock, Joined, Moments, Recorded, Unplaced
+from rmm_jax.markets.recorded.market import (
+    Arrivals,
+    Clock,
+    Events,
+    Joined,
+    Moments,
+    Recorded,
+    Unplaced,
+)
 from rmm_jax.markets.recorded.schedule import Schedule, schedule_of
 from rmm_jax.markets.recorded.windows import Piece, cursors_at
 
 _SLOTS = 8
+# Each shape is a compiled program. These hold a stock's day of five-minute windows.
+_SMALL_WINDOWS, _SMALL_DECISIONS = 128, 512
+_FEW_EVENTS = (2**14, 2**16, 2**18)
+_CHEAP_CELLS = 2**22  # events times levels: up to here, padding costs only milliseconds
+
+
+class Shape(NamedTuple):
+    """The size of a market's tables, with their padding."""
+
+    events: int
+    windows: int
+    decisions: int
 
 
 def recorded_market(
-    parts: Sequence[Piece], config: Config, flattery: Flattery, fresh_noise: bool = False
+    parts: Sequence[Piece], config: Config, flattery: Flattery, training: bool = False
 ) -> Recorded:
     """The windows of all `parts`, one after another, as NumPy arrays.
 
-    With `fresh_noise`, each episode draws its own for a planted signal, so that none is learnt.
+    In `training`, each episode draws its own noise for a planted signal, so that none is learnt.
     """
-    levels, own = min(part.heights.shape[2] for part in parts), []
-    for part, by in zip(parts, _offsets(parts), strict=False):
-        events, times = part.events, schedule_of(part, config.maker)
-        own.append(
-            {
-                "tape": events._replace(entered=events.entered + by, shown=events.shown + by),
-                "heights": part.heights[..., :levels],
-                "sizes": part.sizes[..., :levels],
-                "moments": Moments(*(cursors_at(part.time, t) + by for t in times[::2])),
-                "arrivals": _arrivals(part, times, by),
-                "closing": part.closing + by,
-                "decisions": times.real.sum(axis=1),
-                "clocks": _clock(times, config.maker),
-                "joined": {
-                    name: rows.as_of(times.decision, config.signal, fresh_noise)
-                    for name, rows in part.signals.items()
-                },
-                "remaining": part.remaining,
-            }
-        )
-    tables = jax.tree.map(_joined, *own)
-    remaining, model = tables.pop("remaining"), np.int32(QUEUES.index(config.market.queue))
+    schedules = [schedule_of(part, config.maker) for part in parts]
+    offsets = _offsets(parts)
+    levels = _levels(parts)
+    # A training run stores a digest of its tables, padding included, so theirs must not change.
+    shape = _tight_shape(parts, schedules) if training else _shared_shape(parts, schedules)
+
+    def by_event(tables: Any) -> Any:
+        return _stacked(tables, shape.events)
+
+    def by_window(tables: Any) -> Any:
+        return _stacked(tables, shape.windows)
+
+    def by_decision(tables: Any) -> Any:
+        return _stacked(tables, shape.windows, shape.decisions)
+
+    joined = {}
     for name, rows in parts[0].signals.items():
-        noise = np.float32(rows.noise) if fresh_noise and rows.planted else None
-        tables["joined"][name] = Joined(*tables["joined"][name], noise)  # type: ignore[call-arg]
+        value, age = by_decision(
+            part.signals[name].as_of(schedule.decision, config.signal, without_noise=training)
+            for part, schedule in zip(parts, schedules, strict=True)
+        )
+        noise = np.float32(rows.noise) if training and rows.planted else None
+        joined[name] = Joined(value, age, noise)
+    unplaced = None
+    if parts[0].remaining is not None:
+        model = np.int32(QUEUES.index(config.market.queue))
+        unplaced = Unplaced(by_event(part.remaining for part in parts), model)
     return Recorded(
-        **tables,
-        unplaced=None if remaining is None else Unplaced(remaining, model),
+        tape=by_event(map(_events, parts, offsets)),
+        heights=by_event(part.heights[..., :levels] for part in parts),
+        sizes=by_event(part.sizes[..., :levels] for part in parts),
+        moments=by_decision(map(_moments, parts, schedules, offsets)),
+        arrivals=by_decision(map(_arrivals, parts, schedules, offsets)),
+        closing=by_window(
+            part.closing + offset for part, offset in zip(parts, offsets, strict=True)
+        ),
+        decisions=by_window(schedule.real.sum(axis=1) for schedule in schedules),
+        clocks=by_decision(_clock(schedule, config.maker) for schedule in schedules),
+        joined=joined,
+        unplaced=unplaced,
         windows=np.int32(sum(len(part.starts) for part in parts)),
         flattery=flattery,
         lot=config.lot,
@@ -60,14 +92,56 @@ def recorded_market(
     )
 
 
-def joined_arrivals(parts: Sequence[Piece], maker: Maker) -> Arrivals:
-    own = zip(parts, _offsets(parts), strict=False)
-    tables = (_arrivals(part, schedule_of(part, maker), by) for part, by in own)
-    return Arrivals(*jax.tree.map(_joined, *tables))
+def joined_arrivals(parts: Sequence[Piece], maker: Maker, training: bool = False) -> Arrivals:
+    """Only that part of `recorded_market`, in the same shape."""
+    schedules = [schedule_of(part, maker) for part in parts]
+    shape = _tight_shape(parts, schedules) if training else _shared_shape(parts, schedules)
+    tables = map(_arrivals, parts, schedules, _offsets(parts))
+    return Arrivals(*_stacked(tables, shape.windows, shape.decisions))
+
+
+def _tight_shape(parts: Sequence[Piece], schedules: Sequence[Schedule]) -> Shape:
+    return Shape(
+        events=_power_of_two(sum(len(part.is_open) for part in parts)),
+        windows=_power_of_two(sum(len(part.starts) for part in parts)),
+        decisions=max(schedule.decision.shape[1] for schedule in schedules),
+    )
+
+
+def _shared_shape(parts: Sequence[Piece], schedules: Sequence[Schedule]) -> Shape:
+    """Small tapes all get one shape, and large ones are less than doubled."""
+    shape = _tight_shape(parts, schedules)
+    if shape.windows <= _SMALL_WINDOWS and shape.decisions <= _SMALL_DECISIONS:
+        shape = shape._replace(windows=_SMALL_WINDOWS, decisions=_SMALL_DECISIONS)
+    for events in _FEW_EVENTS:
+        if shape.events <= events and events * _levels(parts) <= _CHEAP_CELLS:
+            return shape._replace(events=events)
+    return shape
+
+
+def _power_of_two(count: int) -> int:
+    return 1 << (max(count, 2) - 1).bit_length()
+
+
+def _levels(parts: Sequence[Piece]) -> int:
+    return int(min(part.heights.shape[2] for part in parts))
 
 
 def _offsets(parts: Sequence[Piece]) -> list[int]:
-    return list(itertools.accumulate((len(part.is_open) for part in parts), initial=0))
+    """The row at which each part's events begin."""
+    return list(itertools.accumulate((len(part.is_open) for part in parts[:-1]), initial=0))
+
+
+def _events(part: Piece, offset: int) -> Events:
+    events = part.events
+    return events._replace(entered=events.entered + offset, shown=events.shown + offset)
+
+
+def _moments(part: Piece, times: Schedule, offset: int) -> Moments:
+    return Moments(
+        decision=cursors_at(part.time, times.decision) + offset,
+        end=cursors_at(part.time, times.end) + offset,
+    )
 
 
 def _arrivals(part: Piece, times: Schedule, offset: int) -> Arrivals:
@@ -82,17 +156,27 @@ def _arrivals(part: Piece, times: Schedule, offset: int) -> Arrivals:
 
 
 def _clock(times: Schedule, maker: Maker) -> Clock:
-    left, lasts = times.end[:, -1:] - times.decision, times.end - times.decision
-    of_day = times.decision % (DAY * SECOND)
-    return Clock(of_day / SECOND, left / SECOND, lasts / SECOND if maker.wake == "touch" else None)
+    lasts = None
+    if maker.wake == "touch":
+        lasts = (times.end - times.decision) / SECOND
+    return Clock(
+        time_of_day=times.decision % (DAY * SECOND) / SECOND,
+        left=(times.end[:, -1:] - times.decision) / SECOND,
+        lasts=lasts,
+    )
 
 
-def _joined(*arrays: Any) -> np.ndarray:
-    """Padded to a power of two rows, so that most days compile to the same program."""
-    rows, rest = sum(map(len, arrays)), np.max([array.shape for array in arrays], axis=0)[1:]
-    kind = np.float32 if arrays[0].dtype.kind == "f" else np.int32
-    joined, first = np.zeros((1 << (max(rows, 2) - 1).bit_length(), *rest), kind), 0
-    for array in arrays:
-        joined[first : first + len(array), *map(slice, array.shape[1:])] = array
-        first += len(array)
-    return joined
+def _stacked(tables: Any, *sizes: int) -> Any:
+    """Each part's pytree of arrays, one below the other. Zeros pad the leading axes to `sizes`."""
+
+    def stack(*arrays: np.ndarray) -> np.ndarray:
+        kind = np.float32 if arrays[0].dtype.kind == "f" else np.int32
+        whole = np.zeros((*sizes, *arrays[0].shape[len(sizes) :]), kind)
+        first = 0
+        for array in arrays:
+            columns = [slice(length) for length in array.shape[1:]]
+            whole[first : first + len(array), *columns] = array
+            first += len(array)
+        return whole
+
+    return jax.tree.map(stack, *tables)

@@ -1,0 +1,29 @@
+"""The shapes of a recorded market, each of which is a compiled program."""
+
+import jax
+import numpy as np
+import plain_tape as plain
+from conftest import ROOT
+
+import rmm_jax as rmm
+from rmm_jax.markets.build import contents
+
+EXAMPLE = ROOT / "examples" / "tape"
+
+
+def shapes(paths, **hours):
+    return jax.tree.map(np.shape, rmm.read_recording(paths, **hours).params().market)
+
+
+def test_small_tapes_share_one_shape(tmp_path):
+    tiny = plain.write_lobster(plain.random_flow(0, 30), tmp_path, levels=3)
+    assert shapes(tiny, start="10:00", episode_seconds=8) == shapes(EXAMPLE)
+
+
+def test_many_short_windows_are_not_padded_to_long_ones():
+    assert shapes(EXAMPLE, episode_seconds=2).moments.end == (8192, 2)
+
+
+def test_a_tape_has_the_digest_that_stored_training_runs_hold():
+    config = rmm.load_config("default", {"market.kind": "recorded", "market.tape": str(EXAMPLE)})
+    assert contents(config) == "fcef20cede0b54f8"
