@@ -36,15 +36,9 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     _tune(commands)
     _export(commands)
     _evaluate(
-        commands.add_parser(
-            "evaluate", help="compare policies, backtest them, or reproduce the paper"
-        ).add_subparsers(required=True, metavar="WHAT")
+        _group(commands, "evaluate", "compare policies, backtest them, or reproduce the paper")
     )
-    _calibrate(
-        commands.add_parser(
-            "calibrate", help="fit GLFT, or a market to real order flow"
-        ).add_subparsers(required=True, metavar="WHAT")
-    )
+    _calibrate(_group(commands, "calibrate", "fit GLFT, or a market to real order flow"))
     return parser.parse_args(_dotted_flags_as_set(words))
 
 
@@ -196,6 +190,11 @@ def _episode_flags(add: Any) -> None:
     add("--out", type=Path, metavar="DIR", help="write the numbers as CSV, and a figure")
 
 
+def _group(commands: Any, name: str, purpose: str) -> Any:
+    """Add a command that has commands under it, and return those."""
+    return commands.add_parser(name, help=purpose).add_subparsers(required=True, metavar="WHAT")
+
+
 def _command(
     commands: Any,
     name: str,
@@ -204,6 +203,11 @@ def _command(
     config: str | None = "default",
     cluster: bool = False,
 ) -> Any:
+    """Add a command with the flags that all have, and return its `add_argument`.
+
+    `handler` is MODULE.FUNCTION in this package. `config` is the default of --config: None leaves
+    that flag out, and "" stands for a backtest's defaults. With `cluster`, it runs on many hosts.
+    """
     parser = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
     parser.set_defaults(handler=handler)
     add = parser.add_argument_group("settings and output").add_argument

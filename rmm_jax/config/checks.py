@@ -2,8 +2,8 @@
 
 import datetime
 import logging
-import math
 import numbers
+import sys
 import typing
 from collections.abc import Container
 from dataclasses import Field
@@ -23,6 +23,13 @@ from rmm_jax.support.errors import InputError, suggestion
 
 MAX_RESTING_ORDERS = 20_000  # the book counts each side in 16 bits
 MAX_SIGNALS = 64
+_PAIRS = (
+    "agent.support",
+    "training.priority_exponent",
+    "training.importance_exponent",
+    "bandit.sharpness",
+    "bandit.uniform_share",
+)
 _WORDING = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
 _log = logging.getLogger(__name__)
 
@@ -45,29 +52,20 @@ def require_whole(name: str, value: int, low: int, high: int) -> None:
 
 
 def warn_of_idle_settings(config: Config, kind: str, unless: Container[str] = ()) -> None:
-    """A calibration writes the settings of every kind, so that the kind alone can be changed."""
+    """Warn of each changed setting that a market of this `kind` ignores."""
+    if config.market.seen:
+        # A calibration writes the settings of every kind, so that the kind alone can be changed.
+        return
     for key, kinds in ONLY_IN.items():
         changed = attrgetter(key)(config) != attrgetter(key)(Config())
-        if changed and kind not in kinds and key not in unless and not config.market.seen:
+        if changed and kind not in kinds and key not in unless:
             _log.warning(
                 "%s does nothing in a %s market, only in %s", key, kind, " or ".join(kinds)
             )
 
 
 def _scalar(key: str, value: Any, kind: Any, spec: Field[Any]) -> Any:
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
-        value = int(value)
-    elif isinstance(value, numbers.Real) and not isinstance(value, bool):
-        value = float(value)
-    if kind == int | float:
-        kind = int if isinstance(value, int | float) and not value % 1 else float
-    if kind is float and type(value) is int and abs(value) < 1e300:
-        value = float(value)
-    if kind is int and isinstance(value, float) and value.is_integer():
-        value = int(value)
-    wrong = not isinstance(value, kind) or (isinstance(value, bool) and kind is not bool)
-    if wrong or (kind is float and not math.isfinite(value)):
-        raise InputError(f"{key} must be {_WORDING[kind]}, not {value!r}")
+    value = _as_type(key, value, kind)
     rule = spec.metadata
     if "choices" in rule and value not in rule["choices"]:
         raise InputError(f"{key} cannot be {value!r}; {suggestion(value, rule['choices'])}")
@@ -75,57 +73,100 @@ def _scalar(key: str, value: Any, kind: Any, spec: Field[Any]) -> Any:
         raise InputError(f"{key} must be positive, not {value}")
     if "low" in rule and not rule["low"] <= value <= rule["high"]:
         raise InputError(f"{key} must be between {rule['low']} and {rule['high']}, not {value}")
+    return value
+
+
+def _as_type(key: str, value: Any, kind: Any) -> Any:
+    """`value` as a plain Python `kind`. 2 serves for 2.0 and 2.0 for 2, but True is no number."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if is_number:
+        value = int(value) if isinstance(value, numbers.Integral) else float(value)
+    is_whole = is_number and value % 1 == 0
+    if kind == int | float:
+        kind = int if is_whole else float
+
+    if kind is int:
+        fits = is_whole
+    elif kind is float:
+        fits = is_number and abs(value) <= sys.float_info.max  # which NaN is not
+    else:
+        fits = isinstance(value, kind)
+    if not fits:
+        raise InputError(f"{key} must be {_WORDING[kind]}, not {value!r}")
     return kind(value)
 
 
 def check_together(config: Config) -> None:
-    market, agent, training, bandit = config.market, config.agent, config.training, config.bandit
-    pairs = {
-        "agent.support": agent.support,
-        "training.priority_exponent": training.priority_exponent,
-        "training.importance_exponent": training.importance_exponent,
-        "bandit.sharpness": bandit.sharpness,
-        "bandit.uniform_share": bandit.uniform_share,
-    }
-    for key, pair in pairs.items():
-        if len(pair) != 2:
-            raise InputError(f"{key} must be two numbers, not {list(pair)}")
+    """Refuse what no single value's range rules out: lists, names, and settings that clash."""
+    _check_pairs(config)
+    _check_signals(config)
+    _check_market(config)
+    _check_learning(config)
+
+
+def _require(holds: bool, message: str) -> None:
+    if not holds:
+        raise InputError(message)
+
+
+def _check_pairs(config: Config) -> None:
+    for key in _PAIRS:
+        pair = attrgetter(key)(config)
+        _require(len(pair) == 2, f"{key} must be two numbers, not {list(pair)}")
+
+
+def _check_signals(config: Config) -> None:
     names = [parse_signal(source).name for source in config.signal.sources]
-    for name in set(config.signal.unsigned) - set(names) if names else ():
-        raise InputError(f"signal.unsigned: there is no signal {name!r}; {suggestion(name, names)}")
+    if not names:
+        return
+    for name in config.signal.unsigned:
+        if name not in names:
+            hint = suggestion(name, names)
+            raise InputError(f"signal.unsigned: there is no signal {name!r}; {hint}")
+    _require(len(set(names)) == len(names), "two signals have one name")
+    _require(len(names) <= MAX_SIGNALS, f"there can be up to {MAX_SIGNALS} signals")
+
+
+def _check_market(config: Config) -> None:
+    market = config.market
+    _require(market.levels % 2 == 0, "market.levels must be even")
     resting = market.levels * market.limit_rate / market.cancel_rate
-    rules = {
-        "market.levels must be even": market.levels % 2 == 0,
-        f"levels * limit_rate / cancel_rate gives {resting:,.0f} resting orders, and the limit is "
-        f"{MAX_RESTING_ORDERS:,}": resting <= MAX_RESTING_ORDERS,
-        "two signals have one name": len(set(names)) == len(names),
-        f"there can be up to {MAX_SIGNALS} signals": len(names) <= MAX_SIGNALS,
-        "market.kind is fitted, so market.model must name what `rmm calibrate market` wrote": (
-            market.kind != "fitted" or bool(market.model)
-        ),
-        "market.kind is recorded, so market.tape must name files of order flow": (
-            market.kind != "recorded" or bool(market.tape)
-        ),
-        "market.hours must be two times, or none": len(market.hours) in (0, 2),
-        "agent.support must go from low to high": agent.support[0] < agent.support[1],
-        "agent.hidden must list 1 to 16 layers": 1 <= len(agent.hidden) <= 16,
-        "regimes.time_scales must list 1 to 64 values": 1 <= len(config.regimes.time_scales) <= 64,
-        "belief.time_scales must list at most 64 values": len(config.belief.time_scales) <= 64,
-        "reward.calm_relief needs a belief that weighs flows: set belief.time_scales": (
-            not config.reward.calm_relief or bool(config.belief.time_scales)
-        ),
-        "bandit.cap must be at least 1 / bandit.pool": bandit.cap * bandit.pool >= 1,
-        **{f"{s}.flows must list a flow": bool(config.stage(s).flows) for s in STAGES},
-    }
-    for message, holds in rules.items():
-        if not holds:
-            raise InputError(message)
-    parse_actions(agent.actions, config.maker.orders)
+    if resting > MAX_RESTING_ORDERS:
+        raise InputError(
+            f"levels * limit_rate / cancel_rate gives {resting:,.0f} resting orders, and the "
+            f"limit is {MAX_RESTING_ORDERS:,}"
+        )
+    if market.kind == "fitted" and not market.model:
+        raise InputError(
+            "market.kind is fitted, so market.model must name what `rmm calibrate market` wrote"
+        )
+    if market.kind == "recorded" and not market.tape:
+        raise InputError("market.kind is recorded, so market.tape must name files of order flow")
+    _require(len(market.hours) in (0, 2), "market.hours must be two times, or none")
+    _require(
+        1 <= len(config.regimes.time_scales) <= 64, "regimes.time_scales must list 1 to 64 values"
+    )
+    # Each parser refuses text that it cannot read.
     for time in market.hours:
         parse_clock(time)
     parse_dates(market.dates)
     for span in market.seen:
         parse_span(span)
-    for name in STAGES:
-        for flow in config.stage(name).flows:
+
+
+def _check_learning(config: Config) -> None:
+    agent, belief, bandit = config.agent, config.belief, config.bandit
+    _require(agent.support[0] < agent.support[1], "agent.support must go from low to high")
+    _require(1 <= len(agent.hidden) <= 16, "agent.hidden must list 1 to 16 layers")
+    _require(len(belief.time_scales) <= 64, "belief.time_scales must list at most 64 values")
+    if config.reward.calm_relief and not belief.time_scales:
+        raise InputError(
+            "reward.calm_relief needs a belief that weighs flows: set belief.time_scales"
+        )
+    _require(bandit.cap * bandit.pool >= 1, "bandit.cap must be at least 1 / bandit.pool")
+    parse_actions(agent.actions, config.maker.orders)
+    for stage in STAGES:
+        flows = config.stage(stage).flows
+        _require(len(flows) > 0, f"{stage}.flows must list a flow")
+        for flow in flows:
             parse_flow(flow)

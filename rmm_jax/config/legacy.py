@@ -45,20 +45,30 @@ _CHANGES = (
 
 def stored_config(settings: Mapping[str, Any], defaults: int) -> Config:
     """The settings of a stored run. Any that it lacks take their old behaviour."""
-    return with_settings(Config(), _former(defaults) | flatten(settings))
+    return with_settings(Config(), _former_defaults(defaults) | flatten(settings))
 
 
 def with_old_defaults(config: Config, stored: Config, defaults: int, table: str = "") -> Config:
-    """`config`, but with a stored run's values where the two differ only by a changed default."""
-    ours, theirs = flatten(asdict(config)), flatten(asdict(stored))
-    kept = {
-        key: old
-        for since, key, old, new, _ in _CHANGES
-        if since > defaults and key.startswith(table) and (theirs[key], ours[key]) == (old, new)
-    }
+    """`config`, but with a stored run's values where the two differ only by a changed default.
+
+    `defaults` is the stored run's set. Only settings whose names start with `table` are changed.
+    """
+    asked_for, trained_with = flatten(asdict(config)), flatten(asdict(stored))
+    kept = {}
+    for change in _CHANGES:
+        applies = change.since > defaults and change.key.startswith(table)
+        if applies and (trained_with[change.key], asked_for[change.key]) == (
+            change.old,
+            change.new,
+        ):
+            kept[change.key] = change.old
     return with_settings(config, kept)
 
 
-def _former(defaults: int) -> dict[str, Any]:
-    later = (change for change in reversed(_CHANGES) if change.since > defaults)
-    return {change.key: change.old for change in later if not change.only_in_a_preset}
+def _former_defaults(defaults: int) -> dict[str, Any]:
+    """The values, in the set numbered `defaults`, of the settings that have changed since."""
+    former = {}
+    for change in reversed(_CHANGES):  # so that the oldest value wins, if one changed twice
+        if change.since > defaults and not change.only_in_a_preset:
+            former[change.key] = change.old
+    return former

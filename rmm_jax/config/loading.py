@@ -42,24 +42,26 @@ def as_config(config: Config | str | Path | None) -> Config:
 
 
 def save_config(path: Path, config: Config, home: Path | None = None) -> None:
-    """Everything in which `config` differs from `default`. The file may move on to `home`."""
-    usual = asdict(load_config())
+    """Write the settings in which `config` differs from the preset `default`.
 
-    def is_set(value: Any, default: Any) -> bool:
-        return bool(value != default or isinstance(value, Unset) != isinstance(default, Unset))
-
-    tables = {
-        table: {name: x for name, x in settings.items() if is_set(x, usual[table][name])}
-        for table, settings in asdict(config).items()
-    }
-    for key in FILE_SETTINGS:
+    Paths are written relative to `home`, the folder in which the file will end up.
+    """
+    folder = home or path.parent
+    defaults = flatten(asdict(load_config()))
+    document: dict[str, Any] = {"format_version": FORMAT_VERSION, "extends": "default"}
+    for key, value in flatten(asdict(config)).items():
+        if _is_default(value, defaults[key]):
+            continue
+        if key in FILE_SETTINGS:
+            value = _each_path(key, value, lambda file: _seen_from(folder, file))
         table, name = key.split(".")
-        if name in tables[table]:
-            tables[table][name] = _each_path(
-                key, tables[table][name], lambda p: _seen_from(home or path.parent, p)
-            )
-    document = {"format_version": FORMAT_VERSION, "extends": "default"}
-    write_atomically(path, tomli_w.dumps(document | {name: t for name, t in tables.items() if t}))
+        document.setdefault(table, {})[name] = value
+    write_atomically(path, tomli_w.dumps(document))
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    """A value that the user set is kept even if it equals an `Unset` default."""
+    return bool(value == default) and isinstance(value, Unset) == isinstance(default, Unset)
 
 
 def with_settings(config: Config, settings: Mapping[str, Any]) -> Config:
@@ -88,11 +90,19 @@ def flatten(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def differences(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str:
-    """What `theirs` has otherwise, in words; empty if nothing."""
-    here, there = (json.loads(json.dumps(flatten(settings))) for settings in (ours, theirs))
-    changed = [key for key in {**here, **there} if here.get(key) != there.get(key)]
-    words = [f"{key} was {there.get(key)}, now {here.get(key)}" for key in changed]
-    return "; ".join(words[:4] + [f"and {len(words) - 4} more"] * (len(words) > 4))
+    """How `ours` has changed from `theirs`, in words; empty if it has not."""
+    # Stored settings have been through JSON, which turns tuples into lists.
+    now = json.loads(json.dumps(flatten(ours)))
+    then = json.loads(json.dumps(flatten(theirs)))
+    changes = [
+        f"{key} was {then.get(key)}, now {now.get(key)}"
+        for key in now | then
+        if now.get(key) != then.get(key)
+    ]
+    shown, hidden = changes[:4], changes[4:]
+    if hidden:
+        shown.append(f"and {len(hidden)} more")
+    return "; ".join(shown)
 
 
 def parse_override(text: str) -> tuple[str, Any]:
@@ -100,6 +110,7 @@ def parse_override(text: str) -> tuple[str, Any]:
     key, equals, value = (part.strip() for part in text.partition("="))
     if not equals:
         raise InputError(f"write the override {text!r} as KEY=VALUE")
+    # TOML has no "True" or ".5", but does have "true" and "0.5".
     for spelling in (value, value.lower(), f"0{value}"):
         try:
             return key, tomllib.loads(f"value = {spelling}")["value"]
@@ -125,6 +136,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _read(source: str, folder: Path, children: tuple[Path, ...]) -> dict[str, Any]:
+    """A file's dotted settings, over those that it extends. `children` extend this file."""
     path = bundled("configs") / f"{source}.toml" if source in presets() else folder / source
     if not path.exists() or path.is_dir():
         raise InputError(f"no preset or file {source!r}; {suggestion(source, presets())}")
@@ -132,16 +144,18 @@ def _read(source: str, folder: Path, children: tuple[Path, ...]) -> dict[str, An
         raise InputError(f"{path} extends itself")
     document = read_toml(path)
     parent = document.pop("extends", None if source == "default" else "default")
-    inherited = (
-        {} if parent is None else _read(str(parent), path.parent, (*children, path.resolve()))
-    )
-    own = flatten(document)
-    for key in own.keys() & FILE_SETTINGS:
-        own[key] = _each_path(key, own[key], lambda name: str(path.parent / name))
-    return inherited | own
+    inherited = {}
+    if parent is not None:
+        inherited = _read(str(parent), path.parent, (*children, path.resolve()))
+    settings = flatten(document)
+    for key in FILE_SETTINGS:
+        if key in settings:
+            settings[key] = _each_path(key, settings[key], lambda file: str(path.parent / file))
+    return inherited | settings
 
 
 def _each_path(key: str, value: Any, change: Callable[[str], str]) -> Any:
+    """The value of the setting `key`, with `change` applied to every path in it."""
     if isinstance(value, list | tuple):
         return [_each_path(key, item, change) for item in value]
     if key == "signal.sources" and isinstance(value, str):
@@ -158,6 +172,7 @@ def _seen_from(folder: Path, name: str) -> str:
 
 
 def _nearest(key: str, known: list[str]) -> str:
+    """A hint for an unknown setting: its name in another table, or a like name in its table."""
     table, _, name = key.rpartition(".")
     elsewhere = [other for other in known if other.endswith(f".{name}")]
     beside = [other for other in known if other.startswith(f"{table}.")]

@@ -17,6 +17,7 @@ HOLD = 2**20 + 1  # in place of an offset: leave the quote where it is, or else 
 FAIR = {"half_spread": 0, "skew": 0, "imbalance": 0, "take": 0, "improve": 0, "step": 1}
 Ladder = tuple[int, ...]  # an offset for each order on a side
 
+# Each kind of flow, and the name of its argument if it takes one.
 _FLOWS = {
     "stationary": "",
     "fixed": "P",
@@ -34,6 +35,7 @@ _RANGES = {
 _NINE = list(itertools.product((-1, 0, 1), (-1, 0, 1)))
 _ACTION_SETS = {"nine": _NINE, "six": [a for a in _NINE if a not in {(1, 1), (1, -1), (-1, 1)}]}
 _MAX_ACTIONS = 256
+_PLANTED_SECONDS = 10.0  # that a planted signal looks ahead, unless told otherwise
 _HOURS = r"\d{1,3}(?::[0-5]\d){1,2}"  # past 24 where a trading day runs over midnight
 _WORDS = {"hold": HOLD, "withdraw": WITHDRAW}
 
@@ -42,10 +44,9 @@ def parse_flow(name: str) -> tuple[str, str]:
     """The kind of a flow and its checked argument: ("regime", "60") for `regime:60`."""
     kind, _, argument = name.strip().partition(":")
     if kind not in _FLOWS:
-        spelt = (f"{kind}:{what}".rstrip(":") for kind, what in _FLOWS.items())
-        raise InputError(f"unknown flow {name!r}; {suggestion(name, spelt)}")
+        raise InputError(f"unknown flow {name!r}; {suggestion(name, map(_flow_usage, _FLOWS))}")
     if bool(argument) != bool(_FLOWS[kind]):
-        raise InputError(f"write the flow {name!r} as " + f"{kind}:{_FLOWS[kind]}".rstrip(":"))
+        raise InputError(f"write the flow {name!r} as {_flow_usage(kind)}")
     if kind in _RANGES:
         allowed, wording = _RANGES[kind]
         if not allowed(number_or_nan(argument)):
@@ -63,14 +64,14 @@ def parse_actions(entries: Sequence[str], orders: int = 1) -> list[tuple[Ladder,
         if entry in _ACTION_SETS:
             actions += [((bid,), (ask,)) for bid, ask in _ACTION_SETS[entry]]
         elif entry.count(",") == 1:
-            bids, asks = (
-                [_ladder(word, orders, "agent.actions") for word in side.split("|")]
-                for side in entry.split(",")
-            )
+            bid_choices, ask_choices = entry.split(",")
+            bids = [_ladder(word, orders, "agent.actions") for word in bid_choices.split("|")]
+            asks = [_ladder(word, orders, "agent.actions") for word in ask_choices.split("|")]
             actions += itertools.product(bids, asks)
         else:
             raise InputError(f"agent.actions: {entry!r} is not 'six', 'nine' or 'BID,ASK'")
-    actions = list(dict.fromkeys((_filled(b, orders), _filled(a, orders)) for b, a in actions))
+    actions = [(_filled(bid, orders), _filled(ask, orders)) for bid, ask in actions]
+    actions = list(dict.fromkeys(actions))  # without repeats, in order
     if not 1 <= len(actions) <= _MAX_ACTIONS:
         raise InputError(f"agent.actions must give 1 to {_MAX_ACTIONS} actions")
     return actions
@@ -91,8 +92,9 @@ def parse_seeds(text: str) -> list[int]:
         match = re.fullmatch(r"([0-9]{1,10})(?:[-–]([0-9]{1,10}))?", part)
         if match is None or int(match[1]) > int(match[2] or match[1]):
             raise InputError(f"write the seeds {text!r} as 0-7 or 1,4,10-12")
-        span = range(int(match[1]), int(match[2] or match[1]) + 1)
-        if len(seeds) + len(span) > MAX_RUNS or span[-1] > MAX_SEED:
+        first, last = int(match[1]), int(match[2] or match[1])
+        span = range(first, last + 1)
+        if len(seeds) + len(span) > MAX_RUNS or last > MAX_SEED:
             raise InputError(f"give at most {MAX_RUNS:,} seeds, none above {MAX_SEED:,}")
         seeds += span
     if len(set(seeds)) < len(seeds):
@@ -102,10 +104,8 @@ def parse_seeds(text: str) -> list[int]:
 
 def parse_clock(time: str | int) -> int:
     """Seconds after midnight, from those or from HH:MM or HH:MM:SS."""
-    match = re.fullmatch(r"(\d?\d):([0-5]\d)(?::([0-5]\d))?", str(time).strip())
-    seconds = (
-        time if match is None else 3600 * int(match[1]) + 60 * int(match[2]) + int(match[3] or 0)
-    )
+    match = re.fullmatch(r"\d?\d(:[0-5]\d){1,2}", str(time).strip())
+    seconds = time if match is None else _seconds(match[0])
     if not isinstance(seconds, numbers.Integral) or not 0 <= int(seconds) <= 86_400:
         raise InputError(f"write the time {time!r} as HH:MM or HH:MM:SS, up to 24:00")
     return int(seconds)
@@ -138,8 +138,13 @@ def parse_signal(text: str) -> SignalName:
         raise InputError(f"a signal cannot be called {name}, which is a parameter of the rule fair")
     if source.partition(":")[0] != "planted":
         return SignalName(name, source, None)
-    ic, seconds, *more = (*map(number_or_nan, source.split(":")[1:]), 10.0, math.nan)
-    if not (-1 <= ic <= 1 and 0 < seconds <= 3600) or len(more) > 2:
+    match = re.fullmatch(r"planted:([^:]*)(?::([^:]*))?", source)
+    ic, seconds = math.nan, _PLANTED_SECONDS
+    if match is not None:
+        ic = number_or_nan(match[1])
+        if match[2] is not None:
+            seconds = number_or_nan(match[2])
+    if not (-1 <= ic <= 1 and 0 < seconds <= 3600):
         raise InputError(
             f"write {text!r} as NAME=planted:IC[:SECONDS], with IC from -1 to 1 and up to 3600 s"
         )
@@ -162,17 +167,18 @@ def parse_span(text: str) -> tuple[str, int, int, list[int]]:
     match = re.fullmatch(rf"(.*) ({_HOURS})-({_HOURS}) #((?:[0-9a-f]{{8}})*)", text)
     if match is None:
         raise InputError(f"market.seen: {text!r} is not as `rmm calibrate` writes it")
-    marks = [int(mark, 16) for mark in re.findall(".{8}", match[4])]
-    first, last = (
-        sum(int(part) * unit for part, unit in zip(time.split(":"), (3600, 60, 1), strict=False))
-        for time in (match[2], match[3])
-    )
-    return match[1], first, last, marks
+    day, first, last, digits = match.groups()
+    marks = [int(mark, 16) for mark in re.findall(".{8}", digits)]
+    return day, _seconds(first), _seconds(last), marks
 
 
 def action_label(action: Sequence[Sequence[int]]) -> str:
+    """An action as `parse_actions` reads it, such as "0/1,hold"."""
     words = {offset: word for word, offset in _WORDS.items()}
-    return ",".join("/".join(words.get(o, str(o)) for o in side) for side in action)
+    sides = []
+    for ladder in action:
+        sides.append("/".join(words.get(offset, str(offset)) for offset in ladder))
+    return ",".join(sides)
 
 
 def number_or_nan(text: str) -> float:
@@ -183,7 +189,19 @@ def number_or_nan(text: str) -> float:
         return math.nan
 
 
+def _flow_usage(kind: str) -> str:
+    argument = _FLOWS[kind]
+    return f"{kind}:{argument}" if argument else kind
+
+
+def _seconds(time: str) -> int:
+    """From HH:MM or HH:MM:SS."""
+    hours, minutes, *seconds = map(int, time.split(":"))
+    return 3600 * hours + 60 * minutes + sum(seconds)
+
+
 def _ladder(text: str, orders: int, where: str) -> Ladder:
+    """One side's offsets, from text such as "0/1/withdraw". `where` begins an error's message."""
     offsets = tuple(_offset(word, where) for word in text.split("/"))
     if len(offsets) > orders:
         raise InputError(
@@ -193,7 +211,8 @@ def _ladder(text: str, orders: int, where: str) -> Ladder:
 
 
 def _filled(ladder: Ladder, orders: int) -> Ladder:
-    return ladder + ladder[-1:] * (orders - len(ladder))
+    """With its last offset repeated, to give one for each order."""
+    return ladder + (ladder[-1],) * (orders - len(ladder))
 
 
 def _offset(word: str, where: str) -> int:

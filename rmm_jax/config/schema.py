@@ -18,22 +18,33 @@ MAX_RUNS = 10_000
 MAX_SEED = 2**30 - 1
 # In a file, these are relative to its folder.
 FILE_SETTINGS = ("market.model", "market.tape", "signal.sources")
-_SANTA_FE = ("limit_rate", "market_rate", "cancel_rate", "levels", "cancellation", "warmup_events")
-_TAPE = ("tape", "symbol", "hours", "dates", "columns")
 # The kinds of market in which a setting does something. The rest apply in all three.
 ONLY_IN = {
-    **{f"market.{name}": ("santa-fe",) for name in _SANTA_FE},
-    **{f"market.{name}": ("fitted",) for name in ("model", "reacts")},
-    **{f"market.{name}": ("recorded",) for name in (*_TAPE, "queue", "multiplier")},
-    **{
-        f"regimes.{name}": ("santa-fe", "fitted")
-        for name in ("width", "time_scales", "persistence", "pareto_mean")
-    },
-    **dict.fromkeys(
-        ("maker.lot_size", "maker.fee_bps", "maker.taker_fee_bps", "market.size_step"),
-        ("fitted", "recorded"),
-    ),
-    **dict.fromkeys(("maker.wake", "signal.sources"), ("recorded",)),
+    "market.limit_rate": ("santa-fe",),
+    "market.market_rate": ("santa-fe",),
+    "market.cancel_rate": ("santa-fe",),
+    "market.levels": ("santa-fe",),
+    "market.cancellation": ("santa-fe",),
+    "market.warmup_events": ("santa-fe",),
+    "market.model": ("fitted",),
+    "market.reacts": ("fitted",),
+    "market.tape": ("recorded",),
+    "market.symbol": ("recorded",),
+    "market.hours": ("recorded",),
+    "market.dates": ("recorded",),
+    "market.columns": ("recorded",),
+    "market.queue": ("recorded",),
+    "market.multiplier": ("recorded",),
+    "regimes.width": ("santa-fe", "fitted"),
+    "regimes.time_scales": ("santa-fe", "fitted"),
+    "regimes.persistence": ("santa-fe", "fitted"),
+    "regimes.pareto_mean": ("santa-fe", "fitted"),
+    "maker.lot_size": ("fitted", "recorded"),
+    "maker.fee_bps": ("fitted", "recorded"),
+    "maker.taker_fee_bps": ("fitted", "recorded"),
+    "market.size_step": ("fitted", "recorded"),
+    "maker.wake": ("recorded",),
+    "signal.sources": ("recorded",),
 }
 BACKTEST_DELAY = {"maker.delay_seconds": 0.001}  # unless the user names settings
 
@@ -116,8 +127,11 @@ class Maker:
     @property
     def period(self) -> float:
         """From one decision to the next, since none is made while quotes are on their way."""
-        step, delay = (round(s * 1e9) for s in (self.decision_seconds, self.delay_seconds))
-        return self.decision_seconds * max(-(-delay // max(step, 1)), 1)
+        # In whole nanoseconds, so that a delay of 0.3 s is exactly three intervals of 0.1 s.
+        interval = max(round(self.decision_seconds * 1e9), 1)
+        delay = round(self.delay_seconds * 1e9)
+        intervals_waited = (delay + interval - 1) // interval
+        return self.decision_seconds * max(intervals_waited, 1)
 
 
 @dataclass(frozen=True)
@@ -261,7 +275,8 @@ class Config:
     def lot(self) -> int:
         """The maker's lot in size steps, which the code calls shares."""
         size, step = self.maker.lot_size, self.market.size_step
-        if not math.isclose(steps := round(size / step), size / step, rel_tol=1e-12):
+        steps = round(size / step)
+        if not math.isclose(steps, size / step, rel_tol=1e-12):
             raise InputError(f"maker.lot_size must be a multiple of the size step, {step:g}")
         if steps * self.maker.max_inventory > MAX_POSITION:
             largest = MAX_POSITION // self.maker.max_inventory * step
