@@ -16,6 +16,7 @@ from rmm_jax.config import schema
 from rmm_jax.config.checks import warn_of_idle_settings
 from rmm_jax.config.names import parse_signal
 from rmm_jax.data.hours import checked_hours
+from rmm_jax.data.tape import Kind
 from rmm_jax.markets.fitted.market import Fitted
 from rmm_jax.markets.fitted.store import load_model
 from rmm_jax.markets.flows import make_flow
@@ -95,6 +96,10 @@ def contents(config: schema.Config) -> str:
     digest = hashlib.sha256()
     market: Any = market_of(config)
     # Stored runs hold this digest, so it covers the same fields in every release.
+    if config.market.kind == "recorded":
+        tape = market.tape
+        kind = np.where(tape.halted, Kind.CLEAR, tape.kind).astype(np.int32)
+        market = replace(market, tape=tape._replace(kind=kind, halted=None, complete=None))
     for leaf in jax.tree.leaves(attrgetter(*_DIGESTED[config.market.kind])(market)):
         digest.update(np.ascontiguousarray(leaf).data)
     return digest.hexdigest()[:16]

@@ -165,8 +165,12 @@ def test_the_accounts_and_the_flattering_rules_by_hand(tmp_path):
         ([("F", BID, 999, 90, 1, 128)], []),
         ([("T", 0, 999, 10, 0, 0), ("F", ASK, 1004, 10, 3, 128)], []),
         ([("R", 0, 0, 0, 0, 128), ("A", ASK, 1000, 5, 9, 128)], []),
-        # A book that is still crossed at a packet's end is an auction.
-        ([("A", ASK, 999, 5, 9, 128), ("C", ASK, 999, 5, 9, 128), ("T", 0, 999, 10, 0, 128)], []),
+        # A book that is still crossed at a packet's end is a halt, which begins after that packet.
+        (
+            [("A", ASK, 999, 5, 9, 128), ("C", ASK, 999, 5, 9, 128), ("T", 0, 999, 10, 0, 128)],
+            [(5, 1000)],
+        ),
+        ([("A", ASK, 1000, 5, 9, 128), ("A", ASK, 1000, 7, 10, 128)], [(5, 1000)]),
         ([("A", ASK, 999, 5, 9, 0), ("C", ASK, 999, 5, 9, 128)], [(5, 1000)]),
     ],
 )

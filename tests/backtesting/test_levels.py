@@ -72,6 +72,23 @@ def test_random_feeds_agree_with_plain_python(seed, depth, every, sided, model):
         assert list(ours) == expected and episodes["shares_traded"].sum() > 100
 
 
+def test_an_offer_that_crosses_the_book_fills_the_bid_before_the_halt():
+    def packet(tenths, asks):
+        return Packet(TEN + tenths * SECOND // 10, {BID: {1000: 200}, ASK: asks})
+
+    feed = [
+        packet(-5, {1004: 50}),
+        packet(3, {999: 5, 1000: 30, 1004: 20}),
+        packet(4, {1000: 90, 1004: 20}),  # the halt has cancelled the rest of the order
+        packet(5, {1004: 50}),
+        Trade(TEN + 6 * SECOND // 10, BID, 1000, 500),
+        packet(15, {1004: 1}),
+    ]
+    hours = {"start": "10:00", "end": "10:00:01", "episode_seconds": 1}
+    result = played(feed, 99, "offset:0,withdraw", {}, **hours)
+    assert result.fills()["shares", "price"].rows() == [(5, 10.0), (30, 10.0)]
+
+
 def test_fees_the_multiplier_and_an_orders_life_by_hand():
     terms = {"maker.fee_bps": 10, "maker.fee": 0.5, "market.multiplier": 50}
     result = drawn(400, 300, -210, settings=terms)
@@ -174,3 +191,15 @@ def test_real_feeds_under_each_model(folder, hours, lot, expected):
         result = rmm.backtest(SHARED / "levels" / folder, "at-best", config, **hours)
         (row,) = result.summary()["policies"]
         assert (row["total_pnl"], row["shares_traded"]) == (pytest.approx(pnl, abs=5e-5), size)
+
+
+@needs_samples
+@pytest.mark.parametrize(
+    ("stock", "pnl", "shares"), [("ibm", -3917.96, 1_274_601), ("bac", -147.46, 350_399)]
+)
+def test_consolidated_quotes_which_often_lock(stock, pnl, shares):
+    config = rmm.load_config("default", {"maker.lot_size": 100, "maker.delay_seconds": 0.001})
+    hours = {"start": "09:45", "end": "15:55", "episode_seconds": 1850}
+    summary = rmm.backtest(SHARED / "instruments" / stock, "at-best", config, **hours).summary()
+    (row,) = summary["policies"]
+    assert (summary["episodes"], row["total_pnl"], row["shares_traded"]) == (60, pnl, shares)

@@ -42,6 +42,8 @@ class Events(NamedTuple):
     shown: Any  # the row of the last book that was complete, two-sided and not crossed
     best_bid: Any  # in that book
     best_ask: Any
+    halted: Any  # after the event: in a halt, or the book is crossed
+    complete: Any  # the event ends its packet
 
 
 class Moments(NamedTuple):
@@ -278,6 +280,8 @@ class Recorded:
             order = when(cancels & message.own_side, shorten, order)
             message = message._replace(kind=jnp.where(cancels, Kind.NOTHING, event.kind))
         order, fill = queue.after_event(order, message, self.flattery)
+        halt_begins = (event.halted & event.complete) > 0
+        order = order._replace(left=jnp.where(halt_begins, 0, order.left))
         return queue.within(order, self._levels(cursor, side)), fill
 
     def _shown(self, state: State) -> tuple[Levels, Levels]:

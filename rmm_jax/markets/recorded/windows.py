@@ -91,7 +91,8 @@ def _piece(tape: Tape, windows: Windows, signals: Mapping[str, Rows]) -> Piece:
         hidden & ((2 * price == twice_mid) | ~tape.two_sided[event]), Kind.NOTHING, kind
     )
     price = np.clip(np.where(side == BID, np.ceil(price), np.floor(price)), -FAR // 2, FAR // 2)
-    kind = np.where(tape.halted[event], Kind.CLEAR, kind)
+    halted = tape.halted[event]
+    kind = np.where(halted & ~_in_crossing_packet(tape, before, event), Kind.CLEAR, kind)
     events = Events(
         kind=kind,
         side=side,
@@ -99,10 +100,12 @@ def _piece(tape: Tape, windows: Windows, signals: Mapping[str, Rows]) -> Piece:
         size=tape.size[event],
         entered=np.maximum(tape.entered[event] - first, -1),
         trade=tape.trades[event],
-        touches=_touches(kind, side, heights, sizes, shown),
+        touches=_touches(np.where(halted, Kind.CLEAR, kind), side, heights, sizes, shown),
         shown=shown,
         best_bid=heights[shown, BID, 0],
         best_ask=-heights[shown, ASK, 0],
+        halted=halted,
+        complete=tape.complete[event],
     )
     events = Events(*(column.astype(np.int32) for column in events))
     time, is_open = tape.time[first : ends[-1]].copy(), tape.trading[before] & (cursors > 0)
@@ -125,6 +128,15 @@ def _piece(tape: Tape, windows: Windows, signals: Mapping[str, Rows]) -> Piece:
         touch_times,
         signals,
     )
+
+
+def _in_crossing_packet(tape: Tape, before: np.ndarray, event: np.ndarray) -> np.ndarray:
+    """Whether each event is of a packet that crosses an open book, which acts before its halt."""
+    complete = tape.complete[event]
+    packet_begins = last_true(tape.complete[before])
+    packet_ends = len(event) - 1 - np.maximum(last_true(complete[::-1])[::-1], 0)
+    crossed = complete & tape.two_sided[event] & ~tape.sound[event]
+    return np.asarray(~tape.halted[before][packet_begins] & crossed[packet_ends])
 
 
 def _closings(tape: Tape, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
