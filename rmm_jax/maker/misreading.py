@@ -1,11 +1,12 @@
 """Catching users' code as it reads what a view does not hold."""
 
+import functools
+import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import jax
-from jax._src.config import check_static_indices
 from jax.extend.core import Literal
 
 from rmm_jax.maker.view import View
@@ -16,13 +17,14 @@ _ON_REQUEST = {
     **dict.fromkeys(("time_of_day", "time_left"), "give the policy a Sensor(clock=True)"),
     **dict.fromkeys(("book", "shares", "position"), "give the policy a Sensor(exact=True)"),
 }
+_log = logging.getLogger(__name__)
 
 
 @contextmanager
 def careful_reading(view: View) -> Iterator[None]:
     """JAX gives the last entry for an index past the end, and None's errors name no remedy."""
     try:
-        with check_static_indices(True):
+        with _checked_indices():
             yield
     except IndexError as error:
         raise InputError(f"{error}. {how_to_see_deeper(view)}") from error
@@ -63,3 +65,22 @@ def computes_an_index_of_depths(function: Callable[[View], Any], view: View) -> 
         if not varying.isdisjoint(inputs):
             varying.update(step.outvars)
     return False
+
+
+def _checked_indices() -> AbstractContextManager[Any]:
+    """JAX keeps this check in a private module, which any release may change."""
+    try:
+        from jax._src.config import check_static_indices
+    except ImportError:
+        _warn_of_unchecked_indices()
+        return nullcontext()
+    return check_static_indices(True)
+
+
+@functools.cache
+def _warn_of_unchecked_indices() -> None:
+    _log.warning(
+        "with JAX %s, a policy that reads past the end of an array is not refused, and gets the "
+        "last entry",
+        jax.__version__,
+    )

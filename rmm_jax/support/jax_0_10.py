@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
 RELEASE = "0.10.2"
@@ -46,6 +45,7 @@ def as_one_call(function: Callable[..., Any]) -> Callable[..., Any]:
     XLA aborts the process if such a call holds an operation that needs a kernel of its own, such
     as a matrix product. So only known operations are marked.
     """
+    from jax.experimental.xla_metadata import set_xla_metadata  # which a later JAX may move
 
     @functools.wraps(function)
     def marked(*arguments: Any, **keywords: Any) -> Any:
