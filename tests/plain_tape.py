@@ -166,7 +166,7 @@ class PlainMaker:
         self.events, self.levels, self.lot, self.cap = events, levels, lot, cap * lot
         self.next, self.halted, self.touch, self.added = 0, False, None, {}
         self.orders, self.cash, self.inventory, self.shares = {BID: [], ASK: []}, 0, 0, 0
-        self.taken, self.decisions = {BID: 0, ASK: 0}, 0
+        self.taken, self.decisions = {}, 0
 
     def run(self, start, seconds, offsets, delay, take=lambda decision: 0, wake=False):
         """Ticks times shares, and shares traded; None if the window starts in a halt."""
@@ -210,11 +210,12 @@ class PlainMaker:
     def cross(self, lots, seen):
         side = BID if lots > 0 else ASK
         price, room = self.touch[-side], self.cap - side * self.inventory
-        there = self.size_at(-side, price) - self.taken[-side]
+        there = self.size_at(-side, price) - self.taken.get((-side, price), 0)
         size = min(abs(lots) * self.lot, room, there) * (side * price <= side * seen[-side])
         if size > 0:
             self.orders[-side] = [o for o in self.orders[-side] if side * o["price"] > side * price]
-            self.taken[-side] += self.fill(side, {"price": price, "left": size}, size)
+            self.fill(side, {"price": price, "left": size}, size)
+            self.taken[-side, price] = self.taken.get((-side, price), 0) + size
 
     def place(self, side, prices):
         facing = [self.touch[-side], *(order["price"] for order in self.orders[-side])]
@@ -247,13 +248,9 @@ class PlainMaker:
         self.next += 1
         self.halted = {"halt": True, "resume": False}.get(event.kind, self.halted)
         if all(event.book.values()):
-            old, self.touch = (
-                self.touch,
-                {side: best_first(event, side)[0][0] for side in (BID, ASK)},
-            )
-            self.taken = {
-                s: n * (not old or old[s] == self.touch[s]) for s, n in self.taken.items()
-            }
+            self.touch = {side: best_first(event, side)[0][0] for side in (BID, ASK)}
+        for (side, price), shares in self.taken.items():
+            self.taken[side, price] = min(shares, self.size_at(side, price))
         if self.halted:
             self.orders = {BID: [], ASK: []}
         for side in (BID, ASK):

@@ -17,7 +17,7 @@ from rmm_jax.support.errors import InputError, TrainingError
 from rmm_jax.support.files import read_json, write_atomically, write_json
 from rmm_jax.training import migrations
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FOLDER, NOTES, ARRAYS = "checkpoints", "checkpoint.json", "state.safetensors"
 _KEPT = 2
 _T = TypeVar("_T")
@@ -97,16 +97,20 @@ def remove_all(stage_folder: Path) -> None:
 
 def _read(folder: Path) -> Checkpoint:
     notes = read_json(folder / NOTES, FORMAT_VERSION)
-    if notes["format_version"] == 1:
+    version = notes["format_version"]
+    if version == 1:
         notes["record"] = migrations.record_of_version_1(notes, stage=folder.parents[1].name)
         arrays = migrations.read_version_1(folder / "state")
-        return Checkpoint(folder, notes, migrations.from_version_2(arrays))
-    content = (folder / ARRAYS).read_bytes()
-    if notes.pop("sha256", None) != _checksum(notes, content):
-        raise ValueError("its checksum does not match")
-    arrays = safetensors.numpy.load(content)
-    older = notes["format_version"] == 2
-    return Checkpoint(folder, notes, migrations.from_version_2(arrays) if older else arrays)
+    else:
+        content = (folder / ARRAYS).read_bytes()
+        if notes.pop("sha256", None) != _checksum(notes, content):
+            raise ValueError("its checksum does not match")
+        arrays = safetensors.numpy.load(content)
+    if version <= 2:
+        arrays = migrations.from_version_2(arrays)
+    if version <= 3:
+        arrays = migrations.from_version_3(arrays)
+    return Checkpoint(folder, notes, arrays)
 
 
 def _checksum(notes: dict[str, Any], content: bytes) -> str:

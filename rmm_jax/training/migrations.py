@@ -9,7 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from rmm_jax.data.tape import ASK, BID
 from rmm_jax.maker.recent import Recent
+from rmm_jax.markets.recorded.taken import PRICES
 from rmm_jax.support.wide import from_host
 
 Arrays = dict[str, np.ndarray]
@@ -66,11 +68,22 @@ def from_version_2(arrays: Arrays) -> Arrays:
     sums["cash"] = (worth - inventory.astype(np.int64) * twice_mid) // 2
     # No run of that time took liquidity, or paid a fee on value.
     sums |= dict.fromkeys(("value", "taken", "taken_value"), 0 * inventory)
-    tallies = (f"market-taken-{side}-{name}" for side in "01" for name in ("since", "shares"))
-    new |= dict.fromkeys(("account-taken", *tallies), 0 * inventory)
+    new["account-taken"] = 0 * inventory
     for name, total in sums.items():
         words = from_host(total.astype(np.int64))._asdict()
         new |= {f"account-{name}-{word}": value for word, value in words.items()}
+    return arrays | {_ENV + name: value for name, value in new.items()}
+
+
+def from_version_3(arrays: Arrays) -> Arrays:
+    """Gives every array that some run may need, as `from_version_2` does."""
+    zeros = np.zeros_like(arrays[_ENV + "events"])
+    # Networks do not take, so there is nothing to remember.
+    nothing_taken = np.zeros((*zeros.shape, PRICES), np.int32)
+    new = {"market-taken_row": zeros}
+    for side in (BID, ASK):
+        new[f"market-taken-{side}-heights"] = nothing_taken
+        new[f"market-taken-{side}-shares"] = nothing_taken
     return arrays | {_ENV + name: value for name, value in new.items()}
 
 

@@ -43,10 +43,25 @@ def drawn(draw, policy, folder, **terms):
         (lambda f: None, [-1, 0, 0], [(-60, 1000)]),
         (lambda f: f.take(0.05, "cancel", 3), [1, 9, 1], [(300, 1006)]),  # too late; then the cap
         (lambda f: f.add(0.05, ASK, 1003, 30), [1, 0, 0], [(30, 1003)]),
-        (  # it has become the best anew
+        (  # another price flickers in front of what was taken
             lambda f: f.take(0.6, "cancel", f.add(0.5, ASK, 1003, 1)),
             [2, 1, 0],
-            [(150, 1004), (100, 1004)],
+            [(150, 1004)],
+        ),
+        (  # two prices are remembered at once
+            lambda f: f.take(1.5, "cancel", f.add(0.5, ASK, 1003, 20)),
+            [1, 1, 1],
+            [(100, 1004), (20, 1003), (50, 1004)],
+        ),
+        (  # the level goes and comes back between two decisions
+            lambda f: (f.take(0.5, "cancel", 3), f.add(0.6, ASK, 1004, 70)),
+            [2, 1, 0],
+            [(150, 1004), (70, 1004)],
+        ),
+        (  # it shrinks to 40, all of them taken, and then 25 are added
+            lambda f: (f.take(0.5, "cancel", 3, 110), f.add(0.6, ASK, 1004, 25)),
+            [1, 1, 0],
+            [(100, 1004), (25, 1004)],
         ),
     ],
 )

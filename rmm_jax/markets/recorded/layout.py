@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from rmm_jax.config.schema import QUEUES, Config, Maker
-from rmm_jax.data.tape import DAY, SECOND, last_true
+from rmm_jax.data.tape import DAY, SECOND
 from rmm_jax.markets.queue import Flattery
 from rmm_jax.markets.recorded.market import (
     Arrivals,
@@ -147,12 +147,8 @@ def _moments(part: Piece, times: Schedule, offset: int) -> Moments:
 def _arrivals(part: Piece, times: Schedule, offset: int) -> Arrivals:
     decision, arrival = cursors_at(part.time, [times.decision, np.minimum(*times[1:])])
     may_quote = part.is_open[decision] & part.is_open[arrival]
-    bid, ask = (
-        np.where(may_quote & (times.arrival <= times.end), last_true(changes)[arrival], -1)
-        for best in (part.events.best_bid, part.events.best_ask)
-        for changes in [np.append(True, np.diff(best) != 0)]
-    )
-    return Arrivals(arrival + offset, may_quote, (bid, ask))
+    may_take = may_quote & (times.arrival <= times.end)
+    return Arrivals(arrival + offset, may_quote, may_take)
 
 
 def _clock(times: Schedule, maker: Maker) -> Clock:

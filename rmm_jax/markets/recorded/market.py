@@ -22,9 +22,9 @@ from rmm_jax.markets.interface import (
     Timing,
 )
 from rmm_jax.markets.queue import Flattery, Levels, Message, Order
+from rmm_jax.markets.recorded.taken import Taken, nothing_taken
 from rmm_jax.support.backends import when
 from rmm_jax.support.draws import Stream, Words, draw, uniform
-from rmm_jax.support.trees import select
 
 _STATIC = {"static": True}
 
@@ -77,8 +77,7 @@ class Arrivals(NamedTuple):
 
     cursor: Any  # int[windows, decisions]: where each decision's quotes reach the book
     may_quote: Any  # the market is open and two-sided, both at the decision and at the arrival
-    # For the bid and the ask: the row since which that price has been the best; -1 bars taking.
-    best_since: tuple[Any, Any]
+    may_take: Any  # that, and they arrive before the next decision or the window's end
 
 
 class Unplaced(NamedTuple):
@@ -86,13 +85,6 @@ class Unplaced(NamedTuple):
 
     remaining: Any  # int[events]: what each leaves in its level
     model: Any  # the place of `market.queue` in QUEUES
-
-
-class Taken(NamedTuple):
-    """A tape does not react, so what the maker has taken from a best price is remembered."""
-
-    since: Array  # as in Arrivals
-    shares: Array
 
 
 class State(NamedTuple):
@@ -103,7 +95,8 @@ class State(NamedTuple):
     bid: Order
     ask: Order
     market_orders: Array
-    taken: tuple[Taken, Taken]
+    taken: tuple[Taken, Taken]  # from the bids, and from the asks
+    taken_row: Array  # the last book to which that has been cut
 
 
 @jax.tree_util.register_dataclass
@@ -143,7 +136,15 @@ class Recorded:
         cursor = _at(self.moments.decision, window, zero)
         none = queue.no_orders(self.orders)
         return State(
-            window, zero, cursor, jnp.bool_(True), none, none, zero, (Taken(zero, zero),) * 2
+            window=window,
+            decision=zero,
+            cursor=cursor,
+            decided=jnp.bool_(True),
+            bid=none,
+            ask=none,
+            market_orders=zero,
+            taken=(nothing_taken(), nothing_taken()),
+            taken_row=cursor,
         )
 
     def warm_up(self, state: State, key: Words) -> State:
@@ -169,23 +170,22 @@ class Recorded:
     def take(
         self, state: State, key: Words, shares: Array, limit: Array
     ) -> tuple[State, Array, Array]:
-        def taken() -> tuple[Any, ...]:
-            side, price, size = queue.offered(self._shown(state), shares, limit)
-            since = select(side, *(_now(x, state) for x in self.arrivals.best_since[::-1]))
-            before = select(side, state.taken[ASK], state.taken[BID])
-            gone = before.shares * (before.since == since)
-            size = jnp.maximum(size - gone, 0) * (since >= 0)
-            fill = jnp.clip(shares, -size, size)
-            now = Taken(since, gone + jnp.abs(fill))
-            tallies = (
-                select(fill < 0, now, state.taken[BID]),
-                select(fill > 0, now, state.taken[ASK]),
-            )
-            return queue.out_of_the_way((state.bid, state.ask), fill, price), tallies, fill, price
+        state = self._taken_now(state)
+        orders = state.bid, state.ask
 
-        nothing = (state.bid, state.ask), state.taken, jnp.int32(0), jnp.int32(0)
-        (bid, ask), tallies, fill, price = when(shares != 0, taken, nothing, rare=True)
-        return state._replace(bid=bid, ask=ask, taken=tallies), fill, price
+        def traded() -> tuple[Any, ...]:
+            side, price, size = queue.offered(self._shown(state), shares, limit)
+            from_bids, from_asks = state.taken
+            gone = jnp.where(side == BID, from_bids.at(price), from_asks.at(-price))
+            left = jnp.maximum(size - gone, 0)
+            fill = jnp.clip(shares, -left, left)
+            taken = from_bids.plus(price, -fill), from_asks.plus(-price, fill)
+            return queue.out_of_the_way(orders, fill, price), taken, fill, price
+
+        allowed = (shares != 0) & (_now(self.arrivals.may_take, state) > 0)
+        nothing = orders, state.taken, jnp.int32(0), jnp.int32(0)
+        (bid, ask), taken, fill, price = when(allowed, traded, nothing, rare=True)
+        return state._replace(bid=bid, ask=ask, taken=taken), fill, price
 
     def step(self, state: State, key: Words, timing: Timing) -> tuple[State, Happening]:
         """The next event, or the end of the interval. Quotes arrive after the event before them.
@@ -207,15 +207,13 @@ class Recorded:
             fills.append(fill)
         trade = happens * event.trade
         fill, price = queue.fill_and_price((state.bid, state.ask), fills)
-        after_step = State(
-            state.window,
-            state.decision + (due & ~closes),
-            jnp.where(closes, _at(self.closing, state.window), cursor),
-            due | (state.decided & timing.idle),
-            orders[BID],
-            orders[ASK],
-            state.market_orders + jnp.abs(trade),
-            state.taken,
+        after_step = state._replace(
+            decision=state.decision + (due & ~closes),
+            cursor=jnp.where(closes, _at(self.closing, state.window), cursor),
+            decided=due | (state.decided & timing.idle),
+            bid=orders[BID],
+            ask=orders[ASK],
+            market_orders=state.market_orders + jnp.abs(trade),
         )
         lasts = (
             timing.decision_seconds if self.clocks.lasts is None else _now(self.clocks.lasts, state)
@@ -283,6 +281,22 @@ class Recorded:
         halt_begins = (event.halted & event.complete) > 0
         order = order._replace(left=jnp.where(halt_begins, 0, order.left))
         return queue.within(order, self._levels(cursor, side)), fill
+
+    def _taken_now(self, state: State) -> State:
+        """Cuts what was taken to every book since the last call, so that only takers pay for it."""
+        shown = _at(self.tape.shown, state.cursor)
+
+        def cut(row: Array, taken: tuple[Taken, Taken]) -> tuple[Taken, Taken]:
+            bids, asks = self._levels(row, BID), self._levels(row, ASK)
+            return taken[BID].within(bids), taken[ASK].within(asks)
+
+        def catch_up() -> tuple[Taken, Taken]:
+            return jax.lax.fori_loop(state.taken_row + 1, shown + 1, cut, state.taken)
+
+        remembers = jnp.any((state.taken[BID].shares | state.taken[ASK].shares) != 0)
+        return state._replace(
+            taken=when(remembers, catch_up, state.taken, rare=True), taken_row=shown
+        )
 
     def _shown(self, state: State) -> tuple[Levels, Levels]:
         row = _at(self.tape.shown, state.cursor)
