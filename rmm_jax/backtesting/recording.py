@@ -1,20 +1,18 @@
 """Real order flow as an environment: one episode for each window of time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 
-from rmm_jax.config.checks import require_whole, warn_of_idle_settings
-from rmm_jax.config.loading import as_config, with_settings
-from rmm_jax.config.schema import BACKTEST_DELAY, MAX_SEED, Config
+from rmm_jax.config.checks import warn_of_idle_settings
+from rmm_jax.config.loading import with_settings
+from rmm_jax.config.schema import Config
 from rmm_jax.data.days import Paths
-from rmm_jax.data.frames import is_frame
-from rmm_jax.data.hours import Clock, Hours, checked_hours
-from rmm_jax.data.signals import FRAME
+from rmm_jax.data.options import TapeOptions, checked_options
 from rmm_jax.env.params import EnvParams, in_market
 from rmm_jax.maker.objective import AnyReward
 from rmm_jax.maker.rewards import default_reward
@@ -25,10 +23,6 @@ from rmm_jax.markets.recorded.layout import joined_arrivals, recorded_market
 from rmm_jax.markets.recorded.market import Arrivals
 from rmm_jax.markets.recorded.windows import Piece
 from rmm_jax.support.errors import InputError
-from rmm_jax.support.progress import Progress, silent
-
-Names = Mapping[str, str] | str  # of a table's columns, by their roles
-Signals = Mapping[str, Any]  # by name: a frame, a series, "FILE[:COLUMN]" or "planted:IC"
 
 
 @dataclass(frozen=True)
@@ -68,53 +62,17 @@ class Recording:
 def read_recording(
     paths: Paths,
     config: Config | str | Path | None = None,
-    *,
-    start: Clock = None,
-    end: Clock = None,
-    episode_seconds: int | str = 300,
-    symbol: str | None = None,
-    dates: str | None = None,
-    columns: Names | None = None,
-    signals: Signals | None = None,
-    seed: int = 0,
-    progress: Progress = silent,
+    **options: Unpack[TapeOptions],
 ) -> Recording:
     """Every window of every day in the files or frames, in order."""
-    hours = checked_hours(start, end, episode_seconds)
-    reading = start_reading(paths, config, hours, symbol, dates, columns, signals, seed, progress)
+    reading = start_reading(paths, config, options)
     return Recording(reading.everything()[0], reading.config)
 
 
 def start_reading(
-    paths: Paths,
-    config: Config | str | Path | None,
-    hours: Hours,
-    symbol: str | None,
-    dates: str | None,
-    columns: Names | None,
-    signals: Signals | None,
-    seed: int,
-    progress: Progress,
+    paths: Paths, config: Config | str | Path | None, options: TapeOptions
 ) -> Reading:
-    require_whole("the seed", seed, 0, MAX_SEED)
-    # The presets have no delay, which would flatter a backtest that names no settings.
-    settings: dict[str, object] = {} if config else dict(BACKTEST_DELAY)
-    config, frames = as_config(config), {}
-    if signals:
-        if not isinstance(signals, Mapping):
-            raise InputError('give the signals by name, as in signals={"alpha": frame}')
-        frames = {name: own for name, own in signals.items() if not isinstance(own, str | Path)}
-        for name in (name for name, own in frames.items() if not is_frame(own)):
-            raise InputError(f"the signal {name} is neither a path nor a frame or a series")
-        kept = [s for s in config.signal.sources if s.partition("=")[0].strip() not in signals]
-        named = (f"{name}={FRAME if name in frames else own}" for name, own in signals.items())
-        settings["signal.sources"] = [*kept, *named]
-    if dates is not None:
-        settings["market.dates"] = dates
-    if isinstance(columns, Mapping):
-        columns = ",".join(f"{role}={name}" for role, name in columns.items())
-    if columns is not None:
-        settings["market.columns"] = columns
+    asked = checked_options(config, options)
     # The rule of cancellation also picks among the shipped policies.
-    warn_of_idle_settings(config, "recorded", unless=["market.cancellation"])
-    return Reading(paths, with_settings(config, settings), hours, symbol, frames, seed, progress)
+    warn_of_idle_settings(asked.config, "recorded", unless=["market.cancellation"])
+    return Reading(paths, asked)

@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Hashable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from jax import Array
@@ -14,15 +14,15 @@ from rmm_jax.backtesting.familiarity import warn_if_seen, warn_if_unfamiliar
 from rmm_jax.backtesting.forecasts import Forecasts
 from rmm_jax.backtesting.ledger import Bookkeeper, Ledger, joined
 from rmm_jax.backtesting.notebook import Backtest
-from rmm_jax.backtesting.recording import Names, Recording, Signals, start_reading
+from rmm_jax.backtesting.recording import Recording, start_reading
 from rmm_jax.backtesting.replay import run_logbooks
 from rmm_jax.backtesting.result import coverage
 from rmm_jax.backtesting.variants import FLATTERING, HONEST, QUEUE_MODELS, Variant, longer_lags
 from rmm_jax.config.loading import with_settings
 from rmm_jax.config.schema import Config
 from rmm_jax.data.days import Paths
-from rmm_jax.data.hours import Clock, checked_hours
 from rmm_jax.data.levels.stripping import without_identities
+from rmm_jax.data.options import TapeOptions
 from rmm_jax.data.tape import Kind, Mids, clock
 from rmm_jax.env.params import EnvParams
 from rmm_jax.markets.recorded.days import Day, Reading
@@ -32,7 +32,7 @@ from rmm_jax.policies.resolve import Policies, named_policies
 from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.draws import episode_key
 from rmm_jax.support.errors import InputError
-from rmm_jax.support.progress import Progress, silent
+from rmm_jax.support.progress import Progress
 from rmm_jax.support.trees import signature
 
 Books = dict[tuple[str, str], list[Ledger]]  # by policy and variant
@@ -45,23 +45,15 @@ def backtest(
     policies: Policies,
     config: Config | str | Path | None = None,
     *,
-    start: Clock = None,
-    end: Clock = None,
-    episode_seconds: int | str = 300,
-    symbol: str | None = None,
-    dates: str | None = None,
-    columns: Names | None = None,
-    signals: Signals | None = None,
-    seed: int = 0,
     flattering: bool = False,
-    progress: Progress = silent,
+    **options: Unpack[TapeOptions],
 ) -> Backtest:
     """Every policy on every window of the files or frames.
 
     With `flattering`, each also plays under the other rules that the report shows.
     """
-    hours = checked_hours(start, end, episode_seconds)
-    reading = start_reading(paths, config, hours, symbol, dates, columns, signals, seed, progress)
+    reading = start_reading(paths, config, options)
+    seed, progress = reading.asked.seed, reading.asked.progress
     named, result = tape_policies(policies, reading.config), Backtest(reading.config)
     forecasts, days = Forecasts(reading), []
     for day in reading.days():

@@ -94,6 +94,10 @@ class Market:
     multiplier: float = _positive(1.0, 1e12)
     dates: str = ""
     columns: tuple[str, ...] = ()
+    holds: tuple[str, ...] = ()
+    zone: str = ""
+    depth: int = _within(_UnsetWhole(16), 1, 1000)
+    max_silence_seconds: float = _within(0.0, 0, 1e9)  # 0 infers it for each day
 
     @property
     def events_per_second(self) -> float:

@@ -115,13 +115,14 @@ def _recorded(config: schema.Config) -> tuple[Market, list[str], schema.Config]:
 @functools.lru_cache(maxsize=1)
 def _read(config: schema.Config, stamps: object) -> tuple[Market, list[str], schema.Config]:
     # The readers take a second to load, which the other markets need not wait for.
+    from rmm_jax.data.options import Asked
     from rmm_jax.markets.recorded.days import Reading
     from rmm_jax.markets.recorded.layout import recorded_market
 
     market = config.market
     start, end = market.hours or (None, None)
     hours = checked_hours(start, end, _WINDOW_SECONDS)
-    reading = Reading(market.tape, config, hours, market.symbol or None, {}, 0, silent)
+    reading = Reading(market.tape, Asked(config, hours, market.symbol or None, {}, 0, silent))
     pieces, spans = reading.everything()
     played = recorded_market(pieces, reading.config, HONEST_FILLS, training=True)
     return jax.device_put(played), spans, reading.config

@@ -4,22 +4,22 @@ import itertools
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from cmaes import CMA
 from scipy.stats import qmc
 
 from rmm_jax.backtesting.forecasts import Forecasts
-from rmm_jax.backtesting.recording import Names, Signals, start_reading
+from rmm_jax.backtesting.recording import start_reading
 from rmm_jax.backtesting.run import warn_of_the_whole
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.schema import Config
 from rmm_jax.data.days import Paths
-from rmm_jax.data.hours import Clock, checked_hours
+from rmm_jax.data.options import TapeOptions
 from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.errors import InputError
-from rmm_jax.support.progress import Advance, Progress, silent
+from rmm_jax.support.progress import Advance
 from rmm_jax.tuning.evidence import overfitting, p_value
 from rmm_jax.tuning.findings import NEVER, Fold
 from rmm_jax.tuning.notebook import Tuning
@@ -38,17 +38,9 @@ def tune(
     search: Search,
     config: Config | str | Path | None = None,
     *,
-    start: Clock = None,
-    end: Clock = None,
-    episode_seconds: int | str = 300,
-    symbol: str | None = None,
-    dates: str | None = None,
-    columns: Names | None = None,
-    signals: Signals | None = None,
     folds: int = 4,
     trials: int = 512,
-    seed: int = 0,
-    progress: Progress = silent,
+    **options: Unpack[TapeOptions],
 ) -> Tuning:
     """Tunes `fair`, or a function that takes the searched names as keywords.
 
@@ -56,8 +48,8 @@ def tune(
     """
     require_whole("the folds", folds, 1, MAX_FOLDS)
     require_whole("the trials", trials, 1, MAX_TRIALS)
-    hours = checked_hours(start, end, episode_seconds)
-    reading = start_reading(paths, config, hours, symbol, dates, columns, signals, seed, progress)
+    reading = start_reading(paths, config, options)
+    seed, progress = reading.asked.seed, reading.asked.progress
     space, forecasts = Space.of(policy, search, reading.config), Forecasts(reading)
     with tempfile.TemporaryDirectory() as scratch:
         episodes = Episodes(reading, Path(scratch), seed)

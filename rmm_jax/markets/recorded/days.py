@@ -1,19 +1,18 @@
 """From files to the windows of each of their days, with the user's signals beside them."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
-from rmm_jax.config.schema import Config
 from rmm_jax.data.days import Paths, in_units, read_days
-from rmm_jax.data.hours import Hours, Windows, covered, find_windows
+from rmm_jax.data.hours import Windows, covered, find_windows
 from rmm_jax.data.identity import span_of
+from rmm_jax.data.options import Asked
 from rmm_jax.data.signals import Rows, Signals
 from rmm_jax.data.tape import Tape, clock
 from rmm_jax.markets.recorded.schedule import schedule_of
 from rmm_jax.markets.recorded.windows import Piece, pieces
 from rmm_jax.support.errors import InputError
-from rmm_jax.support.progress import Progress
 
 _MAX_HELD_BYTES = 4 * 10**9  # the pieces; laying them out for JAX takes as much again, or more
 
@@ -35,20 +34,13 @@ class Day(NamedTuple):
 class Reading:
     """One pass over the data. From the first day on, `config` has the data's own units."""
 
-    def __init__(
-        self,
-        paths: Paths,
-        config: Config,
-        hours: Hours,
-        symbol: str | None,
-        frames: Mapping[str, Any],
-        seed: int,
-        progress: Progress,
-    ) -> None:
-        """`frames` are signals by name, and `seed` keys the noise of planted ones."""
-        self._tapes = read_days(paths, config, symbol, progress=progress, turn=hours.turn)
-        self._signals, self._hours = Signals(config.signal, frames, seed), hours
-        self.config, self._decisions, self._known = config, 0, Counter[str]()
+    def __init__(self, paths: Paths, asked: Asked) -> None:
+        self.asked, self.config, self._hours = asked, asked.config, asked.hours
+        self._tapes = read_days(
+            paths, asked.config, asked.symbol, progress=asked.progress, turn=asked.hours.turn
+        )
+        self._signals = Signals(asked.config.signal, asked.frames, asked.seed)
+        self._decisions, self._known = 0, Counter[str]()
 
     def days(self) -> Iterator[Day]:
         """Take each day's `pieces` before the next. If nothing could be played, it says why."""
