@@ -62,7 +62,7 @@ class Agent:
         groups = config.stage(stage).features
         if not groups and features is None:
             raise InputError(f"{stage}.features is empty, so the network would have no input")
-        maker, own = config.maker, (features, network, Origin(config.market))
+        maker, own = config.maker, (features, network, Origin.of(config))
         agent = cls(config.agent, groups, config.belief, maker.max_inventory, *own, maker.orders)
         if "signals" in groups and not config.signal.names:
             raise InputError(f"{stage}.features lists signals, but there is none: add --signal")

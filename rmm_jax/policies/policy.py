@@ -23,6 +23,12 @@ class Origin:
     """Where a policy was trained. All compare equal, since that changes no compiled program."""
 
     market: schema.Market | None = field(default=None, compare=False)
+    lot_size: float | None = field(default=None, compare=False)  # None where orders have no size
+
+    @classmethod
+    def of(cls, config: schema.Config) -> "Origin":
+        has_sizes = config.market.kind in schema.ONLY_IN["maker.lot_size"]
+        return cls(config.market, float(config.maker.lot_size) if has_sizes else None)
 
 
 @jax.tree_util.register_dataclass
