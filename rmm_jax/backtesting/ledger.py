@@ -9,7 +9,7 @@ from rmm_jax.backtesting.orders import FATES, Lives, lives_of
 from rmm_jax.backtesting.replay import Entry
 from rmm_jax.config.schema import Config
 from rmm_jax.data.tape import SECOND, UNKNOWN, Mids
-from rmm_jax.maker.account import Account, Fees, marked
+from rmm_jax.maker.account import Account, Contract, Fees, closing_cost, marked
 from rmm_jax.markets.recorded.schedule import schedule_of
 from rmm_jax.markets.recorded.windows import Piece, cursors_at
 from rmm_jax.support.wide import real
@@ -36,6 +36,7 @@ class Bookkeeper:
     def __init__(self, piece: Piece, mids: Mids, config: Config) -> None:
         self._piece, self._mids, self._config = piece, mids, config
         self._fees, self._tick = Fees.of(config.maker), config.market.tick_size
+        self._contract = Contract.of(config)
         times = schedule_of(piece, config.maker)
         self._arrival_times = np.minimum(times.arrival, times.end)
         self._arrivals = cursors_at(piece.time, self._arrival_times)
@@ -52,9 +53,9 @@ class Bookkeeper:
 
     def draw_up(self, log: Entry, details: bool = True) -> Ledger:
         """Without `details`, there are only the episodes."""
-        piece, tick, windows = self._piece, self._config.tick_value, len(self._piece.starts)
+        piece, windows = self._piece, len(self._piece.starts)
         final = jax.tree.map(lambda column: column[log.last > 0], log.account)
-        worth, fees, closing = closed(final, piece, self._fees)
+        worth, fees, closing = closed(final, piece, self._config)
         pnl = worth + fees + closing
 
         lives, owners = lives_of(log)
@@ -62,6 +63,7 @@ class Bookkeeper:
         rows, orders = np.nonzero(log.fill)
         edges = self._twice_mid[_met(log, rows, orders)] / 2 - log.price[rows, orders]
         spread = np.bincount(log.window[rows], log.fill[rows, orders] * edges, windows)
+        spread = self._contract.money(spread, final)
         money = {
             "pnl": pnl,
             **dict(zip(PARTS, (spread, worth - spread, fees, closing), strict=True)),
@@ -72,10 +74,11 @@ class Bookkeeper:
         quoted = np.sum([np.any(side.live, axis=1) for side in log.orders], axis=0)
         episodes = {
             "start": piece.starts,
-            **{name: tick * ticks for name, ticks in (money | self._extremes(log, pnl)).items()},
+            **money,
+            **self._extremes(log, pnl),
             "shares_traded": self._sizes(real(final.fills)),
             "shares_taken": self._sizes(real(final.taken)),
-            "value_traded": tick * real(final.value),
+            "value_traded": self._contract.money(real(final.value), final),
             "fills": np.bincount(log.window[rows], minlength=windows),
             "orders": np.bincount(log.window[lives.first_row], minlength=windows),
             "final_inventory": self._sizes(final.inventory),
@@ -121,12 +124,13 @@ class Bookkeeper:
         )
 
     def _at(self, log: Entry, windows: np.ndarray, cursors: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The PnL before closing, in ticks, and the inventory."""
+        """The PnL before closing, and the inventory."""
         rows = np.searchsorted(_key(log.window, log.cursor), _key(windows, cursors), "right") - 1
         begun = (rows >= 0) & (log.window[rows] == windows)
-        account = jax.tree.map(lambda column: column[rows] * begun, log.account)
+        account = jax.tree.map(lambda column: column[rows], log.account)
         worth = marked(account, self._twice_mid[cursors]) - self._fees.paid(account)
-        return worth, account.inventory.astype(np.int64)
+        worth = self._contract.money(worth, account)
+        return np.where(begun, worth, 0), np.where(begun, account.inventory, 0).astype(np.int64)
 
     def _extremes(self, log: Entry, pnl: np.ndarray) -> Columns:
         traded = log.fill.any(axis=1) | (log.last > 0)
@@ -177,16 +181,20 @@ class Bookkeeper:
         worth[:, -1] = pnl
         return {
             "time": looks,
-            "pnl": self._config.tick_value * worth,
+            "pnl": worth,
             "inventory": self._sizes(inventory),
         }
 
 
-def closed(final: Account, piece: Piece, fees: Fees) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Three parts of each window's PnL in ticks: the worth at the mid, fees, and closing."""
-    bid, ask = (best[piece.closing] for best in (piece.events.best_bid, piece.events.best_ask))
-    closing = fees.to_close(final, final.inventory, bid + ask, ask - bid)
-    return marked(final, bid + ask), -fees.paid(final), -closing
+def closed(final: Account, piece: Piece, config: Config) -> tuple[np.ndarray, ...]:
+    """Three parts of each window's PnL, in money: the worth at the mid, fees, and closing."""
+    fees, contract = Fees.of(config.maker), Contract.of(config)
+    bid, ask = piece.events.best_bid[piece.closing], piece.events.best_ask[piece.closing]
+    return (
+        contract.money(marked(final, bid + ask), final),
+        contract.money(-fees.paid(final), final),
+        contract.money(-closing_cost(final, bid + ask, ask - bid, fees), final),
+    )
 
 
 def _with_takes(log: Entry) -> Entry:

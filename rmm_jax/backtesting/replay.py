@@ -116,7 +116,7 @@ def logbook(
         return own if axis is None else jax.lax.psum(own.astype(jnp.int32), axis) > 0
 
     def note(notes: tuple[Array, Array], *step: Any) -> tuple[Array, Array]:
-        row = jnp.hstack([leaf.astype(jnp.int32) for leaf in jax.tree.leaves(_entry(*step))])
+        row = jnp.hstack([_as_word(leaf) for leaf in jax.tree.leaves(_entry(*step))])
         row = row[:, None] if axis is None else jax.lax.all_gather(row, axis, axis=1)
         table = jax.lax.dynamic_update_index_in_dim(notes[0], row, notes[1], 0)
         return table, notes[1] + notices(*step)  # or else the next row overwrites it
@@ -159,7 +159,7 @@ def run_logbooks(policies: Sequence[Policy], params: EnvParams, keys: Array) -> 
 
     def entries(lane: int) -> Entry:
         own = zip(columns, leaves, strict=True)
-        return jax.tree.unflatten(layout, [c[..., lane].reshape(-1, *x.shape) for c, x in own])
+        return jax.tree.unflatten(layout, [_from_words(c[..., lane], x) for c, x in own])
 
     return Timed(list(map(entries, range(len(policies)))), seconds)
 
@@ -187,6 +187,19 @@ def _first_entry(params: EnvParams) -> Entry:
 
 
 _entry_shape = _first_entry.eval_shape
+
+
+def _as_word(leaf: Array) -> Array:
+    """The logbook is one table of int32, so a float goes in as its bits."""
+    if leaf.dtype == jnp.float32:
+        return jax.lax.bitcast_convert_type(leaf, jnp.int32)
+    return leaf.astype(jnp.int32)
+
+
+def _from_words(words: np.ndarray, like: Any) -> np.ndarray:
+    if like.dtype == jnp.float32:
+        words = words.view(np.float32)
+    return words.reshape(-1, *like.shape)
 
 
 def _changed(old: Order, new: Order) -> Array:

@@ -95,7 +95,10 @@ class Findings:
         }
 
     def in_ticks(self, money: Any) -> Any:
-        """Ticks times size."""
+        """Ticks times size. An inverse contract's tick is valued at the mean price of the fills."""
+        if self.config.market.contract == "inverse":
+            prices = np.concatenate([ledger.fills["price"] for ledger in self.ledgers.values()])
+            money = money * (prices.mean() if len(prices) else 0)
         return money / (self.config.market.tick_size * self.config.market.multiplier)
 
     def daily_pnl(self, name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -35,6 +35,7 @@ ONLY_IN = {
     "market.columns": ("recorded",),
     "market.queue": ("recorded",),
     "market.multiplier": ("recorded",),
+    "market.contract": ("recorded",),
     "regimes.width": ("santa-fe", "fitted"),
     "regimes.time_scales": ("santa-fe", "fitted"),
     "regimes.persistence": ("santa-fe", "fitted"),
@@ -98,6 +99,7 @@ class Market:
     zone: str = ""
     depth: int = _within(_UnsetWhole(16), 1, 1000)
     max_silence_seconds: float = _within(0.0, 0, 1e9)  # 0 infers it for each day
+    contract: str = _one_of("", "", "linear", "inverse")  # if not set, valued as linear
 
     @property
     def events_per_second(self) -> float:

@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 
 from rmm_jax.env.params import EnvParams
 from rmm_jax.env.released import old_state_field
-from rmm_jax.maker.account import Account, new_account, settle, settle_take
+from rmm_jax.maker.account import Account, new_account, settle
 from rmm_jax.maker.objective import Tally
 from rmm_jax.maker.sensor import Sensed
 from rmm_jax.maker.view import View, with_signals
@@ -119,7 +119,7 @@ def cold_start(key: Array, params: EnvParams, scenario: Scenario | None = None) 
     return EnvState(
         key=key_words,
         market=market,
-        account=new_account(params.market.wide),
+        account=new_account(params.market.wide, params.contract.inverse),
         tally=params.objective.start(params.market.status(market).twice_mid),
         sensed=params.sensor.start(),
         interval=_new_interval(over=params.market.warmup_events == 0),
@@ -296,7 +296,7 @@ def _take(state: EnvState, lots: Array, limit: Array, params: EnvParams) -> EnvS
     interval = state.interval
     if earned is not None:
         interval = interval._replace(reward=interval.reward + interval.discount * earned)
-    account = settle_take(state.account, record)
+    account = settle(state.account, record._replace(took=True), market.lot)
     return state._replace(market=book, account=account, tally=tally, interval=interval)
 
 

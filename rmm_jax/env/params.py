@@ -8,7 +8,7 @@ from jax import Array
 
 from rmm_jax.config.schema import Config
 from rmm_jax.env.released import OldParams
-from rmm_jax.maker.account import Fees
+from rmm_jax.maker.account import Contract, Fees
 from rmm_jax.maker.objective import AnyReward, Objective
 from rmm_jax.maker.sensor import Sensor, full_sensor
 from rmm_jax.markets.interface import Market
@@ -25,6 +25,7 @@ class EnvParams(OldParams):
     delay_seconds: Array | None  # None places quotes at once, and saves looking for their arrival
     max_inventory: Array  # lots
     fees: Fees
+    contract: Contract
     objective: Objective
     discount: Array  # for each event
     sensor: Sensor
@@ -42,7 +43,8 @@ def in_market(
         decision_seconds=f32(maker.period),
         delay_seconds=f32(maker.delay_seconds) if maker.delay_seconds else None,
         max_inventory=jnp.int32(maker.max_inventory),
-        fees=jax.tree.map(f32, Fees.of(maker)),
+        fees=jax.tree.map(f32, Fees.of(maker, market.closes_at_the_touch)),
+        contract=jax.tree.map(f32, Contract.of(config, market.replays)),
         objective=Objective.of(config.reward, reward),
         discount=f32(config.B.discount if discount is None else discount),
         sensor=full_sensor(config),

@@ -121,6 +121,7 @@ class Record(NamedTuple):
     twice_move: Array  # of the mid in this step, with any quotes that arrived in it
     decides: Array  # a decision comes next
     last: Array  # the episode ends here
+    took: Any = False  # the fill is of the maker's own take, which is a record of its own
 
 
 class Market(Protocol):
@@ -132,6 +133,14 @@ class Market(Protocol):
     @property
     def wide(self) -> bool:
         """Whether its prices times its sizes can outgrow 32 bits."""
+
+    @property
+    def closes_at_the_touch(self) -> bool:
+        """Whether the last inventory is traded, or only valued at the mid."""
+
+    @property
+    def replays(self) -> bool:
+        """Whether its events are a real instrument's."""
 
     @property
     def orders(self) -> int:
@@ -197,6 +206,8 @@ class Market(Protocol):
 
 class Simulated:
     """What is the same in every market that makes its own events."""
+
+    replays = False
 
     @property
     def signal_scales(self) -> dict[str, tuple[float, float]]:

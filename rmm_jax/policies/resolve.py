@@ -34,6 +34,7 @@ _OF_THE_FILES = (
     "tick_size",
     "size_step",
     "multiplier",
+    "contract",
     "seen",
     "model",
     "tape",

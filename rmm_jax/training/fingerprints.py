@@ -47,7 +47,7 @@ def fingerprints(config: Config, stage: str, parts: Parts) -> dict[str, str]:
         record = jax.eval_shape(
             lambda key, traded: env.slot(env.reset(key, params), params, traded)[1], _KEY, False
         )
-        digests["observers"] = _digest(partial(_watch, agent.observers), record)
+        digests["observers"] = _digest(partial(_watch, agent.observers), record._replace(took=None))
     if "network" in own:
         weights = jax.eval_shape(agent.initial_weights, _KEY)
         features = np.zeros(len(agent.feature_names), np.float32)

@@ -16,7 +16,6 @@ from rmm_jax.backtesting.recording import Recording
 from rmm_jax.backtesting.replay import play_window
 from rmm_jax.backtesting.run import describe, window_keys
 from rmm_jax.env.params import EnvParams
-from rmm_jax.maker.account import Fees
 from rmm_jax.markets.recorded.days import Day, Reading
 from rmm_jax.policies.policy import Policy, misquoted
 from rmm_jax.support import compiler
@@ -70,7 +69,6 @@ class Episodes:
     def play(self, space: Space, trials: list[Trial], advance: Advance) -> list[Outcome]:
         """All in one pass over the data."""
         config, offset = self._reading.config, 0
-        fees = Fees.of(config.maker)
         outcomes = [Outcome(*np.zeros((2, len(own), last - first))) for own, first, last in trials]
         for file, starts in (stored for _, _, files in self._days for stored in files):
             piece = pickle.loads(file.read_bytes())
@@ -87,7 +85,7 @@ class Episodes:
                     accounts, faults = jax.tree.map(real_ones, jax.device_get(final))
                     if faults.any():
                         raise misquoted(space.name(own[faults.any(axis=1).argmax()]))
-                    pnl = config.tick_value * np.sum(closed(accounts, piece, fees), axis=0)
+                    pnl = np.sum(closed(accounts, piece, config), axis=0)
                     shares = config.market.size_step * real(accounts.fills)
                     for table, values in zip(outcome, (pnl, shares), strict=True):
                         table[row : row + len(own), columns] = values[:, first:last]

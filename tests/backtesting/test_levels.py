@@ -93,8 +93,8 @@ def test_fees_the_multiplier_and_an_orders_life_by_hand():
     terms = {"maker.fee_bps": 10, "maker.fee": 0.5, "market.multiplier": 50}
     result = drawn(400, 300, -210, settings=terms)
     (row,), (order,) = result.summary()["policies"], result.orders().rows(named=True)
-    assert (row["value_traded"], row["fees"], row["total_pnl"]) == (30_000, -45, -45)
-    assert (row["pnl_bps"], row["share_of_orders_filled"]) == (pytest.approx(-15), 1)
+    assert (row["value_traded"], row["fees"], row["total_pnl"]) == (30_000, -45, -90)
+    assert (row["pnl_bps"], row["share_of_orders_filled"]) == (pytest.approx(-30), 1)
     assert list(order.values())[3:] == [
         *("10:00:00.100000000", 100, 10, 0.9, "open at the end", 60, 200, 150)
     ]

@@ -75,7 +75,8 @@ def test_a_drawn_take(draw, takes, expected, tmp_path):
     ("terms", "fees", "closing"),
     [
         ({"maker.fee": -0.2}, 0, -2),  # a take earns no rebate
-        ({"maker.fee": 0.2, "maker.fee_bps": 10}, -1.204, -2),
+        ({"maker.fee_bps": -10}, 0, -2),
+        ({"maker.fee": 0.2, "maker.fee_bps": 10}, -1.204, -3.2),  # closing pays as a take does
         ({"maker.fee": 0.2, "maker.taker_fee": 0.5}, -0.5, -2.5),
         ({"maker.fee": 0.2, "maker.taker_fee_bps": 10}, -1.204, -3.2),
     ],
@@ -84,6 +85,35 @@ def test_a_takers_fees(terms, fees, closing, tmp_path):
     (row,) = drawn(lambda f: None, taker([1, 0, 0]), tmp_path, **terms).summary()["policies"]
     assert (row["spread"], row["fees"], row["closing"]) == pytest.approx((-2, fees, closing))
     assert row["shares_taken"] == 100
+
+
+@pytest.mark.parametrize(
+    ("takes", "close"), [([1, 1, -1], 500), ([1, -1, -1], 2000), ([1, -1, 0], 1250)]
+)
+def test_an_inverse_contract_by_hand(takes, close, tmp_path):
+    """The prices are far apart, so that a linear value would be far off."""
+    flow = Flow()
+    for second, (bid, ask) in enumerate([(990, 1000), (1500, 1600), (700, 800), (500, 2000)]):
+        for name in list(flow.orders):
+            flow.take(second - 0.5, "cancel", name)
+        flow.add(second - 0.5, BID, bid, 500)
+        flow.add(second - 0.5, ASK, ask, 500)
+    flow.other(4, "cross")
+    terms = {"market.contract": "inverse", "market.multiplier": 10, "maker.fee_bps": 5}
+    config = rmm.load_config(
+        "default", terms | {"maker.delay_seconds": 0.1, "market.tick_size": 0.01}
+    )
+    hours = {"start": "10:00", "end": "10:00:03", "episode_seconds": 3}
+    result = rmm.backtest(plain.write_lobster(flow, tmp_path), [taker(takes)], config, **hours)
+
+    fills = [(10 * size, 100 * price) for size, price in result.fills()["shares", "price"].rows()]
+    assert [size for size, _ in fills] == [1000 * lots for lots in takes if lots]
+    worth = sum(size * (close - price) / price for size, price in fills)
+    traded = sum(abs(size) for size, _ in fills)
+    fees = 5e-4 * (traded + 1000 * abs(sum(takes)))
+    (row,) = result.summary()["policies"]
+    assert (row["total_pnl"], row["value_traded"]) == pytest.approx((worth - fees, traded))
+    assert row["fees"] == pytest.approx(-5e-4 * traded)
 
 
 @pytest.mark.parametrize("wake", ["timer", "touch"])

@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import plain_tape as plain
 import pytest
+from conftest import DATA
 from plain_tape import ASK, BID
 
 import rmm_jax as rmm
+from rmm_jax.maker.account import closing_cost, new_account
 from rmm_jax.support import wide
 
 pytestmark = pytest.mark.core
@@ -50,3 +52,11 @@ def test_the_pure_function_and_the_backtest_agree_on_large_numbers(lot, price, t
     result = rmm.jit(rmm.backtest_episode)(rmm.load_policy("at-best"), params, 0)
     assert (result.pnl, result.fills, result.spread_earned) == (16_000, 8, 32_000)
     assert rmm.backtest(files, "at-best", config, **hours).pnl("at-best") == [160 * lot]
+
+
+@pytest.mark.parametrize(("kind", "closing"), [("santa-fe", 0), ("fitted", 0.25)])
+def test_closing_pays_the_makers_fee_where_it_crosses_the_spread(kind, closing):
+    terms = {"market.kind": kind, "market.model": str(DATA / "v2" / "stock.market")}
+    params = rmm.env_params(rmm.load_config("default", terms | {"maker.fee": 0.25}))
+    long = new_account(params.market.wide)._replace(inventory=jnp.int32(4))
+    assert closing_cost(long, 2000, 0, params.fees) == 4 * closing

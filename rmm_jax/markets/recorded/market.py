@@ -119,7 +119,10 @@ class Recorded:
     lot: int = field(metadata=_STATIC)
     slots: int = field(metadata=_STATIC)
     orders: int = field(default=1, metadata=_STATIC)
-    wide, warmup_events = True, 0
+    wide = True
+    closes_at_the_touch = True
+    replays = True
+    warmup_events = 0
 
     @property
     def families(self) -> Any:

@@ -53,7 +53,9 @@ class SantaFe(Simulated):
     warmup_events: int = field(metadata=_STATIC)
     slots: int = field(metadata=_STATIC)
     orders: int = field(default=1, metadata=_STATIC)
-    wide, lot = False, 1
+    wide = False
+    closes_at_the_touch = False
+    lot = 1
 
     @classmethod
     def of(cls, config: Config, flows: Sequence[str | regimes.Flow] = ("stationary",)) -> "SantaFe":
