@@ -47,7 +47,7 @@ def make_task(
     if recording is None:
         return Task(setup.plan.agent, setup.env)
     # The recording's own settings are the maker's terms: its clock, delay, lot and cap.
-    settings = replace(recording.config, reward=config.reward)
+    settings = replace(recording.config, reward=config.reward, belief=config.belief)
     params = replace(recording, config=settings, fresh_noise=True).params(
         discount=config.stage(stage).discount, reward=setup.env.objective.reward
     )

@@ -83,7 +83,7 @@ def reset(key: Array, params: EnvParams, scenario: Scenario | None = None) -> En
     )
     return state._replace(
         market=market,
-        tally=params.objective.start(params.market.status(market).twice_mid),
+        tally=params.objective.start(params.market.status(market).twice_mid, params.sensor),
         interval=_new_interval(over=True),
         events=jnp.int32(0),
     )
@@ -120,7 +120,7 @@ def cold_start(key: Array, params: EnvParams, scenario: Scenario | None = None) 
         key=key_words,
         market=market,
         account=new_account(params.market.wide, params.contract.inverse),
-        tally=params.objective.start(params.market.status(market).twice_mid),
+        tally=params.objective.start(params.market.status(market).twice_mid, params.sensor),
         sensed=params.sensor.start(),
         interval=_new_interval(over=params.market.warmup_events == 0),
         in_flight=for_every_order(Quotes(jnp.int32(-FAR), jnp.int32(FAR)), params.market.orders),
@@ -204,6 +204,7 @@ def after_trade(state: EnvState, sign: Array, params: EnvParams) -> EnvState:
     """The slow work that follows a market order. With a `sign` of 0 it changes nothing."""
     return state._replace(
         market=params.market.end_block(state.market, sign != 0),
+        tally=params.objective.after_trade(state.tally, sign),
         sensed=params.sensor.after_trade(state.sensed, sign),
     )
 

@@ -45,7 +45,7 @@ def in_market(
         max_inventory=jnp.int32(maker.max_inventory),
         fees=jax.tree.map(f32, Fees.of(maker, market.closes_at_the_touch)),
         contract=jax.tree.map(f32, Contract.of(config, market.replays)),
-        objective=Objective.of(config.reward, reward),
+        objective=Objective.of(config, reward),
         discount=f32(config.B.discount if discount is None else discount),
         sensor=full_sensor(config),
         kernel="xla",

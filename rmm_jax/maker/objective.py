@@ -9,9 +9,9 @@ from jax import Array
 
 from rmm_jax.config import schema
 from rmm_jax.maker.account import Account, Fees, lots
-from rmm_jax.maker.belief import calm_chance
+from rmm_jax.maker.belief import Belief, FlowsModel, belief_step, calm_chance, new_belief
 from rmm_jax.maker.rewards import Memoryless, Moment, Reward, RewardFunction, RewardWeights, penalty
-from rmm_jax.maker.sensor import Sensor
+from rmm_jax.maker.sensor import Sensor, belief_of
 from rmm_jax.markets.interface import Record
 from rmm_jax.support.backends import materialise
 from rmm_jax.support.trees import Part, as_arrays, select
@@ -29,15 +29,19 @@ class Terms(NamedTuple):
 
 
 class Amendment(Part):
-    """A change to what every reward is given. It may keep one number."""
+    """A change to what every reward is given. It may keep a memory."""
 
-    def start(self) -> Any:
+    def start(self, sensor: Sensor) -> Any:
         return ()
 
     def after_decision(self, memory: Any) -> Any:
         return memory
 
     def before_block(self, memory: Any, sensor: Sensor, sensed: Any) -> Any:
+        return memory
+
+    def after_trade(self, memory: Any, sign: Array) -> Any:
+        """Once a block. `sign` is that of its market order, or 0 if it had none."""
         return memory
 
     def amend(self, memory: Any, terms: Terms) -> tuple[Any, Terms]:
@@ -49,7 +53,7 @@ class Markout(Amendment):
 
     kept: Array  # the share of a fill that is still recent after each decision
 
-    def start(self) -> Array:
+    def start(self, sensor: Sensor) -> Array:
         return jnp.float32(0)
 
     def after_decision(self, memory: Array) -> Array:
@@ -72,20 +76,37 @@ class OthersMid(Amendment):
         return memory, terms._replace(moment=moment)
 
 
+class Relief(NamedTuple):
+    charged: Array  # the share of the penalty that is charged now
+    belief: Belief | None  # None if the policy's sensor keeps one that serves
+
+
 class CalmRelief(Amendment):
     """Inventory risks less in calm flow, so its penalty falls as the belief in calm grows."""
 
     waived: Array  # the share of the penalty, when calm is certain
+    model: FlowsModel  # for a policy whose own belief does not weigh flows, or that has none
 
-    def start(self) -> Array:
-        return jnp.float32(1)
+    def start(self, sensor: Sensor) -> Relief:
+        belief = None if isinstance(sensor.belief, FlowsModel) else new_belief(self.model)
+        return Relief(jnp.float32(1), belief)
 
-    def before_block(self, memory: Array, sensor: Sensor, sensed: Any) -> Array:
-        calm = 0.0 if sensor.belief is None else calm_chance(sensed["belief"], sensor.belief)
-        return materialise(1 - self.waived * calm)
+    def before_block(self, memory: Relief, sensor: Sensor, sensed: Any) -> Relief:
+        if memory.belief is not None:
+            calm = calm_chance(memory.belief, self.model)
+        else:
+            assert sensor.belief is not None
+            calm = calm_chance(sensed["belief"], sensor.belief)
+        return memory._replace(charged=materialise(1 - self.waived * calm))
 
-    def amend(self, memory: Array, terms: Terms) -> tuple[Array, Terms]:
-        charge = memory * terms.weights.inventory_penalty
+    def after_trade(self, memory: Relief, sign: Array) -> Relief:
+        if memory.belief is None:
+            return memory
+        belief, _ = belief_step(memory.belief, sign > 0, self.model)
+        return memory._replace(belief=select(sign != 0, belief, memory.belief))
+
+    def amend(self, memory: Relief, terms: Terms) -> tuple[Relief, Terms]:
+        charge = memory.charged * terms.weights.inventory_penalty
         return memory, terms._replace(weights=terms.weights._replace(inventory_penalty=charge))
 
 
@@ -104,14 +125,15 @@ class Objective(Part):
     amendments: dict[str, Amendment]
 
     @classmethod
-    def of(cls, settings: schema.Reward, reward: AnyReward) -> "Objective":
+    def of(cls, config: schema.Config, reward: AnyReward) -> "Objective":
+        settings = config.reward
         f32, amendments = jnp.float32, dict[str, Amendment]()
         if settings.markout:
             amendments["markout"] = Markout(f32(math.exp(-1 / settings.markout)))
         if settings.mid == "others":
             amendments["mid"] = OthersMid()
         if settings.calm_relief:
-            amendments["relief"] = CalmRelief(f32(settings.calm_relief))
+            amendments["relief"] = CalmRelief(f32(settings.calm_relief), belief_of(config.belief))
         weights = RewardWeights(
             f32(settings.inventory_penalty),
             f32(settings.wall),
@@ -126,8 +148,8 @@ class Objective(Part):
         plain = reward is not None and not isinstance(reward, Reward)
         return replace(self, reward=Memoryless(reward) if plain else reward)  # type: ignore[arg-type]
 
-    def start(self, twice_mid: Array) -> Tally:
-        memories = {name: part.start() for name, part in self.amendments.items()}
+    def start(self, twice_mid: Array, sensor: Sensor) -> Tally:
+        memories = {name: part.start(sensor) for name, part in self.amendments.items()}
         own = () if self.reward is None else as_arrays(self.reward.start())
         return Tally(twice_mid, jnp.float32(0), memories, own)
 
@@ -136,6 +158,9 @@ class Objective(Part):
 
     def before_block(self, tally: Tally, sensor: Sensor, sensed: Any) -> Tally:
         return self._each(tally, lambda part, memory: part.before_block(memory, sensor, sensed))
+
+    def after_trade(self, tally: Tally, sign: Array) -> Tally:
+        return self._each(tally, lambda part, memory: part.after_trade(memory, sign))
 
     def after_event(
         self, tally: Tally, record: Record, account: Account, fees: Fees, lot: int

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rmm_jax.config.schema import Config
+from rmm_jax.config import schema
 from rmm_jax.maker.account import whole_lots
 from rmm_jax.maker.belief import BeliefModel, Believer, FlowsModel, belief_model, flows_model
 from rmm_jax.maker.observer import Observer
@@ -90,12 +90,15 @@ class Sensor(Part):
         return update_where(condition, changed, sensed)
 
 
-def full_sensor(config: Config) -> Sensor:
+def full_sensor(config: schema.Config) -> Sensor:
     """Everything that a real maker could know, the belief included."""
-    belief = config.belief
-    model = (
-        flows_model(belief.time_scales, belief.calm, belief.flow_length, belief.nodes, belief.width)
-        if belief.time_scales
-        else belief_model(belief.mean_length, belief.nodes, belief.width)
-    )
-    return Sensor(model, config.agent.depth, recent=True)
+    return Sensor(belief_of(config.belief), config.agent.depth, recent=True)
+
+
+def belief_of(belief: schema.Belief) -> Any:
+    """A `FlowsModel` if the settings weigh several flows, and else a `BeliefModel`."""
+    if belief.time_scales:
+        return flows_model(
+            belief.time_scales, belief.calm, belief.flow_length, belief.nodes, belief.width
+        )
+    return belief_model(belief.mean_length, belief.nodes, belief.width)

@@ -109,7 +109,7 @@ def _read(folder: Path) -> Checkpoint:
     if version <= 2:
         arrays = migrations.from_version_2(arrays)
     if version <= 3:
-        arrays = migrations.from_version_3(arrays)
+        arrays = migrations.from_version_3(arrays, from_document(notes["record"], folder).config)
     return Checkpoint(folder, notes, arrays)
 
 

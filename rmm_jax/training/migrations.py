@@ -9,8 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from rmm_jax.config.schema import Config
 from rmm_jax.data.tape import ASK, BID
+from rmm_jax.maker.belief import new_belief
 from rmm_jax.maker.recent import Recent
+from rmm_jax.maker.sensor import belief_of
 from rmm_jax.markets.recorded.taken import PRICES
 from rmm_jax.support.wide import from_host
 
@@ -23,6 +26,7 @@ _MOVED_IN_3 = {
     "twice_mid$|penalties$": r"tally-\g<0>",
     "marked$": "tally-amendments-markout",
 }
+_MOVED_IN_4 = {"tally-amendments-relief$": r"\g<0>-charged"}
 
 
 def record_of_version_1(notes: dict[str, Any], stage: str) -> dict[str, Any]:
@@ -75,8 +79,9 @@ def from_version_2(arrays: Arrays) -> Arrays:
     return arrays | {_ENV + name: value for name, value in new.items()}
 
 
-def from_version_3(arrays: Arrays) -> Arrays:
+def from_version_3(arrays: Arrays, config: Config) -> Arrays:
     """Gives every array that some run may need, as `from_version_2` does."""
+    arrays = _moved(arrays, _MOVED_IN_4)
     zeros = np.zeros_like(arrays[_ENV + "events"])
     # Networks do not take, so there is nothing to remember.
     nothing_taken = np.zeros((*zeros.shape, PRICES), np.int32)
@@ -84,6 +89,9 @@ def from_version_3(arrays: Arrays) -> Arrays:
     for side in (BID, ASK):
         new[f"market-taken-{side}-heights"] = nothing_taken
         new[f"market-taken-{side}-shares"] = nothing_taken
+    # A reward that had no belief to read begins one now.
+    for name, prior in new_belief(belief_of(config.belief))._asdict().items():
+        new[f"tally-amendments-relief-belief-{name}"] = np.tile(prior, (zeros.size, 1))
     return arrays | {_ENV + name: value for name, value in new.items()}
 
 

@@ -51,3 +51,12 @@ def test_certain_calm_waives_its_share_of_the_penalty():
     assert whole > 0.1 and penalties(1 - 1e-6, 0.75) == pytest.approx(whole / 4, rel=1e-3)
     with pytest.raises(rmm.InputError, match="time_scales"):
         rmm.load_config("default", {"reward.calm_relief": 0.5})
+
+
+def test_relief_is_the_same_for_a_policy_that_has_no_belief():
+    config = rmm.load_config("default", WEIGHS_FLOWS | {"reward.calm_relief": 0.75})
+    params = rmm.env_params(config, "regime:60", events=1000)
+    blind = rmm.load_policy("at-best")
+    believing = replace(blind, sensor=params.sensor)
+    without, with_it = (rmm.jit(rmm.rollout)(p, params, 0).penalties for p in (blind, believing))
+    assert without == pytest.approx(with_it, rel=1e-5)
