@@ -1,6 +1,7 @@
 """What each signal says of the mid's moves, and whether it says too much to be a forecast."""
 
 import logging
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -19,15 +20,22 @@ class Correlation:
     """Of pairs that come in batches. Those with a NaN are left out."""
 
     def __init__(self) -> None:
-        self.count, self._means, self._products = 0, np.zeros(2), np.zeros((2, 2))
+        self.count = 0
+        self._means = np.zeros(2)
+        self._products = np.zeros((2, 2))  # of the distances from the means
 
     def add(self, x: np.ndarray, y: np.ndarray) -> None:
+        """By the update of Chan, Golub and LeVeque, which loses no digits to large means."""
         pairs = np.stack([x, y])[:, ~np.isnan(x + y)]
-        if count := pairs.shape[1]:
-            shift, centred = pairs.mean(1) - self._means, pairs - pairs.mean(1, keepdims=True)
-            share = count / (self.count + count)
-            self._products += centred @ centred.T + np.outer(shift, shift) * self.count * share
-            self._means, self.count = self._means + share * shift, self.count + count
+        count = pairs.shape[1]
+        if count == 0:
+            return
+        shift = pairs.mean(axis=1) - self._means
+        centred = pairs - pairs.mean(axis=1, keepdims=True)
+        share = count / (self.count + count)
+        self._products += centred @ centred.T + np.outer(shift, shift) * self.count * share
+        self._means += share * shift
+        self.count += count
 
     @property
     def value(self) -> float | None:
@@ -35,33 +43,74 @@ class Correlation:
         return float(xy / np.sqrt(xx * yy)) if xx > 0 and yy > 0 else None
 
 
+class _Forecast:
+    """One signal's correlations with the mid's moves."""
+
+    def __init__(self) -> None:
+        self.before = {seconds: Correlation() for seconds in HORIZONS}
+        self.after = {seconds: Correlation() for seconds in HORIZONS}
+        self._until_next_row = {"value": Correlation(), "change": Correlation()}
+
+    def add(self, time: np.ndarray, value: np.ndarray, mids: Mids, hours: tuple[int, int]) -> None:
+        """A day's rows, at the times from which the maker can see them."""
+        last_of_its_time = np.diff(time, append=np.iinfo(np.int64).max) != 0
+        time, value = time[last_of_its_time], value[last_of_its_time]
+        start, end = hours
+        played = (time >= start * SECOND) & (time <= end * SECOND)
+        self._add_horizons(time[played], value[played], mids)
+        # Bars that were filled forward would hide their leak among rows that say nothing new.
+        news = played & (np.diff(value, prepend=np.nan) != 0)
+        self._add_next_rows(time[news], value[news], mids)
+
+    def leak(self) -> str:
+        """The words of a warning; empty if it is not too good to be a forecast."""
+        found = {
+            what: correlation.value or 0.0
+            for what, correlation in self._until_next_row.items()
+            if correlation.count >= _FEWEST_ROWS
+        }
+        worst = max(found, key=lambda what: abs(found[what]), default=None)
+        if worst is None or abs(found[worst]) <= _LEAK:
+            return ""
+        return (
+            f"may leak the future: its {worst} has a correlation of {found[worst]:.2f} with "
+            "the mid's move until its next value. If rows are bars labelled with their start, "
+            "label them with their end, or set signal.lag_seconds. A weaker leak would pass this "
+            "test"
+        )
+
+    def _add_horizons(self, time: np.ndarray, value: np.ndarray, mids: Mids) -> None:
+        now = mids.at(time)
+        for seconds in HORIZONS:
+            span = round(seconds * SECOND)
+            self.before[seconds].add(value, now - mids.at(time - span))
+            self.after[seconds].add(value, mids.at(time + span) - now)
+
+    def _add_next_rows(self, time: np.ndarray, value: np.ndarray, mids: Mids) -> None:
+        moves = np.diff(mids.at(time))
+        self._until_next_row["value"].add(value[:-1], moves)
+        self._until_next_row["change"].add(np.diff(value)[:-1], moves[1:])
+
+
 class Forecasts:
-    """Show it each day of a reading. Rows count from when the maker can see them."""
+    """Show it each day of a reading."""
 
     def __init__(self, reading: Reading) -> None:
-        self._reading, self._seen = reading, dict[tuple[str, Any], Correlation]()
+        self._reading = reading
+        self._by_name: dict[str, _Forecast] = defaultdict(_Forecast)
 
     def add(self, day: Day) -> None:
-        if not (day.signals and len(day.windows.starts)):
+        if not day.signals or not len(day.windows.starts):
             return
-        mids, (start, end) = Mids(day.tape), day.hours
+        mids = Mids(day.tape)
+        lag = round(self._reading.config.signal.lag_seconds * SECOND)
         for name, rows in day.signals.items():
-            time = rows.time + round(self._reading.config.signal.lag_seconds * SECOND)
-            kept = np.append(np.diff(time) > 0, True)[: len(time)]
-            kept &= (time >= start * SECOND) & (time <= end * SECOND)
-            time, value = time[kept], rows.value[kept]
-            now = mids.at(time)
-            for seconds in HORIZONS:
-                span = round(seconds * SECOND)
-                self._of(name, -seconds).add(value, now - mids.at(time - span))
-                self._of(name, seconds).add(value, mids.at(time + span) - now)
-            self._of(name, "value").add(value[:-1], np.diff(now))
-            self._of(name, "change").add(np.diff(value)[:-1], np.diff(now)[1:])
+            self._by_name[name].add(rows.time + lag, rows.value, mids, day.hours)
 
     def summary(self) -> list[dict[str, Any]]:
         """Also says what the user must know of each."""
         signals = sorted(map(parse_signal, self._reading.config.signal.sources))
-        rows = [self._row(name, planted is not None) for name, _, planted in signals]
+        rows = [self._row(signal.name, signal.planted is not None) for signal in signals]
         for row in rows:
             _log.info("%.1f%% of the decisions have the signal %s", 100 * row["share"], row["name"])
             if row["warning"]:
@@ -69,26 +118,18 @@ class Forecasts:
         return rows
 
     def _row(self, name: str, planted: bool) -> dict[str, Any]:
-        tests = {what: self._of(name, what) for what in ("value", "change")}
-        found = {w: c.value or 0 for w, c in tests.items() if c.count >= _FEWEST_ROWS}
-        what = max(found, key=lambda what: abs(found[what]), default="")
-        leaks = not planted and abs(found.get(what, 0)) > _LEAK
-        leak = (
-            f"may leak the future: its {what} has a correlation of {found.get(what, 0):.2f} with "
-            "the mid's move until its next row. If rows are bars labelled with their start, label "
-            "them with their end, or set signal.lag_seconds. A weaker leak would pass this test"
-        )
+        forecast = self._by_name[name]
+        warning = INFORMED if planted else forecast.leak()
         return {
             "name": name,
             "informed": planted,
             "share": self._reading.share_with(name),
-            "leaks": leaks,
-            "warning": f"the signal {name} {INFORMED if planted else leak}" * (planted or leaks),
-            **{
-                when: {f"{s:g}": self._of(name, sign * s).value for s in HORIZONS}
-                for when, sign in (("before", -1), ("after", 1))
-            },
+            "leaks": bool(warning) and not planted,
+            "warning": f"the signal {name} {warning}" if warning else "",
+            "before": _values(forecast.before),
+            "after": _values(forecast.after),
         }
 
-    def _of(self, name: str, what: Any) -> Correlation:
-        return self._seen.setdefault((name, what), Correlation())
+
+def _values(by_horizon: dict[float, Correlation]) -> dict[str, float | None]:
+    return {f"{seconds:g}": correlation.value for seconds, correlation in by_horizon.items()}
