@@ -81,6 +81,8 @@ def _ranges(search: Search) -> dict[str, tuple[float, float]]:
         low, high = map(number_or_nan, ends.partition(":")[::2])
         if not (name.isidentifier() and -1e30 < low < high < 1e30) or name in ranges:
             raise InputError(f"write the search {entry!r} as NAME=LOW:HIGH, with each name once")
+        if high - low < 1e-30 or np.float32(low) == np.float32(high):
+            raise InputError(f"the search {entry!r} is too narrow for a policy's 32-bit numbers")
         ranges[name] = low, high
     if not 1 <= len(ranges) <= MAX_PARAMETERS:
         raise InputError(f"search 1 to {MAX_PARAMETERS} parameters")
