@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rmm_jax.backtesting.ledger import MARKOUT_SECONDS, Ledger
-from rmm_jax.backtesting.result import Findings
+from rmm_jax.backtesting.result import BacktestResult
 from rmm_jax.data.tape import clock
 from rmm_jax.evaluation import statistics
 from rmm_jax.support.plotting import legend, new_figure, styles
@@ -14,7 +14,7 @@ from rmm_jax.support.plotting import legend, new_figure, styles
 _BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 
 
-def by_day(result: Findings) -> Figure:
+def by_day(result: BacktestResult) -> Figure:
     figure, (total, each) = new_figure(1, 2, height=2.4, sharex=True)
     for name, style in styles(list(result.ledgers)).items():
         days, pnl = result.daily_pnl(name)
@@ -29,7 +29,7 @@ def by_day(result: Findings) -> Figure:
     return figure
 
 
-def through_time(result: Findings) -> Figure:
+def through_time(result: BacktestResult) -> Figure:
     figure, (total, held) = new_figure(1, 2, height=2.6, sharex=True)
     for name, style in styles(list(result.ledgers)).items():
         episodes, path = result.ledgers[name].episodes, result.ledgers[name].path
@@ -48,12 +48,12 @@ def through_time(result: Findings) -> Figure:
     return figure
 
 
-def against_volume(result: Findings) -> Figure:
+def against_volume(result: BacktestResult) -> Figure:
     figure, (axes,) = new_figure(height=2.8)
     for name, style in styles(list(result.ledgers)).items():
         episodes = result.ledgers[name].episodes
         ticks, shares = result.in_ticks(episodes["pnl"]), episodes["shares_traded"]
-        each, error = statistics.ratio(ticks, shares)
+        each, error = statistics.ratio(ticks, shares, episodes["day"])
         axes.errorbar(shares.sum(), each, error, marker="o", capsize=2, **style)
     axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     axes.set(xlabel="shares traded", ylabel="PnL ± s.e. (ticks a share)", xlim=(0, None))
@@ -61,7 +61,7 @@ def against_volume(result: Findings) -> Figure:
     return figure
 
 
-def markouts(result: Findings) -> Figure:
+def markouts(result: BacktestResult) -> Figure:
     figure, (axes,) = new_figure()
     for name, style in styles(list(result.ledgers)).items():
         means, errors = np.transpose([markout(result.ledgers[name], s) for s in MARKOUT_SECONDS])
@@ -80,5 +80,6 @@ def markout(ledger: Ledger, seconds: float, chosen: Any = True) -> tuple[float, 
     ticks, counts = ledger.fills[f"markout_{seconds:g}s"], ledger.episodes["fills"]
     shares = np.abs(ledger.fills["shares"]) * (~np.isnan(ticks) & chosen)
     episode = np.repeat(np.arange(len(counts)), counts)
-    sums = (np.bincount(episode, x, len(counts)) for x in (np.nan_to_num(ticks) * shares, shares))
-    return statistics.ratio(*sums)
+    earned = np.bincount(episode, np.nan_to_num(ticks) * shares, len(counts))
+    traded = np.bincount(episode, shares, len(counts))
+    return statistics.ratio(earned, traded, ledger.episodes["day"])

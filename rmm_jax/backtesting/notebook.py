@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from rmm_jax.backtesting.result import Findings
+from rmm_jax.backtesting.result import BacktestResult
 from rmm_jax.evaluation import page
 from rmm_jax.evaluation.tables import Table, as_text, backtest_table
 
 
-class Backtest(Findings):
+class Backtest(BacktestResult):
     def write_report(self, out: str | Path) -> Path:
         """Writes the page, and the episodes, fills and orders as CSV. Gives the page's path."""
         from rmm_jax.backtesting.report import write_report  # Matplotlib is slow to load

@@ -10,7 +10,7 @@ import numpy as np
 from rmm_jax import __version__
 from rmm_jax.backtesting import figures
 from rmm_jax.backtesting.ledger import PARTS
-from rmm_jax.backtesting.result import FEWEST_DAYS, Findings, coverage
+from rmm_jax.backtesting.result import FEWEST_DAYS, BacktestResult, coverage
 from rmm_jax.backtesting.variants import FLATTERING, HONEST, QUEUE_MODELS, longer_lags
 from rmm_jax.data.levels.stripping import LEVELS
 from rmm_jax.evaluation import page, statistics
@@ -28,7 +28,7 @@ _FLATTERY = (
 )
 
 
-def write_report(result: Findings, out: Path) -> Path:
+def write_report(result: BacktestResult, out: Path) -> Path:
     with staged(out) as stage:
         for name in ("episodes", "fills", "orders"):
             write_frame(stage / f"{name}.csv", getattr(result, name)())
@@ -36,7 +36,7 @@ def write_report(result: Findings, out: Path) -> Path:
     return out / "report.html"
 
 
-def _render(result: Findings) -> str:
+def _render(result: BacktestResult) -> str:
     summary, days = result.summary(), [day for day in result.days if day["episodes"]]
     rows, span = summary["policies"], days[0]["day"] + f" to {days[-1]['day']}" * (len(days) > 1)
     parts = [
@@ -57,7 +57,7 @@ def _render(result: Findings) -> str:
     )
 
 
-def _headline(result: Findings, rows: Rows, days: int) -> list[str]:
+def _headline(result: BacktestResult, rows: Rows, days: int) -> list[str]:
     maker, table = result.config.maker, backtest_table(rows)
     for shown, row in zip(table, rows, strict=True) if days >= FEWEST_DAYS else ():
         shown["Sharpe"] = f"{figure(row['sharpe'], '.1f')} ± {figure(row['sem_sharpe'], '.1f')}"
@@ -81,8 +81,9 @@ def _headline(result: Findings, rows: Rows, days: int) -> list[str]:
         page.picture(image(picture(result)), caption),
         page.paragraph(
             "Money is price × size, and ± is a standard error that allows for neighbouring "
-            "episodes being alike. bps is PnL in basis points of the value traded. The break-even "
-            "rebate is what the venue would have to pay, in ticks a share, for the PnL before "
+            "episodes, and those of one day, being alike. bps is PnL in basis points of the value "
+            "traded. The break-even rebate is what the venue would have to pay, in ticks a share, "
+            "for the PnL before "
             f"fees to be zero. A Sharpe ratio is for a year, and needs {FEWEST_DAYS} days. Never "
             "quoting scores zero, so read PnL beside volume."
         ),
@@ -104,7 +105,7 @@ def signal_table(signals: Rows) -> str:
     return page.table("Correlation with the mid's move", list(map(row, signals)))
 
 
-def _signals(result: Findings) -> list[str]:
+def _signals(result: BacktestResult) -> list[str]:
     if not result.signals:
         return []
     lags = _under(result, longer_lags(result.config.signal))
@@ -120,7 +121,7 @@ def _signals(result: Findings) -> list[str]:
     ]
 
 
-def _money(result: Findings, rows: Rows) -> list[str]:
+def _money(result: BacktestResult, rows: Rows) -> list[str]:
     def split(row: dict[str, Any]) -> dict[str, str]:
         parts = {part.replace("_", " "): money(row[part]) for part in PARTS}
         bps = f"{money(row['pnl_bps'])} ± {money(row['sem_bps'])}"
@@ -148,7 +149,7 @@ def _money(result: Findings, rows: Rows) -> list[str]:
     ]
 
 
-def _orders(result: Findings, rows: Rows) -> list[str]:
+def _orders(result: BacktestResult, rows: Rows) -> list[str]:
     table = [
         {
             "policy": row["name"],
@@ -185,7 +186,7 @@ def _orders(result: Findings, rows: Rows) -> list[str]:
     return parts
 
 
-def _markouts_by_place(result: Findings, column: str) -> Table:
+def _markouts_by_place(result: BacktestResult, column: str) -> Table:
     """Orders at the very front, and the others in three groups of about as many fills."""
     groups = {}
     for name, ledger in result.ledgers.items():
@@ -199,7 +200,9 @@ def _markouts_by_place(result: Findings, column: str) -> Table:
     return _markouts(result, "ahead", groups)
 
 
-def _markouts(result: Findings, title: str, groups: dict[str, dict[str, np.ndarray]]) -> Table:
+def _markouts(
+    result: BacktestResult, title: str, groups: dict[str, dict[str, np.ndarray]]
+) -> Table:
     """`groups` picks out each policy's fills."""
     table = []
     for name, ledger in result.ledgers.items():
@@ -212,7 +215,7 @@ def _markouts(result: Findings, title: str, groups: dict[str, dict[str, np.ndarr
     return table
 
 
-def _queues(result: Findings, by_level: bool) -> list[str]:
+def _queues(result: BacktestResult, by_level: bool) -> list[str]:
     if not (table := _under(result, QUEUE_MODELS)):
         return []
     source = (
@@ -235,7 +238,7 @@ def _queues(result: Findings, by_level: bool) -> list[str]:
     ]
 
 
-def _illusion(result: Findings) -> list[str]:
+def _illusion(result: BacktestResult) -> list[str]:
     if not (table := _under(result, FLATTERING)):
         return [page.paragraph("For the same policies under other rules, pass flattering=True.")]
     return [
@@ -249,7 +252,7 @@ def _illusion(result: Findings) -> list[str]:
     ]
 
 
-def _under(result: Findings, rules: Iterable[str]) -> Table:
+def _under(result: BacktestResult, rules: Iterable[str]) -> Table:
     """Each policy under its honest rules and under these; empty if it has not played them."""
     rows = []
     for name in result.ledgers:
@@ -257,9 +260,7 @@ def _under(result: Findings, rules: Iterable[str]) -> Table:
         for rule, episodes in played.items() if len(played) > 1 else ():
             pnl, shares = episodes["pnl"], episodes["shares_traded"].sum()
             change = pnl - played[HONEST]["pnl"]
-            error = len(change) * statistics.standard_error(
-                change, statistics.effective_count(change)
-            )
+            error = len(change) * statistics.error_in_time(change, episodes["day"])
             each = money(result.in_ticks(pnl.sum()) / shares, sign="+") if shares else ""
             rows.append(
                 {
@@ -275,7 +276,7 @@ def _under(result: Findings, rules: Iterable[str]) -> Table:
     return rows
 
 
-def _data(result: Findings) -> list[str]:
+def _data(result: BacktestResult) -> list[str]:
     daily = {name: dict(zip(*result.daily_pnl(name), strict=True)) for name in result.ledgers}
     pnl = [
         {"day": day, **{f"{name} ": money(own[day]) for name, own in daily.items()}}

@@ -20,7 +20,7 @@ FEWEST_DAYS = 10  # for a Sharpe ratio
 
 
 @dataclass(repr=False)
-class Findings:
+class BacktestResult:
     """Money is in currency: price times size, times any multiplier."""
 
     config: Config
@@ -55,10 +55,7 @@ class Findings:
         return {
             "episodes": sum(day["episodes"] for day in self.days),
             "policies": [self.policy_summary(name) for name in self.ledgers],
-            "pairs": [
-                {"a": a, "b": b, **statistics.paired_in_time(self.pnl(a), self.pnl(b))}
-                for a, b in itertools.combinations(self.ledgers, 2)
-            ],
+            "pairs": [self._pair(a, b) for a, b in itertools.combinations(self.ledgers, 2)],
             "tick_size": self.config.market.tick_size,
             "size_step": self.config.market.size_step,
             "lot_size": self.config.maker.lot_size,
@@ -73,11 +70,11 @@ class Findings:
         episodes, pnl = self.ledgers[name].episodes, self.pnl(name)
         shares = _total(episodes["shares_traded"])
         before_fees = self.in_ticks((pnl - episodes["fees"]).sum())
-        share, its_error = statistics.ratio(pnl, episodes["value_traded"])
+        share, its_error = statistics.ratio(pnl, episodes["value_traded"], episodes["day"])
         days, daily = self.daily_pnl(name)
         return {
             "name": name,
-            **statistics.summarise(pnl, statistics.effective_count(pnl)),
+            **statistics.summarise(pnl, statistics.effective_count(pnl), episodes["day"]),
             "mean_abs_inventory": float(episodes["mean_abs_inventory"].mean()),
             "mean_fills": float(episodes["fills"].mean()),
             "total_pnl": _rounded(pnl.sum()),
@@ -125,6 +122,10 @@ class Findings:
 
     def fill_rows(self) -> Iterator[dict[str, Any]]:
         return self.fills().iter_rows(named=True)
+
+    def _pair(self, a: str, b: str) -> dict[str, Any]:
+        days = self.ledgers[a].episodes["day"]
+        return {"a": a, "b": b, **statistics.paired_in_time(self.pnl(a), self.pnl(b), days)}
 
     def _by_episode(self, what: str) -> pl.DataFrame:
         def table(ledger: Ledger) -> Columns:

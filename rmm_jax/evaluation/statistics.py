@@ -1,9 +1,15 @@
-"""Summaries of paired episodes. SciPy takes a second to load, so it loads when needed."""
+"""Summaries of paired episodes. SciPy takes a second to load, so it loads when needed.
+
+Episodes of one day share its trend and its news. So where they come from several days, `days`
+gives each one's, and no error or p-value is smaller than the days themselves allow.
+"""
 
 import math
 from typing import Any
 
 import numpy as np
+
+Days = np.ndarray | None  # a label for each episode; None for a simulation, which has no days
 
 
 def deviation(values: np.ndarray) -> float:
@@ -11,9 +17,31 @@ def deviation(values: np.ndarray) -> float:
     return float(np.std(values, ddof=1)) if len(values) > 1 else math.nan
 
 
-def standard_error(values: np.ndarray, independent: float | None = None) -> float:
+def standard_error(
+    values: np.ndarray, independent: float | None = None, days: Days = None
+) -> float:
     """Of the mean, when the values amount to only `independent` separate ones."""
-    return deviation(values) / math.sqrt(independent or len(values))
+    error = deviation(values) / math.sqrt(independent or len(values))
+    if days is None or count_days(days) < 2:
+        return error
+    surprises = sums_by_day(values - values.mean(), days)
+    clustered = deviation(surprises) * math.sqrt(len(surprises)) / len(values)
+    return max(error, clustered)
+
+
+def error_in_time(values: np.ndarray, days: Days = None) -> float:
+    """Of the mean of consecutive episodes, whose neighbours may be alike."""
+    return standard_error(values, effective_count(values), days)
+
+
+def count_days(days: Days) -> int:
+    return 1 if days is None else len(set(days))
+
+
+def sums_by_day(values: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """In the order of the days' labels."""
+    _, day_numbers = np.unique(days, return_inverse=True)
+    return np.bincount(day_numbers, values)
 
 
 def known(number: float) -> float | None:
@@ -26,37 +54,46 @@ def lower_tail(values: np.ndarray, share: float = 0.05) -> float:
     return float(np.sort(values)[: math.ceil(share * len(values))].mean())
 
 
-def summarise(pnl: np.ndarray, independent: float | None = None) -> dict[str, Any]:
+def summarise(
+    pnl: np.ndarray, independent: float | None = None, days: Days = None
+) -> dict[str, Any]:
     return {
         "mean_pnl": float(pnl.mean()),
         "sd_pnl": known(deviation(pnl)),
-        "sem_pnl": known(standard_error(pnl, independent)),
+        "sem_pnl": known(standard_error(pnl, independent, days)),
         "cvar5_pnl": lower_tail(pnl),
     }
 
 
-def paired(a: np.ndarray, b: np.ndarray, independent: float | None = None) -> dict[str, Any]:
+def paired(
+    a: np.ndarray, b: np.ndarray, independent: float | None = None, days: Days = None
+) -> dict[str, Any]:
     """Two-sided tests of a - b. A test that the episodes cannot support gives None."""
-    from scipy import stats
-
-    difference = np.round(a - b, 10)  # so that equal differences tie in the ranks
-    mean, error = float(difference.mean()), standard_error(difference, independent)
+    difference = a - b
+    mean = float(_without_dust(difference).mean())
+    error = standard_error(_without_dust(difference), independent, days)
     freedom = (independent or len(difference)) - 1
-    t_p_value: float | None = 1.0
-    wilcoxon_p_value: float | None = 1.0
-    if difference.any() and freedom >= 1:
-        t_p_value = float(2 * stats.t.sf(abs(mean) / error, freedom)) if error else 0.0
-        wilcoxon_p_value = float(stats.wilcoxon(difference).pvalue)
-    if freedom < 1:
-        t_p_value = None
-    if freedom < 1 or independent is not None:
-        wilcoxon_p_value = None
+    if count_days(days) > 1:
+        freedom = min(freedom, count_days(days) - 1)
     return {
         "mean_diff": mean,
         "sem_diff": known(error),
-        "t_p_value": t_p_value,
-        "wilcoxon_p_value": wilcoxon_p_value,
+        "t_p_value": _t_test(mean, error, freedom),
+        "wilcoxon_p_value": _wilcoxon(difference) if independent is None else None,
     }
+
+
+def paired_in_time(a: np.ndarray, b: np.ndarray, days: Days = None) -> dict[str, Any]:
+    """As `paired`, for consecutive episodes.
+
+    Wilcoxon's test takes the means of blocks of them, and then the days' sums. The larger p counts.
+    """
+    difference = a - b
+    blocks = np.array_split(difference, len(difference) // block_length(difference))
+    p_value = _wilcoxon(np.array([block.mean() for block in blocks]))
+    if p_value is not None and days is not None and count_days(days) > 1:
+        p_value = max(p_value, _wilcoxon(sums_by_day(difference, days)) or 0.0)
+    return paired(a, b, effective_count(difference), days) | {"wilcoxon_p_value": p_value}
 
 
 def half_interval(values: np.ndarray) -> float | None:
@@ -69,34 +106,57 @@ def half_interval(values: np.ndarray) -> float | None:
 
 
 def effective_count(values: np.ndarray) -> float:
-    """How many independent values a series in time is worth, and never more than it has.
+    """How many independent values a series in time is worth, and never more than it has."""
+    variance = float(np.var(values))
+    return len(values) * variance / float(long_run_variance(values)) if variance else len(values)
 
-    This is Newey and West's (1987) estimate, over the cube root of its length in lags.
+
+def long_run_variance(series: np.ndarray) -> np.ndarray:
+    """Along the last axis, and never less than the plain variance.
+
+    This is Newey and West's (1987) estimate, over the cube root of the length in lags.
     """
-    centred, lags = values - values.mean(), block_length(values)
-    variance = float(centred @ centred)
-    long_run = variance + 2 * sum(
-        (1 - lag / (lags + 1)) * float(centred[lag:] @ centred[:-lag]) for lag in range(1, lags + 1)
-    )
-    return len(values) * (variance / long_run if long_run > variance else 1.0)
+    centred = series - series.mean(axis=-1, keepdims=True)
+    lags = block_length(series)
+    alike = np.zeros(series.shape[:-1])
+    for lag in range(1, lags + 1):
+        weight = 1 - lag / (lags + 1)
+        alike += 2 * weight * np.sum(centred[..., lag:] * centred[..., :-lag], axis=-1)
+    return np.asarray(np.var(series, axis=-1) + np.maximum(alike, 0) / series.shape[-1])
 
 
-def ratio(amounts: np.ndarray, volumes: np.ndarray) -> tuple[float, float]:
+def block_length(series: np.ndarray) -> int:
+    return max(round(float(series.shape[-1]) ** (1 / 3)), 1)
+
+
+def ratio(amounts: np.ndarray, volumes: np.ndarray, days: Days = None) -> tuple[float, float]:
     """The total amount for each unit of volume over consecutive episodes, and its error."""
     if not volumes.any():
         return math.nan, math.nan
     each = float(amounts.sum() / volumes.sum())
     excess = amounts - each * volumes
-    return each, standard_error(excess, effective_count(excess)) / float(volumes.mean())
+    return each, error_in_time(excess, days) / float(volumes.mean())
 
 
-def paired_in_time(a: np.ndarray, b: np.ndarray) -> dict[str, Any]:
-    """As `paired`, for consecutive episodes. Wilcoxon's test takes the means of blocks of them."""
-    blocks = len(a) // block_length(a)
-    means = (np.array([part.mean() for part in np.array_split(x, blocks)]) for x in (a, b))
-    ranks = {"wilcoxon_p_value": paired(next(means), next(means))["wilcoxon_p_value"]}
-    return paired(a, b, effective_count(a - b)) | ranks
+def _t_test(mean: float, error: float, freedom: float) -> float | None:
+    from scipy import stats
+
+    if freedom < 1:
+        return None
+    if error == 0:
+        return 1.0 if mean == 0 else 0.0
+    return float(2 * stats.t.sf(abs(mean) / error, freedom))
 
 
-def block_length(values: np.ndarray) -> int:
-    return max(round(len(values) ** (1 / 3)), 1)
+def _wilcoxon(differences: np.ndarray) -> float | None:
+    from scipy import stats
+
+    if len(differences) < 2:
+        return None
+    differences = _without_dust(differences)
+    return float(stats.wilcoxon(differences).pvalue) if differences.any() else 1.0
+
+
+def _without_dust(money: np.ndarray) -> np.ndarray:
+    """So that equal differences tie in the ranks, and none at all is exactly zero."""
+    return np.round(money, 10)

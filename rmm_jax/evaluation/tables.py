@@ -45,6 +45,10 @@ def money(value: float | None, places: int = 2, sign: str = "") -> str:
     return figure(value, f"{sign}z,.{places}f")
 
 
+def with_error(value: float | None, error: float | None, places: int = 2, sign: str = "") -> str:
+    return f"{money(value, places, sign)} ± {money(error, places)}"
+
+
 def size(value: float | None) -> str:
     """Every digit, of a whole number or a fraction."""
     return figure(value, ",.12g")

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rmm_jax.config.schema import Config
-from rmm_jax.evaluation.statistics import effective_count, known, standard_error
-from rmm_jax.evaluation.tables import Table, money, size
+from rmm_jax.evaluation.statistics import count_days, error_in_time, known
+from rmm_jax.evaluation.tables import Table, money, size, with_error
+from rmm_jax.tuning.evidence import FEWEST_DAYS, LEVEL, Luck
 
 NEVER = "never-trade"
-LEVEL, FEWEST_WITH_A_FILL = 0.05, 20
+FEWEST_WITH_A_FILL = 20
 
 
 class Fold(NamedTuple):
@@ -21,7 +22,7 @@ class Fold(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Findings:
+class TuningResult:
     config: Config
     days: list[dict[str, Any]]
     starts: list[tuple[str, int]]  # the day and the second of every episode
@@ -33,7 +34,7 @@ class Findings:
     candidates: np.ndarray  # float[trials, parameters]
     means: np.ndarray
     surveyed: int  # the first so many candidates were chosen by no search
-    p_value: float
+    luck: Luck
     overfitting: float | None
 
     @property
@@ -42,10 +43,17 @@ class Findings:
         return np.concatenate([fold.pnl for fold in self.folds])
 
     @property
+    def held_out_days(self) -> np.ndarray:
+        """The day of each episode of `pnl`."""
+        return np.array([day for day, _ in self.starts[-len(self.pnl) :]])
+
+    @property
+    def p_value(self) -> float:
+        return self.luck.p_value
+
+    @property
     def evidence(self) -> bool:
-        return bool(
-            self.p_value < LEVEL and self.pnl.mean() > 0 and self._filled >= FEWEST_WITH_A_FILL
-        )
+        return self._objection() is None
 
     @property
     def informed(self) -> bool:
@@ -53,36 +61,45 @@ class Findings:
 
     @property
     def verdict(self) -> str:
-        if self.evidence:
-            text = "There is evidence that the tuned rule makes money out of sample"
-        elif not self._filled:
-            text = "No evidence of an edge: out of sample the rule never traded, which is no profit"
-        elif self.pnl.mean() <= 0:
-            text = "No evidence of an edge: out of sample the tuned rule did not make money"
-        elif self.p_value < LEVEL:
-            text = (
-                f"No evidence of an edge: only {self._filled} episodes out of sample had a fill, "
-                f"and {FEWEST_WITH_A_FILL} are needed"
+        objection = self._objection()
+        if objection is None:
+            finding = "There is evidence that the tuned rule makes money out of sample"
+        else:
+            finding = f"No evidence of an edge: {objection}"
+        sentences = [f"{finding} (p = {self.p_value:.2g})."]
+        days = count_days(self.held_out_days)
+        if days == 1:
+            sentences.append("One day was held out, and this speaks of that day alone.")
+        elif days < FEWEST_DAYS:
+            sentences.append(
+                f"Only {days} days were held out, and fewer than {FEWEST_DAYS} cannot pass."
             )
         else:
-            text = "No evidence of an edge: the gain out of sample could well be luck"
-        text += f" (p = {self.p_value:.2g})."
-        text += " On all the data, the best rule is to stop quoting." * (self.best == NEVER)
-        return text + " This is an informed reference: a signal was planted." * self.informed
+            sentences.append(f"{days:,} days were held out.")
+        if self.best == NEVER:
+            sentences.append("On all the data, the best rule is to stop quoting.")
+        if self.informed:
+            sentences.append("This is an informed reference: a signal was planted.")
+        return " ".join(sentences)
 
     def summary(self) -> dict[str, Any]:
         """What `rmm tune --json` prints."""
+        shares = sum(fold.shares.sum() for fold in self.folds)
         return {
             "out_of_sample_pnl": float(self.pnl.mean()),
-            "sem": known(standard_error(self.pnl, effective_count(self.pnl))),
+            "sem": known(error_in_time(self.pnl, self.held_out_days)),
             "p_value": self.p_value,
-            "shares_traded": float(f"{sum(fold.shares.sum() for fold in self.folds):.12g}"),
+            "shares_traded": float(f"{shares:.12g}"),
             "evidence": self.evidence,
             "in_sample_pnl": self.in_sample_pnl,
             "best": self.best,
             "folds": [
-                {"policy": name, "in_sample_pnl": before, "out_of_sample_pnl": float(pnl.mean())}
-                for name, before, pnl, _ in self.folds
+                {
+                    "policy": fold.policy,
+                    "in_sample_pnl": fold.in_sample_pnl,
+                    "out_of_sample_pnl": float(fold.pnl.mean()),
+                }
+                for fold in self.folds
             ],
             "episodes": len(self.pnl),
             "overfitting": self.overfitting,
@@ -93,24 +110,33 @@ class Findings:
 
     def table(self) -> tuple[str, Table]:
         summary = self.summary()
-        joined = f"{money(summary['out_of_sample_pnl'])} ± {money(summary['sem'])}"
-        rows = [
-            (
-                str(k),
-                fold.policy,
-                money(fold.in_sample_pnl),
-                money(fold.pnl.mean()),
-                size(fold.shares.sum()),
-            )
-            for k, fold in enumerate(self.folds, start=1)
-        ]
+        rows = []
+        for number, fold in enumerate(self.folds, start=1):
+            before, after = money(fold.in_sample_pnl), money(fold.pnl.mean())
+            rows.append((str(number), fold.policy, before, after, size(fold.shares.sum())))
+        joined = with_error(summary["out_of_sample_pnl"], summary["sem"])
         rows.append(("the result", "", "", joined, size(summary["shares_traded"])))
         rows.append(("from here on", self.best, money(self.in_sample_pnl), "", ""))
         names = ("fold", "choice", "in sample (flattered)", "out of sample", "shares")
         title = f"PnL in an episode, with {len(self.pnl):,} out of sample"
-        title += ", informed by a planted signal" * self.informed
+        if self.informed:
+            title += ", informed by a planted signal"
         return title, [dict(zip(names, row, strict=True)) for row in rows]
 
-    @property
-    def _filled(self) -> int:
-        return sum(int(np.count_nonzero(fold.shares)) for fold in self.folds)
+    def _objection(self) -> str | None:
+        """Why the result is no evidence; None if it is."""
+        filled = sum(int(np.count_nonzero(fold.shares)) for fold in self.folds)
+        if not filled:
+            return "out of sample the rule never traded, which is no profit"
+        if self.pnl.mean() <= 0:
+            return "out of sample the tuned rule did not make money"
+        if self.luck.by_episode >= LEVEL:
+            return "the gain out of sample could well be luck"
+        if self.p_value >= LEVEL:
+            return "the gain out of sample could well be the luck of a few days"
+        if filled < FEWEST_WITH_A_FILL:
+            return (
+                f"only {filled} episodes out of sample had a fill, and {FEWEST_WITH_A_FILL} are "
+                "needed"
+            )
+        return None

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from rmm_jax.evaluation import page
 from rmm_jax.evaluation.tables import as_text
-from rmm_jax.tuning.findings import Findings
+from rmm_jax.tuning.findings import TuningResult
 
 
-class Tuning(Findings):
+class Tuning(TuningResult):
     def write_report(self, out: str | Path) -> Path:
         """Writes the page, the summary as JSON, and the trials as CSV. Gives the page's path."""
         from rmm_jax.tuning.report import write_report  # Matplotlib is slow to load

@@ -13,12 +13,12 @@ from rmm_jax.evaluation import page
 from rmm_jax.evaluation.tables import figure
 from rmm_jax.support.files import staged, write_atomically, write_csv, write_json
 from rmm_jax.support.plotting import BLUE, GREY, ORANGE, image, legend, new_figure
-from rmm_jax.tuning.findings import FEWEST_WITH_A_FILL, Findings
+from rmm_jax.tuning.findings import FEWEST_WITH_A_FILL, TuningResult
 
 FORMAT_VERSION = 1
 
 
-def write_report(found: Findings, out: Path) -> Path:
+def write_report(found: TuningResult, out: Path) -> Path:
     trials = (
         dict(zip(found.parameters, values, strict=True)) | {"mean pnl": mean}
         for values, mean in zip(found.candidates.tolist(), found.means.tolist(), strict=True)
@@ -30,7 +30,7 @@ def write_report(found: Findings, out: Path) -> Path:
     return out / "report.html"
 
 
-def _render(found: Findings) -> str:
+def _render(found: TuningResult) -> str:
     parts = [
         page.paragraph(found.verdict),
         *signal_warnings(found.signals),
@@ -43,7 +43,8 @@ def _render(found: Findings) -> str:
             "Each fold searches all the episodes before it, with never quoting among the "
             "candidates. Only the later blocks count: a figure in sample is the best of many "
             "tries, and so is partly luck. Evidence needs a mean above zero at one-sided 5%, by a "
-            f"studentised block bootstrap, and {FEWEST_WITH_A_FILL} episodes with a fill. It is "
+            f"studentised block bootstrap, and {FEWEST_WITH_A_FILL} episodes with a fill. Over "
+            "several days, the days' sums must pass too, by the test that flips their signs. It is "
             "evidence for the rule and not for a signal, and each further run on the same data is "
             "another try."
         ),
@@ -68,7 +69,7 @@ def _render(found: Findings) -> str:
     return page.page(f"Tuning: {found.days[0]['symbol']} {span}", parts)
 
 
-def _walk(found: Findings) -> Figure:
+def _walk(found: TuningResult) -> Figure:
     picture, (axes,) = new_figure(height=2.8)
     lengths = [len(fold.pnl) for fold in found.folds]
     promised = np.repeat([fold.in_sample_pnl for fold in found.folds], lengths)
@@ -85,7 +86,7 @@ def _walk(found: Findings) -> Figure:
     return picture
 
 
-def _parameters(found: Findings) -> Figure:
+def _parameters(found: TuningResult) -> Figure:
     columns = min(len(found.parameters), 3)
     picture, axes = new_figure(columns, math.ceil(len(found.parameters) / columns), sharey=True)
     low, high = min(np.quantile(found.means, 0.25), 0), max(found.means.max(), 0)

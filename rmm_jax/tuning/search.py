@@ -20,7 +20,7 @@ from rmm_jax.data.options import TapeOptions
 from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Advance
-from rmm_jax.tuning.evidence import overfitting, p_value
+from rmm_jax.tuning.evidence import luck_of, overfitting
 from rmm_jax.tuning.findings import NEVER, Fold
 from rmm_jax.tuning.notebook import Tuning
 from rmm_jax.tuning.space import Search, Space
@@ -71,6 +71,8 @@ def tune(
             for _ in range(rounds):
                 _one_round(searches, space, episodes, advance)
             walked = _walk(searches, space, episodes, advance)
+    days = np.array([day for day, _ in episodes.starts])
+    held_out = np.concatenate([fold.pnl for fold in walked])
     return Tuning(
         config=reading.config,
         days=episodes.days,
@@ -83,8 +85,8 @@ def tune(
         candidates=space.candidates(searches[-1].points),
         means=searches[-1].means,
         surveyed=len(points),
-        p_value=p_value(np.concatenate([fold.pnl for fold in walked]), seed),
-        overfitting=overfitting(pnl),
+        luck=luck_of(held_out, days[ends[0] :], seed),
+        overfitting=overfitting(pnl, days),
     )
 
 

@@ -148,18 +148,33 @@ def test_the_report_tells_a_leak_from_a_forecast(tmp_path, caplog):
     bars = mids.group_by(pl.col("time") // 20 * 20, maintain_order=True).last()
     signals = {
         "early": bars,
+        "early_filled": mids.select(pl.col("time") // 1)
+        .unique(maintain_order=True)
+        .join_asof(bars, on="time"),
         "fair_bars": bars.with_columns(pl.col("time") + 20),
         "p": "planted:0.6",
     }
     result = rmm.backtest(EXAMPLE, "fair:p=1", signals=signals, flattering=True)
-    early, honest, planted = result.summary()["signals"]
-    assert [row["leaks"] for row in (early, honest, planted)] == [True, False, False]
+    early, filled, honest, planted = result.summary()["signals"]
+    assert [row["leaks"] for row in (early, filled, honest, planted)] == [True, True, False, False]
     assert "early may leak the future: its change" in caplog.text
     assert planted["after"]["10"] == pytest.approx(0.6, abs=0.07) and planted["informed"]
     lags = result.variants["fair:p=1"]
     assert lags["honest"]["pnl"].sum() > lags["lag 30 s"]["pnl"].sum()
     page = result.write_report(tmp_path).read_text(encoding="utf-8")
     assert "informed by a planted signal" in page and "informed" in repr(result)
+
+
+def test_a_planted_signal_has_its_correlation_on_a_day_that_opens_wild():
+    seconds = np.arange(34_200, 45_000)
+    steps = np.random.default_rng(0).normal(size=len(seconds)) * np.where(seconds < 36_000, 9, 3)
+    bids = 10_000 + np.round(np.cumsum(steps))
+    quotes = pl.DataFrame({"time": seconds, "bid": bids, "ask": bids + 1})
+    quotes = quotes.with_columns(bid_size=1, ask_size=1)
+    trades = pl.DataFrame({"time": [34_201], "price": [bids[1]], "size": [1]})
+    recording = rmm.read_recording([quotes, trades], signals={"p": "planted:0.6"})
+    planted = recording.pieces[0].signals["p"].value[: len(bids) - 10]
+    assert np.corrcoef(planted, bids[10:] - bids[:-10])[0, 1] == pytest.approx(0.6, abs=0.03)
 
 
 def test_a_planted_signal_is_the_same_in_any_hours_but_fresh_in_training():

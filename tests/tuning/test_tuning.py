@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from conftest import ROOT
+from scipy import stats
 
 import rmm_jax as rmm
 from benchmarks import not_fooled
 from rmm_jax.data.tape import clock
-from rmm_jax.tuning.evidence import overfitting, p_value
+from rmm_jax.tuning.evidence import luck_of, overfitting, p_value, sign_flip_p_value
 
 TAPE = ROOT / "examples" / "tape"
 SIGNAL = {"alpha": "planted:1:60"}
@@ -21,6 +22,7 @@ def test_each_fold_is_chosen_on_the_past_and_agrees_with_a_backtest():
     search = {"half_spread": (0, 3), "alpha": (0, 3), "take": (0, 3)}
     found = rmm.tune(TAPE, "fair:skew=0.2", search, signals=SIGNAL, folds=2, trials=128)
     assert found.evidence and "informed" in repr(found) and len(found.means) == 128
+    assert "that day alone" in found.verdict
     names = [*(fold.policy for fold in found.folds), found.best]
     result = rmm.backtest(TAPE, dict(zip("abc", names, strict=True)), signals=SIGNAL)
     for name, fold, end in zip("ab", found.folds, (12, 24), strict=True):
@@ -38,6 +40,53 @@ def test_tapes_with_no_edge_show_a_profit_in_sample_and_no_evidence():
     assert sum(own.evidence for own in found) <= 2
 
 
+def test_days_that_trend_pass_one_time_in_twenty():
+    """At an error rate of 20%, so few would pass with a chance of 1 in 100,000."""
+    rng, days = np.random.default_rng(0), np.repeat(np.arange(8), 12)
+    draws = rng.normal(size=(200, 8))[:, days] + 0.5 * rng.normal(size=(200, len(days)))
+    luck = [luck_of(pnl, days, 0) for pnl in draws]
+    assert sum(found.p_value < 0.05 for found in luck) <= 16
+    assert sum(found.by_episode < 0.05 for found in luck) > 16
+
+
+def test_flipping_signs_is_exact_and_finds_an_edge():
+    assert sign_flip_p_value(np.array([1.0, 2, 3, 4]), 0) == 1 / 16
+    assert sign_flip_p_value(np.array([1.0, 2, 3, 4, 0, 0]), 0) == 1 / 16
+    assert sign_flip_p_value(np.array([-1.0, -2, -3, 50]), 0) == 1 / 2
+    draws = 1.5 + np.random.default_rng(0).normal(size=(50, 10))
+    assert sum(sign_flip_p_value(days, 0) < 0.05 for days in draws) >= 40
+
+
+@pytest.mark.parametrize(
+    ("trends", "evidence", "words"),
+    [
+        ([20, 20, 20, 20, 20, 20], True, "5 days were held out"),
+        ([20, 20, 20, 20, 20], False, "fewer than 5 cannot pass"),
+        ([20, -2, -2, -2, 90, 90], False, "the luck of a few days"),
+    ],
+)
+def test_the_day_is_the_unit_of_evidence(trends, evidence, words):
+    tape, options = not_fooled.trending_days(trends, [1.0] * len(trends), np.random.default_rng(0))
+    search, folds = {"call": (-10, 10)}, len(trends) - 1
+    found = rmm.tune(tape, not_fooled.TAKER, search, folds=folds, trials=16, **options)
+    assert found.luck.by_episode < 0.05
+    assert found.evidence == evidence and words in found.verdict
+    assert found.summary()["sem"] >= 0.999 * stats.sem([fold.pnl.mean() for fold in found.folds])
+
+
+def test_every_error_of_a_backtest_allows_for_the_days():
+    tape, options = not_fooled.trending_days([40, -30, 35], [1.0] * 3, np.random.default_rng(0))
+    name = not_fooled.TAKER + ",call=5"
+    result = rmm.backtest(tape, [name, "never-trade"], **options)
+    summary, by_day = result.summary(), result.pnl(name).reshape(3, -1).mean(axis=1)
+    row, pair = summary["policies"][0], summary["pairs"][0]
+    assert row["sem_pnl"] == pytest.approx(stats.sem(by_day))
+    assert row["sem_bps"] / row["pnl_bps"] == pytest.approx(
+        stats.sem(by_day) / by_day.mean(), rel=0.1
+    )
+    assert pair["t_p_value"] == pytest.approx(stats.ttest_1samp(by_day, 0).pvalue)
+
+
 def test_the_bootstrap_keeps_its_level_on_pnl_with_a_long_left_tail():
     draws = 1 - np.random.default_rng(0).exponential(size=(60, 53))
     assert sum(p_value(pnl, 0) < 0.05 for pnl in draws) <= 6
@@ -48,6 +97,9 @@ def test_overfitting_is_low_only_where_the_ranking_lasts():
     noise = np.random.default_rng(0).normal(size=(30, 40, 12))
     assert np.mean([overfitting(pnl) for pnl in noise]) == pytest.approx(0.5, abs=0.12)
     assert overfitting(noise[0] + np.arange(40)[:, None]) == 0
+    days = np.repeat(np.arange(4), 3)  # and each candidate has its own luck on each
+    assert np.mean([overfitting(pnl[:, days]) for pnl in noise]) < 0.3
+    assert np.mean([overfitting(pnl[:, days], days) for pnl in noise]) > 0.35
 
 
 def crossing(view, key, lots):
@@ -67,6 +119,8 @@ def test_a_function_that_can_only_lose_is_told_to_stop(rmm, tmp_path):
     ("words", "cause"),
     [
         ("--search skew=2:1", "NAME=LOW:HIGH"),
+        ("--search skew=0:1e-310", "too narrow"),
+        ("--search skew=1:1.00000001", "too narrow"),
         ("--search skw=0:1", "did you mean 'skew'"),
         ("--search skew=0:1 --policy fair:skew=1", "both fixed"),
         ("--search skew=0:1 --policy at-best", "only fair and"),

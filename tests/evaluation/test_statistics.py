@@ -1,0 +1,33 @@
+"""Errors and paired tests, when episodes come from several days."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from rmm_jax.evaluation import statistics
+
+DAYS = np.repeat(["mon", "tue", "wed", "thu"], 50)
+DAILY = np.array([3.0, -1, 2, 4])
+# Each day has its own mean, about which its episodes alternate.
+PNL = np.repeat(DAILY, 50) + np.tile([1, -1], 100)
+
+
+def test_the_error_of_days_that_differ_is_that_of_their_means():
+    assert statistics.error_in_time(PNL, DAYS) == pytest.approx(stats.sem(DAILY))
+    assert statistics.error_in_time(PNL) < stats.sem(DAILY) / 3
+    each, error = statistics.ratio(PNL, np.full(200, 10), DAYS)
+    assert (each, error) == pytest.approx((0.2, stats.sem(DAILY) / 10))
+
+
+def test_days_that_happen_to_agree_do_not_shrink_the_error():
+    pnl = np.tile([1.0, -1], 100)
+    assert statistics.error_in_time(pnl, DAYS) == pytest.approx(stats.sem(pnl))
+    assert statistics.error_in_time(PNL, np.full(200, "mon")) == statistics.error_in_time(PNL)
+
+
+def test_paired_tests_are_those_of_the_days():
+    found = statistics.paired_in_time(PNL, np.zeros(200), DAYS)
+    assert found["t_p_value"] == pytest.approx(stats.ttest_1samp(DAILY, 0).pvalue)
+    assert found["wilcoxon_p_value"] == pytest.approx(stats.wilcoxon(DAILY).pvalue)
+    as_one_day = statistics.paired_in_time(PNL, np.zeros(200))
+    assert max(as_one_day["t_p_value"], as_one_day["wilcoxon_p_value"]) < 0.001
