@@ -59,4 +59,4 @@ def test_relief_is_the_same_for_a_policy_that_has_no_belief():
     blind = rmm.load_policy("at-best")
     believing = replace(blind, sensor=params.sensor)
     without, with_it = (rmm.jit(rmm.rollout)(p, params, 0).penalties for p in (blind, believing))
-    assert without == pytest.approx(with_it, rel=1e-5)
+    assert float(without) == pytest.approx(float(with_it), rel=1e-5)
