@@ -38,10 +38,8 @@ def new_bandit(key: Array, settings: schema.Bandit, families: int = 2) -> Bandit
 def bandit_weights(bandit: Bandit, progress: ArrayLike, settings: schema.Bandit) -> Array:
     """float[pool]: each arm's probability, when a share `progress` of training is done."""
     ramp = jnp.maximum(jnp.float32(progress) / settings.ramp, 0)
-    sharpness, uniform_share = (
-        jnp.where(ramp > 1, end, start + ramp * (end - start))
-        for start, end in np.array([settings.sharpness, settings.uniform_share], np.float32)
-    )
+    sharpness = _ramped(settings.sharpness, ramp)
+    uniform_share = _ramped(settings.uniform_share, ramp)
     spread = bandit.difficulty.std()
     standard = (bandit.difficulty - bandit.difficulty.mean()) / (spread + _NO_SPREAD)
     tilted = jax.nn.softmax(sharpness * jnp.where(spread > _NO_SPREAD, standard, 0.0))
@@ -71,11 +69,14 @@ def bandit_update(
     numbers, scores = jnp.asarray(numbers), jnp.asarray(scores, jnp.float32)
     finished, period = jnp.asarray(finished, bool), settings.refresh_episodes
     total = bandit.episodes + finished.sum(dtype=jnp.int32)
-    # The pool stands still between refreshes, so a batch is a few stretches with no branch in them.
+    # The pool stands still between refreshes. So the batch is cut into stretches at each one, and
+    # `stretches` says which an episode falls in.
     stretches = (bandit.episodes % period + jnp.cumsum(finished) - 1) // period
     refreshes = total // period - bandit.episodes // period
 
     def scored(bandit: Bandit, stretch: ArrayLike) -> Bandit:
+        """After the finished episodes of one stretch."""
+
         def episode(difficulty: Array, outcome: tuple[Array, ...]) -> tuple[Array, None]:
             number, score, counts = outcome
             moved = difficulty + settings.smoothing * (-score - difficulty)
@@ -89,18 +90,26 @@ def bandit_update(
         bandit = scored(bandit, stretch)
         return when(stretch < refreshes, lambda: _refreshed(bandit, settings, families), bandit)
 
-    most = math.ceil(len(numbers) / period)
-    bandit = jax.lax.fori_loop(0, most, refreshed_after, bandit)
-    return scored(bandit, most)._replace(episodes=total)
+    most_refreshes = math.ceil(len(numbers) / period)
+    bandit = jax.lax.fori_loop(0, most_refreshes, refreshed_after, bandit)
+    return scored(bandit, most_refreshes)._replace(episodes=total)
+
+
+def _ramped(ends: tuple[float, ...], ramp: Array) -> Array:
+    """From the first value to the last as `ramp` goes from 0 to 1, and then constant."""
+    start, end = np.array(ends, np.float32)
+    return jnp.where(ramp > 1, end, start + ramp * (end - start))
 
 
 def _refreshed(bandit: Bandit, settings: schema.Bandit, families: int) -> Bandit:
+    """With new scenarios, of the mean difficulty, in place of the easiest."""
     rank = jnp.argsort(jnp.argsort(bandit.difficulty)).astype(jnp.int32)
     easiest = rank < int(settings.refresh_share * settings.pool)
     number = bandit.number.max() + 1 + rank
     fresh = (number, _scenarios(bandit.key, number, families), bandit.difficulty.mean())
     kept = (bandit.number, bandit.scenarios, bandit.difficulty)
-    return Bandit(bandit.key, *select(easiest, fresh, kept), bandit.episodes)
+    number, scenarios, difficulty = select(easiest, fresh, kept)
+    return bandit._replace(number=number, scenarios=scenarios, difficulty=difficulty)
 
 
 def _scenarios(key: Array, number: Array, families: int) -> Scenario:
@@ -108,12 +117,17 @@ def _scenarios(key: Array, number: Array, families: int) -> Scenario:
 
 
 def _capped(weights: Array, cap: float) -> Array:
-    """Spread the excess over the other arms in proportion, as often as that takes, in one go."""
+    """No weight above `cap`: the excess is spread over the other arms, in proportion.
+
+    That can push more arms over the cap. Instead of repeating it, this tries every count of the
+    largest arms that could be held at the cap, and scales the rest up to a total of one.
+    """
     weights = jnp.maximum(weights, 1e-20)
     held = jnp.arange(min(int(1 / cap) + 1, weights.size))
     largest = jax.lax.top_k(weights, held.size)[0]
     smaller = jnp.sum(jnp.where(weights < largest[-1], weights, 0.0))
     tied = (jnp.sum(weights >= largest[-1]) - held.size) * largest[-1]
+    # For each count of held arms, the weight of all the others.
     rest = jnp.cumsum(largest[::-1])[::-1] + smaller + tied
     # Holding the right number of arms at the cap leaves the others with the largest scale.
     return jnp.minimum(weights * jnp.max((1 - held * cap) / rest), cap)

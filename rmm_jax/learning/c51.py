@@ -28,10 +28,8 @@ def c51_loss(
     logits: Array, next_probabilities: Array, reward: Array, discount: Array, support: Array
 ) -> Array:
     """The cross-entropy of the taken action's `logits` against the projected target."""
-    logits, next_probabilities, reward, discount, support = (
-        jnp.asarray(value) * 1.0
-        for value in (logits, next_probabilities, reward, discount, support)
-    )
+    logits, next_probabilities = _real(logits), _real(next_probabilities)
+    reward, discount, support = _real(reward), _real(discount), _real(support)
     chex.assert_equal_shape([logits, next_probabilities, support])
     target = jax.lax.stop_gradient(project(support, next_probabilities, reward, discount))
     return -jnp.sum(target * jax.nn.log_softmax(logits))
@@ -46,3 +44,8 @@ def mean_error(
     """
     target = reward + discount * jnp.sum(next_probabilities * support)
     return jnp.sum(jax.nn.softmax(logits) * support) - jax.lax.stop_gradient(target)
+
+
+def _real(value: Array) -> Array:
+    """An array of floats, also from a list or a whole number. A float keeps its precision."""
+    return jnp.asarray(value) * 1.0

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from rmm_jax.learning import replay as buffer
 from rmm_jax.learning.c51 import c51_loss, mean_error
-from rmm_jax.learning.setup import Plan, Schedule
+from rmm_jax.learning.setup import LearningSchedule, Plan
 from rmm_jax.policies.agent import Weights
 from rmm_jax.support.backends import materialise
 from rmm_jax.support.draws import draw, uniform, words
@@ -41,18 +41,21 @@ def new_learner(weights: Weights, plan: Plan) -> Learner:
 
 
 def learn(
-    learner: Learner, replay: buffer.Replay, keys: Array, schedule: Schedule, plan: Plan
+    learner: Learner, replay: buffer.Replay, keys: Array, schedule: LearningSchedule, plan: Plan
 ) -> tuple[Learner, buffer.Replay, Diagnostics]:
-    """`keys` are two raw keys: for the sample and for the noise."""
-    agent, training, progress = plan.agent, plan.training, learner.step / schedule.steps
-    counters = jnp.indices((len(replay.tree), plan.batch))
-    index, probability = buffer.sample(replay, uniform(draw(words(keys[0]), *counters)[0]))
+    """Sample a batch, take one gradient step on it, and give its steps new priorities.
+
+    `keys` are two raw keys: for the sample and for the network's noise.
+    """
+    agent, training = plan.agent, plan.training
+    progress = learner.step / schedule.steps
+    tree_level, place_in_batch = jnp.indices((len(replay.tree), plan.batch))
+    bits, _ = draw(words(keys[0]), tree_level, place_in_batch)
+    index, probability = buffer.sample(replay, uniform(bits))
     batch = buffer.n_steps(replay, index, plan.n_step)
     importance = buffer.importance(probability, _between(training.importance_exponent, progress))
 
-    future = agent.logits(learner.target, batch.next_features)
-    chooser = agent.logits(learner.weights, batch.next_features) if training.double else future
-    future = jax.nn.softmax(_of_action(future, agent.greedy(chooser)))
+    future = _next_return(learner, batch.next_features, plan)
     support, width = jnp.asarray(agent.support), float(agent.support[-1] - agent.support[0])
 
     def objective(weights: Weights) -> tuple[Array, Array]:
@@ -70,22 +73,34 @@ def learn(
 
     gradient, losses = jax.grad(objective, has_aux=True)(learner.weights)
     if training.prioritised:
-        priority = (losses + training.priority_floor) ** _between(
-            training.priority_exponent, progress
-        )
+        floored = losses + training.priority_floor
+        priority = floored ** _between(training.priority_exponent, progress)
         replay = buffer.reprioritise(replay, index, priority)
     learner, gradient_norm = _descend(learner, gradient, schedule, plan)
     law = future.mean(0)
-    return (
-        learner,
-        replay,
-        Diagnostics(losses.mean(), law @ support, law[0] + law[-1], gradient_norm),
+    diagnostics = Diagnostics(
+        loss=losses.mean(),
+        value=law @ support,
+        edge_mass=law[0] + law[-1],
+        gradient_norm=gradient_norm,
     )
+    return learner, replay, diagnostics
+
+
+def _next_return(learner: Learner, next_features: Array, plan: Plan) -> Array:
+    """float[batch, atoms]: the target network's distribution for the best next action.
+
+    With double Q-learning, it is the online network that says which action is best.
+    """
+    logits = plan.agent.logits(learner.target, next_features)
+    judge = plan.agent.logits(learner.weights, next_features) if plan.training.double else logits
+    return jax.nn.softmax(_of_action(logits, plan.agent.greedy(judge)))
 
 
 def _descend(
-    learner: Learner, gradient: Weights, schedule: Schedule, plan: Plan
+    learner: Learner, gradient: Weights, schedule: LearningSchedule, plan: Plan
 ) -> tuple[Learner, Array]:
+    """The learner after one step of the optimiser, and the gradient's norm."""
     # One flat vector makes one message between devices, and a handful of kernels.
     weights, unravel = ravel_pytree(learner.weights)
     flat = ravel_pytree(materialise(gradient))[0]
@@ -121,10 +136,13 @@ def _regret(values: Array, action: Array) -> Array:
 
 
 def _of_action(logits: Array, action: Array) -> Array:
-    """A masked sum, since the gradient of indexing is a slow scatter."""
+    """[batch, atoms] from [batch, actions, atoms]: each row's entry for its action."""
+    # A masked sum, since the gradient of indexing is a slow scatter.
     taken = jnp.arange(logits.shape[1])[:, None] == action[:, None, None]
     return jnp.sum(jnp.where(taken, logits, 0.0), axis=1)
 
 
 def _between(ends: tuple[float, ...], progress: Array) -> Array:
-    return ends[0] + (ends[1] - ends[0]) * jnp.minimum(progress, 1)
+    """A setting that moves in a straight line from its first value to its last."""
+    first, last = ends
+    return first + (last - first) * jnp.minimum(progress, 1)

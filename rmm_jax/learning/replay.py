@@ -5,6 +5,7 @@ sit in a tree of sums that is recomputed, not adjusted, so rounding errors canno
 """
 
 import itertools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,8 @@ from jax import Array
 
 from rmm_jax.support.backends import materialise
 
-_FAN = 16
+_FAN = 16  # children of each node in the tree of sums
+_SCALARS = 4  # in a row, between the two sets of features: action, reward, discount and last
 
 
 class Experience(NamedTuple):
@@ -38,19 +40,25 @@ class Replay(NamedTuple):
 
 
 def new_replay(envs: int, depth: int, features: int) -> Replay:
-    tree: list[Array] = []
-    size = envs * depth
-    while not tree or size > 1:
-        size = -(-size // _FAN)
-        tree.append(jnp.zeros(size * _FAN, jnp.float32))
-    rows = jnp.zeros((envs * depth, 2 * features + 4), jnp.float32)
-    return Replay(rows, jnp.zeros(envs, jnp.int32), tuple(tree), jnp.ones(1, jnp.float32))
+    """An empty buffer, with room for `depth` steps from each environment."""
+    parents = math.ceil(envs * depth / _FAN)
+    tree = [jnp.zeros(parents * _FAN, jnp.float32)]
+    while parents > 1:
+        parents = math.ceil(parents / _FAN)
+        tree.append(jnp.zeros(parents * _FAN, jnp.float32))
+    return Replay(
+        rows=jnp.zeros((envs * depth, 2 * features + _SCALARS), jnp.float32),
+        heads=jnp.zeros(envs, jnp.int32),
+        tree=tuple(tree),
+        highest=jnp.ones(1, jnp.float32),
+    )
 
 
 def add(replay: Replay, step: Experience, valid: Array) -> Replay:
     """Append one step to the ring of each environment where `valid`."""
     envs = len(replay.heads)
-    index = jnp.where(valid, jnp.arange(envs) * replay.depth + replay.heads, len(replay.tree[0]))
+    nowhere = len(replay.tree[0])  # past the end, where a write is dropped
+    index = jnp.where(valid, jnp.arange(envs) * replay.depth + replay.heads, nowhere)
     packed = jnp.concatenate([leaf.reshape(envs, -1).astype(jnp.float32) for leaf in step], axis=1)
     return replay._replace(
         rows=replay.rows.at[index].set(packed, mode="drop"),
@@ -66,8 +74,9 @@ def sample(replay: Replay, uniforms: Array) -> tuple[Array, Array]:
     """
     index = jnp.zeros(uniforms.shape[1], jnp.int32)
     for level, uniform in zip(reversed(replay.tree), uniforms, strict=True):
+        children = materialise(level.reshape(-1, _FAN)[index])
         # Written out, the running sums fuse into one kernel.
-        sums = list(itertools.accumulate(materialise(level.reshape(-1, _FAN)[index]).T))
+        sums = list(itertools.accumulate(children.T))
         child = sum((partial <= uniform * sums[-1]).astype(jnp.int32) for partial in sums)
         index = materialise(index * _FAN + child % _FAN)
     return index, replay.tree[0][index] / jnp.maximum(replay.tree[-1].sum(), 1e-30)
@@ -82,14 +91,14 @@ def importance(probability: Array, exponent: Array) -> Array:
 def n_steps(replay: Replay, index: Array, n: int) -> Experience:
     """Up to n steps from each index, cut at the episode's end and at the newest step."""
     env, start = jnp.divmod(index, replay.depth)
-    written = (replay.heads[env] - start - 1) % replay.depth + 1
+    written = (replay.heads[env] - start - 1) % replay.depth + 1  # from `start` on
     ahead = jnp.arange(n)[:, None]
-    rows = materialise(
-        replay.rows[materialise(env * replay.depth + (start + ahead) % replay.depth)]
-    )
+    places = materialise(env * replay.depth + (start + ahead) % replay.depth)
+    rows = materialise(replay.rows[places])
     joined = _unpack(rows[0])
     for k in range(1, n):
-        step, going = _unpack(rows[k]), ~joined.last & (k < written)
+        step = _unpack(rows[k])
+        going = ~joined.last & (k < written)
         joined = joined._replace(
             reward=jnp.where(going, joined.reward + joined.discount * step.reward, joined.reward),
             discount=jnp.where(going, joined.discount * step.discount, joined.discount),
@@ -107,6 +116,7 @@ def reprioritise(replay: Replay, index: Array, priority: Array) -> Replay:
 
 
 def _assign(tree: tuple[Array, ...], index: Array, priority: Array) -> tuple[Array, ...]:
+    """The tree with new priorities at `index`, and the sums above them made again."""
     levels = [tree[0].at[index].set(priority, mode="drop")]
     for level in tree[1:]:
         children = levels[-1].reshape(-1, _FAN)
@@ -119,8 +129,8 @@ def _assign(tree: tuple[Array, ...], index: Array, priority: Array) -> tuple[Arr
 
 
 def _unpack(rows: Array) -> Experience:
-    width = (rows.shape[1] - 4) // 2
-    action, reward, discount, last = rows[:, width : width + 4].T
+    width = (rows.shape[1] - _SCALARS) // 2
+    action, reward, discount, last = rows[:, width : width + _SCALARS].T
     return Experience(
         rows[:, :width], action.astype(jnp.int32), reward, discount, last > 0, rows[:, -width:]
     )

@@ -37,10 +37,8 @@ class Parts:
 
     def names(self) -> dict[str, str]:
         """What a run records of the pieces that are not the built-in ones."""
-        own = {
-            part: value for part, value in vars(self).items() if value not in (None, default_reward)
-        }
-        return {part: _name(value) for part, value in own.items()}
+        built_in = (None, default_reward)
+        return {part: _name(value) for part, value in vars(self).items() if value not in built_in}
 
 
 def _name(part: object) -> str:
@@ -49,16 +47,18 @@ def _name(part: object) -> str:
     return part if isinstance(part, str) else getattr(part, "__name__", type(part).__name__)
 
 
-class Schedule(NamedTuple):
+class LearningSchedule(NamedTuple):
+    """Traced, so that changing these compiles nothing."""
+
     steps: Array
     learning_rate: Array
-    target_period: Array
-    anchor: Array
+    target_period: Array  # steps between copies of the weights to the target network
+    anchor: Array  # how hard the weights are pulled toward those that the stage began with
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Sizes are for one device."""
+    """The shapes and switches of the training step, all static. Sizes are for one device."""
 
     agent: Agent
     training: schema.Training
@@ -75,7 +75,7 @@ class Plan:
 @dataclass(frozen=True)
 class Setup:
     env: EnvParams
-    schedule: Schedule
+    schedule: LearningSchedule
     plan: Plan = field(metadata={"static": True})
 
 
@@ -98,23 +98,25 @@ def training_setup(
 ) -> Setup:
     """The setup of stage "A", "B" or "C". Sizes are rounded up to divide among `devices`."""
     config = as_config(config)
-    parts, settings, training = parts or Parts(), config.stage(stage), with_sizes(config).training
+    parts = parts or Parts()
+    settings, training = config.stage(stage), with_sizes(config).training
     agent = Agent.of(config, stage, parts.features, parts.network, parts.observers)
-    if stage == "C":
+    if stage == "C":  # which practises on regimes that lean further
         width = min(config.regimes.width * config.bandit.harder, 0.5)
         config = replace(config, regimes=replace(config.regimes, width=width))
     params = env_params(
         config, parts.flows or settings.flows, discount=settings.discount, reward=parts.reward
     )
     agent = agent.scaled_to(params.market.signal_scales)
-    envs, depth = math.ceil(training.envs / devices), math.ceil(training.replay / training.envs)
+    envs = math.ceil(training.envs / devices)
+    depth = math.ceil(training.replay / training.envs)
     if depth <= settings.n_step:
         raise InputError(
             f"training.replay must exceed envs * n_step = {training.envs * settings.n_step}"
         )
-    fewest_steps = math.ceil(
-        (training.episode_events + params.market.warmup_events) / params.market.slots
-    )
+    # An episode takes at least this many steps. There is room for twice the usual share to end.
+    events = training.episode_events + params.market.warmup_events
+    fewest_steps = math.ceil(events / params.market.slots)
     plan = Plan(
         agent=agent,
         training=training,
@@ -126,10 +128,10 @@ def training_setup(
         restarts=min(envs, math.ceil(2 * envs / fewest_steps)),
         axis=axis,
     )
-    schedule = Schedule(
-        jnp.int32(settings.steps),
-        jnp.float32(settings.learning_rate),
-        jnp.int32(settings.target_period),
-        jnp.float32(settings.anchor),
+    schedule = LearningSchedule(
+        steps=jnp.int32(settings.steps),
+        learning_rate=jnp.float32(settings.learning_rate),
+        target_period=jnp.int32(settings.target_period),
+        anchor=jnp.float32(settings.anchor),
     )
     return Setup(checked(replace(params, sensor=agent.sensor)), schedule, plan)
