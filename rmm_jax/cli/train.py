@@ -15,15 +15,15 @@ from rmm_jax.policies.resolve import load_policy
 from rmm_jax.support.errors import InputError, TrainingError
 from rmm_jax.support.files import require_writable, require_writable_file, write_csv
 from rmm_jax.training.grid import run_study
-from rmm_jax.training.pipeline import Request, train_together
-from rmm_jax.training.study import Trial, read_study
+from rmm_jax.training.pipeline import RunOutcome, RunRequest, train_together
+from rmm_jax.training.study import Evaluation, read_study
 from rmm_jax.training.teams import usual_cohort
 
 _BASELINES = ("at-best", "glft:1e-6", "glft:1e-3")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    request = Request(
+    request = RunRequest(
         arguments.config,
         arguments.stage,
         arguments.out,
@@ -34,28 +34,22 @@ def run(arguments: argparse.Namespace) -> None:
         same_devices=arguments.devices is not None,
     )
     requests = [request] if arguments.seeds is None else _for_each_seed(request, arguments)
-    together, outcomes = _together(arguments), []
+    together = _together(arguments)
+    outcomes: list[RunOutcome] = []
     with deferred_signals() as stop_signal:
         for first in range(0, len(requests), together):
             outcomes += train_together(requests[first : first + together], progress, stop_signal)
-    policies, folders, errors = {}, {}, []
-    for request, outcome in zip(requests, outcomes, strict=True):
-        if isinstance(outcome, TrainingError):
-            errors.append(outcome)
-            continue
-        for stage, policy in outcome.items():
-            name = f"{stage}, seed {request.seed}" if request.member else stage
-            folders[name] = str(request.out / stage)
-            if stage == request.stage or not request.member:
-                policies[name] = policy
-    summarised = policies and not arguments.no_summary
-    tests = _summary(policies, arguments.config, arguments.stage) if summarised else []
-    if arguments.json and policies:
-        print_json({"stages": folders, "tests": tests})
-    for test in () if arguments.json else tests:
-        title = f"{test['flow']}: {test['episodes']:,} unseen episodes of {test['events']:,} events"
-        print_table(title, policy_table(test["policies"]))
-    _raise_any(errors)
+
+    policies, folders = _trained(requests, outcomes)
+    if policies:
+        tests = []
+        if not arguments.no_summary:
+            tests = _summary(policies, arguments.config, arguments.stage)
+        if arguments.json:
+            print_json({"stages": folders, "tests": tests})
+        else:
+            _print_summary(tests)
+    _raise_any([outcome for outcome in outcomes if isinstance(outcome, TrainingError)])
 
 
 def run_grid(arguments: argparse.Namespace) -> None:
@@ -75,13 +69,32 @@ def run_grid(arguments: argparse.Namespace) -> None:
     _raise_any(errors)
 
 
-def _for_each_seed(request: Request, arguments: argparse.Namespace) -> list[Request]:
+def _for_each_seed(request: RunRequest, arguments: argparse.Namespace) -> list[RunRequest]:
     if arguments.seed is not None:
         raise InputError("give --seed or --seeds, not both")
     return [
         request._replace(seed=seed, out=request.out / f"seed-{seed}", member=True)
         for seed in parse_seeds(",".join(arguments.seeds))
     ]
+
+
+def _trained(
+    requests: list[RunRequest], outcomes: list[RunOutcome]
+) -> tuple[dict[str, Policy], dict[str, str]]:
+    """The policies to compare, and every stage's folder, by name.
+
+    With several seeds, only the last stage of each is compared.
+    """
+    policies, folders = {}, {}
+    for request, outcome in zip(requests, outcomes, strict=True):
+        if isinstance(outcome, TrainingError):
+            continue
+        for stage, policy in outcome.items():
+            name = f"{stage}, seed {request.seed}" if request.member else stage
+            folders[name] = str(request.out / stage)
+            if stage == request.stage or not request.member:
+                policies[name] = policy
+    return policies, folders
 
 
 def _together(arguments: argparse.Namespace) -> int:
@@ -99,18 +112,24 @@ def _raise_any(errors: list[TrainingError]) -> None:
 
 
 def _summary(trained: dict[str, Policy], config: Config, stage: str) -> list[dict[str, Any]]:
+    """The trained policies beside the baselines, in calm flow and in the flows of B and C."""
     policies = {name: load_policy(name, config) for name in _BASELINES} | trained
     events, episodes = config.training.episode_events, config.training.validation_episodes
-    flows = dict.fromkeys([*config.B.flows, *(config.C.flows if stage == "C" else ())])
-    trials = [Trial("stationary", events, 16 * episodes)]
-    trials += [
-        Trial(flow, min(config.training.summary_length * events, MAX_EVENTS), 2 * episodes)
-        for flow in flows
-    ]
+    long_events = min(config.training.summary_length * events, MAX_EVENTS)
+    flows = config.B.flows + config.C.flows if stage == "C" else config.B.flows
+    evaluations = [Evaluation("stationary", events, 16 * episodes)]
+    for flow in dict.fromkeys(flows):  # each once
+        evaluations.append(Evaluation(flow, long_events, 2 * episodes))
     tests = []
-    for trial in trials:
-        summary = compare(policies, config, **trial._asdict(), progress=progress).summary()
+    for evaluation in evaluations:
+        summary = compare(policies, config, **evaluation._asdict(), progress=progress).summary()
         tests.append(
-            {**trial._asdict(), "policies": summary["policies"], "pairs": summary["pairs"]}
+            {**evaluation._asdict(), "policies": summary["policies"], "pairs": summary["pairs"]}
         )
     return tests
+
+
+def _print_summary(tests: list[dict[str, Any]]) -> None:
+    for test in tests:
+        title = f"{test['flow']}: {test['episodes']:,} unseen episodes of {test['events']:,} events"
+        print_table(title, policy_table(test["policies"]))

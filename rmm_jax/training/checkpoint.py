@@ -78,8 +78,9 @@ def save(stage_folder: Path, step: int, state: Any, notes: dict[str, Any]) -> No
         write_atomically(partial / ARRAYS, content)
         write_json(partial / NOTES, notes | {"sha256": _checksum(notes, content)})
         # Whatever is not behind this step was found damaged when the run resumed.
-        for damaged in (folder for folder in _complete(stage_folder) if folder >= final):
-            shutil.rmtree(damaged)
+        for folder in _complete(stage_folder):
+            if folder >= final:
+                shutil.rmtree(folder)
         partial.rename(final)
     except OSError as error:
         shutil.rmtree(partial, ignore_errors=True)
@@ -88,7 +89,8 @@ def save(stage_folder: Path, step: int, state: Any, notes: dict[str, Any]) -> No
             "whole: make room, then run the same command with --resume"
         ) from error
     for old in _complete(stage_folder)[:-_KEPT]:
-        shutil.rmtree(old.rename(partial))
+        old.rename(partial)  # first, so that a kill leaves no half of it under its name
+        shutil.rmtree(partial)
 
 
 def remove_all(stage_folder: Path) -> None:
@@ -129,4 +131,6 @@ def _by_name(state: Any) -> dict[str, Any]:
 
 
 def _reason(error: Exception) -> str:
-    return (str(error).splitlines() or [type(error).__name__])[0][:200]
+    """The start of an error's message, or its type if it has none."""
+    lines = str(error).splitlines()
+    return lines[0][:200] if lines else type(error).__name__

@@ -34,42 +34,50 @@ _TRACED_BY, _MARKET = "jax", "market"
 
 def fingerprints(config: Config, stage: str, parts: Parts) -> dict[str, str]:
     """A digest of each of the user's own parts, and of flows and markets that come from files."""
-    setup, own = training_setup(config, stage, parts), parts.names()
-    agent, params, digests = setup.plan.agent, setup.env, {}
+    setup = training_setup(config, stage, parts)
+    agent, params = setup.plan.agent, setup.env
+    replaced = parts.names()
+    digests = {}
     flows = [make_flow(flow, config) for flow in parts.flows or config.stage(stage).flows]
-    if "features" in own:
+    if "features" in replaced:
         digests["features"] = _digest(agent.features, _view(agent))
-    if "reward" in own:
+    if "reward" in replaced:
         reward: Any = parts.reward
         earn = partial(reward.earn, reward.start()) if isinstance(reward, Reward) else reward
         digests["reward"] = _digest(earn, MOMENT_SHAPE, params.objective.weights)
-    if "observers" in own:
+    if "observers" in replaced:
         record = jax.eval_shape(
             lambda key, traded: env.slot(env.reset(key, params), params, traded)[1], _KEY, False
         )
         digests["observers"] = _digest(partial(_watch, agent.observers), record._replace(took=None))
-    if "network" in own:
+    if "network" in replaced:
         weights = jax.eval_shape(agent.initial_weights, _KEY)
         features = np.zeros(len(agent.feature_names), np.float32)
         digests["network"] = _digest(agent.logits, weights, features, _KEY)
-    if "flows" in own or any(map(recorded_orders, flows)):
+    if "flows" in replaced or any(map(recorded_orders, flows)):
         digests["flows"] = _digest(
             lambda *arguments: [flow(*arguments) for flow in flows], _KEY, 0, 0.5
         )
     if files := contents(config):
         digests[_MARKET] = f"{files} in lots of {config.maker.lot_size}"
-    return digests and digests | {_TRACED_BY: jax.__version__}
+    if digests:
+        digests[_TRACED_BY] = jax.__version__
+    return digests
 
 
 def edited(ours: Mapping[str, str], theirs: Mapping[str, str]) -> str:
     """Which parts differ, in words. Two releases of JAX trace differently, and cannot tell."""
-    comparable = ours if ours.get(_TRACED_BY) == theirs.get(_TRACED_BY) else ours.keys() & {_MARKET}
-    names = [name for name in comparable if theirs.get(name, ours[name]) != ours[name]]
-    return "; ".join(f"the code or data of the {name} has changed" for name in names)
+    same_jax = ours.get(_TRACED_BY) == theirs.get(_TRACED_BY)
+    changes = []
+    for name, digest in ours.items():
+        comparable = name in theirs and (same_jax or name == _MARKET)
+        if comparable and digest != theirs[name]:
+            changes.append(f"the code or data of the {name} has changed")
+    return "; ".join(changes)
 
 
 def _view(agent: Agent) -> View:
-    """Without what is shown on request, unless it is used: stored digests are of such views."""
+    """The shape of a view. Stored digests lack the clock and exact prices unless they are read."""
     view = replace(agent.sensor, clock=False, exact=False).shape(agent.orders, agent.signals)
     try:
         jax.eval_shape(agent.features, view)
@@ -79,8 +87,13 @@ def _view(agent: Agent) -> View:
 
 
 def _watch(observers: tuple[Observer, ...], record: Record) -> list[Any]:
-    seen = ((own, own.after_event(own.start(), record)) for own in observers)
-    return [own.show(own.after_decision(own.after_trade(m, record.trade))) for own, m in seen]
+    """What each observer shows once every one of its methods has been called."""
+    shown = []
+    for observer in observers:
+        memory = observer.after_event(observer.start(), record)
+        memory = observer.after_trade(memory, record.trade)
+        shown.append(observer.show(observer.after_decision(memory)))
+    return shown
 
 
 def _digest(function: Callable[..., Any], *arguments: Any) -> str:

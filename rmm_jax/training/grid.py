@@ -16,8 +16,8 @@ from rmm_jax.support.progress import Progress
 from rmm_jax.support.trees import signature
 from rmm_jax.training.job import Job, copy_stage, finished_record
 from rmm_jax.training.loop import StopSignal
-from rmm_jax.training.pipeline import Request, claim, lineage, train_together
-from rmm_jax.training.study import Study, Variant
+from rmm_jax.training.pipeline import RunRequest, claim, lineage, train_together
+from rmm_jax.training.study import Evaluation, Study, StudyVariant
 
 FORMAT_VERSION = 1
 _TESTS = "tests.json"
@@ -25,7 +25,7 @@ _log = logging.getLogger(__name__)
 
 
 class _Run(NamedTuple):
-    variant: Variant
+    variant: StudyVariant
     seed: int
     folder: Path
     member: bool = False
@@ -37,11 +37,19 @@ class _Run(NamedTuple):
     def job(self, stage: str) -> Job:
         return Job(self.variant.config, stage, self.seed, self.folder / stage, member=self.member)
 
-    def request(self) -> Request:
+    def request(self) -> RunRequest:
         stage = self.variant.stage
         command = self.variant.command(self.seed, self.job(stage).devices)
-        request = Request(self.variant.config, stage, self.folder, self.seed, command=command)
-        return request._replace(resume=True, same_devices=True, member=self.member)
+        return RunRequest(
+            self.variant.config,
+            stage,
+            self.folder,
+            self.seed,
+            resume=True,
+            command=command,
+            same_devices=True,
+            member=self.member,
+        )
 
 
 def run_study(
@@ -51,7 +59,7 @@ def run_study(
 
     Also gives the errors of the runs that failed. Up to `together` runs train at once.
     """
-    total, begun = sum(len(variant.seeds) for variant in study.variants), 0
+    total, begun = study.runs, 0
     errors: list[TrainingError] = []
     for cohort in _cohorts(study, out, together):
         with ExitStack() as claims:
@@ -71,54 +79,75 @@ def run_study(
                     errors.append(outcome)
                 else:
                     _test(outcome[run.variant.stage], run, study, progress)
-    rows = [row for v in study.variants for seed in v.seeds for row in _rows(out, study, v, seed)]
+    rows: list[dict[str, Any]] = []
+    for variant in study.variants:
+        for seed in variant.seeds:
+            rows += _rows(out, study, variant, seed)
     return rows, errors
 
 
 def _cohorts(study: Study, out: Path, together: int) -> Iterator[list[_Run]]:
-    """Runs of one program. One that has no like, or was begun on several devices, stays alone."""
-    alike: dict[Hashable, list[_Run]] = {}
+    """The study's runs, in groups of up to `together` that can share one compiled program."""
+    runs = []
     for variant in study.variants:
-        runs = [_Run(variant, seed, _folder(out, study, variant, seed)) for seed in variant.seeds]
-        if together == 1:  # so no program is needed, and setting one up may read a whole tape
-            yield from ([run] for run in runs)
-            continue
-        config = variant.config
-        program = tuple(
-            (config.stage(stage).steps, signature(training_setup(config, stage)))
-            for stage in (runs[0].stages if runs else ())
-        )
+        runs += [_Run(variant, seed, _folder(out, study, variant, seed)) for seed in variant.seeds]
+    if together == 1:  # so no program is needed, and setting one up may read a whole tape
         for run in runs:
-            records = (read_record(path.parent) for path in run.folder.glob(f"[ABC]/{RECORD}"))
-            alone = any(record.devices > 1 for record in records)
-            alike.setdefault(run.folder if alone else program, []).append(run)
-    for runs in alike.values():
-        for first in range(0, len(runs), together):
-            yield [run._replace(member=len(runs) > 1) for run in runs[first : first + together]]
+            yield [run]
+        return
+    for group in _by_program(runs):
+        if len(group) > 1:
+            group = [run._replace(member=True) for run in group]
+        for first in range(0, len(group), together):
+            yield group[first : first + together]
+
+
+def _by_program(runs: list[_Run]) -> list[list[_Run]]:
+    """A run that was begun on several devices stays alone, since a cohort gives each run one."""
+    programs: dict[str, Hashable] = {}  # by variant
+    groups: dict[Hashable, list[_Run]] = {}
+    for run in runs:
+        if run.variant.name not in programs:
+            programs[run.variant.name] = _program(run)
+        records = [read_record(path.parent) for path in run.folder.glob(f"[ABC]/{RECORD}")]
+        alone = any(record.devices > 1 for record in records)
+        groups.setdefault(run.folder if alone else programs[run.variant.name], []).append(run)
+    return list(groups.values())
+
+
+def _program(run: _Run) -> Hashable:
+    """Equal for runs whose stages have the same lengths and compile alike."""
+    config = run.variant.config
+    return tuple(
+        (config.stage(stage).steps, signature(training_setup(config, stage)))
+        for stage in run.stages
+    )
 
 
 def _test(policy: Policy, run: _Run, study: Study, progress: Progress) -> None:
+    """Run the study's tests that this policy has not had yet, and keep each result beside it."""
     folder = run.folder / run.variant.stage
     tests = _read_tests(folder)
-    for trial in study.trials:
-        if _key(trial) not in tests:
+    for evaluation in study.evaluations:
+        if _key(evaluation) not in tests:
             comparison = compare(
-                {"": policy}, run.variant.config, **trial._asdict(), progress=progress
+                {"": policy}, run.variant.config, **evaluation._asdict(), progress=progress
             )
-            tests[_key(trial)] = comparison.policy_summary("")
+            tests[_key(evaluation)] = comparison.policy_summary("")
             write_json(folder / _TESTS, {"format_version": FORMAT_VERSION, "tests": tests})
 
 
-def _rows(out: Path, study: Study, variant: Variant, seed: int) -> Iterator[dict[str, Any]]:
+def _rows(out: Path, study: Study, variant: StudyVariant, seed: int) -> Iterator[dict[str, Any]]:
+    """A row of results for each test that the run has had."""
     tests = _read_tests(_folder(out, study, variant, seed) / variant.stage)
-    for trial in study.trials:
-        if _key(trial) in tests:
-            numbers = {
-                k: value and round(value, 5)
-                for k, value in tests[_key(trial)].items()
-                if k != "name"
-            }
-            yield {"variant": variant.name, "seed": seed, **trial._asdict(), **numbers}
+    for evaluation in study.evaluations:
+        if _key(evaluation) not in tests:
+            continue
+        row = {"variant": variant.name, "seed": seed, **evaluation._asdict()}
+        for column, value in tests[_key(evaluation)].items():
+            if column != "name":
+                row[column] = None if value is None else round(value, 5)
+        yield row
 
 
 def _borrow_stages(run: _Run, out: Path) -> None:
@@ -129,17 +158,21 @@ def _borrow_stages(run: _Run, out: Path) -> None:
             continue
         for other in sorted(out.glob(f"*/*/seed-{run.seed}/{stage}")):
             record = finished_record(other)
-            if record is not None and not record.init and not job.mismatch(record, True):
+            if (
+                record is not None
+                and not record.init
+                and not job.mismatch(record, same_devices=True)
+            ):
                 copy_stage(other, job.folder)
                 break
 
 
-def _folder(out: Path, study: Study, variant: Variant, seed: int) -> Path:
+def _folder(out: Path, study: Study, variant: StudyVariant, seed: int) -> Path:
     return out / study.name / variant.slug / f"seed-{seed}"
 
 
-def _key(trial: tuple[Any, ...]) -> str:
-    return " ".join(map(str, trial))
+def _key(evaluation: Evaluation) -> str:
+    return " ".join(map(str, evaluation))
 
 
 def _read_tests(stage_folder: Path) -> dict[str, Any]:

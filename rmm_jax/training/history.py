@@ -29,26 +29,24 @@ def write_curves(folder: Path, rows: list[Row]) -> None:
 
 
 def _curves(rows: list[Row]) -> Figure:
+    # Each panel's label, and the columns that it shows.
     panels = {
-        "PnL of an episode (currency)": ("validation_pnl", "training_pnl"),
-        "mean |inventory| (lots)": ("validation_abs_inventory",),
-        "loss (nats)": ("loss",),
-        "mean value (ticks)": ("value",),
-        "mass on the edge atoms": ("edge_mass",),
-        "largest bandit weight": ("bandit_max_weight",),
+        "PnL of an episode (currency)": ["validation_pnl", "training_pnl"],
+        "mean |inventory| (lots)": ["validation_abs_inventory"],
+        "loss (nats)": ["loss"],
+        "mean value (ticks)": ["value"],
+        "mass on the edge atoms": ["edge_mass"],
     }
-    if "bandit_max_weight" not in rows[0]:
-        panels = dict([*panels.items()][:-1]) | {"gradient norm": ("gradient_norm",)}
-    figure, axes = new_figure(3, 2, height=2.8)
-    for one, (label, names) in zip(axes, panels.items(), strict=True):
-        for name, colour in zip(names, (BLUE, ORANGE), strict=False):
-            one.plot(
-                [row["step"] for row in rows],
-                [row[name] for row in rows],
-                ".-",
-                color=colour,
-                label=name.split("_")[0],
-            )
-        one.set(xlabel="gradient step", ylabel=label)
-    legend(axes[0])
+    if "bandit_max_weight" in rows[0]:
+        panels["largest bandit weight"] = ["bandit_max_weight"]
+    else:
+        panels["gradient norm"] = ["gradient_norm"]
+    steps = [row["step"] for row in rows]
+    figure, all_axes = new_figure(3, 2, height=2.8)
+    for axes, (label, columns) in zip(all_axes, panels.items(), strict=True):
+        for column, colour in zip(columns, (BLUE, ORANGE), strict=False):
+            values = [row[column] for row in rows]
+            axes.plot(steps, values, ".-", color=colour, label=column.split("_")[0])
+        axes.set(xlabel="gradient step", ylabel=label)
+    legend(all_axes[0])
     return figure

@@ -19,19 +19,18 @@ from rmm_jax.support.devices import AXIS
 from rmm_jax.training.fingerprints import edited, fingerprints
 from rmm_jax.training.sharded import training_mesh
 
-_SIZES = ("envs", "batch", "replay")
-_NO_EFFECT: tuple[str, ...] = (
-    "glft.",
-    "training.checkpoint_seconds",
-    "training.summary_length",
-    "market.seen",
-)
+_SIZES = ("training.envs", "training.batch", "training.replay")
+# A setting that starts with one of these does not change what is learned.
+_NO_EFFECT = ("glft.", "training.checkpoint_seconds", "training.summary_length", "market.seen")
 # These count through the market's fingerprint, so that its files may move.
-_NO_EFFECT += (*FILE_SETTINGS, "maker.lot_size")
+_IN_THE_FINGERPRINT = (*FILE_SETTINGS, "maker.lot_size")
 # These decide which checkpoints are scored, and how, so they matter only if the best is kept.
-_SELECTION = tuple(
-    f"training.{start}"
-    for start in ("chunk_steps", "validation", "averaged", "finalists", "selection")
+_SELECTION = (
+    "training.chunk_steps",
+    "training.validation",
+    "training.averaged",
+    "training.finalists",
+    "training.selection",
 )
 
 
@@ -72,9 +71,11 @@ class Job:
 
     def repeats(self, other: "Job") -> bool:
         """Whether the two would learn the same weights."""
-        ours, theirs = ((job.stage, job.seed, job.devices, job.init) for job in (self, other))
         return (
-            ours == theirs
+            self.stage == other.stage
+            and self.seed == other.seed
+            and self.devices == other.devices
+            and self.init == other.init
             and _settings(self.config, self.stage) == _settings(other.config, other.stage)
             and self.fingerprints == other.fingerprints
         )
@@ -91,8 +92,9 @@ class Job:
             ours["--init"], theirs["--init"] = self.init, record.init
         if same_devices:
             ours["devices"], theirs["devices"] = self.devices, record.devices
-        for name in _SIZES:
-            ours[f"training.{name}"] = ours[f"training.{name}"] or theirs[f"training.{name}"]
+        for key in _SIZES:
+            if ours[key] == 0:  # left to the backend, so any size will do
+                ours[key] = theirs[key]
         return differences(ours, theirs) or edited(self.fingerprints, record.fingerprints)
 
 
@@ -102,6 +104,7 @@ def finished_record(folder: Path) -> Record | None:
 
 
 def copy_stage(finished: Path, empty: Path) -> None:
+    """Copy a stage's folder. The copy gets its name only once it is complete."""
     partial = empty.with_name(f".{empty.name}.partial")
     shutil.rmtree(partial, ignore_errors=True)
     shutil.copytree(finished, partial, ignore=shutil.ignore_patterns("checkpoints", ".*"))
@@ -110,9 +113,12 @@ def copy_stage(finished: Path, empty: Path) -> None:
 
 def _settings(config: Config, stage: str) -> dict[str, Any]:
     """The settings that shape the weights of `stage`."""
-    ignored = _NO_EFFECT + tuple(f"{name}." for name in STAGES[STAGES.index(stage) + 1 :])
-    ignored += () if stage == "C" else ("bandit.",)
-    ignored += () if config.training.keep == "best" else _SELECTION
-    return {
-        key: value for key, value in flatten(asdict(config)).items() if not key.startswith(ignored)
-    }
+    ignored = [*_NO_EFFECT, *_IN_THE_FINGERPRINT]
+    for later_stage in STAGES[STAGES.index(stage) + 1 :]:
+        ignored.append(f"{later_stage}.")
+    if stage != "C":
+        ignored.append("bandit.")
+    if config.training.keep != "best":
+        ignored += _SELECTION
+    settings = flatten(asdict(config))
+    return {key: value for key, value in settings.items() if not key.startswith(tuple(ignored))}

@@ -30,11 +30,18 @@ _MOVED_IN_4 = {"tally-amendments-relief$": r"\g<0>-charged"}
 
 
 def record_of_version_1(notes: dict[str, Any], stage: str) -> dict[str, Any]:
-    identity = dict(notes["identity"])
-    run = {name.strip("-"): identity.pop(name) for name in ("seed", "--init", "devices")}
+    """Version 1 kept no record, but one table of the settings and four facts about the run."""
+    settings = dict(notes["identity"])
+    run = {
+        "seed": settings.pop("seed"),
+        "init": settings.pop("--init"),
+        "devices": settings.pop("devices"),
+        "parts": settings.pop("own"),
+        "stage": stage,
+        "steps": notes["step"],
+    }
     unrecorded = {"features": [], "command": "", "version": "", "backend": ""}
-    run |= {"stage": stage, "steps": notes["step"], "parts": identity.pop("own")}
-    return {"format_version": 1, "config": identity, **run, **unrecorded}
+    return {"format_version": 1, "config": settings, **run, **unrecorded}
 
 
 def read_version_1(folder: Path) -> dict[str, np.ndarray]:
@@ -60,9 +67,10 @@ def read_version_1(folder: Path) -> dict[str, np.ndarray]:
 def from_version_2(arrays: Arrays) -> Arrays:
     """Gives every array that some run may need. A run takes only its own."""
     arrays = _moved(arrays, _MOVED_IN_3)
-    env = {name.removeprefix(_ENV): x for name, x in arrays.items() if name.startswith(_ENV)}
+    env = {name.removeprefix(_ENV): arrays[name] for name in arrays if name.startswith(_ENV)}
     inventory, twice_mid = env["account-inventory"], env["tally-twice_mid"]
-    new = {"misquoted": inventory * 0, "tally-amendments-relief": np.ones(inventory.shape)}
+    zeros = np.zeros_like(inventory)
+    new = {"misquoted": zeros, "tally-amendments-relief": np.ones(inventory.shape)}
     if "sensed-recent-since" in env:
         columns = zip(Recent._fields, env["sensed-recent-since"].T, strict=True)
         new |= {f"sensed-recent-since-{name}": column for name, column in columns}
@@ -71,11 +79,12 @@ def from_version_2(arrays: Arrays) -> Arrays:
     sums = {name: env[f"account-{name}"] for name in ("fills", "twice_edge", "abs_inventory")}
     sums["cash"] = (worth - inventory.astype(np.int64) * twice_mid) // 2
     # No run of that time took liquidity, or paid a fee on value.
-    sums |= dict.fromkeys(("value", "taken", "taken_value"), 0 * inventory)
-    new["account-taken"] = 0 * inventory
+    sums |= {"value": zeros, "taken": zeros, "taken_value": zeros}
+    new["account-taken"] = zeros
     for name, total in sums.items():
-        words = from_host(total.astype(np.int64))._asdict()
-        new |= {f"account-{name}-{word}": value for word, value in words.items()}
+        wide = from_host(total.astype(np.int64))
+        new[f"account-{name}-high"] = wide.high
+        new[f"account-{name}-low"] = wide.low
     return arrays | {_ENV + name: value for name, value in new.items()}
 
 
@@ -98,5 +107,6 @@ def from_version_3(arrays: Arrays, config: Config) -> Arrays:
 def _moved(arrays: Arrays, moves: dict[str, str]) -> Arrays:
     """`moves` are patterns for fields of the episode's state, and what each has become."""
     for pattern, field in moves.items():
-        arrays = {re.sub(f"(?<=^{_ENV})(?:{pattern})", field, n): x for n, x in arrays.items()}
+        old_field = re.compile(f"(?<=^{_ENV})(?:{pattern})")
+        arrays = {old_field.sub(field, name): array for name, array in arrays.items()}
     return arrays

@@ -35,7 +35,7 @@ from rmm_jax.training.warm_start import check_warm_start, warm_start
 _log = logging.getLogger(__name__)
 
 
-class Request(NamedTuple):
+class RunRequest(NamedTuple):
     """One run, as `train` takes it."""
 
     config: Config
@@ -47,10 +47,10 @@ class Request(NamedTuple):
     parts: Parts | None = None
     command: str = ""
     same_devices: bool = False
-    member: bool = False  # of a cohort
+    member: bool = False  # of a cohort: runs that train together under one `vmap`
 
 
-Outcome = dict[str, Policy] | TrainingError
+RunOutcome = dict[str, Policy] | TrainingError  # each stage's policy, or why the run failed
 
 
 def train(
@@ -71,8 +71,16 @@ def train(
 
     With `same_devices`, a finished stage is reused only if it had as many devices as this run.
     """
-    request = Request(
-        as_config(config), stage, Path(out), seed, init, resume, parts, command, same_devices
+    request = RunRequest(
+        as_config(config),
+        stage,
+        Path(out),
+        seed=seed,
+        init=init,
+        resume=resume,
+        parts=parts,
+        command=command,
+        same_devices=same_devices,
     )
     (outcome,) = train_together([request], progress, stop_signal)
     if isinstance(outcome, TrainingError):
@@ -82,27 +90,29 @@ def train(
 
 @in_32_bits
 def train_together(
-    requests: Sequence[Request], progress: Progress, stop_signal: StopSignal
-) -> list[Outcome]:
-    """Members that have reached the same step of the same program go on as one `vmap`."""
-    outcomes: dict[int, Outcome] = {}
+    requests: Sequence[RunRequest], progress: Progress, stop_signal: StopSignal
+) -> list[RunOutcome]:
+    """Train several runs. Members at the same step of the same program go on as one `vmap`."""
+    # Both are keyed by the request's number. A run is in one or the other.
+    outcomes: dict[int, RunOutcome] = {}
     waiting: dict[int, StageRun] = {}
     with ExitStack() as stack:
         pipelines = [stack.enter_context(closing(_stages(request))) for request in requests]
 
-        def go_on(number: int) -> None:
+        def take_next_stage(number: int) -> None:
             try:
                 waiting[number] = next(pipelines[number])
             except StopIteration as end:
                 outcomes[number] = end.value
 
         for number in range(len(requests)):
-            go_on(number)
+            take_next_stage(number)
         while waiting:
-            cohort, twins = _next_cohort(list(waiting.values()))
+            distinct, original_of = _without_repeats(list(waiting.values()))
+            cohort = _furthest_behind(distinct)
             failed = run_stage(cohort, progress, stop_signal)
             for number, run in list(waiting.items()):
-                trained = twins.get(run, run)
+                trained = original_of.get(run, run)
                 if trained not in cohort:
                     continue
                 del waiting[number]
@@ -110,81 +120,122 @@ def train_together(
                     outcomes[number] = failed[trained]
                     continue
                 if trained is not run:
-                    _log.info(
-                        "stage %s is already finished in %s", run.job.stage, trained.job.folder
-                    )
+                    _log_finished(trained.job)
                     copy_stage(trained.job.folder, run.job.folder)
-                go_on(number)
+                take_next_stage(number)
     return [outcomes[number] for number in range(len(requests))]
 
 
-def _next_cohort(waiting: list[StageRun]) -> tuple[list[StageRun], dict[StageRun, StageRun]]:
-    """Those that are furthest behind. Also each unbegun run that would only repeat another."""
+def _without_repeats(runs: list[StageRun]) -> tuple[list[StageRun], dict[StageRun, StageRun]]:
+    """The runs that need training, and for each of the others, the run whose result it can copy."""
     distinct: list[StageRun] = []
-    twins = {}
-    for run in sorted(waiting, key=lambda run: -run.step):
-        twin = next((other for other in distinct if run.job.repeats(other.job)), None)
-        if twin is None or any(run.job.folder.glob("*")):
-            distinct.append(run)
+    original_of = {}
+    for run in sorted(runs, key=lambda run: -run.step):
+        originals = [other for other in distinct if run.job.repeats(other.job)]
+        begun = any(run.job.folder.glob("*"))
+        if originals and not begun:
+            original_of[run] = originals[0]
         else:
-            twins[run] = twin
-    last = min(distinct, key=lambda run: (run.job.stage, run.step))
-    alike = [run for run in distinct if run.job.member and run.course == last.course]
-    return (alike if last.job.member else [last]), twins
+            distinct.append(run)
+    return distinct, original_of
 
 
-def _stages(request: Request) -> Generator[StageRun, None, dict[str, Policy]]:
-    """Yields each stage that is missing, for the caller to run."""
-    config, stage, out, seed, init, resume, _, command, same_devices, member = request
-    config.stage(stage)
-    require_whole("the seed", seed, 0, MAX_SEED)
+def _furthest_behind(runs: list[StageRun]) -> list[StageRun]:
+    """The run that has done least, and the members that can take their steps with it."""
+    last = min(runs, key=lambda run: (run.job.stage, run.step))
+    if not last.job.member:
+        return [last]
+    return [run for run in runs if run.job.member and run.course == last.course]
+
+
+def _stages(request: RunRequest) -> Generator[StageRun, None, dict[str, Policy]]:
+    """Yield each stage that is missing, for the caller to run. Then return every stage's policy."""
+    request.config.stage(request.stage)  # which refuses an unknown stage
+    require_whole("the seed", request.seed, 0, MAX_SEED)
     parts = request.parts or Parts()
 
     def load(folder: Path) -> Trained:
         return load_trained(folder, parts.features, parts.network, parts.observers)
 
-    source = None if init is None else load(policy_folder(init, config))
-    named = None if source is None else checksum(source.weights)
-    with claim(out):
-        names = [stage] if source is not None else lineage(config, stage, out)
-        saved = {
-            name: None if finished_record(out / name) else checkpoint.latest(out / name)
-            for name in names
-        }
-        config, defaults = _as_begun(config, out, saved, source)
-        config = _with_its_data(config, source)
-        jobs = [
-            Job(config, n, seed, out / n, parts, named, command, defaults, member) for n in names
-        ]
-        done = {
-            job.stage: load(job.folder)
-            for job in jobs
-            if _is_done(job, saved[job.stage], resume, same_devices)
-        }
-        agents = {job.stage: training_setup(config, job.stage, parts).plan.agent for job in jobs}
-        _check_starts(source, list(agents.values()))
-        devices.wait_for_all()
+    # The policy that the next stage starts from: the user's at first, then the stage before.
+    source = None
+    if request.init is not None:
+        source = load(policy_folder(request.init, request.config))
+    with claim(request.out):
+        checkpoints = _checkpoints(request)
+        jobs = _jobs(request, parts, checkpoints, source)
+
+        # Whatever is refused is refused here, before any stage trains.
+        done = {}
         for job in jobs:
+            if _is_done(job, checkpoints[job.stage], request.resume, request.same_devices):
+                done[job.stage] = load(job.folder)
+        agents = [training_setup(job.config, job.stage, parts).plan.agent for job in jobs]
+        _check_starts(source, agents)
+        devices.wait_for_all()
+
+        for job, agent in zip(jobs, agents, strict=True):
             if job.stage in done:
-                _log.info("stage %s is already finished in %s", job.stage, job.folder)
+                _log_finished(job)
             else:
-                start = (
-                    None
-                    if source is None
-                    else warm_start(source.weights, source.agent, agents[job.stage])
-                )
-                yield StageRun(job, start, saved.pop(job.stage))
+                start = None
+                if source is not None:
+                    start = warm_start(source.weights, source.agent, agent)
+                yield StageRun(job, start, checkpoints.pop(job.stage))
                 done[job.stage] = load(job.folder)
             source = done[job.stage]
-    return {name: done[name].policy for name in names}
+    return {job.stage: done[job.stage].policy for job in jobs}
+
+
+def _checkpoints(request: RunRequest) -> dict[str, Checkpoint | None]:
+    """Each stage that the run needs, oldest first, with its checkpoint if it stopped midway."""
+    stages = [request.stage]
+    if request.init is None:
+        stages = lineage(request.config, request.stage, request.out)
+    checkpoints = {}
+    for stage in stages:
+        folder = request.out / stage
+        checkpoints[stage] = None if finished_record(folder) else checkpoint.latest(folder)
+    return checkpoints
+
+
+def _jobs(
+    request: RunRequest,
+    parts: Parts,
+    checkpoints: dict[str, Checkpoint | None],
+    source: Trained | None,
+) -> list[Job]:
+    """One for each stage in `checkpoints`. `source` is the policy that the user named, if any."""
+    config, defaults = _as_begun(request.config, request.out, checkpoints, source)
+    config = _with_its_data(config, source)
+    return [
+        Job(
+            config,
+            stage,
+            request.seed,
+            request.out / stage,
+            parts=parts,
+            init=None if source is None else checksum(source.weights),
+            command=request.command,
+            defaults=defaults,
+            member=request.member,
+        )
+        for stage in checkpoints
+    ]
+
+
+def _log_finished(job: Job) -> None:
+    _log.info("stage %s is already finished in %s", job.stage, job.folder)
 
 
 def lineage(config: Config, stage: str, out: Path) -> list[str]:
     """`stage` and those that it descends from, oldest first."""
     record = finished_record(out / stage)
-    if stage == "A" or not config.stage(stage).warm_start or (record is not None and record.init):
+    began_from_init = record is not None and bool(record.init)
+    if stage == "A" or not config.stage(stage).warm_start or began_from_init:
         return [stage]
-    return [*lineage(config, STAGES[STAGES.index(stage) - 1], out), stage]
+    previous = STAGES[STAGES.index(stage) - 1]
+    return [*lineage(config, previous, out), stage]
 
 
 @contextmanager
@@ -203,10 +254,12 @@ def claim(out: Path) -> Iterator[None]:
 def _as_begun(
     config: Config, out: Path, saved: dict[str, Checkpoint | None], source: Trained | None
 ) -> tuple[Config, int]:
-    """A run goes on under the defaults that it began with. Gives its settings and their set."""
+    """`config` under the defaults that the run began with, and the number of that set of them."""
     asked, defaults = config, DEFAULTS
     records = [read_record(out / name) for name in saved if (out / name / RECORD).exists()]
-    for record in records or [found.record for found in saved.values() if found is not None]:
+    if not records:
+        records = [found.record for found in saved.values() if found is not None]
+    for record in records:
         config = with_old_defaults(config, record.config, record.defaults)
         defaults = min(defaults, record.defaults)
     if source is not None:  # weights only fit the network that they were trained in
@@ -217,16 +270,15 @@ def _as_begun(
 
 
 def _with_its_data(config: Config, source: Trained | None) -> Config:
-    """The policy's record then names all the real order flow behind it, for backtests to check."""
+    """List in `market.seen` all the real data behind the run, so backtests can warn of overlap."""
     config = in_its_units(config)
     inherited = () if source is None else source.record.config.market.seen
-    return with_settings(
-        config, {"market.seen": list(dict.fromkeys(inherited + data_behind(config)))}
-    )
+    seen = list(dict.fromkeys(inherited + data_behind(config)))  # without repeats, in order
+    return with_settings(config, {"market.seen": seen})
 
 
 def _is_done(job: Job, saved: Checkpoint | None, resume: bool, same_devices: bool) -> bool:
-    """Also refuses whatever would overwrite earlier work, or build on other settings."""
+    """Whether the stage is finished. Refuses to overwrite work, or to build on other settings."""
     record = finished_record(job.folder)
     if record is not None:
         if changed := job.mismatch(record, same_devices):

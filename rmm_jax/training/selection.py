@@ -16,25 +16,28 @@ _CLEARLY_WORSE = 3  # paired standard errors behind the leader
 _log = logging.getLogger(__name__)
 
 
-class Outcome(NamedTuple):
+class Scores(NamedTuple):
     """float[flows, episodes] each. An episode is the same for every candidate."""
 
     score: np.ndarray  # PnL less the inventory penalties
     pnl: np.ndarray
 
+    def followed_by(self, more: "Scores") -> "Scores":
+        return Scores(np.hstack([self.score, more.score]), np.hstack([self.pnl, more.pnl]))
 
-Player = Callable[[int, int], Outcome]  # (a candidate's step, the round) -> how it did
+
+Player = Callable[[int, int], Scores]  # (a candidate's step, the round) -> how it did
 
 
 class Choice(NamedTuple):
     step: int
-    outcomes: dict[int, Outcome]  # by step
+    played: dict[int, Scores]  # by step
 
     def rows(self) -> list[dict[str, Any]]:
         """One for each candidate, with its paired gap to the chosen one."""
         rows = []
-        for step, (scores, pnl) in self.outcomes.items():
-            gap, error = _paired(scores, self.outcomes[self.step].score)
+        for step, (scores, pnl) in self.played.items():
+            gap, error = _paired(scores, self.played[self.step].score)
             rows.append(
                 {
                     "step": step,
@@ -82,39 +85,41 @@ def choose(steps: list[int], play: Player, training: Training, protect_pnl: bool
     goes to the start, or else to the last step, so that luck seldom decides. With `protect_pnl`,
     the start never gives way to a candidate that earns less than it in some flow.
     """
-    seen: dict[int, Outcome] = {}
+    played: dict[int, Scores] = {}
     playing = list(steps)
 
-    def earns_more(step: int, errors: float) -> bool:
+    def may_replace_start(step: int, errors: float = 0) -> bool:
+        """With `protect_pnl`: whether it out-earns the start in every flow, by so many errors."""
         if not protect_pnl or START not in steps or step == START:
             return True
-        flows = zip(seen[step].pnl, seen[START].pnl, strict=True)
-        return all(_leads(own, starts, errors) for own, starts in flows)
+        flows = zip(played[step].pnl, played[START].pnl, strict=True)
+        return all(_leads(pnl, start_pnl, errors) for pnl, start_pnl in flows)
+
+    def stays_in(step: int, leader: int) -> bool:
+        if step == START and not may_replace_start(leader, _CLEARLY_WORSE):
+            return True
+        return not _leads(played[leader].score, played[step].score, _CLEARLY_WORSE)
 
     for number in range(training.selection_rounds):
         for step in playing:
-            rounds = [seen[step], play(step, number)] if number else [play(step, number)]
-            seen[step] = Outcome(*np.concatenate(rounds, axis=2))
-        eligible = [step for step in playing if earns_more(step, 0)] or [START]
-        leader = max(eligible, key=lambda step: seen[step].score.mean())
-        best = seen[leader].score
-        playing = [
-            step
-            for step in playing
-            if not _leads(best, seen[step].score, _CLEARLY_WORSE)
-            or (step == START and not earns_more(leader, _CLEARLY_WORSE))
-        ]
+            scores = play(step, number)
+            played[step] = played[step].followed_by(scores) if step in played else scores
+        eligible = [step for step in playing if may_replace_start(step)]
+        leader = max(eligible, key=lambda step: played[step].score.mean(), default=START)
+        playing = [step for step in playing if stays_in(step, leader)]
+        best = played[leader].score
         if standard_error(best.ravel()) <= training.selection_error * abs(best.mean()):
             break
-    for favourite in (max(steps), START):
-        qualifies = favourite in playing and earns_more(favourite, 0)
-        if qualifies and not _leads(seen[leader].score, seen[favourite].score, 1):
+
+    for favourite in (max(steps), START):  # the start comes second, so that it has the last word
+        qualifies = favourite in playing and may_replace_start(favourite)
+        if qualifies and not _leads(played[leader].score, played[favourite].score, errors=1):
             leader = favourite
-    return Choice(leader, seen)
+    return Choice(leader, played)
 
 
 def announce(stage: str, choice: Choice) -> None:
-    chosen = choice.outcomes[choice.step].score
+    chosen = choice.played[choice.step].score
     score = f"{chosen.mean():.4g} ± {standard_error(chosen.ravel()):.2g}"
     if choice.step == START:
         _log.warning(
@@ -124,14 +129,14 @@ def announce(stage: str, choice: Choice) -> None:
             score,
         )
         return
-    if START in choice.outcomes:
-        score += ", which is {:.3g} ± {:.2g} above its start".format(
-            *_paired(chosen, choice.outcomes[START].score)
-        )
+    if START in choice.played:
+        gap, error = _paired(chosen, choice.played[START].score)
+        score += f", which is {gap:.3g} ± {error:.2g} above its start"
     _log.info("stage %s keeps step %s: validation score %s", stage, f"{choice.step:,}", score)
 
 
 def _leads(a: np.ndarray, b: np.ndarray, errors: float) -> bool:
+    """Whether a's mean is above b's by more than so many paired standard errors."""
     gap, error = _paired(a, b)
     return gap > (0 if math.isnan(error) else errors * error)
 

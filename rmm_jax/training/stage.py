@@ -1,4 +1,4 @@
-"""One run's books for one stage: its curve, its checkpoints, and the policy that it hands back."""
+"""One stage of one run, on the host: its learning curve, its checkpoints, and its chosen policy."""
 
 import logging
 import math
@@ -53,15 +53,17 @@ class StageRun:
         # What the stage may hand back, by step.
         self.candidates: dict[int, Weights] = {}
         self.average = Average(None)
-        self._pending: list[Metrics] = []  # since the last row
-        self._state = [self._first_state(None if job.relearns else start, saved)]
-        self._logged = self.step
+        state = self._first_state(None if job.relearns else start, saved)
+        self._state: TrainState | None = state
+        self._logged = self.step  # the step of the last row
+        self._pending: list[Metrics] = []  # since then
         if start is not None and self._selects:
             self.candidates[START] = devices.fetch(start)
-        self.good_weights = devices.fetch(self._state[0].learner.weights)
+        self.good_weights = devices.fetch(state.learner.weights)  # the last that had no NaN
 
     @property
     def _selects(self) -> bool:
+        """Whether the stage ends by choosing among candidates, and not with its last step."""
         return self.config.training.keep == "best"
 
     @property
@@ -71,7 +73,9 @@ class StageRun:
 
     def hand_over(self) -> TrainState:
         """The first state. It is large, so no copy stays here."""
-        return self._state.pop()
+        state, self._state = self._state, None
+        assert state is not None, "a stage is run once"
+        return state
 
     def _first_state(self, start: Weights | None, saved: Checkpoint | None) -> TrainState:
         key = episode_key(self.job.seed, STAGES.index(self.job.stage), Purpose.TRAINING)
@@ -79,22 +83,25 @@ class StageRun:
         initialise = sharded.initialiser(self.mesh, self.brief)
         if saved is None:
             return initialise(*arguments)
-        notes, like = saved.notes, initialise.eval_shape(*arguments)
+        return self._restore(saved, like=initialise.eval_shape(*arguments))
+
+    def _restore(self, saved: Checkpoint, like: TrainState) -> TrainState:
+        """Take up all that `checkpoint` saved. `like` has the shapes of a state."""
+        notes = saved.notes
         self.step, self.seconds, self.rows = notes["step"], notes["seconds"], notes["rows"]
         _log.info("stage %s goes on from step %d", self.name, self.step)
         candidates = dict.fromkeys(notes.get("candidates", ()), like.learner.weights)
         averaged = notes.get("averaged", 0)
         average = like.learner.weights if averaged else None
         kept = saved.restore({"candidates": candidates, "average": average, **like._asdict()})
-        self.candidates, self.average = (
-            kept.pop("candidates"),
-            Average(kept.pop("average"), averaged),
-        )
+        self.candidates = kept.pop("candidates")
+        self.average = Average(kept.pop("average"), averaged)
         return sharded.put_state(TrainState(**kept), self.mesh)
 
     def after_chunk(
         self, steps: int, seconds: float, weights: Weights, bandit: Bandit | None, metrics: Metrics
     ) -> None:
+        """Take note of `steps` more steps, and validate if that is due. A NaN is an error."""
         training = self.config.training
         self.seconds += seconds
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((weights, metrics))):
@@ -108,14 +115,14 @@ class StageRun:
         if self._selects and self.step > (1 - training.averaged_share) * self.steps:
             self.average = self.average.including(weights)
         self._pending.append(metrics)
-        period = training.chunk_steps * math.ceil(
-            self.steps / training.validations / training.chunk_steps
-        )
+        chunks_between_rows = math.ceil(self.steps / training.validations / training.chunk_steps)
+        period = chunks_between_rows * training.chunk_steps
         if self.step // period > self._logged // period or self.step == self.steps:
-            self._log(self._pending, self.step - self._logged, bandit)
+            self._add_row(self._pending, self.step - self._logged, bandit)
             self._pending, self._logged = [], self.step
 
-    def _log(self, metrics: list[Metrics], steps: int, bandit: Bandit | None) -> None:
+    def _add_row(self, metrics: list[Metrics], steps: int, bandit: Bandit | None) -> None:
+        """Validate the weights, and add a row for the last `steps` steps to metrics.csv."""
         sums = jax.tree.map(lambda *leaves: np.sum(leaves), *metrics)
         weights = self.average.weights if self.average.terms else self.good_weights
         policy = self.setup.plan.agent.policy(weights)
@@ -145,6 +152,7 @@ class StageRun:
         self._save_policy(self.step, self.good_weights)
 
     def finish(self, bandit: Bandit | None, progress: Progress) -> None:
+        """Choose the policy to hand back, write it with the stage's figures, and tidy up."""
         validation.warn_if_clipped(self.name, self.rows[-1])
         chosen = self._choose(progress) if self._selects else self.step
         if devices.is_leader():
@@ -156,17 +164,20 @@ class StageRun:
             checkpoint.remove_all(self.job.folder)
 
     def _choose(self, progress: Progress) -> int:
+        """The step of the best candidate, judged on fresh episodes."""
         training = self.config.training
         curve = {row["step"]: row["validation_score"] for row in self.rows}
-        steps = [START] * (START in self.candidates) + selection.finalists(curve, training)
+        steps = selection.finalists(curve, training)
+        if START in self.candidates:
+            steps = [START, *steps]
         title = f"stage {self.name}, choosing (may end early)"
         with progress(title, len(steps) * training.selection_rounds, "trials") as advance:
 
-            def play(step: int, number: int) -> selection.Outcome:
+            def play(step: int, number: int) -> selection.Scores:
                 policy = self.setup.plan.agent.policy(self.candidates[step])
-                outcome = validation.selection_round(policy, self.judged_in, self.config, number)
+                scores = validation.selection_round(policy, self.judged_in, self.config, number)
                 advance(1)
-                return outcome
+                return scores
 
             # A start that the user named may have had another φ, and so rightly earn more.
             choice = selection.choose(steps, play, training, protect_pnl=self.job.init is None)
@@ -196,5 +207,5 @@ class StageRun:
             chosen_step=chosen_step,
             fingerprints=self.job.fingerprints,
             defaults=self.job.defaults,
-            scaling=list(map(list, self.setup.plan.agent.scaling)),
+            scaling=[list(pair) for pair in self.setup.plan.agent.scaling],
         )

@@ -17,37 +17,34 @@ from rmm_jax.support.errors import InputError, suggestion
 _KEYS = ("config", "stage", "seeds", "settings", "variants", "grid", "tests")
 
 
-class Trial(NamedTuple):
+class Evaluation(NamedTuple):
+    """One of the study's `[[tests]]`."""
+
     flow: str
     events: int
     episodes: int
 
 
 @dataclass(frozen=True)
-class Variant:
+class StudyVariant:
+    """One of the study's `[variants]`, at one point of its `[grid]`."""
+
     name: str
-    source: str
+    source: str  # a preset or a file
     stage: str
-    settings: dict[str, Any]
+    settings: dict[str, Any]  # that override the source
     seeds: list[int]
     config: Config
 
     @property
     def slug(self) -> str:
+        """Its folder's name."""
         return re.sub(r"[^\w.=+-]+", "-", self.name).strip("-.") or "variant"
 
     def command(self, seed: int, devices: int) -> str:
         """The `rmm train` that gives the same policy."""
-        words = [
-            "rmm",
-            "train",
-            "--stage",
-            self.stage,
-            "--config",
-            self.source,
-            "--seed",
-            str(seed),
-        ]
+        words = ["rmm", "train", "--stage", self.stage, "--config", self.source]
+        words += ["--seed", str(seed)]
         for key, value in self.settings.items():
             words += ["--set", f"{key}={json.dumps(value)}"]
         return shlex.join([*words, "--devices", str(devices)])
@@ -55,50 +52,60 @@ class Variant:
 
 class Study(NamedTuple):
     name: str
-    variants: list[Variant]
-    trials: list[Trial]
+    variants: list[StudyVariant]
+    evaluations: list[Evaluation]
+
+    @property
+    def runs(self) -> int:
+        return sum(len(variant.seeds) for variant in self.variants)
 
 
 def read_study(path: Path) -> Study:
     document = read_toml(path)
-    for key in document.keys() - set(_KEYS):
-        raise InputError(f"{path}: unknown key {key!r}; {suggestion(key, _KEYS)}")
+    for key in document:
+        if key not in _KEYS:
+            raise InputError(f"{path}: unknown key {key!r}; {suggestion(key, _KEYS)}")
     try:
-        trials = [Trial(**trial) for trial in document.get("tests", [])]
-        study = Study(path.stem, _variants(document, path.parent), trials)
+        evaluations = [Evaluation(**evaluation) for evaluation in document.get("tests", [])]
+        study = Study(path.stem, _variants(document, path.parent), evaluations)
         _check(study)
     except (TypeError, AttributeError, InputError) as error:
         raise InputError(f"{path}: {error}") from None
     return study
 
 
-def _variants(document: dict[str, Any], folder: Path) -> list[Variant]:
-    axes = flatten(document.get("grid", {}))
-    if not all(isinstance(values, list) and values for values in axes.values()):
-        raise InputError("each entry of [grid] must list its values")
-    points = [
-        dict(zip(axes, values, strict=True))
-        for values in itertools.islice(itertools.product(*axes.values()), MAX_RUNS + 1)
-    ]
+def _variants(document: dict[str, Any], folder: Path) -> list[StudyVariant]:
+    points = _grid_points(flatten(document.get("grid", {})))
+    common = flatten(document.get("settings", {}))
     variants = []
-    for (name, own), point in itertools.product(document.get("variants", {"": {}}).items(), points):
-        settings = flatten(document.get("settings", {})) | flatten(own) | point
-        source, stage, seeds = (
-            settings.pop(key, document.get(key, default))
-            for key, default in (("config", "default"), ("stage", "C"), ("seeds", [0]))
-        )
-        source = source if source in presets() else str(folder / source)
-        label = " ".join([name, *(f"{key}={value}" for key, value in point.items())]).strip()
-        variants.append(
-            Variant(label or "base", source, stage, settings, seeds, load_config(source, settings))
-        )
+    for name, changes in document.get("variants", {"": {}}).items():
+        for point in points:
+            settings = common | flatten(changes) | point
+            # A variant or the grid may also change these three, which are not settings.
+            source = settings.pop("config", document.get("config", "default"))
+            stage = settings.pop("stage", document.get("stage", "C"))
+            seeds = settings.pop("seeds", document.get("seeds", [0]))
+            if source not in presets():
+                source = str(folder / source)
+            place = " ".join(f"{key}={value}" for key, value in point.items())
+            label = f"{name} {place}".strip() or "base"
+            config = load_config(source, settings)
+            variants.append(StudyVariant(label, source, stage, settings, seeds, config))
     return variants
 
 
+def _grid_points(axes: dict[str, Any]) -> list[dict[str, Any]]:
+    """Every combination of the axes' values. It stops just past the limit on runs."""
+    if not all(isinstance(values, list) and values for values in axes.values()):
+        raise InputError("each entry of [grid] must list its values")
+    combinations = itertools.islice(itertools.product(*axes.values()), MAX_RUNS + 1)
+    return [dict(zip(axes, values, strict=True)) for values in combinations]
+
+
 def _check(study: Study) -> None:
-    if not study.trials:
+    if not study.evaluations:
         raise InputError("it needs at least one of [[tests]], with flow, events and episodes")
-    require_whole("the number of runs", sum(len(v.seeds) for v in study.variants), 1, MAX_RUNS)
+    require_whole("the number of runs", study.runs, 1, MAX_RUNS)
     if len({variant.slug.lower() for variant in study.variants}) < len(study.variants):
         raise InputError("two variants would share a folder; rename one")
     for variant in study.variants:
@@ -108,7 +115,7 @@ def _check(study: Study) -> None:
             raise InputError("a seed is listed twice")
         for seed in variant.seeds:
             require_whole("a seed", seed, 0, MAX_SEED)
-    for trial in study.trials:
-        parse_flow(trial.flow)
-        require_whole("events", trial.events, 1, MAX_EVENTS)
-        require_whole("episodes", trial.episodes, 1, MAX_EPISODES)
+    for evaluation in study.evaluations:
+        parse_flow(evaluation.flow)
+        require_whole("events", evaluation.events, 1, MAX_EVENTS)
+        require_whole("episodes", evaluation.episodes, 1, MAX_EPISODES)

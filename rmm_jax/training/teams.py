@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
@@ -52,23 +53,26 @@ class Cohort:
         members = np.minimum(np.arange(lanes), self._size - 1)
 
         def stacked(*leaves: Any) -> Any:
-            return devices.put(np.stack([leaves[m] for m in members]), self._mesh, SPLIT)
+            return devices.put(np.stack([leaves[run] for run in members]), self._mesh, SPLIT)
 
         self._state = jax.tree.map(stacked, *states)
         unsplit = [replace(setup, plan=replace(setup.plan, axis=None)) for setup in setups]
         self._layout = jax.tree.structure(unsplit[0])
         # What all runs have in common, such as a tape, is stored once.
-        numbers = list(zip(*map(jax.tree.leaves, unsplit), strict=True))
-        self._own = tuple(
-            any(not np.array_equal(x, first) for x in rest) for first, *rest in numbers
-        )
-        self._numbers = [
-            stacked(*leaves) if own else devices.put(leaves[0], self._mesh, WHOLE)
-            for leaves, own in zip(numbers, self._own, strict=True)
-        ]
+        self._numbers = []
+        per_run = []
+        for leaf_of_each_run in zip(*map(jax.tree.leaves, unsplit), strict=True):
+            first, *others = leaf_of_each_run
+            differs = any(not np.array_equal(other, first) for other in others)
+            per_run.append(differs)
+            if differs:
+                self._numbers.append(stacked(*leaf_of_each_run))
+            else:
+                self._numbers.append(devices.put(first, self._mesh, WHOLE))
+        self._per_run = tuple(per_run)
 
     def advance(self, steps: int) -> list[Metrics]:
-        run = sharded.cohort_runner(self._mesh, steps, self._layout, self._own, self._brief)
+        run = sharded.cohort_runner(self._mesh, steps, self._layout, self._per_run, self._brief)
         self._state, metrics = run(self._state, self._numbers)
         return self._by_run(metrics)
 
@@ -77,4 +81,4 @@ class Cohort:
 
     def _by_run(self, tree: _T) -> list[_T]:
         tree = devices.fetch(tree)
-        return [jax.tree.map(lambda leaf, m=m: leaf[m], tree) for m in range(self._size)]
+        return [jax.tree.map(itemgetter(run), tree) for run in range(self._size)]

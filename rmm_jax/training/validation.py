@@ -20,23 +20,22 @@ from rmm_jax.policies.policy import Policy
 from rmm_jax.support import compiler
 from rmm_jax.support.draws import Purpose
 from rmm_jax.training.history import Row
-from rmm_jax.training.selection import Outcome
+from rmm_jax.training.selection import Scores
 
 _EDGE_MASS_LIMIT = 0.1
-_LONGER = 2  # than a training episode, so that less of the time goes to warming up
+_SELECTION_LENGTH = 2  # in training episodes; longer, so that less time goes to warming up
 _log = logging.getLogger(__name__)
 
 
 def training_row(sums: Metrics, updates: int, config: Config) -> Row:
     """From metrics summed over `updates` gradient steps of single devices."""
+    row: Row = {name: float(total) / updates for name, total in sums.learning._asdict().items()}
     episodes = int(sums.episodes)
-    return {
-        **{name: float(total) / updates for name, total in sums.learning._asdict().items()},
-        "transitions": int(sums.transitions),
-        "episodes": episodes,
-        "training_pnl": float(sums.pnl) * config.market.tick_size / episodes if episodes else None,
-        "training_score": float(sums.score) / episodes if episodes else None,
-    }
+    row["transitions"] = int(sums.transitions)
+    row["episodes"] = episodes
+    row["training_pnl"] = float(sums.pnl) * config.market.tick_size / episodes if episodes else None
+    row["training_score"] = float(sums.score) / episodes if episodes else None
+    return row
 
 
 def validation_row(policy: Policy, params: EnvParams, config: Config) -> Row:
@@ -52,14 +51,15 @@ def validation_row(policy: Policy, params: EnvParams, config: Config) -> Row:
     }
 
 
-def selection_round(policy: Policy, params: EnvParams, config: Config, number: int) -> Outcome:
+def selection_round(policy: Policy, params: EnvParams, config: Config, number: int) -> Scores:
     """Round `number` of the final choice, whose episodes are new to the curve."""
     training = config.training
-    longer = replace(params, events=jnp.int32(min(_LONGER * training.episode_events, MAX_EVENTS)))
+    events = min(_SELECTION_LENGTH * training.episode_events, MAX_EVENTS)
+    longer = replace(params, events=jnp.int32(events))
     episodes = 2 * training.validation_episodes
     results = _play(policy, longer, episodes, 1 + number)
-    money = (_score(results, config), results.pnl.astype(float) * config.market.tick_size)
-    return Outcome(*(values.reshape(-1, episodes) for values in money))
+    pnl = results.pnl.astype(float) * config.market.tick_size
+    return Scores(_score(results, config).reshape(-1, episodes), pnl.reshape(-1, episodes))
 
 
 def bandit_row(bandit: Bandit, progress: float, config: Config) -> Row:
@@ -74,15 +74,16 @@ def bandit_row(bandit: Bandit, progress: float, config: Config) -> Row:
 
 def arm_rows(bandit: Bandit, config: Config) -> list[dict[str, Any]]:
     """The final pool. A family and the two words of a key replay a scenario."""
-    columns: dict[str, Any] = {
-        "family": bandit.scenarios.family,
-        "key_0": bandit.scenarios.key[0],
-        "key_1": bandit.scenarios.key[1],
-        "difficulty": bandit.difficulty,
-        "weight": _weights(bandit, 1.0, config),
-    }
+    weights, scenarios = _weights(bandit, 1.0, config), bandit.scenarios
     return [
-        {name: column[arm] for name, column in columns.items()} for arm in range(len(bandit.number))
+        {
+            "family": scenarios.family[arm],
+            "key_0": scenarios.key[0][arm],
+            "key_1": scenarios.key[1][arm],
+            "difficulty": bandit.difficulty[arm],
+            "weight": weights[arm],
+        }
+        for arm in range(len(weights))
     ]
 
 
@@ -96,12 +97,12 @@ def warn_if_clipped(stage: str, row: Row) -> None:
 
 
 def _weights(bandit: Bandit, progress: float, config: Config) -> np.ndarray:
-    weights = compiler.jit(bandit_weights, static_argnames="settings")
-    return np.asarray(weights(bandit, progress, config.bandit))
+    compiled = compiler.jit(bandit_weights, static_argnames="settings")
+    return np.asarray(compiled(bandit, progress, config.bandit))
 
 
 def _play(policy: Policy, params: EnvParams, episodes: int, number: int) -> Result:
-    """So many episodes of each flow. Taking flows singly lets all stages share one program."""
+    """Round `number`: `episodes` of each flow. One flow at a time lets stages share a program."""
     markets = params.market.one_for_each_flow()
     objective = params.objective.paying(default_reward)  # which counts the penalties
     results = [

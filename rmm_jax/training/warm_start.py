@@ -12,6 +12,7 @@ from rmm_jax.support.errors import InputError
 
 def check_warm_start(source: Agent, agent: Agent) -> None:
     """Refuse a source whose weights would mean something else in `agent`."""
+    # These three may differ, since no weight's meaning depends on them.
     alike = replace(
         source.settings,
         tail=agent.settings.tail,
@@ -32,9 +33,11 @@ def warm_start(weights: Weights, source: Agent, agent: Agent) -> Weights:
     if old == new:
         return weights
 
-    def by_name(matrix: np.ndarray) -> np.ndarray:
-        if matrix.ndim == 1:
-            return matrix
-        return np.stack([matrix[old.index(name)] if name in old else 0 * matrix[0] for name in new])
+    def with_a_row_for_each_feature(array: np.ndarray) -> np.ndarray:
+        if array.ndim == 1:  # a bias
+            return array
+        row_of = dict(zip(old, array, strict=True))
+        zeros = 0 * array[0]
+        return np.stack([row_of.get(name, zeros) for name in new])
 
-    return {**weights, "hidden_0": jax.tree.map(by_name, weights["hidden_0"])}
+    return {**weights, "hidden_0": jax.tree.map(with_a_row_for_each_feature, weights["hidden_0"])}

@@ -27,7 +27,10 @@ def test_every_preset_builds_and_saves(preset, tmp_path):
 def test_every_study_has_all_its_results(path):
     study = read_study(path)
     wanted = {
-        (v.name, seed, *trial) for v in study.variants for seed in v.seeds for trial in study.trials
+        (variant.name, seed, *evaluation)
+        for variant in study.variants
+        for seed in variant.seeds
+        for evaluation in study.evaluations
     }
     assert {tuple(row.values())[:5] for row in read_csv(path.with_suffix(".csv"))} == wanted
 

@@ -13,7 +13,7 @@ from rmm_jax.policies.store import load_trained
 from rmm_jax.support.errors import Interrupted
 from rmm_jax.support.files import read_csv
 from rmm_jax.support.progress import silent
-from rmm_jax.training.pipeline import Request, train_together
+from rmm_jax.training.pipeline import RunRequest, train_together
 
 SMALL = {"training.envs": 32, "training.batch": 32, "training.replay": 2048, "C.warm_start": False}
 SMALL |= {"C.steps": 200, "training.validations": 1, "training.keep": "last"}
@@ -31,7 +31,7 @@ def weights(folder):
 
 def members(out, **options):
     return [
-        Request(CONFIG, "C", out / f"seed-{seed}", seed, member=True, **options)
+        RunRequest(CONFIG, "C", out / f"seed-{seed}", seed, member=True, **options)
         for seed in range(3)
     ]
 

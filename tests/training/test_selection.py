@@ -21,14 +21,14 @@ from rmm_jax.support.files import read_csv
 from rmm_jax.training import checkpoint
 from rmm_jax.training.fingerprints import edited, fingerprints
 from rmm_jax.training.migrations import from_version_2
-from rmm_jax.training.selection import START, Average, Outcome, choose, finalists
+from rmm_jax.training.selection import START, Average, Scores, choose, finalists
 
 
 def race(means, penalties=None, **options):
     def play(step, number):
         shared = np.random.default_rng(number).normal(0, 0.3, (2, 50))
         score = means[step] + shared + np.random.default_rng([step, number]).normal(0, 0.1, (2, 50))
-        return Outcome(score, score + np.reshape((penalties or {}).get(step, 0), (-1, 1)))
+        return Scores(score, score + np.reshape((penalties or {}).get(step, 0), (-1, 1)))
 
     return choose(list(means), play, Training(), **options)
 
@@ -55,7 +55,7 @@ def test_the_start_stays_unless_it_is_beaten(later):
 def test_a_tie_between_checkpoints_goes_to_the_last():
     def winner(lead):
         scores = {10: 1 + lead + np.array([[0.01, -0.01] * 50]), 20: np.ones((1, 100))}
-        return choose([10, 20], lambda step, _: Outcome(*[scores[step]] * 2), Training()).step
+        return choose([10, 20], lambda step, _: Scores(*[scores[step]] * 2), Training()).step
 
     assert (winner(0.0005), winner(0.002)) == (20, 10)
 
