@@ -18,9 +18,9 @@ import numpy as np
 from feed import feed_of, first_day
 
 import rmm_jax as rmm
+from rmm_jax.backtesting.days import ready_to_play
 from rmm_jax.backtesting.ledger import Bookkeeper
 from rmm_jax.backtesting.replay import run_logbooks
-from rmm_jax.backtesting.run import window_keys
 from rmm_jax.data.tape import DAY, SECOND
 from rmm_jax.live import Cancel, Quoter
 from rmm_jax.markets.interface import FAR
@@ -60,11 +60,11 @@ def decisions(recording, policy, folder, messages, midnight, levels=None):
     `messages` are (time, the name of a method, its other arguments). Returns the pairs, and the
     number of fills.
     """
-    (piece,), config, params = recording.pieces, recording.config, recording.params(reward=None)
+    (piece,), config = recording.pieces, recording.config
     policy = named_policies([policy], config).popitem()[1]
     WANTS.clear()
     overheard = replace(policy, act=Overheard(policy.act))
-    (log,), _ = run_logbooks([overheard], params, window_keys(piece, params, 0))
+    (log,), _ = run_logbooks([overheard], *ready_to_play(piece, config, 0))
     jax.effects_barrier()
     times, tick = schedule_of(piece, config.maker), config.market.tick_size
     wants, pairs = iter(WANTS[-times.real.sum() :]), []

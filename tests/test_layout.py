@@ -10,7 +10,7 @@ import rmm_jax as rmm
 ORDER = """support config data markets maker env policies closed_form evaluation backtesting
 tuning learning training calibration reports adapters live cli""".split()  # noqa: SIM905
 # Where a particular market is built or fitted. Everywhere else knows only the interface.
-MAY_NAME_A_MARKET = ("markets/", "calibration/", "backtesting/", "tuning/")
+MAY_NAME_A_MARKET = ("markets/", "calibration/", "backtesting/")
 
 
 def imports():

@@ -47,10 +47,11 @@ class Entry(NamedTuple):
 
 
 class Watcher(NamedTuple):
-    """Folds the steps that `notices` picks out."""
+    """Folds the steps that `notices` picks out, and then each window's last state."""
 
     notices: Callable[[env.EnvState, env.EnvState, Record], Array]
     note: Callable[[Any, env.EnvState, env.EnvState, Record], Any]
+    ended: Callable[[Any, Array, env.EnvState], Any] = lambda notes, window, state: notes
 
 
 _UNWATCHED = Watcher(lambda *step: jnp.bool_(False), lambda notes, *step: notes)
@@ -101,6 +102,54 @@ def play_window(
     return play.state, notes
 
 
+def play_windows(
+    policy: Policy,
+    params: EnvParams,
+    keys: Array,
+    first: ArrayLike,
+    last: ArrayLike,
+    watcher: Watcher,
+    notes: Any,
+) -> Any:
+    """The watcher's notes on the windows from `first` up to `last`."""
+
+    def window(number: Array, notes: Any) -> Any:
+        state, notes = play_window(policy, params, number, keys[number], watcher, notes)
+        return watcher.ended(notes, number, state)
+
+    return jax.lax.fori_loop(first, last, window, notes)
+
+
+def final_accounts(
+    policy: Policy, params: EnvParams, keys: Array, first: Array, last: Array
+) -> tuple[Account, Array]:
+    """Each window's last account, and whether it misquoted. Those not played have zeros."""
+
+    def kept(state: env.EnvState) -> tuple[Account, Array]:
+        return state.account._replace(twice_edge=None, abs_inventory=None), state.misquoted
+
+    def ended(tables: Any, window: Array, state: env.EnvState) -> Any:
+        update = functools.partial(jax.lax.dynamic_update_index_in_dim, index=window, axis=0)
+        return jax.tree.map(update, tables, kept(state))
+
+    like = jax.eval_shape(lambda: kept(play_window(policy, params, first, keys[first])[0]))
+    tables = jax.tree.map(lambda leaf: jnp.zeros(len(keys), leaf.dtype), like)
+    return play_windows(policy, params, keys, first, last, _UNWATCHED._replace(ended=ended), tables)
+
+
+def run_final_accounts(
+    policies: Policy, params: EnvParams, keys: Array, first: int, last: int
+) -> tuple[Account, np.ndarray]:
+    """For policies along a leading axis, as NumPy arrays of shape [policies, windows]."""
+    played = _jitted_accounts()(policies, params, keys, np.int32(first), np.int32(last))
+    return jax.device_get(played)
+
+
+@functools.cache
+def _jitted_accounts() -> Any:
+    return compiler.jit(jax.vmap(final_accounts, (0, None, None, None, None)), whole_loops=True)
+
+
 def logbook(
     policy: Policy, params: EnvParams, keys: Array, room: int, axis: str | None = None
 ) -> tuple[Array, Array]:
@@ -121,12 +170,10 @@ def logbook(
         table = jax.lax.dynamic_update_index_in_dim(notes[0], row, notes[1], 0)
         return table, notes[1] + notices(*step)  # or else the next row overwrites it
 
-    def window(number: Array, notes: Any) -> Any:
-        return play_window(policy, params, number, keys[number], Watcher(notices, note), notes)[1]
-
     numbers = sum(leaf.size for leaf in jax.tree.leaves(_entry_shape(params)))
     table = jnp.zeros((room, numbers, 1 if axis is None else jax.lax.axis_size(axis)), jnp.int32)
-    return jax.lax.fori_loop(0, params.market.families, window, (table, jnp.int32(0)))
+    watcher, notes = Watcher(notices, note), (table, jnp.int32(0))
+    return play_windows(policy, params, keys, 0, params.market.families, watcher, notes)
 
 
 class Timed(NamedTuple):

@@ -9,8 +9,9 @@ import numpy as np
 
 from rmm_jax import __version__
 from rmm_jax.backtesting import figures
+from rmm_jax.backtesting.days import coverage
 from rmm_jax.backtesting.ledger import PARTS
-from rmm_jax.backtesting.result import FEWEST_DAYS, BacktestResult, coverage
+from rmm_jax.backtesting.result import FEWEST_DAYS, BacktestResult
 from rmm_jax.backtesting.variants import FLATTERING, HONEST, QUEUE_MODELS, longer_lags
 from rmm_jax.data.levels.stripping import LEVELS
 from rmm_jax.evaluation import page, statistics

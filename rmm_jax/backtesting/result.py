@@ -1,7 +1,6 @@
 """What a backtest found: its summary, and its tables as rows."""
 
 import itertools
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +12,7 @@ from rmm_jax.backtesting.ledger import PARTS, Columns, Ledger
 from rmm_jax.backtesting.orders import FATES
 from rmm_jax.backtesting.variants import FLATTERING, HONEST
 from rmm_jax.config.schema import Config
-from rmm_jax.data.tape import DAY, SECOND, clock
+from rmm_jax.data.tape import DAY, SECOND
 from rmm_jax.evaluation import statistics
 
 FEWEST_DAYS = 10  # for a Sharpe ratio
@@ -134,19 +133,6 @@ class BacktestResult:
             return when | dict(getattr(ledger, what))
 
         return pl.concat(map(_frame, self.ledgers, map(table, self.ledgers.values())))
-
-
-def coverage(days: list[dict[str, Any]]) -> str:
-    """How much of the data was played, and why the rest was not."""
-    played, left_out = sum(day["played_seconds"] for day in days), Counter[str]()
-    for day in days:
-        left_out.update(day["left_out_seconds"])
-    whole, used = played + left_out.total(), sum(day["episodes"] > 0 for day in days)
-    causes = "; ".join(f"{clock(n, wrap=False)}, {cause}" for cause, n in left_out.most_common())
-    return (
-        f"played {clock(played, wrap=False)} of the data's {clock(whole, wrap=False)} "
-        f"({played / whole:.0%}), on {used} of {len(days)} day(s)"
-    ) + f". Left out: {causes}" * bool(causes)
 
 
 def _drawdown(episodes: Columns) -> float:

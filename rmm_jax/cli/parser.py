@@ -134,7 +134,7 @@ def _tune(commands: Any) -> None:
         commands, "tune", "tune.run", "tune a rule on a tape, walking forward", config=""
     )
     _backtest_flags(add)
-    add("--policy", default="fair", metavar="P", help="fair[:FIXED=1,…] or module:function (fair)")
+    add("--policy", default="fair", metavar="P", help="fair[:FIXED=1,…] or module:name (fair)")
     add("--search", nargs="+", action="extend", required=True, metavar="NAME=LOW:HIGH")
     add("--folds", type=int, default=4, help="default: %(default)s")
     add("--trials", type=int, default=512, help="candidates in each fold (%(default)s)")

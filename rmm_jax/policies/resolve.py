@@ -144,9 +144,26 @@ def _resolve(name: str, config: Config) -> Policy:
         found = getattr(importlib.import_module(module), attribute)
     except Exception as error:  # whatever the user's own code raises
         raise _unusable(name, error) from error
-    if isinstance(found, Policy) and not parameters:
-        return found
+    if isinstance(found, Policy):
+        return with_parameters(f"{module}:{attribute}", found, parse_parameters(parameters))
     return function_policy(found, config, parse_parameters(parameters))
+
+
+def with_parameters(name: str, policy: Policy, parameters: Mapping[str, float]) -> Policy:
+    """With other numbers for some entries of its `params`."""
+    if not parameters:
+        return policy
+    if not isinstance(policy.params, Mapping) or not policy.params:
+        raise InputError(f"{name} has no parameters by name: make its `params` a dict of numbers")
+    for entry in parameters:
+        if entry not in policy.params:
+            advice = suggestion(entry, map(str, policy.params))
+            raise InputError(f"the params of {name} have no entry {entry!r}; {advice}")
+        value = policy.params[entry]
+        if not jax.tree_util.all_leaves([value]) or np.ndim(value) != 0:
+            raise InputError(f"the entry {entry!r} in the params of {name} is not one number")
+    numbers = {entry: np.float32(value) for entry, value in parameters.items()}
+    return replace(policy, params={**policy.params, **numbers})
 
 
 def function_policy(function: Any, config: Config, parameters: Mapping[str, float]) -> Policy:

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from rmm_jax.backtesting.days import coverage
 from rmm_jax.backtesting.report import signal_table, signal_warnings
-from rmm_jax.backtesting.result import coverage
 from rmm_jax.data.tape import clock
 from rmm_jax.evaluation import page
 from rmm_jax.evaluation.tables import figure

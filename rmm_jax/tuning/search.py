@@ -2,29 +2,27 @@
 
 import itertools
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from cmaes import CMA
 from scipy.stats import qmc
 
-from rmm_jax.backtesting.forecasts import Forecasts
 from rmm_jax.backtesting.recording import start_reading
-from rmm_jax.backtesting.run import warn_of_the_whole
+from rmm_jax.backtesting.stored import StoredEpisodes
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.schema import Config
 from rmm_jax.data.days import Paths
 from rmm_jax.data.options import TapeOptions
 from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.errors import InputError
-from rmm_jax.support.progress import Advance
+from rmm_jax.support.progress import Advance, Progress
 from rmm_jax.tuning.evidence import luck_of, overfitting
 from rmm_jax.tuning.findings import NEVER, Fold
 from rmm_jax.tuning.notebook import Tuning
-from rmm_jax.tuning.space import Search, Space
-from rmm_jax.tuning.trials import TOGETHER, Episodes, Trial
+from rmm_jax.tuning.space import Ranges, Rule, Space
+from rmm_jax.tuning.trials import TOGETHER, Trial, play_trials
 
 MAX_TRIALS, MAX_FOLDS = 65_536, 100
 _MAX_RESULTS = 10**8  # trials times episodes
@@ -34,90 +32,137 @@ _FIRST_SPREAD = 0.15  # of each range, around the best point so far
 @in_32_bits
 def tune(
     paths: Paths,
-    policy: str | Callable[..., Any],
-    search: Search,
+    policy: Rule,
+    search: Ranges,
     config: Config | str | Path | None = None,
     *,
     folds: int = 4,
     trials: int = 512,
     **options: Unpack[TapeOptions],
 ) -> Tuning:
-    """Tunes `fair`, or a function that takes the searched names as keywords.
+    """Tunes `fair`, a function's keywords, or the entries of a `Policy`'s `params`.
 
     `search` gives each name's lowest and highest value. The other arguments are `backtest`'s.
     """
     require_whole("the folds", folds, 1, MAX_FOLDS)
     require_whole("the trials", trials, 1, MAX_TRIALS)
     reading = start_reading(paths, config, options)
-    seed, progress = reading.asked.seed, reading.asked.progress
-    space, forecasts = Space.of(policy, search, reading.config), Forecasts(reading)
-    with tempfile.TemporaryDirectory() as scratch:
-        episodes = Episodes(reading, Path(scratch), seed)
-        for day in reading.days():
-            forecasts.add(day)
-            episodes.add(day)
-            del day  # or two days would be in memory while the next is read
-        warn_of_the_whole(reading.config, episodes.days)
-        described, ends = forecasts.summary(), _block_ends(len(episodes.starts), folds, trials)
-        # Half of the trials cover the whole space alike, and every search shares them.
-        rounds = trials // 2 // TOGETHER
-        sobol = qmc.Sobol(len(space.ranges), rng=seed)
-        points = sobol.random_base2(int(trials).bit_length())[: trials - rounds * TOGETHER]
-        work = len(points) * ends[-1] + rounds * TOGETHER * sum(ends) + ends[-1] - ends[0]
-        with progress("tuning", work, "episodes") as advance:
-            survey = Trial(space.candidates(points), 0, ends[-1])
-            ((pnl, _),) = episodes.play(space, [survey], advance)
-            searches = [_Search(points, pnl[:, :last].mean(axis=1), last, seed) for last in ends]
-            for _ in range(rounds):
-                _one_round(searches, space, episodes, advance)
-            walked = _walk(searches, space, episodes, advance)
-    days = np.array([day for day, _ in episodes.starts])
-    held_out = np.concatenate([fold.pnl for fold in walked])
+    space = Space.of(policy, search, reading.config)
+    # This file has no name, so it goes with the process however that ends.
+    with tempfile.TemporaryFile() as scratch:
+        stored = StoredEpisodes(reading, scratch)
+        return _tuned(space, stored, folds, trials, reading.asked.seed, reading.asked.progress)
+
+
+def _tuned(
+    space: Space, stored: StoredEpisodes, folds: int, trials: int, seed: int, progress: Progress
+) -> Tuning:
+    episodes = len(stored.starts)
+    _check_size(episodes, folds, trials)
+    # A search for each block, on all the episodes up to its end. The last has no next block.
+    ends = [int(block[-1]) + 1 for block in np.array_split(np.arange(episodes), folds + 1)]
+    # Half of the trials survey the whole space evenly, and every search shares them.
+    rounds = trials // 2 // TOGETHER
+    points = _evenly_spread(trials - rounds * TOGETHER, len(space.ranges), seed)
+
+    held_out = episodes - ends[0]
+    work = len(points) * episodes + rounds * TOGETHER * sum(ends) + held_out
+    with progress("tuning", work, "episodes") as advance:
+        everywhere = Trial(space.candidates(points), range(episodes))
+        (survey,) = play_trials([everywhere], space, stored, advance)
+        searches = [_Search(space, points, survey.pnl[:, :end], seed) for end in ends]
+        for _ in range(rounds):
+            outcomes = play_trials([search.ask() for search in searches], space, stored, advance)
+            for search, outcome in zip(searches, outcomes, strict=True):
+                search.tell(outcome.pnl)
+        walked = _play_next_blocks(searches, space, stored, advance)
+
+    days = np.array([day for day, _ in stored.starts])
+    held_out_pnl = np.concatenate([fold.pnl for fold in walked])
+    final = searches[-1]
     return Tuning(
-        config=reading.config,
-        days=episodes.days,
-        starts=episodes.starts,
-        signals=described,
+        config=stored.config,
+        days=stored.days,
+        starts=stored.starts,
+        signals=stored.signals,
         folds=walked,
-        best=searches[-1].choice(space),
-        in_sample_pnl=max(float(searches[-1].means.max()), 0.0),
+        best=final.choice,
+        in_sample_pnl=final.best_mean,
         parameters=list(space.ranges),
-        candidates=space.candidates(searches[-1].points),
-        means=searches[-1].means,
+        candidates=final.candidates,
+        means=final.means,
         surveyed=len(points),
-        luck=luck_of(held_out, days[ends[0] :], seed),
-        overfitting=overfitting(pnl, days),
+        luck=luck_of(held_out_pnl, days[-held_out:], seed),
+        overfitting=overfitting(survey.pnl, days),
     )
 
 
 class _Search:
-    """On the episodes up to `last`, by CMA-ES (Hansen 2016) from the survey's best point."""
+    """On the first so many episodes, by CMA-ES (Hansen 2016) from the survey's best point."""
 
-    def __init__(self, points: np.ndarray, means: np.ndarray, last: int, seed: int) -> None:
-        self.points, self.means, self.last = points, means, last
-        self._width = points.shape[1]
-        start = np.resize(points[means.argmax()], max(self._width, 2))  # the library needs two
+    def __init__(self, space: Space, points: np.ndarray, pnl: np.ndarray, seed: int) -> None:
+        """`pnl` is float[points, episodes]: the survey's, on the episodes that this may see."""
+        self.episodes = range(pnl.shape[1])
+        self.candidates = space.candidates(points)
+        self.means = pnl.mean(axis=1)
+        self._space = space
+        start = points[self.means.argmax()]
+        if len(start) == 1:  # the library needs two dimensions, so it gets an idle one
+            start = np.repeat(start, 2)
         bounds = np.tile([0.0, 1.0], (len(start), 1))
         self._method = CMA(start, _FIRST_SPREAD, bounds, seed=seed, population_size=TOGETHER)
 
-    def ask(self) -> np.ndarray:
+    def ask(self) -> Trial:
+        """The next candidates to play."""
         self._asked = np.array([self._method.ask() for _ in range(TOGETHER)])
-        return self._asked[:, : self._width]
+        candidates = self._space.candidates(self._asked[:, : len(self._space.ranges)])
+        self.candidates = np.vstack([self.candidates, candidates])
+        return Trial(candidates, self.episodes)
 
-    def tell(self, means: np.ndarray) -> None:
+    def tell(self, pnl: np.ndarray) -> None:
+        """What they made in each episode."""
+        means = pnl.mean(axis=1)
         self._method.tell(list(zip(self._asked, -means, strict=True)))
-        self.points = np.vstack([self.points, self._asked[:, : self._width]])
         self.means = np.append(self.means, means)
 
-    def winner(self, space: Space) -> np.ndarray:
-        """A row, or none if never quoting is as good as any."""
-        return space.candidates(self.points[[self.means.argmax()]])[: int(self.means.max() > 0)]
+    @property
+    def best_mean(self) -> float:
+        """Never quoting is always a candidate, and makes 0."""
+        return max(float(self.means.max()), 0.0)
 
-    def choice(self, space: Space) -> str:
-        return next(map(space.name, self.winner(space)), NEVER)
+    @property
+    def winner(self) -> np.ndarray | None:
+        """None if never quoting is as good as any."""
+        return self.candidates[self.means.argmax()] if self.best_mean > 0 else None
+
+    @property
+    def choice(self) -> str:
+        return NEVER if self.winner is None else self._space.name(self.winner)
 
 
-def _block_ends(episodes: int, folds: int, trials: int) -> list[int]:
+def _play_next_blocks(
+    searches: list[_Search], space: Space, stored: StoredEpisodes, advance: Advance
+) -> list[Fold]:
+    """Each search's winner, on the episodes that only the next search saw."""
+    tests = []
+    for search, later in itertools.pairwise(searches):
+        winners = [] if search.winner is None else [search.winner]
+        tests.append(Trial(np.array(winners), range(search.episodes.stop, later.episodes.stop)))
+    outcomes = play_trials(tests, space, stored, advance)
+    # An outcome has one row, or none for never quoting, whose sum is rightly zero.
+    return [
+        Fold(search.choice, search.best_mean, outcome.pnl.sum(axis=0), outcome.shares.sum(axis=0))
+        for search, outcome in zip(searches[:-1], outcomes, strict=True)
+    ]
+
+
+def _evenly_spread(count: int, dimensions: int, seed: int) -> np.ndarray:
+    """Points of the unit cube. SciPy draws Sobol's only in powers of two."""
+    points = qmc.Sobol(dimensions, rng=seed).random_base2(int(count).bit_length())
+    return np.asarray(points[:count])
+
+
+def _check_size(episodes: int, folds: int, trials: int) -> None:
     if episodes <= folds:
         raise InputError(
             f"{folds} fold(s) need {folds + 1} episodes, and there are {episodes}; add data, or "
@@ -125,23 +170,3 @@ def _block_ends(episodes: int, folds: int, trials: int) -> list[int]:
         )
     if episodes * trials > _MAX_RESULTS:
         raise InputError(f"trials times episodes can be up to {_MAX_RESULTS:,}; lengthen episodes")
-    return [int(block[-1]) + 1 for block in np.array_split(np.arange(episodes), folds + 1)]
-
-
-def _one_round(searches: list[_Search], space: Space, episodes: Episodes, advance: Advance) -> None:
-    asked = [Trial(space.candidates(search.ask()), 0, search.last) for search in searches]
-    for search, outcome in zip(searches, episodes.play(space, asked, advance), strict=True):
-        search.tell(outcome.pnl.mean(axis=1))
-
-
-def _walk(
-    searches: list[_Search], space: Space, episodes: Episodes, advance: Advance
-) -> list[Fold]:
-    pairs = itertools.pairwise(searches)
-    tests = [Trial(search.winner(space), search.last, later.last) for search, later in pairs]
-    return [
-        Fold(search.choice(space), max(float(search.means.max()), 0.0), pnl.sum(0), shares.sum(0))
-        for search, (pnl, shares) in zip(
-            searches, episodes.play(space, tests, advance), strict=False
-        )
-    ]

@@ -8,15 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from rmm_jax.backtesting.run import tape_policies
 from rmm_jax.config.names import number_or_nan, parse_parameters
 from rmm_jax.config.schema import Config
 from rmm_jax.policies.policy import Policy
-from rmm_jax.policies.resolve import function_policy, named_policies
+from rmm_jax.policies.resolve import function_policy, with_parameters
 from rmm_jax.support.errors import InputError
 
-Search = Mapping[str, Sequence[float]] | Sequence[str] | str
+Rule = str | Policy | Callable[..., Any]
+Ranges = Mapping[str, Sequence[float]] | Sequence[str] | str
 MAX_PARAMETERS = 32
 _STEPS = 1000  # at least, in each range
+_LARGEST, _NARROWEST = 1e30, 1e-30
+_RULE = re.compile(r"(?P<name>fair|[\w.]+:\w+)(?::(?P<fixed>.*))?")
 
 
 @dataclass(frozen=True)
@@ -29,31 +33,34 @@ class Space:
     template: Policy
 
     @classmethod
-    def of(cls, rule: str | Callable[..., Any], search: Search, config: Config) -> "Space":
+    def of(cls, rule: Rule, search: Ranges, config: Config) -> "Space":
         ranges = _ranges(search)
         lowest = {name: low for name, (low, _) in ranges.items()}
-        if callable(rule):
-            name, fixed, first = (
-                getattr(rule, "__name__", "rule"),
-                {},
-                function_policy(rule, config, lowest),
-            )
-        elif match := re.fullmatch(r"(fair|[\w.]+:\w+)(?::(.*))?", str(rule)):
-            name, fixed = match[1], parse_parameters(match[2] or "")
-            first = _named(name, fixed | lowest)  # type: ignore[assignment]
+        fixed: dict[str, float] = {}
+        example: Policy | str
+        if isinstance(rule, Policy):
+            name = getattr(rule.act, "__name__", "policy")
+            example = with_parameters(name, rule, lowest)
+        elif callable(rule):
+            name = getattr(rule, "__name__", "rule")
+            example = function_policy(rule, config, lowest)
+        elif match := _RULE.fullmatch(str(rule)):
+            name = match["name"]
+            fixed = parse_parameters(match["fixed"] or "")
+            example = _named(name, fixed | lowest)
         else:
-            raise InputError(f"only fair and a module:function can be tuned, not {rule!r}")
-        for both in fixed.keys() & ranges.keys():
-            raise InputError(f"{both} is both fixed in --policy and searched")
-        (template,) = named_policies({name: first}, config).values()
-        return cls(name, fixed, ranges, template)
+            raise InputError(f"only fair and your own module:name can be tuned, not {rule!r}")
+        if both := fixed.keys() & ranges.keys():
+            raise InputError(f"{min(both)} is both fixed in --policy and searched")
+        return cls(name, fixed, ranges, tape_policies({name: example}, config)[name])
 
     def candidates(self, points: np.ndarray) -> np.ndarray:
         """From points of the unit cube. They are rounded, so that a name gives the same policy."""
         columns = []
-        for shares, (low, high) in zip(points.T, self.ranges.values(), strict=True):
+        for fractions, (low, high) in zip(points.T, self.ranges.values(), strict=True):
             places = int(np.ceil(-np.log10((high - low) / _STEPS)))
-            columns.append(np.clip(np.round(low + shares * (high - low), places), low, high))
+            values = np.round(low + fractions * (high - low), places)
+            columns.append(np.clip(values, low, high))
         return np.column_stack(columns)
 
     def policies(self, candidates: np.ndarray) -> Policy:
@@ -67,23 +74,28 @@ class Space:
 
 
 def _named(rule: str, values: Mapping[str, float]) -> str:
-    return f"{rule}:" + ",".join(f"{name}={value + 0.0:.12g}" for name, value in values.items())
+    return f"{rule}:" + ",".join(f"{name}={value:z.12g}" for name, value in values.items())
 
 
-def _ranges(search: Search) -> dict[str, tuple[float, float]]:
-    if isinstance(search, Mapping):
-        search = [f"{name}={':'.join(map(str, np.ravel(ends)))}" for name, ends in search.items()]
+def _ranges(search: Ranges) -> dict[str, tuple[float, float]]:
     ranges: dict[str, tuple[float, float]] = {}
-    for entry in (
-        " ".join([search] if isinstance(search, str) else search).replace(",", " ").split()
-    ):
+    for entry in _entries(search):
         name, _, ends = entry.partition("=")
-        low, high = map(number_or_nan, ends.partition(":")[::2])
-        if not (name.isidentifier() and -1e30 < low < high < 1e30) or name in ranges:
+        first, _, last = ends.partition(":")
+        low, high = number_or_nan(first), number_or_nan(last)
+        if not (name.isidentifier() and -_LARGEST < low < high < _LARGEST) or name in ranges:
             raise InputError(f"write the search {entry!r} as NAME=LOW:HIGH, with each name once")
-        if high - low < 1e-30 or np.float32(low) == np.float32(high):
+        if high - low < _NARROWEST or np.float32(low) == np.float32(high):
             raise InputError(f"the search {entry!r} is too narrow for a policy's 32-bit numbers")
         ranges[name] = low, high
     if not 1 <= len(ranges) <= MAX_PARAMETERS:
         raise InputError(f"search 1 to {MAX_PARAMETERS} parameters")
     return ranges
+
+
+def _entries(search: Ranges) -> list[str]:
+    """Each as NAME=LOW:HIGH, in whichever form they came."""
+    if isinstance(search, Mapping):
+        return [f"{name}={':'.join(map(str, np.ravel(ends)))}" for name, ends in search.items()]
+    text = search if isinstance(search, str) else " ".join(search)
+    return text.replace(",", " ").split()

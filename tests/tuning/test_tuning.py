@@ -1,6 +1,7 @@
 """Walk-forward tuning: it agrees with the backtest, finds an edge, and is not fooled."""
 
 import json
+import tempfile
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import stats
 import rmm_jax as rmm
 from benchmarks import not_fooled
 from rmm_jax.data.tape import clock
+from rmm_jax.support.progress import silent
 from rmm_jax.tuning.evidence import luck_of, overfitting, p_value, sign_flip_p_value
 
 TAPE = ROOT / "examples" / "tape"
@@ -115,6 +117,40 @@ def test_a_function_that_can_only_lose_is_told_to_stop(rmm, tmp_path):
     assert "stop quoting" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+def patient(params, waited, view, key):
+    """It follows the call, once it has counted enough decisions."""
+    lots = jnp.where(waited >= params["wait"], jnp.round(view.signals["call"]), 0)
+    return waited + 1, rmm.quotes_from_offsets(view, params["away"], params["away"], lots)
+
+
+PATIENT = rmm.Policy(patient, {"wait": 3, "away": 10_000, "table": np.zeros(2)}, jnp.int32(0))
+
+
+def test_a_strategy_with_a_memory_is_tuned_by_its_params():
+    tape, options = not_fooled.trending_days([50, 50], [1.0, 1.0], np.random.default_rng(0))
+    found = rmm.tune(tape, "test_tuning:PATIENT", "wait=0:16", folds=1, trials=16, **options)
+    assert found.best.startswith("test_tuning:PATIENT:wait=0.")  # the sooner, the better
+    assert np.ptp(found.means) > 500
+    result = rmm.backtest(tape, found.best, **options)
+    assert found.in_sample_pnl == pytest.approx(result.pnl(found.best).mean())
+    direct = rmm.tune(tape, PATIENT, "wait=0:16", folds=1, trials=16, **options)
+    assert direct.best == found.best.replace("test_tuning:PATIENT", "patient")
+
+
+def test_a_tuning_has_no_scratch_file_to_leave_behind(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    while_tuning = []
+
+    def progress(title, *size):
+        if title == "tuning":
+            while_tuning.append(list(tmp_path.iterdir()))
+        return silent(title, *size)
+
+    tape, options = not_fooled.trending_days([1, 1], [1.0, 1.0], np.random.default_rng(0))
+    rmm.tune(tape, not_fooled.TAKER, "call=0:1", trials=1, progress=progress, **options)
+    assert while_tuning == [[]]
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
@@ -125,6 +161,8 @@ def test_a_function_that_can_only_lose_is_told_to_stop(rmm, tmp_path):
         ("--search skew=0:1 --policy fair:skew=1", "both fixed"),
         ("--search skew=0:1 --policy at-best", "only fair and"),
         ("--search width=0:1 --policy test_tuning:crossing", "keyword argument 'width'"),
+        ("--search wiat=0:1 --policy test_tuning:PATIENT", "did you mean 'wait'"),
+        ("--search table=0:1 --policy test_tuning:PATIENT", "not one number"),
         ("--search skew=0:1 --trials 0", "the trials"),
         ("--search skew=0:1 --folds 40", "need 41 episodes"),
     ],

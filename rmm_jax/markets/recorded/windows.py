@@ -24,6 +24,7 @@ _PIECE_CELLS, _PIECE_DECISIONS = 2**22, 2**20  # bound the memory of one piece
 class Piece:
     """Some windows of one tape, with the events that they need, numbered from zero."""
 
+    day: str  # its label
     starts: np.ndarray  # seconds after midnight
     seconds: int
     whole_day: bool
@@ -114,6 +115,7 @@ def _piece(tape: Tape, windows: Windows, signals: Mapping[str, Rows]) -> Piece:
     touch_times = time[moves[: len(time)]]
     remaining = None if tape.remaining is None else tape.remaining[event]
     return Piece(
+        tape.label,
         starts,
         seconds,
         windows.whole_day,

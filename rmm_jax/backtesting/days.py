@@ -1,0 +1,123 @@
+"""The one walk over a tape's days, which a backtest and a tuning share."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from jax import Array
+
+from rmm_jax.backtesting.forecasts import Forecasts
+from rmm_jax.backtesting.recording import Recording
+from rmm_jax.config.schema import Config
+from rmm_jax.data.tape import Kind, clock
+from rmm_jax.env.params import EnvParams
+from rmm_jax.markets.queue import HONEST_FILLS, Flattery
+from rmm_jax.markets.recorded.days import Day, Reading
+from rmm_jax.markets.recorded.windows import Piece
+from rmm_jax.support.draws import episode_key
+
+_T = TypeVar("_T")
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Walk(Generic[_T]):
+    """The days are in order of time, however the files came."""
+
+    days: list[dict[str, Any]]  # a description of each
+    outcomes: list[_T]  # what the work gave for each
+    signals: list[dict[str, Any]]
+
+
+def walk_days(reading: Reading, work: Callable[[Day], _T]) -> Walk[_T]:
+    """Does the work on one day at a time, and then tells the user what was read."""
+    forecasts = Forecasts(reading)
+    orders, days, outcomes = [], [], []
+    for day in reading.days():
+        forecasts.add(day)
+        outcomes.append(work(day))
+        orders.append(day.order)
+        days.append(_describe(day))
+        del day  # or two days would be in memory while the next is read
+    in_time = sorted(range(len(orders)), key=orders.__getitem__)
+    walk = Walk(
+        days=[days[number] for number in in_time],
+        outcomes=[outcomes[number] for number in in_time],
+        signals=forecasts.summary(),
+    )
+    _tell_of_the_whole(reading.config, walk.days)
+    return walk
+
+
+def ready_to_play(
+    piece: Piece, config: Config, seed: int, flattery: Flattery = HONEST_FILLS
+) -> tuple[EnvParams, Array]:
+    """The piece as an environment, and a key for each of its windows.
+
+    A key comes from the window's time of day, so it does not depend on the other windows.
+    """
+    params = Recording([piece], config, flattery).params(reward=None)
+    market: Any = params.market
+    starts = np.resize(piece.starts, len(market.closing))
+    return params, episode_key(np.full(len(starts), seed), starts).T
+
+
+def coverage(days: list[dict[str, Any]]) -> str:
+    """How much of the data was played, and why the rest was not."""
+    left_out = Counter[str]()
+    for day in days:
+        left_out.update(day["left_out_seconds"])
+    played = sum(day["played_seconds"] for day in days)
+    whole = played + left_out.total()
+    days_played = sum(day["episodes"] > 0 for day in days)
+    text = (
+        f"played {clock(played, wrap=False)} of the data's {clock(whole, wrap=False)} "
+        f"({played / whole:.0%}), on {days_played} of {len(days)} day(s)"
+    )
+    if left_out:
+        causes = (f"{clock(n, wrap=False)}, {cause}" for cause, n in left_out.most_common())
+        text += f". Left out: {'; '.join(causes)}"
+    return text
+
+
+def _describe(day: Day) -> dict[str, Any]:
+    tape, windows = day.tape, day.windows
+    has_a_book = tape.complete & np.logical_or.accumulate(tape.two_sided)
+    notes = tape.notes | {
+        "halts or crossed books": _spells(tape.halted),
+        "spells with an empty side": _spells(~tape.two_sided[has_a_book]),
+        "hidden trades": int(np.sum(tape.kind == Kind.HIDDEN)),
+        "windows dropped for starting in a halt": windows.halted,
+        "windows dropped for lying outside the tape": windows.uncovered,
+    }
+    return {
+        "day": tape.label,
+        "symbol": tape.symbol,
+        "file": tape.name,
+        "events": len(tape.time),
+        "levels": tape.books.levels,
+        "by_level": tape.by_level,
+        "episodes": len(windows.starts),
+        "played_seconds": len(windows.starts) * windows.seconds,
+        "left_out_seconds": windows.left_out,
+        "notes": {what: count for what, count in notes.items() if count},
+    }
+
+
+def _spells(flags: np.ndarray) -> int:
+    """How many runs of true flags there are."""
+    return int(np.sum(np.diff(flags.astype(np.int8), prepend=0) > 0))
+
+
+def _tell_of_the_whole(config: Config, days: list[dict[str, Any]]) -> None:
+    if not config.maker.delay_seconds:
+        _log.warning("maker.delay_seconds is 0, which flatters a backtest: no maker is that fast")
+    _log.info("%s", coverage(days))
+    notes = Counter[str]()
+    for day in days:
+        notes.update(day["notes"])
+    if notes:
+        _log.info("met on the tape: %s", "; ".join(f"{what}: {n:,}" for what, n in notes.items()))
