@@ -26,26 +26,29 @@ _log = logging.getLogger(__name__)
 
 def warn_if_unfamiliar(name: str, policy: Policy, piece: Piece, config: schema.Config) -> None:
     home = policy.origin.market
+    if home is None:
+        return
     try:
-        books = None if home is None else _books(home, config.lot * home.size_step)
+        trained_spreads, trained_depths = _books(home, config.lot * home.size_step)
     except InputError:  # the files of its market are not at hand
-        books = None
-    if books is None:
         return
     times = schedule_of(piece, config.maker)
     rows = piece.events.shown[cursors_at(piece.time, times.decision[times.real])]
-    on_tape = {
-        ("spread", "ticks"): -piece.heights[rows, ASK, 0] - piece.heights[rows, BID, 0],
-        ("depth at the best prices", "lots"): np.ceil(piece.sizes[rows, :, 0] / config.lot),
-    }
-    for ((what, unit), values), trained in zip(on_tape.items(), books, strict=True):
-        (low, high), usual = np.quantile(trained, [0.01, 0.99]), np.median(values)
-        if not low / _FAR <= usual <= high * _FAR:
-            _log.warning(
-                "%s was trained on a %s of %.0f to %.0f %s, and this tape's is usually %.0f: its "
-                "quotes there are guesses",
-                *(name, what, low, high, unit, usual),
-            )
+    spreads = -piece.heights[rows, ASK, 0] - piece.heights[rows, BID, 0]
+    depths = np.ceil(piece.sizes[rows, :, 0] / config.lot)
+    _warn_if_far(name, "spread", "ticks", spreads, trained_spreads)
+    _warn_if_far(name, "depth at the best prices", "lots", depths, trained_depths)
+
+
+def _warn_if_far(name: str, what: str, unit: str, on_tape: np.ndarray, trained: np.ndarray) -> None:
+    low, high = np.quantile(trained, [0.01, 0.99])
+    usual = np.median(on_tape)
+    if not low / _FAR <= usual <= high * _FAR:
+        warning = (
+            f"{name} was trained on a {what} of {low:.0f} to {high:.0f} {unit}, and this tape's is "
+            f"usually {usual:.0f}: its quotes there are guesses"
+        )
+        _log.warning("%s", warning)
 
 
 def warn_if_seen(name: str, policy: Policy, tape: Tape, start: float, end: float) -> str:
@@ -54,9 +57,10 @@ def warn_if_seen(name: str, policy: Policy, tape: Tape, start: float, end: float
     shared = None if home is None else overlap(home.seen, tape, start, end)
     if shared is None:
         return ""
+    first, last = shared
     warning = (
-        f"{name} came from this very data ({tape.label}, {clock(shared[0])} to "
-        f"{clock(shared[1])}), so its result there is no test"
+        f"{name} came from this very data ({tape.label}, {clock(first)} to "
+        f"{clock(last)}), so its result there is no test"
     )
     _log.warning("%s", warning)
     return warning

@@ -14,7 +14,7 @@ from rmm_jax.markets.recorded.schedule import schedule_of
 from rmm_jax.markets.recorded.windows import Piece, cursors_at
 from rmm_jax.support.wide import real
 
-MARKOUT_SECONDS = (0.01, 0.1, 1.0, 10.0, 60.0)
+MARKOUT_SECONDS = (0.01, 0.1, 1.0, 10.0, 60.0, 300.0, 1800.0)
 PARTS = ("spread", "adverse_selection", "fees", "closing")  # which add up to the PnL
 _PATH_POINTS = 20  # in each episode
 

@@ -21,6 +21,5 @@ class Backtest(BacktestResult):
         return page.table(*self._table())
 
     def _table(self) -> tuple[str, Table]:
-        episodes = sum(day["episodes"] for day in self.days)
         rows = backtest_table([self.policy_summary(name) for name in self.ledgers])
-        return f"{episodes:,} episodes on {len(self.days):,} day(s){self.informed}", rows
+        return f"{self.episode_count:,} episodes on {len(self.days):,} day(s){self.informed}", rows

@@ -38,12 +38,19 @@ class BacktestResult:
 
     def under(self, rules: Iterable[str], name: str) -> dict[str, Columns]:
         """A policy's episodes under each of those rules that it has played."""
-        return {own: self.variants[name][own] for own in rules if own in self.variants[name]}
+        played = self.variants[name]
+        return {rule: played[rule] for rule in rules if rule in played}
 
     @property
     def informed(self) -> str:
         """A label for any figure of a backtest that has a planted signal; else empty."""
-        return ", informed by a planted signal" * any(own["informed"] for own in self.signals)
+        if any(signal["informed"] for signal in self.signals):
+            return ", informed by a planted signal"
+        return ""
+
+    @property
+    def episode_count(self) -> int:
+        return sum(day["episodes"] for day in self.days)
 
     def pnl(self, name: str) -> np.ndarray:
         """float[episodes], in order of time."""
@@ -52,7 +59,7 @@ class BacktestResult:
     def summary(self) -> dict[str, Any]:
         """What `rmm evaluate backtest --json` prints."""
         return {
-            "episodes": sum(day["episodes"] for day in self.days),
+            "episodes": self.episode_count,
             "policies": [self.policy_summary(name) for name in self.ledgers],
             "pairs": [self._pair(a, b) for a, b in itertools.combinations(self.ledgers, 2)],
             "tick_size": self.config.market.tick_size,
@@ -99,13 +106,15 @@ class BacktestResult:
 
     def daily_pnl(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The days that were played, and the PnL of each."""
-        days, number = np.unique(self.ledgers[name].episodes["day"], return_inverse=True)
-        return days, np.bincount(number, self.pnl(name))
+        days = self.ledgers[name].episodes["day"]
+        return np.unique(days), statistics.sums_by_day(self.pnl(name), days)
 
     def episodes(self) -> pl.DataFrame:
         """A row for each policy and episode."""
-        tables = ({"episode": np.arange(len(e["day"])), **e} for e, *_ in self.ledgers.values())
-        return pl.concat(map(_frame, self.ledgers, tables))
+        numbers = {"episode": np.arange(self.episode_count)}
+        return pl.concat(
+            _frame(name, numbers | ledger.episodes) for name, ledger in self.ledgers.items()
+        )
 
     def fills(self) -> pl.DataFrame:
         """A row for each fill. Markouts are in ticks."""
@@ -127,19 +136,21 @@ class BacktestResult:
         return {"a": a, "b": b, **statistics.paired_in_time(self.pnl(a), self.pnl(b), days)}
 
     def _by_episode(self, what: str) -> pl.DataFrame:
-        def table(ledger: Ledger) -> Columns:
-            episodes = ledger.episodes
-            when = {name: episodes[name].repeat(episodes[what]) for name in ("day", "start")}
-            return when | dict(getattr(ledger, what))
-
-        return pl.concat(map(_frame, self.ledgers, map(table, self.ledgers.values())))
+        """Every policy's "fills" or "orders", each with the day and the start of its episode."""
+        frames = []
+        for name, ledger in self.ledgers.items():
+            counts = ledger.episodes[what]
+            when = {column: ledger.episodes[column].repeat(counts) for column in ("day", "start")}
+            frames.append(_frame(name, when | getattr(ledger, what)))
+        return pl.concat(frames)
 
 
 def _drawdown(episodes: Columns) -> float:
     """The largest fall of the running total, within an episode or across several."""
     before = np.cumsum(episodes["pnl"]) - episodes["pnl"]
-    peaks = np.maximum.accumulate(np.append(0, before + episodes["highest_pnl"]))[:-1]
-    return float(max(np.max(peaks - before - episodes["lowest_pnl"]), episodes["drawdown"].max()))
+    earlier_peak = np.maximum.accumulate(np.append(0, before + episodes["highest_pnl"]))[:-1]
+    across = earlier_peak - before - episodes["lowest_pnl"]
+    return float(max(across.max(), episodes["drawdown"].max()))
 
 
 def _sharpe(days: np.ndarray, pnl: np.ndarray) -> dict[str, float | None]:
@@ -147,7 +158,8 @@ def _sharpe(days: np.ndarray, pnl: np.ndarray) -> dict[str, float | None]:
     if len(pnl) < FEWEST_DAYS or not pnl.std():
         return {"sharpe": None, "sem_sharpe": None}
     dates = pl.Series(list(days)).str.to_date("%Y-%m-%d", strict=False)
-    year, daily = 365 if (dates.dt.weekday() > 5).any() else 252, pnl.mean() / pnl.std(ddof=1)
+    year = 365 if (dates.dt.weekday() > 5).any() else 252
+    daily = pnl.mean() / pnl.std(ddof=1)
     variance = (1 + daily**2 / 2) / statistics.effective_count(pnl)
     return {"sharpe": float(daily * year**0.5), "sem_sharpe": float((variance * year) ** 0.5)}
 
@@ -165,27 +177,32 @@ def _order_figures(ledger: Ledger) -> dict[str, float | None]:
         "share_of_orders_filled": float(filled.mean()) if len(filled) else None,
         "orders_for_each_fill": len(filled) / passive if passive else None,
         "median_order_seconds": median(orders["seconds"]),
-        **{f"median_{x}": median(orders[x]) for x in ("ahead_when_placed", "ahead_when_filled")},
+        "median_ahead_when_placed": median(orders["ahead_when_placed"]),
+        "median_ahead_when_filled": median(orders["ahead_when_filled"]),
     }
 
 
 def _frame(policy: str, columns: Columns) -> pl.DataFrame:
-    def digits(number: pl.Expr, width: int = 2) -> pl.Expr:
-        return number.cast(pl.String).str.zfill(width)
-
-    def as_clock(seconds: pl.Expr) -> pl.Expr:
-        seconds = pl.when(seconds == DAY).then(seconds).otherwise(seconds % DAY)
-        return pl.format(
-            "{}:{}:{}", *map(digits, (seconds // 3600, seconds // 60 % 60, seconds % 60))
-        )
-
+    """With times written as on a clock, and numbers without their dust."""
     frame = pl.DataFrame(columns | {"day": pl.Series(columns["day"].tolist(), dtype=pl.String)})
-    time, real = pl.col("time"), pl.selectors.float()
-    written = {"start": as_clock(pl.col("start"))}
+    # Adding zero turns a negative zero into a plain one.
+    numbers = pl.selectors.float().round(15).round_sig_figs(12).fill_nan(None) + 0.0
+    frame = frame.with_columns(numbers, start=_as_clock(pl.col("start")))
     if "time" in columns:
-        written["time"] = pl.format("{}.{}", as_clock(time // SECOND), digits(time % SECOND, 9))
-    frame = frame.with_columns(real.round(15).round_sig_figs(12).fill_nan(None) + 0.0, **written)
+        seconds, nanoseconds = pl.col("time") // SECOND, pl.col("time") % SECOND
+        time = pl.format("{}.{}", _as_clock(seconds), _digits(nanoseconds, 9))
+        frame = frame.with_columns(time=time)
     return frame.select(pl.lit(policy).alias("policy"), pl.all())
+
+
+def _as_clock(seconds: pl.Expr) -> pl.Expr:
+    seconds = pl.when(seconds == DAY).then(seconds).otherwise(seconds % DAY)
+    parts = seconds // 3600, seconds // 60 % 60, seconds % 60
+    return pl.format("{}:{}:{}", *(_digits(part, 2) for part in parts))
+
+
+def _digits(number: pl.Expr, width: int) -> pl.Expr:
+    return number.cast(pl.String).str.zfill(width)
 
 
 def _total(sizes: np.ndarray) -> float:

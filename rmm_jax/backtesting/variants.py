@@ -27,5 +27,7 @@ QUEUE_MODELS = {model: Variant({"market.queue": model}) for model in QUEUES}
 
 
 def longer_lags(signal: Signal) -> dict[str, Variant]:
-    lags = (signal.lag_seconds + more for more in (0.1, 1, 3, 10, 30) if signal.sources)
+    if not signal.sources:
+        return {}
+    lags = [signal.lag_seconds + more for more in (0.1, 1, 3, 10, 30)]
     return {f"lag {lag:g} s": Variant({"signal.lag_seconds": min(lag, 86_400)}) for lag in lags}

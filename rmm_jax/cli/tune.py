@@ -21,4 +21,6 @@ def run(arguments: argparse.Namespace) -> None:
         print_json(result.summary())
         return
     print_table(*result.table())
-    print_text(result.verdict + f"\n{written}" * bool(written))
+    print_text(result.verdict)
+    if written is not None:
+        print_text(str(written))

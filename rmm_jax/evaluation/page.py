@@ -10,15 +10,18 @@ import tomli_w
 
 from rmm_jax.config.schema import Config, Unset
 
+_LONG = 30  # letters, beyond which a cell may wrap
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
-       max-width: 60rem; margin: auto; padding: 1rem; overflow-wrap: break-word; }
+       max-width: 70rem; margin: auto; padding: 1rem; overflow-wrap: break-word; }
 h1 { line-height: 1.2; } h2 { margin-top: 2.5rem; }
 .wide, pre { overflow-x: auto; }
 table { border-collapse: collapse; width: 100%; font-size: .875rem; margin-bottom: 1rem; }
 th, td { text-align: left; padding: .25rem .5rem; border-bottom: 1px solid #ddd; }
 td { font-variant-numeric: tabular-nums; } caption { text-align: left; font-weight: 600; }
 table:not(.claims) td { white-space: nowrap; }
+table:not(.claims) .long { white-space: normal; overflow-wrap: anywhere; min-width: 8rem; }
+p, li, figcaption { max-width: 60rem; }
 .better { color: #005a8f; font-weight: 600; } .differs { color: #a84300; font-weight: 600; }
 figure { margin: 1.5rem 0; } img { max-width: 100%; } figcaption { font-size: .9rem; color: #444; }
 @media (max-width: 30rem) { table { font-size: .75rem; } th, td { padding: .2rem; } }
@@ -38,9 +41,9 @@ def page(title: str, parts: Iterable[str]) -> str:
 
 
 def heading(text: str, anchor: str = "") -> str:
-    return (
-        f'<h2 id="{escape(anchor)}">{escape(text)}</h2>' if anchor else f"<h2>{escape(text)}</h2>"
-    )
+    if anchor:
+        return f'<h2 id="{escape(anchor)}">{escape(text)}</h2>'
+    return f"<h2>{escape(text)}</h2>"
 
 
 def paragraph(text: str) -> str:
@@ -57,12 +60,8 @@ def picture(png: bytes, caption: str) -> str:
 
 
 def table(title: str, rows: Sequence[Mapping[str, Any]]) -> str:
-    def cells(tag: str, values: Any) -> str:
-        texts = (f"{value:.4g}" if isinstance(value, float) else str(value) for value in values)
-        return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
-
-    body = "".join(cells("td", row.values()) for row in rows)
-    head = f"<caption>{escape(title)}</caption>" + cells("th", rows[0])
+    head = f"<caption>{escape(title)}</caption>" + _row("th", rows[0].keys())
+    body = "".join(_row("td", row.values()) for row in rows)
     return f'<div class="wide"><table>{head}{body}</table></div>\n'
 
 
@@ -71,9 +70,19 @@ def folded(title: str, parts: Iterable[str]) -> str:
 
 
 def settings(config: Config) -> str:
-    tables = {
-        table: {name: value for name, value in own.items() if not isinstance(value, Unset)}
-        for table, own in asdict(config).items()
-    }
+    tables = {}
+    for section, values in asdict(config).items():
+        tables[section] = {
+            name: value for name, value in values.items() if not isinstance(value, Unset)
+        }
     text = escape(tomli_w.dumps(tables))
     return folded("Configuration", [f"<pre>{text}</pre>"])
+
+
+def _row(tag: str, values: Iterable[Any]) -> str:
+    cells = []
+    for value in values:
+        text = f"{value:.4g}" if isinstance(value, float) else str(value)
+        opening = f'{tag} class="long"' if len(text) > _LONG else tag
+        cells.append(f"<{opening}>{escape(text)}</{tag}>")
+    return f"<tr>{''.join(cells)}</tr>"

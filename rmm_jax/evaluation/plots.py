@@ -12,19 +12,11 @@ from rmm_jax.support.plotting import legend, new_figure, styles
 
 def comparison_figure(comparison: Comparison) -> Figure:
     figure, (spread, inventory, frontier) = new_figure(3)
-    names = list(comparison.runs)
-    held = {name: run.result.mean_abs_inventory for name, run in comparison.runs.items()}
-    for axes, samples in (
-        (spread, {name: comparison.pnl(name) for name in names}),
-        (inventory, held),
-    ):
-        for name, style in styles(names).items():
-            axes.ecdf(
-                np.quantile(samples[name], np.linspace(0, 1, 1001), method="nearest"), **style
-            )
-    for name, style in styles(names).items():
+    for name, style in styles(list(comparison.runs)).items():
+        _draw_distribution(spread, comparison.pnl(name), style)
+        _draw_distribution(inventory, comparison.runs[name].result.mean_abs_inventory, style)
         row = comparison.policy_summary(name)
-        deviation, error = (np.array(row[name], float) for name in ("sd_pnl", "sem_pnl"))
+        deviation, error = np.array([row["sd_pnl"], row["sem_pnl"]], float)  # None becomes NaN
         frontier.errorbar(deviation, row["mean_pnl"], error, marker="o", **style)
     spread.set(xlabel="terminal PnL (currency)", ylabel="share of episodes below")
     inventory.set(xlabel="mean |inventory| (lots)", ylabel="share of episodes below")
@@ -36,12 +28,12 @@ def comparison_figure(comparison: Comparison) -> Figure:
 def draw_sweep(axes: Any, rows: Sequence[dict[str, Any]], variable: str) -> None:
     """Mean PnL against "p" or "tau", from rows with that column and a `policy`."""
     for name, style in styles(list(dict.fromkeys(row["policy"] for row in rows))).items():
-        own = sorted(
+        points = sorted(
             (row[variable], row["mean_pnl"], row["sem_pnl"] or 0.0)
             for row in rows
             if row["policy"] == name
         )
-        axes.errorbar(*zip(*own, strict=True), marker="o", markersize=3, **style)
+        axes.errorbar(*zip(*points, strict=True), marker="o", markersize=3, **style)
     if variable == "tau":
         taus = sorted({row["tau"] for row in rows})
         axes.set_xscale("log")
@@ -51,3 +43,8 @@ def draw_sweep(axes: Any, rows: Sequence[dict[str, Any]], variable: str) -> None
     axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     axes.set(xlabel=label, ylabel="mean PnL ± s.e. (currency)")
     legend(axes)
+
+
+def _draw_distribution(axes: Any, values: np.ndarray, style: dict[str, Any]) -> None:
+    """A thousand quantiles look the same as a million values, and draw faster."""
+    axes.ecdf(np.quantile(values, np.linspace(0, 1, 1001), method="nearest"), **style)

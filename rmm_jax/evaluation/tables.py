@@ -18,8 +18,10 @@ def figure(value: float | None, layout: str = ".3f") -> str:
 
 def to_its_error(value: float, error: float | None) -> str:
     """The error to one digit (or two, if the first is 1), and the value to the same place."""
+    if error == 0:
+        return f"{value:.4g} ± 0"
     if error is None or not error > 0:
-        return f"{value:.4g}" + " ± 0" * (error == 0)
+        return f"{value:.4g}"
     places = -math.floor(math.log10(error / 2))
     return " ± ".join(f"{round(x, places):z.{max(places, 0)}f}" for x in (value, error))
 
@@ -28,7 +30,7 @@ def policy_table(policies: Sequence[dict[str, Any]]) -> Table:
     return [
         {
             "policy": row["name"],
-            "mean PnL": f"{money(row['mean_pnl'], 3)} ± {money(row['sem_pnl'], 3)}",
+            "mean PnL": with_error(row["mean_pnl"], row["sem_pnl"], 3),
             "sd": money(row["sd_pnl"], 3),
             "worst 5%": money(row["cvar5_pnl"], 3),
             "mean |q|": f"{row['mean_abs_inventory']:.2f}",
@@ -40,8 +42,8 @@ def policy_table(policies: Sequence[dict[str, Any]]) -> Table:
 
 def money(value: float | None, places: int = 2, sign: str = "") -> str:
     """To so many places, or to two digits if that would show nothing of it."""
-    if value and abs(value) > _DUST:
-        places = 1 - math.floor(math.log10(abs(value))) if abs(value) < 10**-places else places
+    if value is not None and _DUST < abs(value) < 10**-places:
+        places = 1 - math.floor(math.log10(abs(value)))
     return figure(value, f"{sign}z,.{places}f")
 
 
@@ -65,7 +67,7 @@ def backtest_table(policies: Sequence[dict[str, Any]]) -> Table:
         {
             "policy": row["name"],
             "total PnL": money(row["total_pnl"]),
-            "an episode": f"{money(row['mean_pnl'])} ± {money(row['sem_pnl'])}",
+            "an episode": with_error(row["mean_pnl"], row["sem_pnl"]),
             "bps": money(row["pnl_bps"]),
             "shares": size(row["shares_traded"]),
             "time quoted": f"{row['share_of_time_quoted']:.0%}",
@@ -78,12 +80,14 @@ def backtest_table(policies: Sequence[dict[str, Any]]) -> Table:
 
 def pair_table(pairs: Sequence[dict[str, Any]]) -> Table:
     def p_value(p: float | None) -> str:
-        return "n/a" if p is None else "<1e-16" if p < 1e-16 else f"{p:.2g}"
+        if p is not None and p < 1e-16:
+            return "<1e-16"
+        return figure(p, ".2g")
 
     return [
         {
             "pair": f"{row['a']} − {row['b']}",
-            "difference": f"{money(row['mean_diff'], 3, '+')} ± {money(row['sem_diff'], 3)}",
+            "difference": with_error(row["mean_diff"], row["sem_diff"], 3, "+"),
             "t-test p": p_value(row["t_p_value"]),
             "Wilcoxon p": p_value(row["wilcoxon_p_value"]),
         }
@@ -102,13 +106,11 @@ def by_variant(rows: Sequence[dict[str, Any]]) -> dict[str, dict[str, dict[int, 
 
 def study_tables(rows: Sequence[dict[str, Any]]) -> dict[str, Table]:
     """For each test: medians over seeds, and the change from the first variant, seed by seed."""
-    return {
-        test: [
-            _variant_row(name, seeds, next(iter(variants.values())))
-            for name, seeds in variants.items()
-        ]
-        for test, variants in by_variant(rows).items()
-    }
+    tables = {}
+    for test, variants in by_variant(rows).items():
+        first = next(iter(variants.values()))
+        tables[test] = [_variant_row(name, seeds, first) for name, seeds in variants.items()]
+    return tables
 
 
 def _variant_row(
@@ -125,7 +127,9 @@ def _variant_row(
         if seeds is base or not changes.size:
             return ""
         interval = half_interval(changes)
-        return f"{changes.mean():+.3f}" + ("" if interval is None else f" ± {interval:.3f}")
+        if interval is None:
+            return f"{changes.mean():+.3f}"
+        return f"{changes.mean():+.3f} ± {interval:.3f}"
 
     return {
         "variant": name,

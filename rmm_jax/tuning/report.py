@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rmm_jax.backtesting.days import coverage
-from rmm_jax.backtesting.report import signal_table, signal_warnings
+from rmm_jax.backtesting.figures import label_some
+from rmm_jax.backtesting.report import signal_table, signal_warnings, subject
 from rmm_jax.data.tape import clock
 from rmm_jax.evaluation import page
 from rmm_jax.evaluation.tables import figure
@@ -60,13 +61,15 @@ def _render(found: TuningResult) -> str:
             "episodes, is no better than their median on the other half. Near 50%, the ranking is "
             "noise. A low figure says that it is stable, and not that the best makes money."
         ),
-        *([page.heading("The signals"), signal_table(found.signals)] if found.signals else []),
+    ]
+    if found.signals:
+        parts += [page.heading("The signals"), signal_table(found.signals)]
+    parts += [
         page.heading("The data"),
         page.paragraph(f"The tuning {coverage(found.days)}."),
         page.settings(found.config),
     ]
-    span = " to ".join(dict.fromkeys(found.starts[k][0] for k in (0, -1)))
-    return page.page(f"Tuning: {found.days[0]['symbol']} {span}", parts)
+    return page.page(f"Tuning: {subject(found.days)}", parts)
 
 
 def _walk(found: TuningResult) -> Figure:
@@ -75,11 +78,10 @@ def _walk(found: TuningResult) -> Figure:
     promised = np.repeat([fold.in_sample_pnl for fold in found.folds], lengths)
     axes.plot(np.cumsum([0, *promised]), "--", color=GREY, label="promised in sample")
     axes.plot(np.cumsum([0, *found.pnl]), color=BLUE, label="made out of sample")
-    marks = np.cumsum([0, *lengths[:-1]])[:: math.ceil(len(lengths) / 6)]
-    starts = (found.starts[mark - len(found.pnl)] for mark in marks)
-    axes.set_xticks(
-        marks, [f"{clock(second)}\n{day}".replace("$", r"\$") for day, second in starts]
-    )
+    held_out = found.starts[-len(found.pnl) :]
+    block_starts = np.cumsum([0, *lengths[:-1]]).tolist()
+    labels = [f"{clock(second)}\n{day}" for day, second in (held_out[k] for k in block_starts)]
+    label_some(axes, block_starts, labels)
     axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     axes.set(ylabel="PnL so far (currency)", xlabel="the start of each block")
     legend(axes)
@@ -89,15 +91,17 @@ def _walk(found: TuningResult) -> Figure:
 def _parameters(found: TuningResult) -> Figure:
     columns = min(len(found.parameters), 3)
     picture, axes = new_figure(columns, math.ceil(len(found.parameters) / columns), sharey=True)
-    low, high = min(np.quantile(found.means, 0.25), 0), max(found.means.max(), 0)
-    for one, name, values in zip(axes, found.parameters, found.candidates.T, strict=False):
+    low = min(np.quantile(found.means, 0.25), 0)
+    high = max(found.means.max(), 0)
+    surveyed, searched = slice(found.surveyed), slice(found.surveyed, None)
+    for panel, name, values in zip(axes, found.parameters, found.candidates.T, strict=False):
         for rows, colour, label in (
-            (slice(found.surveyed), BLUE, "spread evenly"),
-            (slice(found.surveyed, None), ORANGE, "searched"),
+            (surveyed, BLUE, "spread evenly"),
+            (searched, ORANGE, "searched"),
         ):
-            one.plot(values[rows], found.means[rows], ".", markersize=3, color=colour, label=label)
-        one.axhline(0, color="0.6", linewidth=0.8, zorder=0)
-        one.set(xlabel=name, ylim=(low, high + 0.1 * (high - low) + 1e-12))
+            panel.plot(values[rows], found.means[rows], ".", ms=3, color=colour, label=label)
+        panel.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+        panel.set(xlabel=name, ylim=(low, high + 0.1 * (high - low) + 1e-12))
     for spare in axes[len(found.parameters) :]:
         spare.set_visible(False)
     axes[0].set(ylabel="PnL in an episode")
