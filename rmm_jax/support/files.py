@@ -37,23 +37,23 @@ def encoding_of(start: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int = MAX_TEXT_BYTES) -> str:
     """A small text file, with LF line ends. Legacy code pages only ever matter in comments."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_TEXT_BYTES + 1)
+            data = file.read(most_bytes + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > MAX_TEXT_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES >> 20} MB")
+    if len(data) > most_bytes:
+        raise InputError(f"{path} is larger than the limit of {most_bytes >> 20} MB")
     text = data.decode(encoding_of(data), errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def read_json(path: Path, newest_version: int) -> dict[str, Any]:
+def read_json(path: Path, newest_version: int, most_bytes: int = MAX_TEXT_BYTES) -> dict[str, Any]:
     """A stored JSON object whose `format_version` this release can read."""
     try:
-        document = json.loads(read_text(path))
+        document = json.loads(read_text(path, most_bytes))
     except json.JSONDecodeError as error:
         raise InputError(f"{path} is cut off or damaged: {error}") from None
     version = document.get("format_version") if isinstance(document, dict) else None
