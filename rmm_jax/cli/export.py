@@ -16,10 +16,14 @@ def run(arguments: argparse.Namespace) -> None:
     out = export_policy(arguments.policy, arguments.out, config, signals=names)
     about = read_json(out / DESCRIPTION, FORMAT_VERSION)
     if arguments.json:
-        print_json({name: own for name, own in about.items() if name not in ("initial", "cases")})
+        del about["initial"], about["cases"]
+        print_json(about)
         return
     signals = ", ".join(about["signals"]["names"]) or "none"
     print_text(
         f"{out / GRAPH}: a decision every {about['clock']['decision_seconds']:g} s, a cap of "
         f"{about['max_inventory']} lots, orders on a side: {about['orders']}, signals: {signals}"
     )
+    books, tipped = about["checked"]["books"], about["checked"]["tipped_by_rounding"]
+    exceptions = f", but for {tipped} where a float's last digit decides" if tipped else ""
+    print_text(f"It gives JAX's decisions on {books:,} drawn books{exceptions}.")

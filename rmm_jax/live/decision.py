@@ -95,13 +95,17 @@ class Decision:
     def initial(self) -> Named:
         return {name: np.asarray(x) for name, x in _by_name(self._start()).items()}
 
+    @property
+    def params(self) -> Any:
+        return jax.tree.map(lambda x: np.asarray(jnp.asarray(x)), self.policy.params)
+
     def after_trade(self, state: Named, sign: Array) -> Named:
         tree = self._tree(state)
         for name, part in self.policy.sensor.parts.items():
             tree[name] = part.after_trade(tree[name], sign)
         return _by_name(tree)
 
-    def after_trades(self, state: Named, seen: Named) -> tuple[Named, Named]:
+    def after_trades(self, params: Any, state: Named, seen: Named) -> tuple[Named, Named]:
         """The next state, and the other outputs."""
         sensor, sensed = self.policy.sensor, self._tree(state)
         memory = sensed.pop("memory")
@@ -120,7 +124,6 @@ class Decision:
             view = view._replace(bias=jnp.where(abs(view.bias) < 1e-7, self._noise, view.bias))
         if sensor.clock:
             view = view._replace(time_of_day=seen["time_of_day"], time_left=seen["time_left"])
-        params = jax.tree.map(jnp.asarray, self.policy.params)
         with careful_reading(view):
             after, quotes = self.policy.act(params, memory, view, seen["key"])
         quotes = for_every_order(quotes, self.orders)

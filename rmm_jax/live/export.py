@@ -6,9 +6,8 @@ import importlib.util
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from rmm_jax import __version__
@@ -26,7 +25,9 @@ from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.files import staged, write_atomically, write_json
 
-_CASES = 4
+if TYPE_CHECKING:
+    from rmm_jax.live.checking import Checked
+
 _log = logging.getLogger(__name__)
 
 
@@ -45,25 +46,35 @@ def export_policy(
     """
     if not all(map(importlib.util.find_spec, ("onnx", "onnxruntime"))):
         raise InputError(HOW_TO_INSTALL)
+    from rmm_jax.live.assembly import graph_of
+    from rmm_jax.live.checking import Mismatch, check
+    from rmm_jax.live.graph import Unsupported
+
     out = Path(out)
     if (out / WEIGHTS).exists():
         raise InputError(f"{out} holds a trained policy, whose {RECORD} would be overwritten")
     config = _with_signals(as_config(config) if config else made_for(policy), policy, signals)
     ((name, policy),) = named_policies([policy], config).items()
-    if policy.sensor.informed:
-        raise InputError(f"{name} must be told the true flow, which no feed can do")
-    for own in policy.sensor.observers:
-        if type(own).after_event is not Observer.after_event:
-            raise InputError(
-                f"cannot export {name}: {type(own).__name__}.after_event reads every event of a "
-                "simulated market, and the graph is told only of market orders and decisions"
-            )
+    _require_a_feed_to_suffice(name, policy)
     decision = Decision(policy, config.maker.orders, config.signal.names)
-    graph, used = _translated(decision, name)
-    cases = _worked_cases(decision, used)
+    try:
+        graph, used = graph_of(decision)
+        checked = check(graph, decision, config.maker.max_inventory)
+    except Unsupported as error:
+        raise InputError(f"cannot export {name}: there is no translation of {error}") from None
+    except Mismatch as error:
+        raise InputError(f"cannot export {name}: {error}") from None
+    if checked.hidden_nans:
+        _log.warning(
+            "on %d of %d drawn books %s turns a NaN into a whole number: a backtest quotes on "
+            "that, and a quoter cancels everything",
+            checked.hidden_nans,
+            checked.books,
+            name,
+        )
     with staged(out) as stage:
         write_atomically(stage / GRAPH, graph)
-        write_json(stage / DESCRIPTION, _description(name, decision, config, graph, used, cases))
+        write_json(stage / DESCRIPTION, _description(name, decision, config, graph, used, checked))
         Exported(stage).check_cases()
     return out
 
@@ -73,100 +84,54 @@ def made_for(policy: Policy | str | Path) -> Config:
     config = with_settings(as_config(None), BACKTEST_DELAY)
     if isinstance(policy, Policy):
         return with_settings(config, {"maker.orders": policy.orders})
-    folder = shipped(config).get(policy) if isinstance(policy, str) else None
-    if folder is None and not Path(policy).exists():
-        return config
-    folder = folder or Path(policy)
-    return read_record(folder.parent if folder.is_file() else folder).config
+    packaged, path = shipped(config), Path(policy)
+    if isinstance(policy, str) and policy in packaged:
+        return read_record(packaged[policy]).config
+    if path.exists():
+        return read_record(path.parent if path.is_file() else path).config
+    return config
 
 
 def _with_signals(config: Config, policy: Any, signals: Sequence[str]) -> Config:
-    """An export needs only their names."""
-    names = {*config.signal.names, *([signals] if isinstance(signals, str) else signals)}
+    """An export needs only their names. For `fair`, a parameter of another name is a signal's."""
+    names = set(config.signal.names)
+    names.update([signals] if isinstance(signals, str) else signals)
     if isinstance(policy, str) and policy.startswith("fair:"):
-        for name in parse_parameters(policy.partition(":")[2]).keys() - FAIR.keys() - names:
-            if not difflib.get_close_matches(name, FAIR, cutoff=0.7):  # or it is a misspelling
+        for name in parse_parameters(policy.removeprefix("fair:")):
+            is_a_parameter_or_misspelt = difflib.get_close_matches(name, FAIR, cutoff=0.7)
+            if name not in names and not is_a_parameter_or_misspelt:
                 _log.info("%s is taken to be a signal", name)
                 names.add(name)
-    return with_settings(config, {"signal.sources": [f"{n}={FRAME}" for n in sorted(names)]})
+    return with_settings(config, {"signal.sources": [f"{name}={FRAME}" for name in sorted(names)]})
 
 
-def _translated(decision: Decision, name: str) -> tuple[bytes, list[str]]:
-    """The graph, and the inputs that it turns out to need."""
-    from rmm_jax.live.graph import Graph, Tensor, Unsupported, model_of
-    from rmm_jax.live.operators import translate
-    from rmm_jax.live.packing import packed
-
-    def call(graph: Graph, function: Any, *trees: Any) -> Any:
-        leaves, layout = jax.tree.flatten(trees)
-        shapes = jax.tree.unflatten(
-            layout, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves]
-        )
-        program, result = jax.make_jaxpr(function, return_shape=True)(*shapes)
-        return jax.tree.unflatten(jax.tree.structure(result), translate(graph, program, leaves))
-
-    def one_trade(body: Graph, before: list[Tensor], sign: Tensor) -> list[Tensor]:
-        after = call(
-            body, decision.after_trade, state | dict(zip(moved, before, strict=True)), sign
-        )
-        return [after[own] for own in moved]
-
-    inputs = {n: Tensor(n, np.dtype(port.dtype), port.shape) for n, port in decision.inputs.items()}
-    seen = inputs | {"key": Tensor("key", np.dtype(np.uint32), (2,))}
-    graph, trades = Graph(), seen.pop("trades")
-    state = {own: seen.pop(f"state_{own}") for own in decision.initial}
-    try:
-        trial = call(Graph(), decision.after_trade, state, seen["rises"])
-        if moved := [own for own in state if trial[own] is not state[own]]:
-            folded = graph.fold([state[own] for own in moved], trades, one_trade)
-            state = state | dict(zip(moved, folded, strict=True))
-        after, outputs = call(graph, decision.after_trades, state, seen)
-    except Unsupported as error:
-        raise InputError(f"cannot export {name}: ONNX is not given the operation {error}") from None
-    outputs["invalid"] = graph.node("Or", outputs["invalid"], graph.met_a_nan())
-    outputs |= {f"next_state_{own}": x for own, x in after.items()}
-    graph, outputs = packed(graph, {own: outputs[own] for own in decision.outputs})
-    whole = graph.finished("policy", list(inputs.values()), outputs)
-    if any("key" in node.input for node in whole.node):
-        raise InputError(f"cannot export {name}: it reads its random key")
-    return model_of(whole), [own.name for own in whole.input]
-
-
-def _worked_cases(decision: Decision, used: Sequence[str]) -> list[dict[str, Named]]:
-    """Decisions in a row on drawn books, as JAX makes them."""
-    random, state, cases = np.random.default_rng(0), decision.initial, []
-    fold, decide = jax.jit(decision.after_trade), jax.jit(decision.after_trades)
-    for number in range(_CASES):
-        seen: Named = {"lot": 100, "position": random.integers(-100, 100)}
-        seen |= {"rises": random.integers(4), "falls": random.integers(4), "decides": True}
-        seen |= {"time_of_day": 36_000 + number, "time_left": 300 - number}
-        for side, outward in (("bid", -1), ("ask", 1)):
-            prices = 1000 + outward * np.cumsum(random.integers(1, 3, decision.levels))
-            sizes, own = random.integers(1, 400, decision.levels), slice(decision.orders)
-            seen |= {f"{side}_prices": prices, f"{side}_sizes": sizes}
-            seen |= {f"{side}_order_prices": prices[own], f"{side}_order_ahead": sizes[own] // 2}
-            seen[f"{side}_order_sizes"] = np.full(decision.orders, 100 * (number % 2))
-        for name in decision.signals:
-            seen |= {f"signal_{name}": random.normal(), f"age_{name}": 0.5}
-        seen |= {"trades": np.array([1, -1, 1, 1][: 3 - number % 4])}  # which leave no tie
-        seen |= {f"state_{name}": x for name, x in state.items()}
-        seen = {name: np.asarray(seen[name], port.dtype) for name, port in decision.inputs.items()}
-        for sign in seen["trades"]:
-            state = fold(state, sign)
-        state, outputs = decide(state, seen | {"trades": None, "key": np.zeros(2, np.uint32)})
-        outputs |= {f"next_state_{name}": x for name, x in state.items()}
-        cases.append({"inputs": _lists({n: seen[n] for n in used}), "outputs": _lists(outputs)})
-    return cases
-
-
-def _lists(arrays: Mapping[str, Any]) -> Named:
-    return {name: np.asarray(x).tolist() for name, x in arrays.items()}
+def _require_a_feed_to_suffice(name: str, policy: Policy) -> None:
+    if policy.sensor.informed:
+        raise InputError(f"{name} must be told the true flow, which no feed can do")
+    for observer in policy.sensor.observers:
+        if type(observer).after_event is not Observer.after_event:
+            raise InputError(
+                f"cannot export {name}: {type(observer).__name__}.after_event reads every event of "
+                "a simulated market, and the graph is told only of market orders and decisions"
+            )
 
 
 def _description(
-    name: str, decision: Decision, config: Config, graph: bytes, used: Sequence[str], cases: Any
+    name: str,
+    decision: Decision,
+    config: Config,
+    graph: bytes,
+    used: Sequence[str],
+    checked: "Checked",
 ) -> Named:
     maker, signal = config.maker, config.signal
+    cases = [
+        {
+            "inputs": _as_lists({port: case["inputs"][port] for port in used}),
+            "outputs": _as_lists(case["outputs"]),
+        }
+        for case in checked.cases
+    ]
     return {
         "format_version": FORMAT_VERSION,
         "kind": "export",
@@ -179,6 +144,7 @@ def _description(
             "wake": maker.wake,
         },
         "max_inventory": maker.max_inventory,
+        "trained_lot_size": decision.policy.origin.lot_size,
         "orders": maker.orders,
         "levels": decision.levels,
         "queue": config.market.queue,
@@ -187,8 +153,13 @@ def _description(
             "lag_seconds": signal.lag_seconds,
             "max_age_seconds": signal.max_age_seconds,
         },
-        "inputs": {own: decision.inputs[own]._asdict() for own in used},
-        "outputs": {own: port._asdict() for own, port in decision.outputs.items()},
-        "initial": _lists({f"state_{own}": x for own, x in decision.initial.items()}),
+        "checked": {"books": checked.books, "tipped_by_rounding": checked.tipped},
+        "inputs": {port: decision.inputs[port]._asdict() for port in used},
+        "outputs": {port: about._asdict() for port, about in decision.outputs.items()},
+        "initial": _as_lists({f"state_{part}": x for part, x in decision.initial.items()}),
         "cases": cases,
     }
+
+
+def _as_lists(arrays: Mapping[str, Any]) -> Named:
+    return {name: np.asarray(x).tolist() for name, x in arrays.items()}

@@ -1,4 +1,9 @@
-"""JAX's primitives in standard ONNX operators. Each rule takes a graph, inputs and parameters."""
+"""JAX's arithmetic in standard ONNX operators. A rule takes a graph, inputs and JAX's parameters.
+
+ONNX leaves undefined much that JAX defines: a division by zero, a cast of infinity, the largest of
+numbers with a NaN among them. So each rule spells out JAX's answer. Rules meet only booleans, int32
+and float32, and ignore the parameters that change no result.
+"""
 
 import functools
 import math
@@ -7,253 +12,298 @@ from typing import Any
 
 import numpy as np
 
-from rmm_jax.live.graph import Graph, Unsupported, Value
+from rmm_jax.live.graph import Graph, Unsupported, Value, is_constant
+from rmm_jax.live.rearranging import clamp, transpose
 
-_SAME = {
-    **{name.lower(): name for name in ("Add", "Sub", "Mul", "Div", "Max", "Min", "Neg", "Sign")},
-    **{name.lower(): name for name in ("Abs", "Exp", "Log", "Tanh", "Sqrt", "Floor", "Ceil")},
-    **{name.lower(): name for name in ("Pow", "Erf", "Sin", "Cos")},
-    **{"logistic": "Sigmoid", "eq": "Equal", "lt": "Less", "le": "LessOrEqual"},
-    **{"gt": "Greater", "ge": "GreaterOrEqual"},
-}
+Rule = Callable[..., Any]
+_ONE, _HALF = np.float32(1), np.float32(0.5)
 
 
-def _plain(operator: str) -> Callable[..., Value]:
-    return lambda graph, *inputs, **_: graph.node(operator, *inputs)
-
-
-def _logical(operator: str) -> Callable[..., Value]:
+def _same_as(operator: str) -> Rule:
     def rule(graph: Graph, *inputs: Value, **_: Any) -> Value:
-        return graph.node("Bitwise" * (inputs[0].dtype != bool) + operator, *inputs)
+        return graph.node(operator, *(_as_number(graph, x) for x in inputs))
 
     return rule
 
 
-def _reduction(operator: str) -> Callable[..., Value]:
-    def rule(graph: Graph, x: Value, *, axes: Any, **_: Any) -> Value:
-        if not len(axes):
-            return x
-        numbers = graph.cast(x, np.int32) if x.dtype == bool else x
-        reduced = graph.node(operator, numbers, _longs(axes), keepdims=0)
-        return graph.cast(reduced, x.dtype)
+def _logical(operator: str) -> Rule:
+    def rule(graph: Graph, *inputs: Value, **_: Any) -> Value:
+        if inputs[0].dtype == bool:
+            return graph.node(operator, *inputs)
+        return graph.node(f"Bitwise{operator}", *inputs)
 
     return rule
 
 
-def _extreme(operator: str) -> Callable[..., Value]:
-    def rule(graph: Graph, x: Value, *, axes: Any, index_dtype: Any, **_: Any) -> Value:
-        graph.must_be_a_number(x)
-        x = graph.cast(x, np.int32) if x.dtype == bool else x
-        return graph.cast(graph.node(operator, x, axis=axes[0], keepdims=0), index_dtype)
+def _as_number(graph: Graph, x: Value) -> Value:
+    return graph.cast(x, np.int32) if x.dtype == bool else x
+
+
+def _is_float(x: Value) -> bool:
+    return bool(x.dtype == np.float32)
+
+
+def _not_equal(graph: Graph, x: Value, y: Value, **_: Any) -> Value:
+    return graph.node("Not", graph.node("Equal", x, y))
+
+
+def _is_finite(graph: Graph, x: Value, **_: Any) -> Value:
+    return graph.node("Less", graph.node("Abs", x), np.float32(np.inf))
+
+
+def _keeping_nans(operator: str) -> Rule:
+    """For operators that make a number of a NaN in some releases of onnxruntime."""
+
+    def rule(graph: Graph, x: Value, **_: Any) -> Value:
+        result = graph.node(operator, x)
+        return graph.where(graph.node("IsNaN", x), x, result) if _is_float(x) else result
 
     return rule
 
 
-def _longs(numbers: Any) -> np.ndarray:
-    return np.array(numbers, np.int64)
-
-
-def _convert(graph: Graph, x: Value, *, new_dtype: Any, **_: Any) -> Value:
-    if np.issubdtype(new_dtype, np.integer):
-        graph.must_be_a_number(x)
-    return graph.cast(x, new_dtype)
-
-
-def _select(graph: Graph, which: Value, *cases: Value, **_: Any) -> Value:
+def select(graph: Graph, which: Value, *cases: Value, **_: Any) -> Value:
+    """A number out of range picks the nearest case."""
+    if which.dtype == bool:
+        return graph.where(which, cases[-1], cases[0])
     chosen = cases[0]
-    for number, case in enumerate(cases[1:], start=1):
-        this = which if which.dtype == bool else graph.node("Equal", which, np.int32(number))
-        if case.dtype == bool:  # which onnxruntime's Where does not take
-            differs = graph.node("And", this, graph.node("Xor", case, chosen))
-            chosen = graph.node("Xor", chosen, differs)
-        else:
-            chosen = graph.node("Where", this, case, chosen)
+    for number in range(1, len(cases)):
+        reached = graph.node("GreaterOrEqual", which, np.int32(number))
+        chosen = graph.where(reached, cases[number], chosen)
     return chosen
 
 
-def _broadcast(graph: Graph, x: Value, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> Value:
-    sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
-    x = graph.reshape(x, tuple(sizes.get(axis, 1) for axis in range(len(shape))))
-    return x if x.shape == tuple(shape) else graph.node("Expand", x, _longs(shape))
+def _convert(graph: Graph, x: Value, *, new_dtype: Any, **_: Any) -> Value:
+    """A float that an integer cannot hold becomes the nearest that it can, and a NaN becomes 0."""
+    if not (_is_float(x) and np.issubdtype(new_dtype, np.integer)):
+        return graph.cast(x, new_dtype)
+    limits = np.iinfo(new_dtype)
+    too_large = np.float32(limits.max + 1)  # a power of two, which a float holds exactly
+    largest = np.nextafter(too_large, np.float32(0))
+    number = graph.where(graph.node("IsNaN", x), np.float32(0), x)
+    whole = graph.cast(clamp(graph, np.float32(limits.min), number, largest), np.int32)
+    return graph.where(graph.node("GreaterOrEqual", x, too_large), np.int32(limits.max), whole)
 
 
-def _reshape(graph: Graph, x: Value, *, new_sizes: Any, dimensions: Any, **_: Any) -> Value:
-    return graph.reshape(x if dimensions is None else _transpose(graph, x, dimensions), new_sizes)
+def _divide(graph: Graph, x: Value, y: Value, **_: Any) -> Value:
+    """Integers round toward zero, and any integer divided by zero is -1."""
+    if _is_float(x) or (is_constant(y) and not np.isin(y, (0, -1)).any()):
+        return graph.node("Div", x, y)
+    # A processor traps on a zero divisor, and on -2^31 / -1.
+    by_zero = graph.node("Equal", y, np.int32(0))
+    by_minus_one = graph.node("Equal", y, np.int32(-1))
+    safe = graph.where(graph.node("Or", by_zero, by_minus_one), np.int32(1), y)
+    quotient = graph.node("Div", x, safe)
+    quotient = graph.node("Mul", quotient, graph.where(by_minus_one, y, np.int32(1)))
+    return graph.where(by_zero, np.int32(-1), quotient)
 
 
-def _squeeze(graph: Graph, x: Value, *, dimensions: Any, **_: Any) -> Value:
-    return graph.reshape(x, tuple(n for axis, n in enumerate(x.shape) if axis not in dimensions))
+def _remainder(graph: Graph, x: Value, y: Value, **_: Any) -> Value:
+    if _is_float(x):
+        return graph.node("Mod", x, y, fmod=1)
+    return graph.node("Sub", x, graph.node("Mul", _divide(graph, x, y), y))
 
 
-def _transpose(graph: Graph, x: Value, permutation: Any, **_: Any) -> Value:
-    order = tuple(permutation)
-    return x if order == tuple(sorted(order)) else graph.node("Transpose", x, perm=order)
+def _round(graph: Graph, x: Value, *, rounding_method: Any, **_: Any) -> Value:
+    if rounding_method.name == "TO_NEAREST_EVEN":
+        return graph.node("Round", x)
+    size = graph.node("Abs", x)
+    below = graph.node("Floor", size)
+    goes_up = graph.node("GreaterOrEqual", graph.node("Sub", size, below), _HALF)
+    rounded = graph.node("Add", below, graph.cast(goes_up, np.float32))
+    return graph.node("Mul", rounded, graph.node("Sign", x))
 
 
-def _slice(graph: Graph, x: Value, *, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
-    for axis, span in enumerate(zip(start_indices, limit_indices, strict=True)):
-        x = graph.pick(x, np.arange(*span, strides[axis] if strides else 1), axis)
+def _power(graph: Graph, x: Value, y: Value, **_: Any) -> Value:
+    return graph.node("Pow", x, graph.cast(y, x.dtype))
+
+
+def _integer_power(graph: Graph, x: Value, *, y: int, **_: Any) -> Value:
+    """By repeated squaring, which rounds as JAX does."""
+    power, square = np.ones(x.shape, x.dtype), x
+    for digit in reversed(f"{abs(y):b}"):
+        if digit == "1":
+            power = graph.node("Mul", power, square)
+        square = graph.node("Mul", square, square)
+    return power if y >= 0 else graph.node("Reciprocal", power)
+
+
+def _square(graph: Graph, x: Value, **_: Any) -> Value:
+    return graph.node("Mul", x, x)
+
+
+def _reciprocal_root(graph: Graph, x: Value, **_: Any) -> Value:
+    return graph.node("Reciprocal", graph.node("Sqrt", x))
+
+
+def _logistic(graph: Graph, x: Value, **_: Any) -> Value:
+    """onnxruntime's Sigmoid has no correct digits far below zero."""
+    decay = graph.node("Exp", graph.node("Neg", x))
+    return graph.node("Reciprocal", graph.node("Add", _ONE, decay))
+
+
+def _log1p(graph: Graph, x: Value, **_: Any) -> Value:
+    """Near zero, 1 + x loses digits of x, and the ratio of x to what is left restores them."""
+    total = graph.node("Add", x, _ONE)
+    plain = graph.node("Log", total)
+    restored = graph.node("Mul", plain, graph.node("Div", x, graph.node("Sub", total, _ONE)))
+    near_zero = graph.where(graph.node("Equal", total, _ONE), x, restored)
+    return graph.where(graph.node("Less", graph.node("Abs", x), _HALF), near_zero, plain)
+
+
+def _expm1(graph: Graph, x: Value, **_: Any) -> Value:
+    """Near zero it is tanh(x / 2) (exp(x) + 1), in which no digits cancel."""
+    growth = graph.node("Exp", x)
+    tangent = graph.node("Tanh", graph.node("Mul", x, _HALF))
+    near_zero = graph.node("Mul", tangent, graph.node("Add", growth, _ONE))
+    plain = graph.node("Sub", growth, _ONE)
+    return graph.where(graph.node("Less", graph.node("Abs", x), _HALF), near_zero, plain)
+
+
+def _shift_right(graph: Graph, x: Value, bits: Value, **_: Any) -> Value:
+    if not is_constant(bits) or np.any((bits < 0) | (bits > 30)):
+        raise Unsupported("unless it is by a constant from 0 to 30")
+    divisor = np.asarray(1 << bits, np.int32)
+    multiple = graph.node("BitwiseAnd", x, np.asarray(-divisor))
+    return graph.node("Div", multiple, divisor)
+
+
+def _reduced(graph: Graph, operator: str, x: Value, axes: Any) -> Value:
+    if not len(axes):
+        return x
+    return graph.node(operator, _as_number(graph, x), np.array(axes, np.int64), keepdims=0)
+
+
+def _folded(graph: Graph, operator: str, x: Value, axes: Any) -> Value:
+    """A reduction that is spelt out, entry by entry."""
+    for axis in sorted(axes, reverse=True):
+        entries = [graph.pick(x, np.array(row), axis) for row in range(x.shape[axis])]
+        x = functools.reduce(functools.partial(graph.node, operator), entries)
     return x
 
 
-def _dynamic_slice(graph: Graph, x: Value, *starts: Value, slice_sizes: Any) -> Value:
-    for axis, (start, size) in enumerate(zip(starts, slice_sizes, strict=True)):
-        if size < x.shape[axis]:
-            first = _clamp(graph, np.int32(0), start, np.int32(x.shape[axis] - size))
-            rows = graph.node("Add", first, np.arange(size, dtype=np.int32))
-            x = graph.node("Gather", x, rows, axis=axis)
-    return x
+def _sum(graph: Graph, x: Value, *, axes: Any, **_: Any) -> Value:
+    if _is_float(x):
+        return _reduced(graph, "ReduceSum", x, axes)
+    # JAX's integers wrap round, where some releases of onnxruntime stop at the largest.
+    return graph.cast(_reduced(graph, "ReduceSum", graph.cast(x, np.int64), axes), np.int32)
 
 
-def _gather(graph: Graph, x: Value, index: Value, *, dimension_numbers: Any, **_: Any) -> Value:
-    if x.ndim != 1 or dimension_numbers.offset_dims or index.shape[-1] != 1:
-        raise Unsupported("gather, from several axes")
-    index = graph.reshape(index, index.shape[:-1])
-    return graph.node("Gather", x, _clamp(graph, np.int32(0), index, np.int32(x.shape[0] - 1)))
+def _product(graph: Graph, x: Value, *, axes: Any, **_: Any) -> Value:
+    if _is_float(x):
+        return _reduced(graph, "ReduceProd", x, axes)
+    return _folded(graph, "Mul", x, axes)
 
 
-def _clamp(graph: Graph, low: Value, x: Value, high: Value) -> Value:
-    return graph.node("Min", graph.node("Max", x, low), high)
+def _running_sum(graph: Graph, x: Value, *, axis: int, reverse: bool, **_: Any) -> Value:
+    return graph.node("CumSum", x, np.int64(axis), reverse=int(reverse))
 
 
-def _stack(graph: Graph, *parts: Value, axis: int) -> Value:
-    shape = (*parts[0].shape[:axis], 1, *parts[0].shape[axis:])
-    return graph.joined([graph.reshape(part, shape) for part in parts], axis)
+def _extreme(operator: str) -> Rule:
+    def rule(graph: Graph, x: Value, *, axes: Any, **_: Any) -> Value:
+        extreme = _reduced(graph, operator, x, axes)
+        if not _is_float(x) or not len(axes):
+            return extreme
+        return graph.where(graph.any(graph.node("IsNaN", x), axes), np.float32(np.nan), extreme)
+
+    return rule
 
 
-def _split(graph: Graph, x: Value, *, sizes: Any, axis: int) -> list[Value]:
-    ends = np.cumsum(sizes)
-    return [graph.pick(x, np.arange(e - n, e), axis) for e, n in zip(ends, sizes, strict=True)]
+def _all_or_any(operator: str) -> Rule:
+    def rule(graph: Graph, x: Value, *, axes: Any, **_: Any) -> Value:
+        if x.dtype != bool:
+            raise Unsupported("on the bits of integers")
+        return _reduced(graph, operator, x, axes)
+
+    return rule
 
 
-def _unstack(graph: Graph, x: Value, *, axis: int) -> list[Value]:
-    parts = _split(graph, x, sizes=[1] * x.shape[axis], axis=axis)
-    return [_squeeze(graph, part, dimensions=[axis]) for part in parts]
+def _place_of_extreme(operator: str) -> Rule:
+    def rule(graph: Graph, x: Value, *, axes: Any, **_: Any) -> Value:
+        """The first among equals, or the first NaN."""
+        (axis,) = axes
+        place = graph.node(operator, _as_number(graph, x), axis=axis, keepdims=0)
+        if not _is_float(x):
+            return place
+        nans = graph.node("IsNaN", x)
+        first_nan = graph.node("ArgMax", graph.cast(nans, np.int32), axis=axis, keepdims=0)
+        return graph.where(graph.any(nans, axes), first_nan, place)
+
+    return rule
 
 
-def _reverse(graph: Graph, x: Value, *, dimensions: Any) -> Value:
-    for axis in dimensions:
-        x = graph.pick(x, np.arange(x.shape[axis])[::-1], axis)
-    return x
-
-
-def _pad(graph: Graph, x: Value, filler: Value, *, padding_config: Any) -> Value:
-    before, after, between = zip(*padding_config, strict=True)
-    if any(between):
-        raise Unsupported("pad, between entries")
-    return graph.node("Pad", x, _longs(before + after), filler) if any(before + after) else x
-
-
-def _product(graph: Graph, x: Value, y: Value, *, dimension_numbers: Any, **_: Any) -> Value:
+def _matrix_product(
+    graph: Graph, x: Value, y: Value, *, dimension_numbers: Any, **params: Any
+) -> Value:
     (summed_x, summed_y), (batch, _) = dimension_numbers
     if batch:
-        raise Unsupported("dot_general, in a batch")
+        raise Unsupported("in a batch")
     kept_x = [axis for axis in range(x.ndim) if axis not in summed_x]
     kept_y = [axis for axis in range(y.ndim) if axis not in summed_y]
-    rows, columns = [x.shape[axis] for axis in kept_x], [y.shape[axis] for axis in kept_y]
-    x, y = _transpose(graph, x, [*kept_x, *summed_x]), _transpose(graph, y, [*summed_y, *kept_y])
-    inner = math.prod(x.shape[len(rows) :])
-    x, y = graph.reshape(x, (*rows, inner)), graph.reshape(y, (inner, math.prod(columns)))
-    return graph.reshape(graph.node("MatMul", x, y), (*rows, *columns))
+    rows = [x.shape[axis] for axis in kept_x]
+    columns = [y.shape[axis] for axis in kept_y]
+    inner = math.prod(x.shape[axis] for axis in summed_x)
+    x = graph.reshape(transpose(graph, x, [*kept_x, *summed_x]), (*rows, inner))
+    y = graph.reshape(transpose(graph, y, [*summed_y, *kept_y]), (inner, math.prod(columns)))
+    in_floats = _is_float(x) or _is_float(y) or params["preferred_element_type"] == np.float32
+    dtype = np.float32 if in_floats else np.int32
+    product = graph.node("MatMul", graph.cast(x, dtype), graph.cast(y, dtype))
+    return graph.reshape(product, (*rows, *columns))
 
 
-def _round(graph: Graph, x: Value, *, rounding_method: Any) -> Value:
-    if rounding_method.name != "TO_NEAREST_EVEN":
-        raise Unsupported("round, with halves away from zero")
-    return graph.node("Round", x)
-
-
-def _integer_power(graph: Graph, x: Value, *, y: int) -> Value:
-    one = np.ones(x.shape, x.dtype)
-    power = functools.reduce(functools.partial(graph.node, "Mul"), [x] * abs(y), one)
-    return power if y >= 0 else graph.node("Div", one, power)
-
-
-def _floor_divide(graph: Graph, x: Value, y: Value) -> Value:
-    return graph.node("Div", graph.node("Sub", x, graph.node("Mod", x, y)), y)
-
-
-def _shift_right(graph: Graph, x: Value, bits: Value) -> Value:
-    if not graph.is_constant(bits) or np.any(bits > 30):
-        raise Unsupported("shift_right_arithmetic")
-    return _floor_divide(graph, x, np.asarray(1 << bits, x.dtype))
-
-
-def _finite(graph: Graph, x: Value) -> Value:
-    return graph.node("Less", graph.node("Abs", x), np.array(np.inf, x.dtype))
-
-
-RULES: dict[str, Callable[..., Any]] = {
-    **{name: _plain(operator) for name, operator in _SAME.items()},
-    **{name.lower(): _logical(name) for name in ("And", "Or", "Xor", "Not")},
-    **{f"reduce_{name.lower()}": _reduction(f"Reduce{name}") for name in ("Sum", "Max", "Min")},
-    **dict.fromkeys(("copy", "stop_gradient", "optimization_barrier"), lambda graph, x: x),
-    "reduce_prod": _reduction("ReduceProd"),
-    "reduce_or": _reduction("ReduceMax"),
-    "reduce_and": _reduction("ReduceMin"),
-    "argmax": _extreme("ArgMax"),
-    "argmin": _extreme("ArgMin"),
-    "ne": lambda graph, x, y: graph.node("Not", graph.node("Equal", x, y)),
-    "rem": lambda graph, x, y: graph.node("Mod", x, y, fmod=1),
-    "log1p": lambda graph, x, **_: graph.node("Log", graph.node("Add", x, np.float32(1))),
-    "expm1": lambda graph, x, **_: graph.node("Sub", graph.node("Exp", x), np.float32(1)),
-    "rsqrt": lambda graph, x, **_: graph.node("Reciprocal", graph.node("Sqrt", x)),
-    "square": lambda graph, x: graph.node("Mul", x, x),
-    "cumsum": lambda graph, x, axis, reverse: graph.node(
-        "CumSum", x, np.int64(axis), reverse=int(reverse)
-    ),
-    "concatenate": lambda graph, *parts, dimension: graph.joined(parts, dimension),
+# Each entry of the result comes from the same entry of every input.
+ELEMENTWISE: dict[str, Rule] = {
+    "abs": _same_as("Abs"),
+    "add": _same_as("Add"),
+    "and": _logical("And"),
+    "ceil": _same_as("Ceil"),
+    "clamp": clamp,
     "convert_element_type": _convert,
-    "select_n": _select,
-    "broadcast_in_dim": _broadcast,
-    "reshape": _reshape,
-    "squeeze": _squeeze,
-    "transpose": _transpose,
-    "slice": _slice,
-    "dynamic_slice": _dynamic_slice,
-    "gather": _gather,
-    "clamp": _clamp,
-    "stack": _stack,
-    "split": _split,
-    "unstack": _unstack,
-    "rev": _reverse,
-    "pad": _pad,
-    "dot_general": _product,
-    "round": _round,
+    "cos": _same_as("Cos"),
+    "div": _divide,
+    "eq": _same_as("Equal"),
+    "erf": _keeping_nans("Erf"),
+    "exp": _same_as("Exp"),
+    "expm1": _expm1,
+    "floor": _same_as("Floor"),
+    "ge": _same_as("GreaterOrEqual"),
+    "gt": _same_as("Greater"),
     "integer_pow": _integer_power,
+    "is_finite": _is_finite,
+    "le": _same_as("LessOrEqual"),
+    "log": _same_as("Log"),
+    "log1p": _log1p,
+    "logistic": _logistic,
+    "lt": _same_as("Less"),
+    "max": _same_as("Max"),
+    "min": _same_as("Min"),
+    "mul": _same_as("Mul"),
+    "ne": _not_equal,
+    "neg": _same_as("Neg"),
+    "not": _logical("Not"),
+    "or": _logical("Or"),
+    "pow": _power,
+    "rem": _remainder,
+    "round": _round,
+    "rsqrt": _reciprocal_root,
+    "select_n": select,
     "shift_right_arithmetic": _shift_right,
-    "is_finite": _finite,
+    "sign": _keeping_nans("Sign"),
+    "sin": _same_as("Sin"),
+    "sqrt": _same_as("Sqrt"),
+    "square": _square,
+    "sub": _same_as("Sub"),
+    "tanh": _same_as("Tanh"),
+    "xor": _logical("Xor"),
 }
-
-
-def translate(graph: Graph, program: Any, inputs: list[Value]) -> list[Value]:
-    """The outputs of a traced program, as nodes of `graph`. JAX itself folds the constants."""
-    jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-    known.update(zip(jaxpr.constvars, map(np.asarray, constants), strict=False))
-
-    def read(var: Any) -> Value:
-        return np.asarray(var.val, var.aval.dtype) if hasattr(var, "val") else known[var]
-
-    for step in jaxpr.eqns:
-        outputs = _step(graph, step, [read(var) for var in step.invars])
-        known.update(zip(step.outvars, outputs, strict=True))
-    return [read(var) for var in jaxpr.outvars]
-
-
-def _step(graph: Graph, step: Any, inputs: list[Value]) -> list[Value]:
-    name, params = step.primitive.name, step.params
-    if params.get("name") == "floor_divide" and {x.dtype for x in inputs} == {np.dtype(np.int32)}:
-        return [_floor_divide(graph, *inputs)]  # in three operators, and not nine
-    if name in ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call"):
-        return translate(graph, params.get("jaxpr") or params["call_jaxpr"], inputs)
-    if name == "cond":
-        branches = (translate(graph, branch, inputs[1:]) for branch in params["branches"])
-        return [_select(graph, inputs[0], *own) for own in zip(*branches, strict=True)]
-    if name not in RULES and not (name == "iota" or all(map(graph.is_constant, inputs))):
-        raise Unsupported(name)
-    if all(map(graph.is_constant, inputs)):
-        outputs = step.primitive.bind(*inputs, **params)
-        return list(map(np.asarray, outputs if step.primitive.multiple_results else [outputs]))
-    outputs = RULES[name](graph, *inputs, **params)
-    return outputs if isinstance(outputs, list) else [outputs]
+REDUCTIONS: dict[str, Rule] = {
+    "argmax": _place_of_extreme("ArgMax"),
+    "argmin": _place_of_extreme("ArgMin"),
+    "cumsum": _running_sum,
+    "dot_general": _matrix_product,
+    "reduce_and": _all_or_any("ReduceMin"),
+    "reduce_max": _extreme("ReduceMax"),
+    "reduce_min": _extreme("ReduceMin"),
+    "reduce_or": _all_or_any("ReduceMax"),
+    "reduce_prod": _product,
+    "reduce_sum": _sum,
+}

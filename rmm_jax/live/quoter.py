@@ -76,7 +76,7 @@ class Quoter(Listener):
         policy = Exported(Path(folder))
         if levels is not None and not (isinstance(levels, int) and levels > 0):
             raise InputError(f"levels must be a whole number above 0, not {levels!r}")
-        if ends_at is None and "time_left" in policy.dtypes:
+        if ends_at is None and policy.reads("time_left"):
             raise InputError("the policy reads the time left, so give ends_at")
         try:
             self._zone = ZoneInfo(zone)
@@ -283,7 +283,7 @@ class Quoter(Listener):
             seen[f"{name}_order_prices"] = [sign * order.height for order in own] + no_orders
             seen[f"{name}_order_sizes"] = [coarse(order.left) for order in own] + no_orders
             seen[f"{name}_order_ahead"] = [coarse(order.ahead) for order in own] + no_orders
-        if "time_of_day" in self._policy.dtypes:
+        if self._policy.reads("time_of_day"):
             now = datetime.fromtimestamp(time // SECOND, self._zone)
             seconds = 3600 * now.hour + 60 * now.minute + now.second
             seen["time_of_day"] = seconds + time % SECOND / SECOND

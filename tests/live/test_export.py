@@ -1,32 +1,62 @@
-"""`rmm export`. Each export checks its graph against JAX on worked cases, or fails."""
+"""`rmm export`. Each export checks its graph against JAX on drawn books, or fails."""
 
 import json
 import sys
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import onnx
+import onnxruntime
 import pytest
 from conftest import DATA
 
 import rmm_jax as rmm
+from rmm_jax.live import Quoter, translation
 from rmm_jax.live.exported import Exported
 
+BOOK = {"bid_prices", "bid_sizes", "ask_prices", "ask_sizes"}
+ORDERS = {f"{side}_order_{part}" for side in ("bid", "ask") for part in ("prices", "sizes")}
+QUEUES = {"bid_order_ahead", "ask_order_ahead"}
+HOLDING = {"position", "lot"}
+BELIEF = {"trades", "state_belief_mass", "state_belief_age"}
 
-@pytest.mark.parametrize("name", ["at-best", "glft:0.1", "allround", "STORED"])
-def test_the_command_writes_standard_operators_and_describes_them(name, rmm, tmp_path):
-    status, out, _ = rmm(
-        "export", DATA / "v1" / "finished" if name == "STORED" else name, "--out", tmp_path
-    )
-    model, about = (
-        onnx.load(tmp_path / "policy.onnx"),
-        json.loads((tmp_path / "policy.json").read_text()),
-    )
+
+def by_offsets(function):
+    return rmm.offset_policy(lambda view, key: (function(view),) * 2, rmm.Sensor(exact=True))
+
+
+@pytest.mark.parametrize(
+    ("name", "reads"),
+    [
+        ("glft:0.1", BOOK | ORDERS | HOLDING),
+        (DATA / "v1" / "finished", BOOK | ORDERS | HOLDING | QUEUES | BELIEF),
+    ],
+    ids=["a rule", "a stored network"],
+)
+def test_a_port_needs_only_the_two_files(name, reads, rmm, tmp_path):
+    status, out, _ = rmm("export", name, "--out", tmp_path)
+    assert status == 0 and "a decision every 1 s" in out and "4,096 drawn books" in out
+    model = onnx.load(tmp_path / "policy.onnx")
     onnx.checker.check_model(model, full_check=True)
-    assert status == 0 and "a decision every 1 s" in out
-    assert [own.domain for own in model.opset_import] == [""]
-    assert list(about["inputs"]) == [own.name for own in model.graph.input]
-    assert list(about["outputs"]) == [own.name for own in model.graph.output]
+    assert [opset.domain for opset in model.opset_import] == [""]
+
+    about = json.loads((tmp_path / "policy.json").read_text())
+    assert set(about["inputs"]) == reads
+    session, state = onnxruntime.InferenceSession(tmp_path / "policy.onnx"), about["initial"]
+    assert len(about["cases"]) == 4
+    for case in about["cases"]:
+        inputs = {}
+        for port, described in about["inputs"].items():
+            inputs[port] = np.array((case["inputs"] | state)[port], described["dtype"])
+            assert described["shape"] in (list(inputs[port].shape), ["trades"])
+        outputs = session.run(list(about["outputs"]), inputs)
+        outputs = dict(zip(about["outputs"], outputs, strict=True))
+        for port, described in about["outputs"].items():
+            assert list(outputs[port].shape) == described["shape"]
+            assert outputs[port].dtype == described["dtype"]
+            assert np.allclose(outputs[port], case["outputs"][port], 1e-6, 1e-4)
+        state = {port: outputs[f"next_{port}"] for port in state}
 
 
 @pytest.mark.core
@@ -38,16 +68,84 @@ def test_the_stored_export_gives_its_worked_cases():
         exported.check_cases()
 
 
+def at_the_edges(view):
+    """One hard operation for each spread, each of which ONNX leaves undefined or does otherwise."""
+    room = view.spread - 1
+    behind = jnp.stack([side.depths[1] / side.depths[1:].sum() for side in (view.bid, view.ask)])
+    by_spread = {
+        1: jnp.clip((4 / room).astype(int), 0, 5) + jnp.where(room > 0, 4 // room, 5),
+        2: jnp.round(3 * behind.max()),
+        4: view.spread // 1.5,
+    }
+    beyond = jnp.array([0, 0, 0, 1, 1]).at[view.spread].get(mode="fill", fill_value=9)
+    return jnp.select([view.spread == n for n in by_spread], list(by_spread.values()), beyond)
+
+
+def test_infinity_zero_divisors_and_indices_out_of_range_give_jaxs_prices(tmp_path):
+    rmm.export_policy(by_offsets(at_the_edges), tmp_path)
+    for ask, wanted in {101: 90, 102: None, 103: 99, 104: 98, 110: 91}.items():
+        quoter = Quoter(tmp_path, tick_size=1, lot_size=100, guards=None)
+        quoter.on_book(0, [(100, 300), (99, 300)], [(ask, 200)])
+        bids = [order.price for order in quoter.decide(0) if order.side == "buy"]
+        assert bids == ([wanted] if wanted else [])
+        assert ("NaN" in quoter.halted) == (wanted is None)
+
+
+@pytest.mark.parametrize(
+    "on_rare_books",
+    [
+        lambda view: jnp.sign(jnp.where(view.book.bid_sizes[1] == 0, -view.spread, 0)),
+        lambda view: jnp.sign(jnp.where(view.book.ask_prices[0] < 0, -1.5, 0)),
+        lambda view: jnp.sign(jnp.where(view.book.ask_sizes[0] > 2**30, -view.spread, 0)),
+    ],
+    ids=["one level", "a negative price", "a huge size"],
+)
+def test_a_wrong_translation_is_caught_though_few_books_show_it(
+    on_rare_books, monkeypatch, tmp_path
+):
+    def size_of_sign(graph, x):
+        return graph.node("Abs", graph.node("Sign", x))
+
+    monkeypatch.setitem(translation.RULES, "sign", size_of_sign)
+    with pytest.raises(rmm.InputError, match=r"a lot of \d+, the graph gives bids = .* and JAX"):
+        rmm.export_policy(by_offsets(on_rare_books), tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_last_digit_is_counted_and_forgiven_unless_it_often_decides(monkeypatch, tmp_path):
+    def a_digit_low(graph, x, **_):
+        return graph.node("Mul", graph.node("Sqrt", x), np.float32(1 - 1e-7))
+
+    def root(shift):  # which is whole at a spread of 4 for no shift, and of 35 for 65
+        return by_offsets(lambda view: jnp.floor(jnp.sqrt(jnp.clip(view.spread, 2, 40) + shift)))
+
+    monkeypatch.setitem(translation.RULES, "sqrt", a_digit_low)
+    rmm.export_policy(root(65), tmp_path)
+    checked = json.loads((tmp_path / "policy.json").read_text())["checked"]
+    assert 10 < checked["tipped_by_rounding"] < 62
+    with pytest.raises(rmm.InputError, match="last digit decides"):
+        rmm.export_policy(root(0), tmp_path)
+
+
+def test_a_nan_that_a_cast_hides_is_warned_of_and_never_quoted_on(tmp_path, caplog):
+    rmm.export_policy(by_offsets(lambda view: (0 / (view.spread - 1)).astype(int)), tmp_path)
+    assert "turns a NaN into a whole number" in caplog.text
+    quoter = Quoter(tmp_path, tick_size=1, lot_size=100)
+    quoter.on_book(0, [(100, 300)], [(101, 200)])
+    assert quoter.decide(0) == [] and "NaN" in quoter.halted
+
+
 @pytest.mark.parametrize(
     ("function", "cause"),
     [
         (lambda view, key: (jax.lax.lgamma(view.position + 9).astype(int), 0), "operation lgamma"),
         (lambda view, key: (jax.random.randint(key, (), 0, 2), jnp.int32(0)), "random"),
+        (lambda view, key: ((key[0] % 2).astype(int), 0), "random"),
     ],
 )
 def test_what_cannot_be_exported_is_named(function, cause, tmp_path):
     with pytest.raises(rmm.InputError, match=cause):
-        rmm.export_policy(rmm.offset_policy(function), tmp_path / "out")
+        rmm.export_policy(rmm.offset_policy(function, rmm.Sensor(exact=True)), tmp_path / "out")
     assert not (tmp_path / "out").exists()
 
 
