@@ -145,7 +145,8 @@ def _moments(part: Piece, times: Schedule, offset: int) -> Moments:
 
 
 def _arrivals(part: Piece, times: Schedule, offset: int) -> Arrivals:
-    decision, arrival = cursors_at(part.time, [times.decision, np.minimum(*times[1:])])
+    decision = cursors_at(part.time, times.decision)
+    arrival = cursors_at(part.time, np.minimum(times.arrival, times.end))
     may_quote = part.is_open[decision] & part.is_open[arrival]
     may_take = may_quote & (times.arrival <= times.end)
     return Arrivals(arrival + offset, may_quote, may_take)

@@ -49,19 +49,24 @@ def pieces(
 ) -> Iterator[Piece]:
     """The windows, in groups that are small enough to hold in any number."""
     starts, seconds = windows.starts, windows.seconds
-    decisions, width = seconds / maker.decision_seconds, 2 + tape.books.levels
-    first, last = (cursors_at(tape.time, (starts + s) * SECOND).astype(int) for s in (0, seconds))
+    decisions = seconds / maker.decision_seconds
     if decisions > MAX_DECISIONS:
         raise InputError(f"an episode would hold over {MAX_DECISIONS:,} decisions; shorten it")
-    if (last - first).max(initial=0) > MAX_CELLS // width:
+    if not len(starts):
+        return
+    first = cursors_at(tape.time, starts * SECOND).astype(int)
+    events = cursors_at(tape.time, (starts + seconds) * SECOND) - first
+    width = 2 + tape.books.levels
+    if events.max() > MAX_CELLS // width:
         raise InputError(
-            f"an episode of {tape.label} would hold {(last - first).max():,} events, and with "
+            f"an episode of {tape.label} would hold {events.max():,} events, and with "
             f"this many levels the limit is {MAX_CELLS // width:,}; shorten it"
         )
-    group = first * width // _PIECE_CELLS
-    group += np.arange(len(starts)) * math.ceil(decisions) // _PIECE_DECISIONS
-    for own in np.split(starts, np.flatnonzero(np.diff(group)) + 1) if len(starts) else ():
-        yield _piece(tape, windows._replace(starts=own), signals)
+    # A new piece begins wherever the running count of cells, or of decisions, passes its bound.
+    by_cells = first * width // _PIECE_CELLS
+    by_decisions = np.arange(len(starts)) * math.ceil(decisions) // _PIECE_DECISIONS
+    for group in np.split(starts, np.flatnonzero(np.diff(by_cells + by_decisions)) + 1):
+        yield _piece(tape, windows._replace(starts=group), signals)
 
 
 def _piece(tape: Tape, windows: Windows, signals: Mapping[str, Rows]) -> Piece:
@@ -72,16 +77,55 @@ def _piece(tape: Tape, windows: Windows, signals: Mapping[str, Rows]) -> Piece:
     closing, stale = _closings(tape, ends)
     later = np.unique(closing[closing > ends[-1]])
     cursors = np.append(np.arange(first, ends[-1] + 1), later)
-    # Cursor i is the moment before event i, so it has the book of row i - 1.
-    before, event = np.maximum(cursors - 1, 0), np.minimum(cursors, len(tape.time) - 1)
-    stretches = [(0, 1)] * (not first) + [(max(first - 1, 0), ends[-1])]
-    stretches += [(cursor - 1, cursor) for cursor in later]
-    prices, sizes = map(np.concatenate, zip(*(tape.books.rows(*s) for s in stretches), strict=True))
-    heights = np.where(sizes > 0, prices * np.array([[1], [-1]], np.int32), -FAR)
-    if not first:  # a stand-in until there is a book; nothing is quoted on it
-        sizes[0], heights[0], heights[0, :, 0] = 0, -FAR, (0, -1)
-    shown = np.maximum(last_true(tape.sound[before] & (cursors > 0)), 0)
+    heights, sizes = _books(tape, first, ends[-1], later)
+    events = _events(tape, cursors, heights, sizes)
 
+    time = tape.time[first : ends[-1]].copy()
+    moves = (np.diff(events.best_bid) != 0) | (np.diff(events.best_ask) != 0)
+    before, event = _rows_around(tape, cursors)
+    return Piece(
+        day=tape.label,
+        starts=starts,
+        seconds=seconds,
+        whole_day=windows.whole_day,
+        time=time,
+        events=events,
+        remaining=None if tape.remaining is None else tape.remaining[event],
+        heights=heights,
+        sizes=sizes,
+        is_open=tape.trading[before] & (cursors > 0),
+        closing=np.searchsorted(cursors, closing),
+        stale=stale,
+        touch_times=time[moves[: len(time)]],
+        signals=signals,
+    )
+
+
+def _rows_around(tape: Tape, cursors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cursor i is the moment before event i, so it has the book of row i - 1."""
+    return np.maximum(cursors - 1, 0), np.minimum(cursors, len(tape.time) - 1)
+
+
+def _books(tape: Tape, first: int, last: int, later: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Heights and sizes at the cursors from `first` to `last`, and then at the `later` ones."""
+    stretches = [(first - 1, last)] if first > 0 else [(0, 1), (0, last)]
+    stretches += [(cursor - 1, cursor) for cursor in later]
+    books = [tape.books.rows(start, stop) for start, stop in stretches]
+    prices = np.concatenate([prices for prices, _ in books])
+    sizes = np.concatenate([sizes for _, sizes in books])
+    heights = np.where(sizes > 0, prices * np.array([[1], [-1]], np.int32), -FAR)
+    if first == 0:  # a stand-in until there is a book; nothing is quoted on it
+        sizes[0] = 0
+        heights[0] = -FAR
+        heights[0, :, 0] = (0, -1)
+    return heights, sizes
+
+
+def _events(tape: Tape, cursors: np.ndarray, heights: np.ndarray, sizes: np.ndarray) -> Events:
+    """The event that follows each cursor."""
+    first = cursors[0]
+    before, event = _rows_around(tape, cursors)
+    shown = np.maximum(last_true(tape.sound[before] & (cursors > 0)), 0)
     kind, side, price = tape.kind[event], tape.side[event], tape.price[event]
     # A hidden trade's side is that of the mid on which it lies. Rounding its price toward the mid
     # changes no comparison with a whole price.
@@ -108,28 +152,7 @@ def _piece(tape: Tape, windows: Windows, signals: Mapping[str, Rows]) -> Piece:
         halted=halted,
         complete=tape.complete[event],
     )
-    events = Events(*(column.astype(np.int32) for column in events))
-    time, is_open = tape.time[first : ends[-1]].copy(), tape.trading[before] & (cursors > 0)
-    closing = np.searchsorted(cursors, closing)
-    moves = (np.diff(events.best_bid) != 0) | (np.diff(events.best_ask) != 0)
-    touch_times = time[moves[: len(time)]]
-    remaining = None if tape.remaining is None else tape.remaining[event]
-    return Piece(
-        tape.label,
-        starts,
-        seconds,
-        windows.whole_day,
-        time,
-        events,
-        remaining,
-        heights,
-        sizes,
-        is_open,
-        closing,
-        stale,
-        touch_times,
-        signals,
-    )
+    return Events(*(column.astype(np.int32) for column in events))
 
 
 def _in_crossing_packet(tape: Tape, before: np.ndarray, event: np.ndarray) -> np.ndarray:
@@ -146,11 +169,19 @@ def _closings(tape: Tape, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     closing, stale = ends.copy(), np.zeros(len(ends), bool)
     for window in np.flatnonzero(~tape.trading[ends - 1] & (ends > 0)):
         end = ends[window]
-        gaps = (gap.start * SECOND for gap in tape.gaps if gap.start * SECOND >= tape.time[end - 1])
-        ahead = tape.trading[end : cursors_at(tape.time, np.int64(min([2**62, *gaps])))]
-        stale[window] = not ahead.any()
-        closing[window] += 0 if stale[window] else np.argmax(ahead) + 1
+        ahead = tape.trading[end : _next_gap(tape, end)]
+        if ahead.any():
+            closing[window] += np.argmax(ahead) + 1
+        else:
+            stale[window] = True
     return closing, stale
+
+
+def _next_gap(tape: Tape, cursor: int) -> int:
+    """The cursor at which the data next stops."""
+    starts = [gap.start * SECOND for gap in tape.gaps]
+    later = [start for start in starts if start >= tape.time[cursor - 1]]
+    return int(cursors_at(tape.time, np.int64(min(later)))) if later else len(tape.time)
 
 
 def _last_before(flags: np.ndarray, row: int) -> int:
@@ -171,9 +202,9 @@ def _touches(
     changes = np.roll((heights != np.roll(heights, 1, 0)) | (sizes != np.roll(sizes, 1, 0)), -1, 0)
     always = (shown != np.arange(len(shown))) | (kind == Kind.CLEAR)
     touches = np.zeros(len(kind), np.int32)
-    for own in (BID, ASK):
-        direct = np.where(kind == Kind.ADD, side != own, (side == own) & (kind != Kind.NOTHING))
-        touches |= (changes[:, own].any(axis=1) | direct | always) << own
+    for ours in (BID, ASK):
+        direct = np.where(kind == Kind.ADD, side != ours, (side == ours) & (kind != Kind.NOTHING))
+        touches |= (changes[:, ours].any(axis=1) | direct | always) << ours
     return touches
 
 
