@@ -10,7 +10,7 @@ from rmm_jax.calibration.split import EPISODE_SECONDS, Split
 from rmm_jax.config.schema import Config
 from rmm_jax.env.build import env_params
 from rmm_jax.evaluation.batch import run_episodes
-from rmm_jax.evaluation.statistics import effective_count, known, ratio, standard_error
+from rmm_jax.evaluation.statistics import Days, error_in_time, known, ratio
 from rmm_jax.policies.resolve import load_policy
 from rmm_jax.support.draws import Purpose
 from rmm_jax.support.progress import Progress
@@ -29,9 +29,10 @@ class Earnings(NamedTuple):
     pnl_a_lot_se: float | None
 
     @classmethod
-    def of(cls, pnl: np.ndarray, lots: np.ndarray) -> "Earnings":
+    def of(cls, pnl: np.ndarray, lots: np.ndarray, days: Days = None) -> "Earnings":
         """From each episode's."""
-        error, (each, its_error) = standard_error(pnl, effective_count(pnl)), ratio(pnl, lots)
+        error = error_in_time(pnl, days)
+        each, its_error = ratio(pnl, lots, days)
         return cls(
             float(pnl.mean()), known(error), float(lots.mean()), known(each), known(its_error)
         )
@@ -78,6 +79,6 @@ def on_the_tape(
     )
     lot, money = config.maker.lot_size, config.tick_value * config.lot
     return {
-        name: Earnings.of(episodes["pnl"] / money, episodes["shares_traded"] / lot)
+        name: Earnings.of(episodes["pnl"] / money, episodes["shares_traded"] / lot, episodes["day"])
         for name, (episodes, *_) in result.ledgers.items()
     }

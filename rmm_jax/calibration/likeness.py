@@ -47,17 +47,20 @@ def histogram(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.asarray(counts / max(len(values), 1))
 
 
-def distances(values: np.ndarray, held_out: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Half the L1 distance between the histograms, from 0 to 1.
+def distances(values: np.ndarray, held_out: Sequence[np.ndarray], edges: np.ndarray) -> np.ndarray:
+    """Half the L1 distance between the histograms, from 0 to 1. `held_out` comes in parts.
 
-    The first entry is that; the rest each leave out a tenth of the held-out time, for `jackknife`.
+    The first entry is that; the rest each leave out one of the parts, for `jackknife`.
     """
-    blocks = np.array_split(np.arange(len(held_out)), _BLOCKS)
-    versions, own = (
-        [held_out, *(np.delete(held_out, block) for block in blocks)],
-        histogram(values, edges),
-    )
-    return np.array([np.abs(own - histogram(version, edges)).sum() / 2 for version in versions])
+    counts = np.array([len(part) * histogram(part, edges) for part in held_out])
+    whole = counts.sum(axis=0)
+    versions = np.array([whole, *(whole - counts)])
+    shares = versions / np.maximum(versions.sum(axis=1, keepdims=True), 1)
+    return np.asarray(np.abs(histogram(values, edges) - shares).sum(axis=1) / 2)
+
+
+def tenths(values: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(values, _BLOCKS)
 
 
 def jackknife(estimates: np.ndarray) -> tuple[float, float]:

@@ -41,14 +41,15 @@ class Scorecard:
     def summary(self) -> dict[str, Any]:
         """What `rmm calibrate market --json` prints."""
         held_out = self.samples[HELD_OUT]
-        gaps = {
-            source: {
-                f: likeness.distances(self.samples[source][f], held_out[f], self.edges(f))
-                for f in held_out
-            }
-            for source in JUDGED
-        }
-        means = {s: likeness.jackknife(np.mean([*gaps[s].values()], axis=0)) for s in JUDGED}
+        tenths = {fact: likeness.tenths(values) for fact, values in held_out.items()}
+        gaps = {source: self._distances(source, tenths) for source in JUDGED}
+        means = {source: _mean_and_error(gaps[source]) for source in JUDGED}
+        if len(self.flows[HELD_OUT]) > 1:  # the error is at least that of leaving out whole days
+            each_day = [likeness.samples([flow]) for flow in self.flows[HELD_OUT]]
+            days = {fact: [day[fact] for day in each_day] for fact in held_out}
+            for source, (mean, error) in means.items():
+                _, error_by_day = _mean_and_error(self._distances(source, days))
+                means[source] = mean, max(error, error_by_day)
         pnl = {source: [row.pnl for row in rows.values()] for source, rows in self.earned.items()}
         varies = {source: np.ptp(values) > 0 for source, values in pnl.items()}
         return {
@@ -66,6 +67,18 @@ class Scorecard:
                 for s, rows in self.earned.items()
             },
         }
+
+    def _distances(
+        self, source: str, held_out: dict[str, list[np.ndarray]]
+    ) -> dict[str, np.ndarray]:
+        return {
+            fact: likeness.distances(self.samples[source][fact], parts, self.edges(fact))
+            for fact, parts in held_out.items()
+        }
+
+
+def _mean_and_error(distances: dict[str, np.ndarray]) -> tuple[float, float]:
+    return likeness.jackknife(np.mean(list(distances.values()), axis=0))
 
 
 def score(split: Split, config: Config, santa_fe_flow: str, progress: Progress) -> Scorecard:

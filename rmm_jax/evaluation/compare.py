@@ -15,12 +15,13 @@ from rmm_jax.config.schema import MAX_EPISODES, MAX_SEED, Config
 from rmm_jax.env.build import env_params
 from rmm_jax.evaluation import statistics
 from rmm_jax.evaluation.batch import Episodes, run_episodes
-from rmm_jax.markets.build import in_its_units
+from rmm_jax.markets.build import day_of_each_family, in_its_units
 from rmm_jax.markets.interface import Market
-from rmm_jax.markets.regimes import Flow
+from rmm_jax.markets.regimes import Flow, scenario_of
 from rmm_jax.policies.policy import misquoted
 from rmm_jax.policies.resolve import Policies, named_policies
 from rmm_jax.support.compiler import in_32_bits
+from rmm_jax.support.draws import episode_key, words
 from rmm_jax.support.progress import Progress, silent
 
 _THIN_SHARE = 1e-3
@@ -33,6 +34,7 @@ class Comparison:
     events: int
     tick_size: float
     independent: float | None  # what replayed episodes amount to, if they overlap
+    days: statistics.Days = None  # of each episode, on a tape
 
     def pnl(self, name: str) -> np.ndarray:
         """float[episodes], in currency."""
@@ -45,10 +47,7 @@ class Comparison:
         overlap = {} if self.independent is None else {"independent_episodes": self.independent}
         return {
             "policies": [self.policy_summary(name) for name in self.runs],
-            "pairs": [
-                {"a": a, "b": b, **statistics.paired(self.pnl(a), self.pnl(b), self.independent)}
-                for a, b in itertools.combinations(self.runs, 2)
-            ],
+            "pairs": [self._pair(a, b) for a, b in itertools.combinations(self.runs, 2)],
             "events_per_second": events / sum(run.run_seconds for run in runs),
             "compile_seconds": sum(run.compile_seconds for run in runs),
             **overlap,
@@ -58,7 +57,7 @@ class Comparison:
         result = self.runs[name].result
         return {
             "name": name,
-            **statistics.summarise(self.pnl(name), self.independent),
+            **statistics.summarise(self.pnl(name), self.independent, self.days),
             "mean_abs_inventory": float(result.mean_abs_inventory.mean(dtype=float)),
             "mean_fills": float(result.fills.mean()),
         }
@@ -81,6 +80,10 @@ class Comparison:
                     "decisions": result.decisions[episode],
                     "seconds": result.seconds[episode],
                 }
+
+    def _pair(self, a: str, b: str) -> dict[str, Any]:
+        tests = statistics.paired(self.pnl(a), self.pnl(b), self.independent, self.days)
+        return {"a": a, "b": b, **tests}
 
 
 @in_32_bits
@@ -115,7 +118,18 @@ def compare(
             100 * guarded,
         )
     independent = _independent_episodes(params.market, runs)
-    return Comparison(runs, events, config.market.tick_size, independent)
+    return Comparison(
+        runs, events, config.market.tick_size, independent, _days(config, episodes, seed)
+    )
+
+
+def _days(config: Config, episodes: int, seed: int) -> statistics.Days:
+    """The day from which each episode was drawn."""
+    days = day_of_each_family(config)
+    if days is None:
+        return None
+    keys = words(episode_key(seed, np.arange(episodes)))
+    return days[np.asarray(scenario_of(keys, len(days)).family)]
 
 
 def _independent_episodes(market: Market, runs: dict[str, Episodes]) -> float | None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,15 @@ _DIGESTED = {
 }
 
 
+class _Read(NamedTuple):
+    """A recorded market, and what its files showed."""
+
+    market: Market
+    spans: list[str]
+    days: np.ndarray  # of each window
+    config: schema.Config
+
+
 def market_of(
     config: schema.Config, flows: Sequence[str | Flow] = ("stationary",), training: bool = True
 ) -> Market:
@@ -55,7 +64,7 @@ def market_of(
     if config.market.kind == "fitted":
         return fitted_market(config, flows, training)
     if config.market.kind == "recorded":
-        return _recorded(config)[0]
+        return _recorded(config).market
     return SantaFe.of(config, flows)
 
 
@@ -76,7 +85,7 @@ def fitted_market(
 
 def in_its_units(config: schema.Config) -> schema.Config:
     """With the tick, size step and lot that a recorded market's files show, if they were unset."""
-    return _recorded(config)[2] if config.market.kind == "recorded" else config
+    return _recorded(config).config if config.market.kind == "recorded" else config
 
 
 def data_behind(config: schema.Config) -> tuple[str, ...]:
@@ -85,8 +94,13 @@ def data_behind(config: schema.Config) -> tuple[str, ...]:
     if config.market.kind == "fitted":
         spans = load_model(Path(config.market.model))[1]["seen"]
     if config.market.kind == "recorded":
-        spans = _recorded(config)[1]
+        spans = _recorded(config).spans
     return tuple(dict.fromkeys((*config.market.seen, *spans)))
+
+
+def day_of_each_family(config: schema.Config) -> np.ndarray | None:
+    """None for a simulation, which has no days."""
+    return _recorded(config).days if config.market.kind == "recorded" else None
 
 
 def contents(config: schema.Config) -> str:
@@ -105,15 +119,15 @@ def contents(config: schema.Config) -> str:
     return digest.hexdigest()[:16]
 
 
-def _recorded(config: schema.Config) -> tuple[Market, list[str], schema.Config]:
+def _recorded(config: schema.Config) -> _Read:
     own = schema.Config(config.market, maker=config.maker, signal=config.signal)
     units = config.market.tick_size, config.market.size_step, config.maker.lot_size
-    market, spans, read = _read(own, (_stamps(config), tuple(map(type, units))))
-    return market, spans, replace(config, market=read.market, maker=read.maker)
+    read = _read(own, (_stamps(config), tuple(map(type, units))))
+    return read._replace(config=replace(config, market=read.config.market, maker=read.config.maker))
 
 
 @functools.lru_cache(maxsize=1)
-def _read(config: schema.Config, stamps: object) -> tuple[Market, list[str], schema.Config]:
+def _read(config: schema.Config, stamps: object) -> _Read:
     # The readers take a second to load, which the other markets need not wait for.
     from rmm_jax.data.options import Asked
     from rmm_jax.markets.recorded.days import Reading
@@ -125,7 +139,8 @@ def _read(config: schema.Config, stamps: object) -> tuple[Market, list[str], sch
     reading = Reading(market.tape, Asked(config, hours, market.symbol or None, {}, 0, silent))
     pieces, spans = reading.everything()
     played = recorded_market(pieces, reading.config, HONEST_FILLS, training=True)
-    return jax.device_put(played), spans, reading.config
+    days = np.array([piece.day for piece in pieces for _ in piece.starts])
+    return _Read(jax.device_put(played), spans, days, reading.config)
 
 
 def _stamps(config: schema.Config) -> object:

@@ -10,6 +10,8 @@ from conftest import CENTS, DATA, ROOT
 
 from rmm_jax.calibration import likeness
 from rmm_jax.calibration.earnings import Earnings
+from rmm_jax.calibration.moves import flow_of
+from rmm_jax.calibration.scorecard import FLOOR, HELD_OUT, JUDGED, Scorecard
 from rmm_jax.data.days import read_days
 from rmm_jax.data.identity import overlap, span_of
 from rmm_jax.policies.record import read_record
@@ -20,7 +22,10 @@ TAPE = ROOT / "examples" / "tape"
 def test_distances_and_earnings_by_hand():
     edges = likeness.bin_edges(np.array([1] * 50 + [2] * 30 + [5] * 20))
     assert edges.tolist() == [1, 2, 5]
-    assert likeness.distances(np.array([1, 1, 1, 5]), np.array([1, 2] * 10), edges)[0] == 0.5
+    held_out = [np.array([1] * 10), np.array([2] * 10)]
+    assert likeness.distances(np.array([1, 1, 1, 5]), held_out, edges).tolist() == [0.5, 1, 0.25]
+    by_day = Earnings.of(np.repeat([-4.0, -8.0], 50), np.ones(100), np.repeat(["a", "b"], 50))
+    assert (by_day.pnl_se, by_day.pnl_a_lot_se) == pytest.approx((2, 2))
     assert Earnings.of(np.array([-4.0, -8.0]), np.array([2.0, 4.0]))[2:] == (3, -2, 0)
 
 
@@ -95,3 +100,18 @@ def test_too_little_data(refusal, tmp_path, monkeypatch, path, flags, cause):
     monkeypatch.chdir(tmp_path)
     assert cause in refusal("calibrate", "market", path, "--out", "stock.toml", *flags)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_scorecards_error_allows_for_days_that_differ():
+    tape = next(read_days(TAPE, CENTS))
+    usual = flow_of(tape, 34_200, 36_000, 3)
+    slow = usual._replace(moves=usual.moves._replace(wait=10 * usual.moves.wait))
+
+    def error(days):
+        flows = {source: [usual] for source in JUDGED} | {HELD_OUT: days}
+        samples = {source: likeness.samples(flows[source]) for source in flows}
+        samples[HELD_OUT] = likeness.samples([usual, slow])
+        earned = {source: {"a": Earnings(0, 0, 0, 0, 0)} for source in flows}
+        return Scorecard(flows, samples, earned).summary()["mean_distance_se"][FLOOR]
+
+    assert error([usual, slow]) > 1.5 * error([usual])

@@ -1,9 +1,13 @@
 """Errors and paired tests, when episodes come from several days."""
 
+from dataclasses import replace
+
 import numpy as np
+import plain_tape as plain
 import pytest
 from scipy import stats
 
+import rmm_jax as rmm
 from rmm_jax.evaluation import statistics
 
 DAYS = np.repeat(["mon", "tue", "wed", "thu"], 50)
@@ -31,3 +35,15 @@ def test_paired_tests_are_those_of_the_days():
     assert found["wilcoxon_p_value"] == pytest.approx(stats.wilcoxon(DAILY).pvalue)
     as_one_day = statistics.paired_in_time(PNL, np.zeros(200))
     assert max(as_one_day["t_p_value"], as_one_day["wilcoxon_p_value"]) < 0.001
+
+
+def test_a_comparison_on_a_tape_knows_each_episodes_day(tmp_path):
+    for seed, day in ((0, "2026-01-05"), (1, "2026-01-06")):  # each is one window
+        plain.write_lobster(plain.random_flow(seed, 301), tmp_path, stem=f"XYZ_{day}_")
+    settings = {"market.kind": "recorded", "market.tape": str(tmp_path)}
+    found = rmm.compare(["at-best"], rmm.load_config("default", settings), episodes=16)
+    pnl = found.pnl("at-best")
+    assert len(set(zip(found.days, pnl, strict=True))) == len(set(pnl)) == len(set(found.days)) == 2
+    # Even if the episodes were taken as independent, there are only two days.
+    (row,) = replace(found, independent=None).summary()["policies"]
+    assert row["sem_pnl"] > 3 * stats.sem(pnl)
