@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from rmm_jax.config import schema
-from rmm_jax.config.names import SignalName, parse_signal
+from rmm_jax.config.names import parse_signal
 from rmm_jax.data import frames, sources, tables, text
 from rmm_jax.data.hours import Windows
 from rmm_jax.data.levels.columns import columns_of
@@ -50,7 +50,7 @@ class Rows(NamedTuple):
         return np.where(known, value, 0.0), np.where(known, age / SECOND, -1.0)
 
 
-class _Table(NamedTuple):
+class TimeTable(NamedTuple):
     time: np.ndarray  # nanoseconds since 1970, or since a midnight if it has no dates
     value: np.ndarray
     zoned: bool
@@ -59,6 +59,18 @@ class _Table(NamedTuple):
     def dated(self) -> bool:
         return bool(self.time[-1] >= 2 * DAY * SECOND)
 
+    def on_clock_of(self, tape: Tape) -> "TimeTable":
+        if not (self.zoned and self.dated and tape.zone != "UTC"):
+            return self
+        local = pl.Series(self.time).cast(pl.Datetime("ns", "UTC")).dt.convert_time_zone(tape.zone)
+        # As the clocks go back an hour repeats, and none of its rows may come early.
+        time = np.maximum.accumulate(local.dt.replace_time_zone(None).dt.epoch("ns").to_numpy())
+        return TimeTable(time, self.value, False)
+
+    def midnight_of(self, tape: Tape) -> int:
+        """The time in this table from which the tape's own are counted."""
+        return _date(tape) * DAY * SECOND if self.dated else 0
+
 
 class Signals:
     """All that the settings name. Ask for them day by day."""
@@ -66,7 +78,11 @@ class Signals:
     def __init__(self, settings: schema.Signal, given: Mapping[str, Any], seed: int) -> None:
         """`given` has the frames of those whose source is `FRAME`."""
         self._named, self._seed = sorted(map(parse_signal, settings.sources)), seed
-        self._tables = {own.name: _read(own, given) for own in self._named if not own.planted}
+        self._tables = {
+            name: read_table(given.get(name, source), name, f"the signal {name}")
+            for name, source, planted in self._named
+            if not planted
+        }
         self._played: list[tuple[str, str]] = []
 
     def of_day(self, tape: Tape, windows: Windows) -> dict[str, Rows]:
@@ -97,14 +113,8 @@ class Signals:
         table = self._tables[name]
         if not table.dated and len(self._played) > 1:
             raise InputError(f"the signal {name} has no dates, and the tape has several days")
-        if table.zoned and table.dated and tape.zone != "UTC":
-            local = (
-                pl.Series(table.time).cast(pl.Datetime("ns", "UTC")).dt.convert_time_zone(tape.zone)
-            )
-            # As the clocks go back an hour repeats, and none of its rows may come early.
-            time = np.maximum.accumulate(local.dt.replace_time_zone(None).dt.epoch("ns").to_numpy())
-            table = self._tables[name] = _Table(time, table.value, False)
-        midnight = _date(tape) * DAY * SECOND if table.dated else 0
+        table = self._tables[name] = table.on_clock_of(tape)
+        midnight = table.midnight_of(tape)
         # A day that opens in the evening does not take the rows of the day before it.
         begins = tape.open[0] - 3600 if tape.open[0] > DAY / 2 else 0
         first, last = np.searchsorted(
@@ -127,31 +137,33 @@ def _date(tape: Tape) -> int:
         ) from None
 
 
-def _read(signal: SignalName, given: Mapping[str, Any]) -> _Table:
-    path, column = signal.source, ""
-    if not Path(path).exists() and ":" in path[2:]:
-        path, _, column = path.rpartition(":")
+def read_table(source: Any, name: str, what: str) -> TimeTable:
+    """From a frame, or FILE[:COLUMN]. `name` is the usual column, and `what` is for messages."""
     with tempfile.TemporaryDirectory() as scratch:
-        if signal.name in given:
-            name, file = f"<signal {signal.name}>", Path(scratch) / "frame.parquet"
-            files = [frames.saved(given[signal.name], name, file)]
+        path, column = source, ""
+        if frames.is_frame(source):
+            path = FRAME
+            label = f"<{what.removeprefix('the ')}>"
+            files = [frames.saved(source, label, Path(scratch) / "frame.parquet")]
         else:
+            if not Path(path).exists() and ":" in path[2:]:
+                path, _, column = path.rpartition(":")
             files = sources.find(Path(path), Path(scratch))
         parts, rows = [], 0
-        for part in (part for file in files for part in _parts(file, signal.name, column)):
+        for part in (part for file in files for part in _parts(file, name, column)):
             parts.append(part)
             if (rows := rows + len(part.time)) > MAX_ROWS:
-                raise InputError(f"the signal {signal.name} has over {MAX_ROWS:,} rows, the limit")
+                raise InputError(f"{what} has over {MAX_ROWS:,} rows, the limit")
     if not rows:
-        raise InputError(f"the signal {signal.name} has no rows in {path}")
+        raise InputError(f"{what} has no rows in {path}")
     time, value = (np.concatenate([part[k] for part in parts]) for k in (0, 1))
     if late := int(np.sum(np.diff(time) < 0)):
-        _log.info("the signal %s goes back in time at %d rows, and was sorted", signal.name, late)
+        _log.info("%s goes back in time at %d rows, and was sorted", what, late)
     order = np.argsort(time, kind="stable")
-    return _Table(time[order], value[order], any(part.zoned for part in parts))
+    return TimeTable(time[order], value[order], any(part.zoned for part in parts))
 
 
-def _parts(file: Source, name: str, column: str) -> Iterator[_Table]:
+def _parts(file: Source, name: str, column: str) -> Iterator[TimeTable]:
     def is_header(names: list[str]) -> bool:
         words = [cell for cell in names if cell[:1].isalpha()]
         return len(names) > 1 and (
@@ -176,7 +188,7 @@ def _parts(file: Source, name: str, column: str) -> Iterator[_Table]:
                     f"{file}, row {before + row + 1}: {frame[what][row]!r} is not a valid {what}"
                 )
         before += frame.height
-        yield _Table(times.to_numpy(), values.to_numpy(), clockwork.zoned)
+        yield TimeTable(times.to_numpy(), values.to_numpy(), clockwork.zoned)
 
 
 def _columns(
