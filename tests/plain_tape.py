@@ -169,13 +169,18 @@ class PlainMaker:
         self.taken, self.decisions = {}, 0
 
     def run(self, start, seconds, offsets, delay, take=lambda decision: 0, wake=False):
-        """Ticks times shares, and shares traded; None if the window starts in a halt."""
+        """Ticks times shares, and shares traded; None if the window starts in a halt.
+
+        `delay` may be a function of a decision's time.
+        """
+        delay_at = delay if callable(delay) else lambda now: delay
         self.until(start)
         if self.halted:
             return None
         now, end = start, start + seconds * SECOND
         while now < end:
             self.until(now)
+            delay = delay_at(now)
             wanted, seen = self.decide(*offsets) if self.is_open() else None, self.touch
             self.until(min(now + delay, end))
             if wanted and self.is_open() and now + delay <= end:

@@ -4,7 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
@@ -12,7 +12,7 @@ from jax import Array
 from rmm_jax.backtesting.forecasts import Forecasts
 from rmm_jax.backtesting.recording import Recording
 from rmm_jax.config.schema import Config
-from rmm_jax.data.tape import Kind, clock
+from rmm_jax.data.tape import SECOND, Kind, clock
 from rmm_jax.env.params import EnvParams
 from rmm_jax.markets.queue import HONEST_FILLS, Flattery
 from rmm_jax.markets.recorded.days import Day, Reading
@@ -23,6 +23,17 @@ _T = TypeVar("_T")
 _log = logging.getLogger(__name__)
 
 
+class Quantiles(NamedTuple):
+    """Of the decisions' delays, in seconds."""
+
+    median: float
+    p99: float
+
+    def __str__(self) -> str:
+        median, p99 = (f"{1000 * seconds:,.6g} ms" for seconds in self)
+        return f"a median of {median} and a 99th percentile of {p99}"
+
+
 @dataclass(frozen=True)
 class Walk(Generic[_T]):
     """The days are in order of time, however the files came."""
@@ -30,6 +41,7 @@ class Walk(Generic[_T]):
     days: list[dict[str, Any]]  # a description of each
     outcomes: list[_T]  # what the work gave for each
     signals: list[dict[str, Any]]
+    latency: Quantiles | None  # if it varies
 
 
 def walk_days(reading: Reading, work: Callable[[Day], _T]) -> Walk[_T]:
@@ -47,9 +59,15 @@ def walk_days(reading: Reading, work: Callable[[Day], _T]) -> Walk[_T]:
         days=[days[number] for number in in_time],
         outcomes=[outcomes[number] for number in in_time],
         signals=forecasts.summary(),
+        latency=quantiles_of(reading.delays) if reading.delays else None,
     )
-    _tell_of_the_whole(reading.config, walk.days)
+    _tell_of_the_whole(reading.config, walk)
     return walk
+
+
+def quantiles_of(delays: list[np.ndarray]) -> Quantiles:
+    median, p99 = np.quantile(np.concatenate(delays), [0.5, 0.99]) / SECOND
+    return Quantiles(float(median), float(p99))
 
 
 def ready_to_play(
@@ -112,12 +130,17 @@ def _spells(flags: np.ndarray) -> int:
     return int(np.sum(np.diff(flags.astype(np.int8), prepend=0) > 0))
 
 
-def _tell_of_the_whole(config: Config, days: list[dict[str, Any]]) -> None:
-    if not config.maker.delay_seconds:
-        _log.warning("maker.delay_seconds is 0, which flatters a backtest: no maker is that fast")
-    _log.info("%s", coverage(days))
+def _tell_of_the_whole(config: Config, walk: Walk[Any]) -> None:
+    if walk.latency is None:
+        what, delay = "maker.delay_seconds", config.maker.delay_seconds
+    else:
+        what, delay = "the median latency", walk.latency.median
+        _log.info("the delays have %s", walk.latency)
+    if delay == 0:
+        _log.warning("%s is 0, which flatters a backtest: no maker is that fast", what)
+    _log.info("%s", coverage(walk.days))
     notes = Counter[str]()
-    for day in days:
+    for day in walk.days:
         notes.update(day["notes"])
     if notes:
         _log.info("met on the tape: %s", "; ".join(f"{what}: {n:,}" for what, n in notes.items()))

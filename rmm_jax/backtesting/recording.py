@@ -51,6 +51,8 @@ class Recording:
 
     def arrivals(self, delay_seconds: float) -> Arrivals:
         """Another delay, for `dataclasses.replace(params, arrivals=...)`."""
+        if self.pieces[0].delays is not None:
+            raise InputError("this recording's latency varies, so read it without one")
         maker = with_settings(self.config, {"maker.delay_seconds": delay_seconds}).maker
         if maker.wake == "touch" or maker.period != self.config.maker.period:
             raise InputError(

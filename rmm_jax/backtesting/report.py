@@ -14,7 +14,7 @@ from rmm_jax.backtesting.days import coverage
 from rmm_jax.backtesting.ledger import PARTS, Columns
 from rmm_jax.backtesting.markouts import duration, horizons, markout
 from rmm_jax.backtesting.result import FEWEST_DAYS, BacktestResult
-from rmm_jax.backtesting.variants import FLATTERING, HONEST, QUEUE_MODELS, longer_lags
+from rmm_jax.backtesting.variants import FLATTERING, HONEST, MEDIAN_DELAY, QUEUE_MODELS, longer_lags
 from rmm_jax.data.levels.stripping import LEVELS
 from rmm_jax.evaluation import page, statistics
 from rmm_jax.evaluation.tables import (
@@ -94,6 +94,7 @@ def _render(result: BacktestResult) -> str:
         *_money(result, policies),
         *_orders(result, policies),
         *_queues(result, days[0]["by_level"]),
+        *_latency(result),
         *_illusion(result),
         *_pairs(summary["pairs"]),
         *_data(result),
@@ -115,11 +116,13 @@ def _headline(result: BacktestResult, policies: Summaries, days: int) -> list[st
         picture = figures.through_time(result)
         caption = "PnL so far, with open inventory at the mid; and the inventory."
     maker = result.config.maker
+    delay = f"{1000 * maker.delay_seconds:g} ms after each decision"
+    if result.latency is not None:
+        delay = f"after a delay that varies, with {result.latency}"
     return [
         page.paragraph(
             f"{result.episode_count:,} episodes on {days:,} day(s), each of which "
-            f"starts flat. Orders of {size(maker.lot_size)} reach the book "
-            f"{1000 * maker.delay_seconds:g} ms after each decision."
+            f"starts flat. Orders of {size(maker.lot_size)} reach the book {delay}."
         ),
         *(page.paragraph(f"Warning: {overlap}.") for overlap in result.overlaps),
         *signal_warnings(result.signals),
@@ -275,6 +278,20 @@ def _queues(result: BacktestResult, by_level: bool) -> list[str]:
             "it; with even, in proportion to the sizes."
         ),
         page.table("Under each queue model", table),
+    ]
+
+
+def _latency(result: BacktestResult) -> list[str]:
+    table = _under(result, [MEDIAN_DELAY])
+    if not table:
+        return []
+    return [
+        page.heading("How much rests on the latency's spikes"),
+        page.paragraph(
+            "Latency is often worst just when prices move. This is what a backtest with one "
+            "typical delay would have shown."
+        ),
+        page.table("Under the median delay alone", table),
     ]
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from rmm_jax.backtesting.days import Quantiles
 from rmm_jax.backtesting.ledger import PARTS, Columns, Ledger
 from rmm_jax.backtesting.orders import FATES
 from rmm_jax.backtesting.variants import FLATTERING, HONEST
@@ -28,6 +29,7 @@ class BacktestResult:
     days: list[dict[str, Any]] = field(default_factory=list)
     overlaps: list[str] = field(default_factory=list)  # with the data that a policy came from
     signals: list[dict[str, Any]] = field(default_factory=list)
+    latency: Quantiles | None = None  # if it varies
     events: int = 0  # replayed, counting each policy
     run_seconds: float = 0.0
     compile_seconds: float = 0.0
@@ -68,6 +70,7 @@ class BacktestResult:
             "days": self.days,
             "overlaps": self.overlaps,
             "signals": self.signals,
+            "latency_seconds": None if self.latency is None else self.latency._asdict(),
             "events_per_second": self.events / self.run_seconds,
             "compile_seconds": self.compile_seconds,
         }

@@ -4,18 +4,26 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
 
 import numpy as np
 
-from rmm_jax.backtesting.days import ready_to_play, walk_days
+from rmm_jax.backtesting.days import quantiles_of, ready_to_play, walk_days
 from rmm_jax.backtesting.familiarity import warn_if_seen, warn_if_unfamiliar
 from rmm_jax.backtesting.ledger import Bookkeeper, Ledger, joined
 from rmm_jax.backtesting.notebook import Backtest
 from rmm_jax.backtesting.recording import start_reading
 from rmm_jax.backtesting.replay import run_logbooks
-from rmm_jax.backtesting.variants import FLATTERING, HONEST, QUEUE_MODELS, Variant, longer_lags
+from rmm_jax.backtesting.variants import (
+    FLATTERING,
+    HONEST,
+    MEDIAN_DELAY,
+    QUEUE_MODELS,
+    Variant,
+    longer_lags,
+)
 from rmm_jax.config.loading import with_settings
 from rmm_jax.config.schema import Config
 from rmm_jax.data.days import Paths
@@ -28,7 +36,6 @@ from rmm_jax.policies.policy import Policy, misquoted
 from rmm_jax.policies.resolve import Policies, named_policies
 from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.errors import InputError
-from rmm_jax.support.progress import Advance
 from rmm_jax.support.trees import signature
 
 Books = dict[tuple[str, str], list[Ledger]]  # by policy and rules, with a ledger for each piece
@@ -62,7 +69,10 @@ def backtest(
         result.variants.setdefault(name, {})[rules] = whole.episodes
         if rules == HONEST:
             result.ledgers[name] = whole
-    result.config, result.days, result.signals = reading.config, walk.days, walk.signals
+    result.config = reading.config
+    result.days = walk.days
+    result.signals = walk.signals
+    result.latency = walk.latency
     return result
 
 
@@ -91,41 +101,50 @@ class _Player:
         for name, policy in self._policies.items():
             if warning := warn_if_seen(name, policy, day.tape, *day.hours):
                 self._result.overlaps.append(warning)
-        config = self._reading.config
-        variants = {HONEST: Variant()}
-        if self._flattering:
-            variants |= FLATTERING | longer_lags(config.signal)
-        queue_models = QUEUE_MODELS if self._flattering else {}
+        reading = self._reading
+        if not self._flattering:
+            return self._play(day, reading.pieces(day), {HONEST: Variant()})
 
-        work = len(day.windows.starts) * (len(variants) + len(queue_models))
-        with self._reading.asked.progress(day.tape.label, work, "episodes") as advance:
-            if day.tape.by_level or not queue_models:
-                return self._play(day, self._reading.pieces(day), variants | queue_models, advance)
-            books = self._play(day, self._reading.pieces(day), variants, advance)
+        maker = reading.config.maker
+        variants = {HONEST: Variant()} | FLATTERING | longer_lags(reading.config.signal)
+        if day.tape.by_level:
+            variants |= QUEUE_MODELS
+        earlier_pieces = len(reading.delays)
+        books = self._play(day, reading.pieces(day), variants)
+        if not day.tape.by_level:
             # A queue model means nothing where orders have identities, until they are taken away.
-            stripped = pieces(without_identities(day.tape), day.windows, config.maker, day.signals)
-            return books | self._play(day, stripped, queue_models, advance)
+            tape = without_identities(day.tape)
+            stripped = pieces(tape, day.windows, maker, day.signals, day.delays)
+            books |= self._play(day, stripped, QUEUE_MODELS)
+        if day.delays is not None:
+            median = quantiles_of(reading.delays[earlier_pieces:]).median
+            again = pieces(day.tape, day.windows, maker, day.signals, None)
+            books |= self._play(day, again, {MEDIAN_DELAY: Variant(delay_seconds=median)})
+        return books
 
-    def _play(
-        self, day: Day, parts: Iterable[Piece], variants: dict[str, Variant], advance: Advance
-    ) -> Books:
+    def _play(self, day: Day, parts: Iterable[Piece], variants: dict[str, Variant]) -> Books:
         books: Books = defaultdict(list)
         mids = Mids(day.tape)
-        for piece in parts:
-            if not self._result.run_seconds:  # the very first piece
-                for name, policy in self._policies.items():
-                    warn_if_unfamiliar(name, policy, piece, self._reading.config)
-            for rules, variant in variants.items():
-                for name, ledger in self._ledgers(piece, mids, variant).items():
-                    books[name, rules].append(_dated(ledger, piece.day))
-                    if rules == HONEST:
-                        _warn_if_stale(name, piece, ledger)
-                advance(len(piece.starts))
+        work = len(day.windows.starts) * len(variants)
+        with self._reading.asked.progress(day.tape.label, work, "episodes") as advance:
+            for piece in parts:
+                if not self._result.run_seconds:  # the very first piece
+                    for name, policy in self._policies.items():
+                        warn_if_unfamiliar(name, policy, piece, self._reading.config)
+                for rules, variant in variants.items():
+                    for name, ledger in self._ledgers(piece, mids, variant).items():
+                        books[name, rules].append(_dated(ledger, piece.day))
+                        if rules == HONEST:
+                            _warn_if_stale(name, piece, ledger)
+                    advance(len(piece.starts))
         return books
 
     def _ledgers(self, piece: Piece, mids: Mids, variant: Variant) -> dict[str, Ledger]:
         """Of every policy, in the order in which they were given."""
         config = with_settings(self._reading.config, variant.settings)
+        if variant.delay_seconds is not None:
+            config = with_settings(config, {"maker.delay_seconds": variant.delay_seconds})
+            piece = replace(piece, delays=None)
         params, keys = ready_to_play(piece, config, self._reading.asked.seed, variant.flattery)
         keeper = Bookkeeper(piece, mids, config)
         ledgers = {}

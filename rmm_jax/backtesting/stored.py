@@ -64,6 +64,7 @@ class StoredEpisodes:
         self.config = reading.config
         self.days = walk.days
         self.signals = walk.signals
+        self.latency = walk.latency
         # The day and the second of each episode, in order.
         self.starts = [(piece.day, int(start)) for piece in self._kept for start in piece.starts]
 

@@ -7,21 +7,24 @@ from rmm_jax.config.schema import QUEUES, Signal
 from rmm_jax.markets.queue import HONEST_FILLS, Flattery
 
 HONEST = "honest"
+MEDIAN_DELAY = "each day's median delay"
 
 
 class Variant(NamedTuple):
     settings: Mapping[str, Any] = {}
     flattery: Flattery = HONEST_FILLS
     at_the_mid: bool = False  # the last inventory is valued there, and not traded
+    delay_seconds: float | None = None  # in place of the delay, or of a latency that varies
 
 
-_NO_DELAY = {"maker.delay_seconds": 0}
 FLATTERING = {
     "no queue": Variant(flattery=Flattery(no_queue=True)),
     "whole orders": Variant(flattery=Flattery(whole_order=True)),
-    "no delay": Variant(_NO_DELAY),
+    "no delay": Variant(delay_seconds=0),
     "inventory at the mid": Variant(at_the_mid=True),
-    "all four": Variant(_NO_DELAY, Flattery(True, True), at_the_mid=True),
+    "all four": Variant(
+        flattery=Flattery(no_queue=True, whole_order=True), at_the_mid=True, delay_seconds=0
+    ),
 }
 QUEUE_MODELS = {model: Variant({"market.queue": model}) for model in QUEUES}
 

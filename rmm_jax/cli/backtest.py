@@ -13,7 +13,7 @@ def tape_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords that a backtest and a tuning share. Any --out is first proved writable."""
     if arguments.out is not None:
         require_writable(arguments.out)
-    names = ("config", "start", "end", "episode_seconds", "symbol", "seed")
+    names = ("config", "start", "end", "episode_seconds", "symbol", "latency", "seed")
     return {name: getattr(arguments, name) for name in names} | {"progress": progress}
 
 

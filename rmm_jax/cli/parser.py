@@ -157,6 +157,7 @@ def _backtest_flags(add: Any) -> None:
     add("--from", dest="start", metavar="HH:MM[:SS]", help="on the file's clock (the open)")
     add("--to", dest="end", metavar="HH:MM[:SS]", help="up to 24:00 (the close)")
     add("--episode-seconds", type=_seconds, default=300, metavar="N", help="or day (%(default)s)")
+    add("--latency", metavar="FILE[:COLUMN]", help="a delay that varies, in seconds")
     add("--seed", type=int, default=0, help="for whatever is drawn at random")
 
 

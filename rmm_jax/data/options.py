@@ -29,6 +29,7 @@ class TapeOptions(TypedDict, total=False):
     holds: Mapping[Any, str] | Sequence[str] | str | None  # what a file holds, by its name
     zone: str | None  # of times that name none
     signals: Mapping[str, Any] | None  # by name: a frame, a series, "FILE[:COLUMN]" or "planted:IC"
+    latency: Any  # in place of maker.delay_seconds: a frame, a series or "FILE[:COLUMN]"
     seed: int
     progress: Progress
 
@@ -42,6 +43,7 @@ class Asked(NamedTuple):
     frames: dict[str, Any]  # the signals that were given as frames, by name
     seed: int
     progress: Progress
+    latency: Any = None
 
 
 def checked_options(config: Config | str | Path | None, options: TapeOptions) -> Asked:
@@ -72,6 +74,7 @@ def checked_options(config: Config | str | Path | None, options: TapeOptions) ->
         frames=frames,
         seed=seed,
         progress=options.get("progress", silent),
+        latency=options.get("latency"),
     )
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rmm_jax.backtesting.days import Quantiles
 from rmm_jax.config.schema import Config
 from rmm_jax.evaluation.statistics import count_days, error_in_time, known
 from rmm_jax.evaluation.tables import Table, money, size, with_error
@@ -27,6 +28,7 @@ class TuningResult:
     days: list[dict[str, Any]]
     starts: list[tuple[str, int]]  # the day and the second of every episode
     signals: list[dict[str, Any]]
+    latency: Quantiles | None  # if it varies
     folds: list[Fold]
     best: str  # this and the next five are of the last search, on all episodes
     in_sample_pnl: float

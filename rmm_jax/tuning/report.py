@@ -67,8 +67,10 @@ def _render(found: TuningResult) -> str:
     parts += [
         page.heading("The data"),
         page.paragraph(f"The tuning {coverage(found.days)}."),
-        page.settings(found.config),
     ]
+    if found.latency is not None:
+        parts.append(page.paragraph(f"The delays varied, with {found.latency}."))
+    parts.append(page.settings(found.config))
     return page.page(f"Tuning: {subject(found.days)}", parts)
 
 

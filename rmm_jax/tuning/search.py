@@ -85,6 +85,7 @@ def _tuned(
         days=stored.days,
         starts=stored.starts,
         signals=stored.signals,
+        latency=stored.latency,
         folds=walked,
         best=final.choice,
         in_sample_pnl=final.best_mean,

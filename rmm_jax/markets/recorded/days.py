@@ -4,9 +4,12 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from rmm_jax.data.days import Paths, in_units, read_days
 from rmm_jax.data.hours import Windows, covered, find_windows
 from rmm_jax.data.identity import span_of
+from rmm_jax.data.latency import Delays, read_latency
 from rmm_jax.data.options import Asked
 from rmm_jax.data.signals import Rows, Signals
 from rmm_jax.data.tape import Tape, clock
@@ -21,6 +24,7 @@ class Day(NamedTuple):
     tape: Tape
     windows: Windows
     signals: dict[str, Rows]
+    delays: Delays | None  # in place of maker.delay_seconds
 
     @property
     def order(self) -> tuple[str, int]:
@@ -40,6 +44,8 @@ class Reading:
             paths, asked.config, asked.symbol, progress=asked.progress, turn=asked.hours.turn
         )
         self._signals = Signals(asked.config.signal, asked.frames, asked.seed)
+        self._latency = read_latency(asked.latency)
+        self.delays: list[np.ndarray] = []  # if they vary: the decisions', for each piece so far
         self._decisions, self._known = 0, Counter[str]()
 
     def days(self) -> Iterator[Day]:
@@ -50,7 +56,10 @@ class Reading:
             found, spans = found + len(windows.starts), [*spans, *covered(tape)]
             causes.update(windows.left_out)
             self.config = in_units(self.config, tape.units)
-            yield Day(tape, windows, self._signals.of_day(tape, windows))
+            delays = None
+            if self._latency is not None and len(windows.starts):
+                delays = self._latency.of_day(tape, windows)
+            yield Day(tape, windows, self._signals.of_day(tape, windows), delays)
             del tape
         if not found:
             why = "; ".join(f"{cause}: {seconds:,} s" for cause, seconds in causes.most_common())
@@ -64,12 +73,15 @@ class Reading:
                 raise self._signals.never_there(name)
 
     def pieces(self, day: Day) -> Iterator[Piece]:
-        for piece in pieces(day.tape, day.windows, self.config.maker, day.signals):
+        for piece in pieces(day.tape, day.windows, self.config.maker, day.signals, day.delays):
             for number, (name, rows) in enumerate(day.signals.items()):
                 times = schedule_of(piece, self.config.maker)
                 ages = rows.as_of(times.decision[times.real], self.config.signal)[1]
                 self._known[name] += int((ages >= 0).sum())
                 self._decisions += len(ages) * (not number)
+            if day.delays is not None:
+                times = schedule_of(piece, self.config.maker)
+                self.delays.append(times.delay[times.real])
             yield piece
 
     def share_with(self, signal: str) -> float:

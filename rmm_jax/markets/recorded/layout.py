@@ -19,7 +19,7 @@ from rmm_jax.markets.recorded.market import (
     Recorded,
     Unplaced,
 )
-from rmm_jax.markets.recorded.schedule import Schedule, schedule_of
+from rmm_jax.markets.recorded.schedule import Schedule, periods_after, schedule_of
 from rmm_jax.markets.recorded.windows import Piece, cursors_at
 
 _SLOTS = 8
@@ -81,7 +81,10 @@ def recorded_market(
             part.closing + offset for part, offset in zip(parts, offsets, strict=True)
         ),
         decisions=by_window(schedule.real.sum(axis=1) for schedule in schedules),
-        clocks=by_decision(_clock(schedule, config.maker) for schedule in schedules),
+        clocks=by_decision(
+            _clock(part, schedule, config.maker)
+            for part, schedule in zip(parts, schedules, strict=True)
+        ),
         joined=joined,
         unplaced=unplaced,
         windows=np.int32(sum(len(part.starts) for part in parts)),
@@ -152,10 +155,12 @@ def _arrivals(part: Piece, times: Schedule, offset: int) -> Arrivals:
     return Arrivals(arrival + offset, may_quote, may_take)
 
 
-def _clock(times: Schedule, maker: Maker) -> Clock:
+def _clock(part: Piece, times: Schedule, maker: Maker) -> Clock:
     lasts = None
     if maker.wake == "touch":
         lasts = (times.end - times.decision) / SECOND
+    elif part.delays is not None:
+        lasts = periods_after(times.delay, maker) / SECOND
     return Clock(
         time_of_day=times.decision % (DAY * SECOND) / SECOND,
         left=(times.end[:, -1:] - times.decision) / SECOND,

@@ -9,6 +9,7 @@ import numpy as np
 
 from rmm_jax.config.schema import Maker
 from rmm_jax.data.hours import Windows
+from rmm_jax.data.latency import Delays
 from rmm_jax.data.signals import Rows
 from rmm_jax.data.tape import ASK, BID, SECOND, Kind, Tape, last_true
 from rmm_jax.markets.interface import FAR
@@ -38,6 +39,7 @@ class Piece:
     stale: np.ndarray  # for each window, whether the market never opened again after it
     touch_times: np.ndarray  # of the packets that change a best price
     signals: Mapping[str, Rows]
+    delays: Delays | None  # in place of maker.delay_seconds
 
     @property
     def bytes(self) -> int:
@@ -45,7 +47,7 @@ class Piece:
 
 
 def pieces(
-    tape: Tape, windows: Windows, maker: Maker, signals: Mapping[str, Rows]
+    tape: Tape, windows: Windows, maker: Maker, signals: Mapping[str, Rows], delays: Delays | None
 ) -> Iterator[Piece]:
     """The windows, in groups that are small enough to hold in any number."""
     starts, seconds = windows.starts, windows.seconds
@@ -66,10 +68,12 @@ def pieces(
     by_cells = first * width // _PIECE_CELLS
     by_decisions = np.arange(len(starts)) * math.ceil(decisions) // _PIECE_DECISIONS
     for group in np.split(starts, np.flatnonzero(np.diff(by_cells + by_decisions)) + 1):
-        yield _piece(tape, windows._replace(starts=group), signals)
+        yield _piece(tape, windows._replace(starts=group), signals, delays)
 
 
-def _piece(tape: Tape, windows: Windows, signals: Mapping[str, Rows]) -> Piece:
+def _piece(
+    tape: Tape, windows: Windows, signals: Mapping[str, Rows], delays: Delays | None
+) -> Piece:
     """Its rows are a stretch of the tape's cursors, then any later ones at which windows close."""
     starts, seconds = windows.starts, windows.seconds
     ends = cursors_at(tape.time, (starts + seconds) * SECOND)
@@ -98,6 +102,7 @@ def _piece(tape: Tape, windows: Windows, signals: Mapping[str, Rows]) -> Piece:
         stale=stale,
         touch_times=time[moves[: len(time)]],
         signals=signals,
+        delays=None if delays is None else delays.during(windows),
     )
 
 
