@@ -7,10 +7,14 @@ and need numba and JAX. The tests of parity hold the two to each other.
 import bisect
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from rmm_jax.data.tape import ASK, BID
 
-Cancellation = tuple[int, int, int]  # a height, the size cancelled there, and the size left
+
+class Cancellation(NamedTuple):
+    size: int
+    left: int  # in its level
 
 
 @dataclass
@@ -23,7 +27,7 @@ class Side:
     packet: dict[int, int] = field(default_factory=dict)  # new sizes, not yet in the book
 
     def best_first(self, count: int) -> list[int]:
-        return self.heights[: -count - 1 : -1]
+        return self.heights[-count:][::-1]
 
     def size_at(self, height: int, levels: int) -> float:
         """Infinite past the best `levels`, where it is unknown."""
@@ -35,29 +39,43 @@ class Side:
         if height in self.sizes:
             self.owed[height] = self.owed.get(height, 0) + size
 
-    def end_packet(self, depth: float) -> list[Cancellation]:
-        """`depth` is the number of levels in a full view."""
-        falls, edge = [], self._edge(depth)
+    def end_packet(self, depth: float) -> dict[int, Cancellation]:
+        """The falls that trades do not explain, by height. A full view has `depth` levels."""
+        edge_before = self._edge(depth)
+        unexplained = {}
         for height, new in self.packet.items():
             old = self.sizes.get(height, 0)
             if new == old:
                 continue
-            if new:
-                self.sizes[height] = new
-            else:
-                del self.sizes[height], self.heights[bisect.bisect_left(self.heights, height)]
-            if not old:
-                bisect.insort(self.heights, height)
+            self._set(height, new)
             owed = self.owed.pop(height, 0)
             if new < old:
-                falls.append((height, old - new - owed, new))
+                unexplained[height] = old - new - owed
         self.packet.clear()
-        edge = max(edge, self._edge(depth))
-        falls = [fall for fall in falls if fall[0] >= edge]  # the rest only left the view
-        self.owed.update((h, -cancelled) for h, cancelled, left in falls if cancelled < 0 < left)
-        return [fall for fall in falls if fall[1] > 0]
+
+        edge = max(edge_before, self._edge(depth))
+        cancellations = {}
+        for height, size in unexplained.items():
+            left = self.sizes.get(height, 0)
+            if height < edge:  # it only left the view
+                continue
+            if size > 0:
+                cancellations[height] = Cancellation(size, left)
+            elif size < 0 and left:
+                self.owed[height] = -size
+        return cancellations
+
+    def _set(self, height: int, size: int) -> None:
+        if not size:
+            del self.sizes[height]
+            del self.heights[bisect.bisect_left(self.heights, height)]
+            return
+        if height not in self.sizes:
+            bisect.insort(self.heights, height)
+        self.sizes[height] = size
 
     def _edge(self, depth: float) -> float:
+        """The last height in view."""
         return self.heights[0] if len(self.heights) >= depth else -math.inf
 
 
@@ -67,10 +85,15 @@ def touch(book: list[Side]) -> tuple[int, int] | None:
     return (bids[-1], -asks[-1]) if bids and asks else None
 
 
+def is_crossed(best: tuple[int, int] | None) -> bool:
+    return best is not None and best[BID] >= best[ASK]
+
+
 def ahead_after(ahead: float, cancellation: Cancellation, model: str) -> float:
-    _, cancelled, left = cancellation
+    """`model` is `market.queue`, which says where in its level a cancellation stood."""
     if ahead == math.inf or model == "back":
         return ahead
-    return max(
-        ahead - (cancelled * ahead // (cancelled + left) if model == "even" else cancelled), 0
-    )
+    gone: float = cancellation.size
+    if model == "even":
+        gone = cancellation.size * ahead // (cancellation.size + cancellation.left)
+    return max(ahead - gone, 0)

@@ -1,26 +1,29 @@
-"""The half of a quoter that listens: to the book, the trades and the signals."""
+"""The part of a quoter that listens to the market: to the book, the trades and the signals."""
 
 import math
 from collections.abc import Iterable
 from typing import Any
 
 from rmm_jax.data.tape import ASK, BID, SECOND
-from rmm_jax.live.book import ahead_after, touch
+from rmm_jax.live import given
+from rmm_jax.live.book import ahead_after, is_crossed, touch
 from rmm_jax.live.exported import Exported
+from rmm_jax.live.given import BadValue, Number, Unreadable
 from rmm_jax.live.orders import Orders
-from rmm_jax.live.state import State
-from rmm_jax.live.units import SIGNS, BadNumber, Units
+from rmm_jax.live.state import Flow, State
+from rmm_jax.live.units import SIGNS, Units
 from rmm_jax.support.errors import InputError, suggestion
 
-Levels = Iterable[tuple[float, float]]  # prices and sizes
-SIDES = ("buy", "sell")
+Levels = Iterable[Iterable[Any]]  # each is a price, a size, and any further fields
 _MOST_TRADES = 1024  # that wait for a decision
+_MOST_HALF_TICKS = 2**29  # that the graph is told of at once
+_LARGEST_FLOAT32 = 3.4e38
 
 
-def side_of(name: str) -> int:
-    if name not in SIDES:
-        raise InputError(f'a side is "buy" or "sell", not {name!r}')
-    return SIDES.index(name)
+def raise_if_unreadable(error: BadValue, reason: str) -> None:
+    """A bad number only halts the quoter. A value of the wrong type raises an error as well."""
+    if isinstance(error, Unreadable):
+        raise InputError(reason) from None
 
 
 class Listener:
@@ -28,143 +31,190 @@ class Listener:
         self, policy: Exported, units: Units, levels: int | None, own_orders_in_feed: bool
     ) -> None:
         about = policy.about
-        self._policy, self._units, self._levels = policy, units, levels
-        self._own_orders_in_feed, self._queue = own_orders_in_feed, about["queue"]
+        self._policy, self._units = policy, units
+        self._levels, self._own_orders_in_feed = levels, own_orders_in_feed
         self._delay = round(about["clock"]["delay_seconds"] * SECOND)
-        self._wakes, self._seen_levels = about["clock"]["wake"] == "touch", about["levels"]
-        self._state = State(
-            Orders(units.lot, about["max_inventory"] * units.lot),
+        self._wakes_at_touch = about["clock"]["wake"] == "touch"
+        self._state = self._fresh_state()
+
+    def on_book(self, time: Number, bids: Levels, asks: Levels) -> None:
+        """A view that replaces the book. One must come first, and after any gap in the feed."""
+        state, sides = self._state, self._read_book(time, bids, asks)
+        if sides is None:
+            return
+        for side, sizes in zip(state.book, sides, strict=True):
+            side.packet = dict.fromkeys(side.sizes, 0) | sizes
+            state.depth = max(state.depth, len(sizes))
+        state.in_packet, state.faults.until_book = True, ""
+
+    def on_diff(self, time: Number, bids: Levels = (), asks: Levels = ()) -> None:
+        """New sizes at some prices, where 0 removes one. With none, it says the feed is alive."""
+        state, sides = self._state, self._read_book(time, bids, asks)
+        if sides is None:
+            return
+        for side, sizes in zip(state.book, sides, strict=True):
+            side.packet |= sizes
+        state.in_packet = True
+        if any(sides):
+            state.diffed = True
+
+    def on_trade(self, time: Number, price: Number, size: Number, side: str | None = None) -> None:
+        """`side` is the aggressor's. Among equal times, give trades before the book."""
+        state = self._state
+        self._end_packet()
+        try:
+            before = state.clocks.latest.get("trades")
+            if state.clocks.advance("trades", time) != before:
+                state.sides_hit.clear()
+            ticks = round(self._units.fractional_ticks(price), 3)
+            steps = self._units.steps(size)
+            hit = self._side_at(ticks) if side is None else 1 - given.side(side)
+        except BadValue as error:
+            self._interrupt("the trades had", error)
+            return
+        if hit is not None and steps:
+            self._shorten_queues(hit, ticks, steps)
+            self._count_market_order(hit)
+
+    def on_signal(self, time: Number, name: str, value: Number | None) -> None:
+        """The policy sees it after the lag that it was exported with. NaN or None is missing."""
+        signals = self._state.signals
+        if name not in signals:
+            others = f"; {suggestion(str(name), signals)}" if signals else ""
+            raise InputError(f"the policy reads no signal {name!r}{others}")
+        try:
+            now = self._state.clocks.advance(f"signal {name}", time)
+            number = math.nan if value is None else given.number(value, "a value")
+        except BadValue as error:
+            signals[name].clear()  # so it is missing until its next sound row
+            self._interrupt(f"the signal {name} had", error)
+            return
+        signals[name].append((now, number if abs(number) <= _LARGEST_FLOAT32 else None))
+
+    def _fresh_state(self) -> State:
+        """Until there is a book, the graph is given a worked case's, and its quotes go unused."""
+        about, lot = self._policy.about, self._units.lot
+        return State(
+            Orders(lot, cap=about["max_inventory"] * lot),
             graph=about["cases"][0]["inputs"] | about["initial"],
             signals={name: [] for name in about["signals"]["names"]},
         )
 
-    def on_book(self, time: int, bids: Levels, asks: Levels) -> None:
-        """A view that replaces the book. One must come first, and after any gap in the feed."""
-        self._on_levels(time, (bids, asks), whole=True)
+    def _interrupt(self, subject: str, error: BadValue) -> None:
+        """Everything is cancelled, and quoting goes on at the next decision."""
+        self._state.faults.until_decide = f"{subject} {error}"
+        raise_if_unreadable(error, f"{subject} {error}")
 
-    def on_diff(self, time: int, bids: Levels = (), asks: Levels = ()) -> None:
-        """New sizes at some prices, where 0 removes one. With none, it says the feed is alive."""
-        self._on_levels(time, (bids, asks), whole=False)
-
-    def on_trade(self, time: int, price: float, size: float, side: str | None = None) -> None:
-        """`side` is the aggressor's. Among equal times, give trades before the book."""
-        state, hit = self._state, None if side is None else 1 - side_of(side)
-        self._end_packet()
-        if time != state.times.get("trades"):
-            state.sides_hit.clear()
-        try:
-            self._require_forward("trades", time)
-            ticks, steps = self._units.fractional_ticks(price), self._units.steps(size)
-        except BadNumber as error:
-            state.bad_moment = f"the trades had {error}"
-            return
-        ticks, best = round(ticks, 3), touch(state.book)
-        if hit is None and best:
-            hit = BID if ticks <= best[BID] else ASK if ticks >= best[ASK] else None
-        if hit is None or not steps:
-            return
-        height = math.ceil(SIGNS[hit] * ticks)
-        state.book[hit].traded(height, steps * (ticks % 1 == 0))
-        for order in state.orders.open.values():
-            if order.side == hit and order.accepted and order.height >= height:
-                order.ahead = max(order.ahead - steps, 0) if order.height == height else 0
-        crossed = best and best[BID] >= best[ASK]
-        if hit not in state.sides_hit and state.decided is not None and not crossed:
-            state.sides_hit.append(hit)  # one market order is all the trades of a time and side
-            state.trades.append(-SIGNS[hit])
-            if len(state.trades) >= _MOST_TRADES:
-                self._run(decides=False)
-
-    def on_signal(self, time: int, name: str, value: float | None) -> None:
-        """The policy sees it after the lag that it was exported with. NaN or None is missing."""
+    def _read_book(self, time: Number, bids: Levels, asks: Levels) -> list[dict[int, int]] | None:
+        """Each side's sizes by height, or None if the message is bad."""
         state = self._state
-        if name not in state.signals:
-            others = f"; {suggestion(name, state.signals)}" if state.signals else ""
-            raise InputError(f"the policy reads no signal {name!r}{others}")
         try:
-            self._require_forward(f"signal {name}", time)
-        except BadNumber as error:
-            state.bad_moment = f"the signal {name} had {error}"
-            state.signals[name].clear()
-            if not math.isfinite(time):
-                return
-        known = value is not None and math.isfinite(value)
-        state.signals[name].append((int(time), float(value or 0) if known else None))
+            if given.nanoseconds(time) != state.clocks.latest.get("book"):
+                self._end_packet()
+            state.clocks.advance("book", time)
+            return [self._read_side(BID, bids), self._read_side(ASK, asks)]
+        except BadValue as error:
+            state.faults.until_book = f"the book had {error}"
+            self._interrupt("the book had", error)
+            return None
 
-    def _on_levels(self, time: int, sides: tuple[Levels, Levels], whole: bool) -> None:
-        state, units = self._state, self._units
-        if time != state.times.get("book"):
-            self._end_packet()
-        try:
-            self._require_forward("book", time)
-            new = [
-                {
-                    sign * ticks: units.steps(size)
-                    for price, size in levels
-                    if (ticks := units.ticks(price)) is not None
-                }
-                for sign, levels in zip(SIGNS, sides, strict=True)
-            ]
-        except BadNumber as error:
-            state.bad_book = state.bad_moment = f"the book had {error}"
-            return
-        for side, (own, sizes) in enumerate(zip(state.book, new, strict=True)):
+    def _read_side(self, side: int, levels: Levels) -> dict[int, int]:
+        sizes = {}
+        for price, size in given.levels(levels):
+            ticks = self._units.ticks(price)
+            if ticks is not None:
+                sizes[SIGNS[side] * ticks] = self._units.steps(size)
+        if self._own_orders_in_feed:
             # Only orders that the feed has yet to show or still shows are taken out, so that any
             # error lasts no longer than until it shows them come or go.
-            for order in state.orders.working(side) if self._own_orders_in_feed else ():
+            for order in self._state.orders.working(side):
                 if order.height in sizes:
                     sizes[order.height] = max(sizes[order.height] - order.left, 0)
-            if whole:
-                own.packet = dict.fromkeys(own.sizes, 0)
-                state.depth = max(state.depth, len(sizes))
-            own.packet |= sizes
-        state.in_packet, state.diffed = True, state.diffed or bool(not whole and any(new))
-        if whole:
-            state.bad_book = ""
+        return sizes
 
-    def _require_forward(self, stream: str, time: int) -> None:
-        if not math.isfinite(time):
-            raise BadNumber(f"a time of {time}")
-        before, self._state.times[stream] = self._state.times.get(stream, time), int(time)
-        if time < before:
-            raise BadNumber(f"a time that runs backwards, from {before} to {time}")
+    def _side_at(self, ticks: float) -> int | None:
+        """The side that a trade at this price hit, or None between the best prices."""
+        best = touch(self._state.book)
+        if best and ticks <= best[BID]:
+            return BID
+        if best and ticks >= best[ASK]:
+            return ASK
+        return None
+
+    def _shorten_queues(self, hit: int, ticks: float, steps: int) -> None:
+        height = math.ceil(SIGNS[hit] * ticks)
+        if ticks.is_integer():
+            self._state.book[hit].traded(height, steps)
+        for order in self._state.orders.open.values():
+            if order.side != hit or not order.accepted:
+                continue
+            if order.height == height:
+                order.ahead = max(order.ahead - steps, 0)
+            elif order.height > height:
+                order.ahead = 0
+
+    def _count_market_order(self, hit: int) -> None:
+        """One market order is all the trades of a time and a side."""
+        state = self._state
+        if hit in state.sides_hit or state.decided is None or is_crossed(touch(state.book)):
+            return
+        state.sides_hit.append(hit)
+        state.flow.trades.append(-SIGNS[hit])
+        if len(state.flow.trades) >= _MOST_TRADES:
+            self._run(decides=False)
 
     def _end_packet(self) -> None:
         """Only the net effect of the book's messages of one time counts."""
         state = self._state
         if not state.in_packet:
             return
-        state.in_packet, depth = False, self._depth()
-        cancellations = [side.end_packet(depth) for side in state.book]
+        state.in_packet = False
+        cancellations = [side.end_packet(self._full_depth()) for side in state.book]
         for order in state.orders.open.values():
             if order.accepted and order.ahead:
-                for own in cancellations[order.side]:
-                    if own[0] == order.height:
-                        order.ahead = ahead_after(order.ahead, own, self._queue)
+                if cancellation := cancellations[order.side].get(order.height):
+                    model = self._policy.about["queue"]
+                    order.ahead = ahead_after(order.ahead, cancellation, model)
                 order.ahead = min(order.ahead, self._size_at(order.side, order.height))
-        old, new = state.touch, touch(state.book)
-        if new is None or new[BID] >= new[ASK]:
-            return
-        state.touch = new
-        if old and old != new and state.decided is not None and state.due is not None:
-            move, time = sum(new) - sum(old), state.times["book"]
-            state.rises, state.falls = state.rises + max(move, 0), state.falls + max(-move, 0)
-            if self._wakes and time > state.decided + self._delay:
-                state.due = min(state.due, time)
+        best = touch(state.book)
+        if best and best != state.touch and not is_crossed(best):
+            self._move_touch(best)
 
-    def _depth(self) -> float:
+    def _move_touch(self, best: tuple[int, int]) -> None:
         state = self._state
-        return self._levels or (math.inf if state.diffed or not state.depth else state.depth)
+        before, state.touch = state.touch, best
+        if before is None or state.decided is None or state.due is None:
+            return
+        move = sum(best) - sum(before)
+        state.flow.rises += max(move, 0)
+        state.flow.falls += max(-move, 0)
+        time = state.clocks.latest["book"]
+        if self._wakes_at_touch and time > state.decided + self._delay:
+            state.due = min(state.due, time)
+
+    def _full_depth(self) -> float:
+        """How many levels a full view has."""
+        if self._levels:
+            return self._levels
+        if self._state.diffed or not self._state.depth:
+            return math.inf
+        return self._state.depth
 
     def _size_at(self, side: int, height: int) -> float:
-        return self._state.book[side].size_at(height, int(min(self._depth(), self._seen_levels)))
+        known_levels = int(min(self._full_depth(), self._policy.about["levels"]))
+        return self._state.book[side].size_at(height, known_levels)
 
     def _run(self, decides: bool) -> dict[str, Any]:
         """The graph, on the flow since it last ran and on the rest of `state.graph`."""
         state = self._state
-        flow = {"trades": state.trades, "rises": state.rises, "falls": state.falls}
-        outputs = self._policy.run(state.graph | flow | {"decides": decides})
+        flow, state.flow = state.flow, Flow()
+        news = {
+            "trades": flow.trades,
+            "rises": min(flow.rises, _MOST_HALF_TICKS),
+            "falls": min(flow.falls, _MOST_HALF_TICKS),
+            "decides": decides,
+        }
+        outputs = self._policy.run(state.graph | news)
         for name in self._policy.about["initial"]:
             state.graph[name] = outputs[f"next_{name}"]
-        state.trades, state.rises, state.falls = [], 0, 0
         return outputs

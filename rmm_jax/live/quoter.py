@@ -1,21 +1,23 @@
 """From a feed and the fate of its orders to orders to place and cancel."""
 
-import bisect
 import logging
 import math
-from datetime import datetime
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from rmm_jax.config.schema import MAX_POSITION
 from rmm_jax.data.tape import ASK, BID, SECOND
-from rmm_jax.live import state as stored
-from rmm_jax.live.book import touch
+from rmm_jax.live import given, inputs, storage
+from rmm_jax.live.book import is_crossed, touch
+from rmm_jax.live.clocks import WrongUnit
 from rmm_jax.live.exported import Exported
-from rmm_jax.live.feed import SIDES, Listener, side_of
-from rmm_jax.live.orders import NO_GUARDS, Guards, Order, Want
-from rmm_jax.live.units import SIGNS, BadNumber, Units
+from rmm_jax.live.given import SIDES, BadValue, Number, OrderId
+from rmm_jax.live.guards import NO_GUARDS, Guards
+from rmm_jax.live.orders import Order, Want, named
+from rmm_jax.live.reports import Bookkeeper
+from rmm_jax.live.units import SIGNS, Units, positive
 from rmm_jax.support.errors import InputError
 
 _NO_QUOTE = 2**30
@@ -33,7 +35,7 @@ class Place(NamedTuple):
 
 
 class Cancel(NamedTuple):
-    id: int | str
+    id: OrderId
 
 
 class Take(NamedTuple):
@@ -54,7 +56,7 @@ class Wanted(NamedTuple):
     take: int  # lots
 
 
-class Quoter(Listener):
+class Quoter(Bookkeeper):
     """An exported policy, for one instrument and one thread. docs/live.md has the rules.
 
     Prices and sizes are in the venue's units, and times are nanoseconds since 1970.
@@ -64,240 +66,276 @@ class Quoter(Listener):
         self,
         folder: str | Path,
         *,
-        tick_size: float,
-        lot_size: float,
-        size_step: float | None = None,
+        tick_size: Number,
+        lot_size: Number,
+        size_step: Number | None = None,
         levels: int | None = None,
         own_orders_in_feed: bool = False,
         zone: str = "UTC",
-        ends_at: int | None = None,
+        ends_at: Number | None = None,
         guards: Guards | None = _GUARDS,
     ) -> None:
-        policy = Exported(Path(folder))
-        if levels is not None and not (isinstance(levels, int) and levels > 0):
-            raise InputError(f"levels must be a whole number above 0, not {levels!r}")
-        if ends_at is None and policy.reads("time_left"):
-            raise InputError("the policy reads the time left, so give ends_at")
-        try:
-            self._zone = ZoneInfo(zone)
-        except (ZoneInfoNotFoundError, ValueError):
-            raise InputError(f"{zone!r} is no time zone, such as America/New_York") from None
-        super().__init__(policy, Units(tick_size, lot_size, size_step), levels, own_orders_in_feed)
-        if self._units.coarse(self._state.orders.cap) > MAX_POSITION:
+        policy, units = Exported(Path(folder)), Units(tick_size, lot_size, size_step)
+        super().__init__(policy, units, _count_of_levels(levels), own_orders_in_feed)
+        if units.coarse(self._state.orders.cap) > MAX_POSITION:
             raise InputError(
                 f"the cap may be up to {MAX_POSITION:,} size steps; leave size_step out"
             )
-        self._ends_at, self._guards = ends_at, guards or NO_GUARDS
+        if ends_at is None and policy.reads("time_left"):
+            raise InputError("the policy reads the time left, so give ends_at")
+        self._zone, self._ends_at = _time_zone(zone), _end(ends_at)
+        self._guards = guards or NO_GUARDS
         self._period = round(policy.about["clock"]["decision_seconds"] * SECOND)
-        self._made_with = {"policy": policy.about["sha256"], "tick_size": tick_size}
-        self._made_with |= {"lot_size": lot_size, "size_step": size_step}
+        self._retry = self._guards.retry_seconds * SECOND
+        self._made_with = {
+            "policy": policy.about["sha256"],
+            "tick_size": units.tick_size,
+            "lot_size": units.lot_size,
+            "size_step": units.size_step,
+        }
+        self._warned_of_silence = False
+        self._logged_in_this_halt: set[str] = set()
         self.wanted: Wanted | None = None  # at the latest decision
-        self.halted = ""  # why the latest `decide` wanted every order cancelled
-        self.held_back = ""  # why it did not send all that the policy wanted
+        self.held_back = ""  # why the venue does not have all that the policy wants
+        _warn_of_another_lot(policy, units.lot_size)
 
     @property
-    def position(self) -> float:
-        return self._units.size(self._state.orders.position)
+    def halted(self) -> str:
+        """Why the latest `decide` wanted every order cancelled."""
+        return self._state.halted
 
     @property
     def next_decision(self) -> int | None:
         """When the policy next runs, unless a move of the touch wakes it. None before the first."""
         return self._state.due
 
-    def set_position(self, position: float) -> None:
-        """At a start, or once every fill that it includes has been reported."""
-        try:
-            steps = self._units.steps(abs(position))
-        except BadNumber as error:
-            raise InputError(f"the position is {error}") from None
-        self._state.orders.position = steps if position > 0 else -steps
-        self._state.bad_position = ""
-        self._state.orders.want([[], []])  # the orders were sized for another position
-
-    def on_accepted(
-        self,
-        id: int | str,
-        side: str | None = None,
-        price: float | None = None,
-        size: float | None = None,
-    ) -> None:
-        """With its terms, an order of unknown id is adopted, and a known one can shrink."""
-        orders, own = self._state.orders, None if side is None else side_of(side)
-        self._end_packet()
-        try:
-            ticks = None if price is None else self._units.ticks(price)
-            steps = None if size is None else self._units.steps(size)
-        except BadNumber as error:
-            self._state.bad_position = f"order {id} was accepted with {error}"
-            return
-        if not orders.find(id) and own is not None and ticks is not None and steps:
-            orders.open[id] = Order(id, own, SIGNS[own] * ticks, steps)
-        if not (order := self._known(id, "an acceptance")):
-            return
-        if not (order.accepted or order.filled):
-            # A feed that includes the order may not show it yet, and then the level seems short.
-            when_sent = order.ahead if self._own_orders_in_feed else 0
-            order.ahead = max(self._size_at(order.side, order.height), when_sent)
-        order.accepted = True
-        orders.resize(order, order.size if steps is None else steps)
-
-    def on_rejected(self, id: int | str) -> None:
-        self.on_cancelled(id)
-
-    def on_cancelled(self, id: int | str, filled: float = 0) -> None:
-        """Also for what is left of a take. Room is kept until fills add up to `filled`."""
-        if order := self._state.orders.open.get(id):
-            try:
-                self._state.orders.resize(order, self._units.steps(filled))
-            except BadNumber as error:
-                self._state.bad_position = f"order {id} was cancelled with {error}"
-            order.leaving = order.gone = True
-
-    def on_cancel_rejected(self, id: int | str) -> None:
-        """The order is taken to stand, and is judged again at the next decision."""
-        if (order := self._state.orders.open.get(id)) and not order.gone:
-            order.leaving, order.cancel_sent = False, None
-
-    def on_fill(self, id: int | str, fill_id: int | str, size: float) -> None:
-        """Of one order, each `fill_id` counts once."""
-        if order := self._known(id, "a fill"):
-            try:
-                self._state.orders.fill(order, str(fill_id), self._units.steps(size))
-            except BadNumber as error:
-                self._state.bad_position = f"order {id} was filled with {error}"
-
-    def decide(self, time: int) -> list[Place | Cancel | Take]:
+    def decide(self, time: Number) -> list[Place | Cancel | Take]:
         """Call it at any time, and often. The policy runs only when its own clock says so."""
-        state, orders = self._state, self._state.orders
+        state = self._state
         self._end_packet()
-        try:
-            self._require_forward("decisions", time)
-        except BadNumber as error:
-            state.bad_moment = f"decide was given {error}"
-            state.due = state.due and min(state.due, state.times["decisions"] + self._period)
-        time = state.times.get("decisions", 0)
-        halted = self._fault(time)
-        if time >= state.due if state.due is not None else not halted:
-            halted = self._decision(time, halted)
-        elif not halted and self.halted:
-            halted = self.halted  # until the next decision
+        elapsed = state.stopwatch.read(self._hear_time(time))
+        now = state.clocks.latest.get("decisions", 0)
+        fault = self._fault(now)
+        begins = state.due is None and not fault
+        if begins or (state.due is not None and now >= state.due):
+            halted = self._decision(now, fault)
+        else:
+            halted = fault or state.halted  # a halt lasts until the next decision
+        if halted != state.halted:
+            self._log_halt(halted)
+        state.halted, state.faults.until_decide = halted, ""
         if halted:
-            orders.want([[], []])
-            if halted != self.halted:
-                _log.warning("cancelling everything: %s", halted)
-        self.halted, state.bad_moment = halted, ""
-        actions: list[Any] = [Cancel(order.id) for order in orders.cancels(time, self._guards)]
-        if orders.waiting:
-            orders.waiting = [want for want in orders.waiting if self._may_rest(want)]
-            actions += map(self._sent, orders.released(time, self._guards))
-            if orders.waiting and len(orders.sent) + 1 > self._guards.orders_per_second:
-                self.held_back = f"more than {self._guards.orders_per_second:g} orders a second"
-        return actions
+            state.orders.want_nothing()
+        else:
+            self._drop_what_the_book_forbids()
+        return self._actions(elapsed)
 
     def save(self, path: str | Path) -> None:
-        stored.save(self._state, Path(path), self._made_with)
+        storage.save(self._state, Path(path), self._made_with)
 
     def restore(self, path: str | Path) -> None:
         """Into a quoter of the same policy and units."""
-        state = stored.load(Path(path), self._made_with)
-        state.orders.cap, self._state = self._state.orders.cap, state
+        state = storage.load(Path(path), self._made_with, like=self._fresh_state())
+        state.orders.cap = self._state.orders.cap
+        self._state = state
 
-    def _known(self, id: int | str, report: str) -> Order | None:
-        if not (order := self._state.orders.find(id)):
-            self._state.bad_position = f"{report} came for the unknown order {id}; set the position"
-        return order
+    def _log_halt(self, reason: str) -> None:
+        """Once for each kind of reason in a halt, or a bad clock would flood the log."""
+        kind = re.sub(r"[\d.]", "", reason)
+        if not reason:
+            self._logged_in_this_halt.clear()
+        elif kind not in self._logged_in_this_halt:
+            self._logged_in_this_halt.add(kind)
+            _log.warning("cancelling everything: %s", reason)
 
-    def _fault(self, time: int) -> str:
-        state, best = self._state, touch(self._state.book)
-        if fault := state.bad_position or state.bad_book or state.bad_moment:
+    def _hear_time(self, time: Number) -> int:
+        """Gives the best guess at the time, so that cancels are sent again even on a bad clock."""
+        state = self._state
+        before = state.clocks.latest.get("decisions")
+        try:
+            return state.clocks.advance("decisions", time)
+        except BadValue as error:
+            self._interrupt("decide was given", error)
+            if isinstance(error, WrongUnit):
+                return error.nanoseconds
+        now = state.clocks.latest.get("decisions")
+        if now is None or now == before:  # it was no time at all
+            return max(state.clocks.latest.values(), default=0)
+        if state.due is not None:  # it ran backwards, perhaps by years
+            state.due = min(state.due, now + self._period)
+        return now
+
+    def _fault(self, now: int) -> str:
+        """Why nothing may be quoted, if so."""
+        state, faults, best = self._state, self._state.faults, touch(self._state.book)
+        if fault := faults.until_position or faults.until_decide or faults.until_book:
             return fault
         if best is None:
             return "a side of the book is empty"
-        if best[BID] >= best[ASK]:
+        if is_crossed(best):
             return "the book is crossed"
-        if abs(time - state.times["book"]) > self._guards.stale_seconds * SECOND:
+        if abs(now - state.clocks.latest["book"]) > self._guards.stale_seconds * SECOND:
             return f"the book is stale: none within {self._guards.stale_seconds:g} s"
-        return "ends_at has come" if self._ends_at is not None and time >= self._ends_at else ""
+        if abs(state.orders.position) > 2 * MAX_POSITION * self._units.coarseness:
+            return f"a position of {self.position:g} is too large for the policy to read"
+        if self._ends_at is not None and now >= self._ends_at:
+            return "ends_at has come"
+        return state.clocks.too_slow(now)
 
-    def _decision(self, time: int, halted: str) -> str:
+    def _decision(self, now: int, fault: str) -> str:
         """The policy's clock ticks in a halt too, as in a backtest. Returns why to halt, if so."""
         state = self._state
-        begun = time if self._wakes or state.due is None else state.due
-        state.decided, state.due = time, time + self._period - (time - begun) % self._period
-        self.wanted, self.held_back = None, ""
-        state.graph |= self._signals(time) | ({} if halted else self._seen(time))
+        self._schedule_next(now)
+        self.wanted, state.orders.given_up = None, []
+        if self._retry == math.inf:
+            state.orders.forget_rejected_cancels()
+        state.graph |= inputs.signals(state, now, self._policy.about["signals"])
+        if not fault:
+            state.graph |= self._seen(now)
         outputs = self._run(decides=True)
-        if halted or outputs["invalid"]:
-            return halted or "the policy gave a NaN or a fraction"
-        bids, asks = (
-            [ticks for ticks in outputs[side].tolist() if abs(ticks) < _NO_QUOTE]
-            for side in ("bids", "asks")
-        )
+        if fault:
+            return fault
+        if outputs["invalid"]:
+            return "the policy gave a NaN or a fraction"
+        bids = [ticks for ticks in outputs["bids"].tolist() if abs(ticks) < _NO_QUOTE]
+        asks = [ticks for ticks in outputs["asks"].tolist() if abs(ticks) < _NO_QUOTE]
         lots, price = int(outputs["take"]), self._units.price
-        self.wanted = Wanted(time, tuple(map(price, bids)), tuple(map(price, asks)), lots)
+        self.wanted = Wanted(now, tuple(map(price, bids)), tuple(map(price, asks)), lots)
         self._want(bids, asks, lots)
         return ""
 
+    def _schedule_next(self, now: int) -> None:
+        """A timer keeps its beat, however late this decision is."""
+        state = self._state
+        if state.clocks.first_decision is None:
+            state.clocks.first_decision = now
+        late = 0 if self._wakes_at_touch or state.due is None else now - state.due
+        state.decided, state.due = now, now + self._period - late % self._period
+
+    def _seen(self, now: int) -> dict[str, Any]:
+        about = self._policy.about
+        seen = inputs.book_and_orders(self._state, self._units, about["levels"], about["orders"])
+        if self._policy.reads("time_of_day"):
+            seen["time_of_day"] = inputs.time_of_day(now, self._zone)
+        if self._ends_at is not None:
+            seen["time_left"] = (self._ends_at - now) / SECOND
+        return seen
+
     def _want(self, bids: list[int], asks: list[int], lots: int) -> None:
         """A price that would cross slides back, also from the maker's other side."""
-        orders, (bid, ask) = self._state.orders, self._state.touch or (0, 0)
-        ceiling = min([ask, *(-order.height for order in orders.working(ASK))]) - 1
-        bids = [min(ticks, ceiling) for ticks in bids]
-        asks = [max(ticks, max([bid, *bids]) + 1) for ticks in asks]
-        take = Want(int(lots < 0), ask if lots > 0 else -bid, abs(lots) * orders.lot, takes=True)
-        heights = [list(filter(self._near, bids)), [-ticks for ticks in asks if self._near(ticks)]]
-        orders.want(heights, take if lots and self._near(ask if lots > 0 else bid) else None)
+        orders = self._state.orders
+        best_bid, best_ask = self._state.touch or (0, 0)
+        lowest_ask = min([best_ask, *(-order.height for order in orders.working(ASK))])
+        bids = [min(ticks, lowest_ask - 1) for ticks in bids]
+        highest_bid = max([best_bid, *bids])
+        asks = [max(ticks, highest_bid + 1) for ticks in asks]
+        quotes = [Want(BID, ticks, orders.lot) for ticks in bids]
+        quotes += [Want(ASK, -ticks, orders.lot) for ticks in asks]
+        take = None
+        if lots > 0:
+            take = Want(BID, best_ask, lots * orders.lot, takes=True)
+        elif lots < 0:
+            take = Want(ASK, -best_bid, -lots * orders.lot, takes=True)
+        if take and not self._check_distance(take):
+            take = None
+        orders.want([want for want in quotes if self._check_distance(want)], take)
 
-    def _near(self, ticks: int) -> bool:
-        mid, most = sum(self._state.touch or ()) / 2, self._guards.max_distance_bps
-        if far := most < math.inf and abs(ticks - mid) > abs(mid) * most / 1e4:
-            self.held_back = f"{self._units.price(ticks)} is over {most:g} bps from the mid"
-        return not far
+    def _drop_what_the_book_forbids(self) -> None:
+        """The book moves between decisions, while orders rest or wait."""
+        orders = self._state.orders
+        for order in orders.open.values():
+            if not (order.leaving or order.takes or self._check_distance(order)):
+                order.leaving = True
+        orders.waiting = [
+            want
+            for want in orders.waiting
+            if self._check_distance(want) and self._check_post_only(want)
+        ]
 
-    def _may_rest(self, want: Want) -> bool:
-        """The book can move while an order waits."""
-        if not self._near(SIGNS[want.side] * want.height):
-            return False
-        return want.takes or want.height + self._state.book[1 - want.side].heights[-1] < 0
+    def _check_distance(self, order: Order | Want) -> bool:
+        """Whether it is near enough to the mid. If not, `held_back` will say so."""
+        ticks, most = SIGNS[order.side] * order.height, self._guards.max_distance_bps
+        mid = sum(self._state.touch or ()) / 2
+        if most == math.inf or abs(ticks - mid) <= abs(mid) * most / 1e4:
+            return True
+        self._state.orders.give_up(f"{self._units.price(ticks)} is over {most:g} bps from the mid")
+        return False
+
+    def _check_post_only(self, want: Want) -> bool:
+        """Whether it would rest. If not, `held_back` will say so."""
+        opposite = self._state.book[1 - want.side].heights[-1]
+        if want.takes or want.height + opposite < 0:
+            return True
+        price = self._units.price(SIGNS[want.side] * want.height)
+        self._state.orders.give_up(
+            f"the book moved, and a {SIDES[want.side]} at {price} would cross"
+        )
+        return False
+
+    def _actions(self, elapsed: int) -> list[Place | Cancel | Take]:
+        orders = self._state.orders
+        actions: list[Place | Cancel | Take]
+        actions = [Cancel(order.id) for order in orders.cancels(elapsed, self._retry)]
+        reasons: list[str] = []
+        if orders.waiting:
+            released, reasons = orders.release(elapsed, self._guards.orders_per_second)
+            actions += [self._sent(order) for order in released]
+        reasons += orders.given_up
+        if silence := self._silence(elapsed):
+            reasons.append(silence)
+        self.held_back = "; ".join(dict.fromkeys(reasons))
+        return actions
+
+    def _silence(self, elapsed: int) -> str:
+        """Names the orders that have had no answer for a whole decision, or `retry_seconds`."""
+        orders = self._state.orders
+        unanswered = orders.unanswered(since=elapsed - min(self._period, self._retry))
+        if not unanswered:
+            self._warned_of_silence = False
+            return ""
+        reason = f"the venue has not answered about {named(unanswered)}"
+        if not self._warned_of_silence and orders.unanswered(since=elapsed - self._retry):
+            self._warned_of_silence = True
+            _log.warning("%s", reason)
+        return reason
 
     def _sent(self, order: Order) -> Place | Take:
-        order.ahead, units = self._size_at(order.side, order.height), self._units
-        terms = SIDES[order.side], units.price(SIGNS[order.side] * order.height)
-        return (Take if order.takes else Place)(int(order.id), *terms, units.size(order.size))
+        order.ahead = self._size_at(order.side, order.height)
+        price = self._units.price(SIGNS[order.side] * order.height)
+        action = Take if order.takes else Place
+        return action(int(order.id), SIDES[order.side], price, self._units.size(order.size))
 
-    def _seen(self, time: int) -> dict[str, Any]:
-        state, coarse, count = self._state, self._units.coarse, self._policy.about["orders"]
-        position = coarse(abs(state.orders.position)) * (1 if state.orders.position > 0 else -1)
-        seen: dict[str, Any] = {"lot": coarse(state.orders.lot), "position": position}
-        for side, name in enumerate(("bid", "ask")):
-            book, sign, own = state.book[side], SIGNS[side], state.orders.working(side)[:count]
-            heights = book.best_first(self._seen_levels)
-            no_levels, no_orders = (
-                [0] * (self._seen_levels - len(heights)),
-                [0] * (count - len(own)),
-            )
-            seen[f"{name}_prices"] = [sign * height for height in heights] + no_levels
-            seen[f"{name}_sizes"] = (
-                self._units.all_coarse([book.sizes[h] for h in heights]) + no_levels
-            )
-            seen[f"{name}_order_prices"] = [sign * order.height for order in own] + no_orders
-            seen[f"{name}_order_sizes"] = [coarse(order.left) for order in own] + no_orders
-            seen[f"{name}_order_ahead"] = [coarse(order.ahead) for order in own] + no_orders
-        if self._policy.reads("time_of_day"):
-            now = datetime.fromtimestamp(time // SECOND, self._zone)
-            seconds = 3600 * now.hour + 60 * now.minute + now.second
-            seen["time_of_day"] = seconds + time % SECOND / SECOND
-        return seen | {"time_left": ((self._ends_at or time) - time) / SECOND}
 
-    def _signals(self, time: int) -> dict[str, float]:
-        rules, seen = self._policy.about["signals"], {}
-        for name, rows in self._state.signals.items():
-            newest = time - round(rules["lag_seconds"] * SECOND)
-            visible = bisect.bisect_right(rows, newest, key=lambda row: row[0])
-            del rows[: max(visible - 1, 0)]
-            since, value = rows[0] if visible else (time, None)
-            if time - since > (round(rules["max_age_seconds"] * SECOND) or math.inf):
-                value = None
-            seen[f"signal_{name}"] = value or 0.0
-            seen[f"age_{name}"] = -1.0 if value is None else (time - since) / SECOND
-        return seen
+def _count_of_levels(levels: Any) -> int | None:
+    if levels is None:
+        return None
+    count = positive(levels, "levels")
+    if not count.is_integer():
+        raise InputError(f"levels must be a whole number above 0, not {levels!r}")
+    return int(count)
+
+
+def _time_zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError):
+        raise InputError(f"{name!r} is no time zone, such as America/New_York") from None
+
+
+def _end(ends_at: Number | None) -> int | None:
+    try:
+        return None if ends_at is None else given.nanoseconds(ends_at)
+    except BadValue as error:
+        raise InputError(f"ends_at is {error}") from None
+
+
+def _warn_of_another_lot(policy: Exported, lot_size: float) -> None:
+    trained = policy.about.get("trained_lot_size")
+    if trained and not math.isclose(trained, lot_size):
+        _log.warning(
+            "%s was trained with a lot of %.10g, and lot_size is %.10g: it counts the book in "
+            "lots, so it sees other depths than it learned on",
+            policy.about["policy"],
+            trained,
+            lot_size,
+        )

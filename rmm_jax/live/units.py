@@ -4,65 +4,84 @@ import math
 from decimal import Decimal
 
 from rmm_jax.data.tape import MAX_TICKS, UNKNOWN
+from rmm_jax.live import given
+from rmm_jax.live.given import BadValue, Number
 from rmm_jax.support.errors import InputError
 
 SIGNS = (1, -1)  # a price times its side's sign is a height, so that higher is always better
-
-
-class BadNumber(ValueError):
-    """In a feed or a report."""
+_OFF_THE_GRID = 1e-3  # of a tick or a size step
 
 
 class Units:
-    """With no `size_step`, sizes are counted in ten digits of a lot, and the graph sees five."""
+    """The quoter counts sizes in *steps*, and the graph in *coarse* steps, which fit 32 bits.
 
-    def __init__(self, tick_size: float, lot_size: float, size_step: float | None) -> None:
-        given = {"tick_size": tick_size, "lot_size": lot_size, "size_step": size_step}
-        for name, value in given.items():
-            if not (name == "size_step" if value is None else 0 < value < math.inf):
-                raise InputError(f"{name} must be a number above 0, not {value!r}")
-        self.coarseness = 1 if size_step else 10**5
-        self._step = size_step or float(f"1e{math.floor(math.log10(lot_size)) - 9}")
-        self._tick, self._slack = tick_size, 1e-3 if size_step else 0.5
-        self._decimals = Decimal(str(tick_size)), Decimal(str(self._step))
+    With a `size_step`, both are that. Without, they are ten digits of a lot, and five.
+    """
+
+    def __init__(self, tick_size: Number, lot_size: Number, size_step: Number | None) -> None:
+        self.tick_size = positive(tick_size, "tick_size")
+        self.lot_size = positive(lot_size, "lot_size")
+        self.size_step = None if size_step is None else positive(size_step, "size_step")
+        if self.size_step is None:
+            self._step = float(f"1e{math.floor(math.log10(self.lot_size)) - 9}")
+            self.coarseness, self._slack = 10**5, 0.5
+        else:
+            self._step, self.coarseness, self._slack = self.size_step, 1, _OFF_THE_GRID
+        self._exact_tick = Decimal(str(self.tick_size))
+        self._exact_step = Decimal(str(self._step))
         try:
-            self.lot = self.steps(lot_size)
-        except BadNumber as error:
+            self.lot = self.steps(self.lot_size)
+        except BadValue as error:
             raise InputError(f"lot_size is {error}") from None
+        if not self.lot:
+            raise InputError(f"lot_size is less than size_step {self._step}")
 
-    def ticks(self, price: float) -> int | None:
+    def ticks(self, price: Number) -> int | None:
         """None for a stray price, too large for the graph to hold."""
         ticks = self.fractional_ticks(price)
         if abs(ticks) > MAX_TICKS:
             return None
-        if abs(ticks - (whole := round(ticks))) > 1e-3:
-            raise BadNumber(f"a price of {price}, which is no multiple of tick_size {self._tick}")
+        whole = round(ticks)
+        if abs(ticks - whole) > _OFF_THE_GRID:
+            raise BadValue(
+                f"a price of {price}, which is no multiple of tick_size {self.tick_size}"
+            )
         return whole
 
-    def fractional_ticks(self, price: float) -> float:
-        if not math.isfinite(price):
-            raise BadNumber(f"a price of {price}")
-        return float(price / self._tick)
+    def fractional_ticks(self, price: Number) -> float:
+        ticks = given.number(price, "a price") / self.tick_size
+        if not math.isfinite(ticks):
+            raise BadValue(f"a price of {price}")
+        return ticks
 
-    def steps(self, size: float) -> int:
-        if not 0 <= size < math.inf:
-            raise BadNumber(f"a size of {size}")
-        steps = float(size / self._step)
-        if abs(steps - (whole := round(steps))) > self._slack + 1e-14 * steps:
-            raise BadNumber(f"a size of {size}, which is no multiple of size_step {self._step}")
+    def steps(self, size: Number) -> int:
+        steps = given.number(size, "a size") / self._step
+        if not 0 <= steps < math.inf:
+            raise BadValue(f"a size of {size}")
+        whole = round(steps)
+        if abs(steps - whole) > self._slack + 1e-14 * steps:
+            raise BadValue(f"a size of {size}, which is no multiple of size_step {self._step}")
         return whole
 
     def coarse(self, steps: float) -> int:
         """Rounded up, as the policy rounds to lots."""
-        return UNKNOWN if steps >= UNKNOWN * self.coarseness else -(-int(steps) // self.coarseness)
-
-    def all_coarse(self, sizes: list[int]) -> list[int]:
-        if max(sizes) >= UNKNOWN * self.coarseness:
-            return list(map(self.coarse, sizes))
-        return [-(-steps // self.coarseness) for steps in sizes]
+        if steps >= UNKNOWN * self.coarseness:
+            return UNKNOWN
+        return (int(steps) + self.coarseness - 1) // self.coarseness
 
     def price(self, ticks: int) -> float:
-        return float(ticks * self._decimals[0])
+        return float(ticks * self._exact_tick)
 
     def size(self, steps: int) -> float:
-        return float(steps * self._decimals[1])
+        return float(steps * self._exact_step)
+
+
+def positive(value: Number, name: str, may_be_infinite: bool = False) -> float:
+    """One of the quoter's own arguments."""
+    try:
+        number = given.number(value, name)
+    except BadValue:
+        number = math.nan
+    if not number > 0 or (number == math.inf and not may_be_infinite):
+        raise InputError(f"{name} must be a number above 0, not {value!r}")
+    return number

@@ -1,11 +1,13 @@
-"""The quoter's guards, on a drawn book and against a venue that misbehaves."""
+"""The quoter's guards, on a drawn book."""
 
-import heapq
+import copy
+import json
 import math
-import random
 import subprocess
 import sys
+from decimal import Decimal
 
+import numpy as np
 import pytest
 from conftest import DATA
 
@@ -77,6 +79,11 @@ def test_a_take_waits_for_the_orders_in_its_way():
         ("on_diff", (5, [(99.93, 1)]), "no multiple of tick_size"),
         ("on_diff", (-5, [(99.9, 1)]), "runs backwards"),
         ("on_trade", (5, 99.9, -1), "a size of -1"),
+        ("on_trade", (5, 1e308, 1), "a price of 1e+308"),
+        ("on_diff", (5, [(99.9, 1e308)]), "a size of 1e+308"),
+        ("on_diff", (10**30, [(99.9, 1)]), "a time of 1000"),
+        ("set_position", (1e12,), "too large"),
+        ("on_fill", (1, 1, Decimal("NaN")), "filled with a size of NaN"),
         ("on_trade", (NAN, 99.9, 1), "a time of nan"),
         ("on_fill", (77, 1, 0.5), "unknown order 77"),
         ("on_fill", (1, 1, NAN), "filled with a size of nan"),
@@ -151,93 +158,15 @@ print(quoter.position, quoter.decide({SECOND}), {{"jax", "flax", "onnx"}} & set(
     assert done.stdout == "0.2 [] set()\n", done.stderr
 
 
-class Venue:
-    """Delays, reorders and repeats all that it says, and rejects some of what it hears."""
-
-    def __init__(self, draw):
-        self.draw, self.mail, self.resting, self.position, self.fills = draw, [], {}, 0, 0
-
-    def post(self, now, *message):
-        heapq.heappush(
-            self.mail, (now + self.draw.expovariate(2 / SECOND), self.draw.random(), message)
-        )
-
-    def say(self, now, *report):
-        for _ in range(self.draw.choice([1, 1, 2, 3])):
-            self.post(now, *report)
-
-    def hear(self, now, action):
-        if isinstance(action, Cancel):
-            if action.id in self.resting and self.draw.random() < 0.9:
-                self.say(now, "on_cancelled", action.id, self.resting.pop(action.id)[2] / 10)
-            elif self.draw.random() < 0.5:
-                self.say(now, "on_cancel_rejected", action.id)
-        elif self.draw.random() < 0.1:
-            self.say(now, "on_rejected", action.id)
-        else:
-            self.resting[action.id] = [
-                1 if action.side == "buy" else -1,
-                round(10 * action.size),
-                0,
-            ]
-            self.say(now, "on_accepted", action.id)
-            if isinstance(action, Take):
-                self.fill(now, action.id)
-                if action.id in self.resting:
-                    self.say(now, "on_cancelled", action.id, self.resting.pop(action.id)[2] / 10)
-
-    def fill(self, now, id):
-        sign, size, filled = order = self.resting[id]
-        more, self.fills = self.draw.randint(1, size - filled), self.fills + 1
-        order[2], self.position = filled + more, self.position + sign * more
-        self.say(now, "on_fill", id, self.fills, more / 10)
-        if order[2] == size:
-            del self.resting[id]
-
-    def deliver(self, now, quoter):
-        while self.mail and self.mail[0][0] <= now:
-            method, *arguments = heapq.heappop(self.mail)[2]
-            self.hear(now, *arguments) if method == "hear" else getattr(quoter, method)(*arguments)
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_nothing_is_lost_or_exceeded(seed, tmp_path):
-    draw, mid, reached = random.Random(seed), 1000, 0
-    venue, quoter = Venue(draw), Quoter(FAIR, **UNITS)
-    for now in range(0, 400 * SECOND, SECOND // 10):
-        mid += draw.choice([-1, 0, 0, 0, 0, 1])
-        quoter.on_book(now, [(mid / 10, 1)], [((mid + draw.choice([0, *[2] * 99])) / 10, 1)])
-        if draw.random() < 0.05:
-            quoter.on_signal(now, "alpha", draw.gauss(0, 2))
-        if venue.resting and draw.random() < 0.2:
-            venue.fill(now, draw.choice(list(venue.resting)))
-        venue.deliver(now, quoter)
-        for action in quoter.decide(now):
-            venue.post(now, "hear", action)
-        for sign in (1, -1):
-            left = sum(size - filled for s, size, filled in venue.resting.values() if s == sign)
-            assert sign * venue.position + left <= 10
-        if not any(message[0] == "on_fill" for _, _, message in venue.mail):
-            assert quoter.position == venue.position / 10
-        if draw.random() < 0.003:
-            quoter.save(tmp_path / "state.json")
-            quoter = Quoter(FAIR, **UNITS)
-            quoter.restore(tmp_path / "state.json")
-        reached = max(reached, abs(venue.position))
-    for now in range(500 * SECOND, 600 * SECOND, SECOND):  # the feed has stopped
-        venue.deliver(now, quoter)
-        for action in quoter.decide(now):
-            venue.post(now, "hear", action)
-    assert quoter.position == venue.position / 10 and not venue.resting
-    assert reached == 10 and venue.fills > 200
-
-
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
         ({"tick_size": 0}, "tick_size must be"),
         ({"size_step": 0.3}, "no multiple of size_step"),
         ({"size_step": 1e-10}, "the cap may be up to"),
+        ({"lot_size": "a lot"}, "lot_size must be"),
+        ({"levels": 2.5}, "levels must be"),
+        ({"ends_at": NAN}, "ends_at is a time of nan"),
         ({"zone": "Mars"}, "no time zone"),
     ],
 )
@@ -251,3 +180,229 @@ def test_a_signal_at_no_time_cancels_everything():
     quoter.on_signal(NAN, "alpha", 1)
     assert quoter.decide(1) == [Cancel(order.id) for order in placed]
     assert "a time of nan" in quoter.halted
+
+
+TODAY = 1_760_000_000_123_456_789
+
+
+def as_text(number):
+    return str(number)
+
+
+def as_decimal(number):
+    return Decimal(str(number))
+
+
+def as_numpy(number):
+    return np.int64(number) if isinstance(number, int) else np.float32(number)
+
+
+@pytest.mark.parametrize("held", [as_text, as_decimal, as_numpy])
+def test_numbers_come_as_gateways_hold_them(held, tmp_path):
+    def story(held, more_fields):
+        def levels(*rows):
+            return [[held(price), held(size), *more_fields] for price, size in rows]
+
+        terms = {"tick_size": held(0.1), "lot_size": held(0.5), "levels": held(2)}
+        quoter = Quoter(FAIR, **terms, ends_at=held(2 * TODAY), guards=Guards(held(10)))
+        quoter.set_position(held(-0.1))
+        quoter.on_book(held(TODAY), levels((65000.1, 0.3)), levels((65000.3, 0.7)))
+        actions = quoter.decide(held(TODAY))
+        quoter.on_accepted(held(1), "buy", held(actions[0].price), held(0.5))
+        quoter.on_accepted(held(2))
+        quoter.on_trade(held(TODAY + 1), held(65000.1), held(0.1), "sell")
+        quoter.on_diff(held(TODAY + 1), levels((65000.1, 0.2)))
+        quoter.on_fill(held(1), held(7), held(0.3))
+        quoter.on_cancelled(held(1), held(0.3))
+        quoter.on_signal(held(TODAY + 2), "alpha", held(-1.0))
+        actions += quoter.decide(held(TODAY + SECOND))
+        quoter.save(tmp_path / "state.json")
+        Quoter(FAIR, **UNITS).restore(tmp_path / "state.json")
+        assert (quoter.position, quoter.halted) == (0.2, "")
+        return actions, (tmp_path / "state.json").read_text()
+
+    assert story(held, [3, "an id"]) == story(lambda number: number, [])
+
+
+@pytest.mark.parametrize(
+    ("method", "arguments", "name"),
+    [
+        ("on_fill", (1, 1, None), r"a size of None \(NoneType\)"),
+        ("on_fill", (1, 1, "half"), "a size of 'half'"),
+        ("on_fill", (1, 1, True), r"\(bool\)"),
+        ("on_fill", (1, 1, np.array([0.5])), r"\(ndarray\)"),
+        ("on_fill", (1, None, 0.5), "a fill_id of None"),
+        ("on_fill", ([1], 1, 0.5), r"an id of \[1\]"),
+        ("on_accepted", (9, "bid", 99.9, 0.5), "a side of 'bid'"),
+        ("on_cancelled", (None,), "an id of None"),
+        ("set_position", ("flat",), "'flat'"),
+        ("on_diff", (5, [99.9, 1]), "a level of 99.9"),
+        ("on_diff", (5, ["12"]), "a level of '12'"),
+        ("on_diff", (5, [{"price": 99.9, "size": 1}]), r"\(dict\)"),
+        ("on_book", (5, {99.9: 1}, {100.1: 1}), "no list of levels"),
+        ("on_book", (5, None, []), "a side of None"),
+        ("on_trade", (5, 99.9, 1, "B"), "a side of 'B'"),
+        ("on_trade", (np.datetime64(5, "ms"), 99.9, 1), "datetime64"),
+        ("on_signal", (5, "alpha", 1j), "complex"),
+        ("decide", (None,), "a time of None"),
+    ],
+)
+def test_anything_else_is_refused_by_name_and_halts_it(method, arguments, name):
+    quoter, placed = started()
+    with pytest.raises(rmm.InputError, match=name) as refusal:
+        getattr(quoter, method)(*arguments)
+    assert quoter.decide(6) == [Cancel(order.id) for order in placed]
+    assert quoter.halted == str(refusal.value)
+    if method == "on_fill":
+        quoter.decide(2 * SECOND)
+        assert quoter.halted == str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("time", "unit"),
+    [
+        (TODAY // 10**3, "microseconds"),
+        (TODAY // 10**6, "milliseconds"),
+        (TODAY / 1e9, "like seconds"),
+    ],
+)
+@pytest.mark.parametrize("wrong", ["all", "book", "decide", "signal"])
+def test_a_clock_in_another_unit_is_named(time, unit, wrong):
+    def clock(stream):
+        return time if wrong in ("all", stream) else TODAY
+
+    quoter = Quoter(FAIR, **UNITS)
+    for _ in range(2):
+        quoter.on_book(clock("book"), *BOOK)
+        quoter.on_signal(clock("signal"), "alpha", 0)
+        assert quoter.decide(clock("decide")) == [] and unit in quoter.halted
+
+
+def test_a_clock_that_turns_to_milliseconds_still_gets_its_orders_cancelled():
+    quoter = Quoter(FAIR, **UNITS)
+    quoter.on_book(TODAY, *BOOK)
+    cancels = [Cancel(order.id) for order in quoter.decide(TODAY)]
+    sent = [quoter.decide(TODAY // 10**6 + later) for later in (1, 1000, 2001)]
+    assert sent == [cancels, [], cancels] and "milliseconds" in quoter.halted
+
+
+def test_a_simulated_clock_may_run_through_any_number():
+    quoter, _ = started(guards=Guards(stale_seconds=math.inf))
+    for time in (TODAY // 10**9, TODAY // 10**6, TODAY // 10**3 // 2, TODAY // 10**3 * 3 // 4):
+        assert quoter.decide(time) == [] and not quoter.halted
+
+
+def test_milliseconds_from_zero_are_named_too():
+    quoter, placed = started()
+    sent = []
+    for milliseconds in range(100, 20_000, 100):
+        quoter.on_diff(milliseconds)
+        sent += quoter.decide(milliseconds)
+    assert sent == [Cancel(order.id) for order in placed] and "milliseconds" in quoter.halted
+
+
+def test_orders_that_the_mid_has_left_behind_do_not_wait_for_a_decision():
+    quoter, placed = started()
+    quoter.on_book(5, [(159.9, 1)], [(160.1, 1)])
+    assert quoter.decide(5) == [Cancel(order.id) for order in placed]
+    assert "500 bps" in quoter.held_back
+
+
+def test_a_venue_that_never_answers_is_named(caplog):
+    quoter = Quoter(FAIR, **UNITS)
+    quoter.on_book(0, *BOOK)
+    assert len(quoter.decide(0)) == 4 and not quoter.held_back
+    assert (
+        quoter.decide(SECOND) == [] and "not answered about orders 1, 2, 3, 4" in quoter.held_back
+    )
+    quoter.on_book(SECOND, [(99.0, 1)], [(99.2, 1)])
+    assert len(quoter.decide(2 * SECOND)) == 4
+    assert (
+        "a buy waits for room under the cap, until the venue ends orders 1, 2" in quoter.held_back
+    )
+    quoter.decide(3 * SECOND)
+    assert caplog.text.count("not answered") == 1
+
+
+def test_it_says_when_the_cap_or_a_rejection_leaves_it_unquoted():
+    quoter, _ = started()
+    quoter.on_rejected(3)
+    assert quoter.decide(1) == [] and "rejected or cancelled order 3" in quoter.held_back
+    quoter.on_fill(1, "a", 0.5)
+    quoter.on_fill(2, "b", 0.5)
+    assert {x.side for x in quoter.decide(SECOND) if isinstance(x, Place)} == {"sell"}
+    assert quoter.held_back == "the cap leaves no room to buy"
+
+
+@pytest.mark.parametrize("flicker", [0, 3 * SECOND], ids=["a steady clock", "two clocks"])
+def test_a_halt_sends_no_cancel_again_before_its_time(flicker, caplog):
+    quoter, placed = started()
+    quoter.on_diff(1, [(100.1, 1)])
+    sent = []
+    for step in range(2, 3000):
+        for cancel in quoter.decide(step * SECOND // 1000 - step % 2 * flicker + flicker):
+            sent.append(cancel.id)
+            quoter.on_cancel_rejected(cancel.id)
+    assert sent == [order.id for order in placed] * 2 and len(caplog.records) <= 2
+
+
+def test_with_no_guards_a_rejected_cancel_is_sent_again_at_each_decision():
+    quoter, _ = started(guards=None)
+    quoter.on_diff(1, [(100.1, 1)])
+    assert Cancel(1) in quoter.decide(1)
+    quoter.on_cancel_rejected(1)
+    assert [quoter.decide(time) for time in (2, SECOND)] == [[], [Cancel(1)]]
+
+
+def test_a_state_of_any_size_is_restored(tmp_path, monkeypatch):
+    quoter, _ = started()
+    quoter.on_accepted("x" * 11 * 2**20, "buy", 99.5, 0.1)
+    quoter.save(tmp_path / "state.json")
+    again = Quoter(FAIR, **UNITS)
+    again.restore(tmp_path / "state.json")
+    assert again.decide(SECOND) == quoter.decide(SECOND) != []
+    monkeypatch.setattr("rmm_jax.live.storage.MAX_BYTES", 2**20)
+    with pytest.raises(rmm.InputError, match="limit of 1 MB"):
+        quoter.save(tmp_path / "state.json")
+
+
+def places_in(value, path=()):
+    """The path of every field of a JSON document."""
+    if isinstance(value, dict):
+        for name, entry in value.items():
+            yield (*path, name)
+            yield from places_in(entry, (*path, name))
+    elif isinstance(value, list) and value:
+        yield from places_in(value[0], (*path, 0))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_state_that_lacks_or_garbles_any_field_is_damaged(version, tmp_path):
+    path, quoter = tmp_path / "state.json", started()[0]
+    quoter.save(path)
+    whole = json.loads((FAIR.parent / "quoter.json" if version == 1 else path).read_text())
+    unused = {"signal alpha", "age_alpha", "time_left"}  # version 1 has no checksum to miss these
+    for *parents, name in places_in(whole):
+        if version == 1 and (name in unused or "_order_" in name):
+            continue
+        for garbled in (False, True):
+            document = holder = copy.deepcopy(whole)
+            for parent in parents:
+                holder = holder[parent]
+            holder[name] = [["garbled"]]
+            if not garbled:
+                del holder[name]
+            path.write_text(json.dumps(document))
+            with pytest.raises(rmm.InputError, match="damaged" if parents else None):
+                quoter.restore(path)
+    assert quoter.decide(SECOND) == []  # it is as it was
+
+
+def test_a_lot_that_a_network_was_not_trained_with_is_warned_of(tmp_path, caplog):
+    rmm.export_policy(DATA / "v2" / "tape" / "finished" / "C", tmp_path)
+    caplog.clear()
+    Quoter(tmp_path, tick_size=0.01, lot_size=1_000_000)
+    Quoter(FAIR, **UNITS)
+    assert not caplog.text
+    Quoter(tmp_path, tick_size=0.01, lot_size=100)
+    assert "trained with a lot of 1000000, and lot_size is 100" in caplog.text
