@@ -46,7 +46,8 @@ def check(graph: bytes, decision: Decision, max_inventory: int) -> Checked:
     books = drawn_books(decision, max_inventory)
     states, answers = _by_jax(decision, books)
     session, shaken = Session(graph), _Shaken(graph)
-    tipped, hidden_nans, cases = 0, 0, []
+    tipped, hidden_nans = 0, 0
+    cases: list[dict[str, Named]] = []
     for number, book in enumerate(books):
         inputs = book | {f"state_{name}": x[number] for name, x in states.items()}
         expected = {name: x[number] for name, x in answers.items()}

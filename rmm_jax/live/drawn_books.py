@@ -55,7 +55,8 @@ _EXTREME = _Kind(
 
 def drawn_books(decision: Decision, max_inventory: int) -> list[Named]:
     """In runs, each of which is a maker's decisions in a row. The extreme books come last."""
-    draw, books = random.Random(0), []
+    draw = random.Random(0)
+    books: list[Named] = []
     kinds = [_ORDINARY, _THIN] * (USUAL_BOOKS // BOOKS_IN_A_RUN // 2)
     kinds += [_EXTREME] * (_EXTREME_BOOKS // BOOKS_IN_A_RUN)
     for kind in kinds:

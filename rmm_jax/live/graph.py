@@ -91,7 +91,7 @@ class Graph:
     def reshape(self, x: Value, shape: Sequence[int]) -> Value:
         if is_constant(x):
             return np.reshape(x, shape)
-        original = self._before_reshaping.get(x, x)
+        original: Value = self._before_reshaping.get(x, x)
         if original.shape == tuple(shape):
             return original
         reshaped = self.node("Reshape", original, np.array(shape, np.int64))

@@ -45,7 +45,7 @@ def _program(
     graph: Graph, program: Any, inputs: Sequence[_Variable], caller: Any
 ) -> list[_Variable]:
     """`caller` is the outermost step that led here, which is the one that a user wrote."""
-    jaxpr = getattr(program, "jaxpr", program)
+    jaxpr: Any = getattr(program, "jaxpr", program)
     known = dict(zip(jaxpr.invars, inputs, strict=True))
     for name, constant in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=False):
         if jax.dtypes.issubdtype(name.aval.dtype, jax.dtypes.prng_key):
