@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rmm_jax.calibration.facts import Tally
+from rmm_jax.calibration.facts import BookTally
 from rmm_jax.config.schema import Config
 from rmm_jax.markets.regimes import after_market_order
 from rmm_jax.markets.santa_fe.book import orders_from
@@ -27,28 +27,31 @@ class Trace(NamedTuple):
     kind: Any
     on_bid: Any
     price: Any
-    change: Any
+    change: Any  # in the number of orders at that price
     bid: Any
     ask: Any
     depths: Any  # [episodes, events, 2]: orders at the best bid and ask
-    orders: Any
+    orders: Any  # in the whole book
     origin: Any  # the window's lowest price
 
     def buys(self) -> np.ndarray:
+        """bool[market orders]: True for a buy."""
         return np.asarray(~self.on_bid[self.kind == Stream.MARKET])
 
-    def tally(self, step: float) -> Tally:
-        tally = Tally(step=step)
+    def tally(self, step: float) -> BookTally:
+        """The book's statistics, with the mid sampled every `step` seconds."""
+        tally = BookTally(step=step)
         for wait, bid, ask, depths in zip(self.wait, self.bid, self.ask, self.depths, strict=True):
             time = np.cumsum(wait, dtype=float)
             tally.add((ask - bid)[:-1], depths[:-1].T, wait[1:])
             grid = np.arange(time[0], time[-1], step)
-            tally.mids.append((ask + bid)[np.searchsorted(time, grid, side="right") - 1] / 2)
+            last_event = np.searchsorted(time, grid, side="right") - 1
+            tally.mids.append((ask + bid)[last_event] / 2)
         return tally
 
 
 def record(config: Config, flow: str, episodes: int, events: int, seed: int = 0) -> Trace:
-    """On calibration's own keys."""
+    """Run the Santa Fe book, on episodes that neither training nor evaluation uses."""
     market = SantaFe.of(config, [flow])
     return Trace(*jax.device_get(_recorder(events)(market, seed, np.arange(episodes))))
 
@@ -58,7 +61,9 @@ def market_order_impact(config: Config) -> float:
     events = min(round(400 * config.market.events_per_second / config.market.market_rate), 500_000)
     trace = record(config, "fixed:0.7", _IMPACT_EPISODES, events)
     mids = (trace.bid + trace.ask) / 2
-    return max(float(np.sum(mids[:, -1] - mids[:, 0]) / np.sum(2 * trace.buys() - 1)), 0.0)
+    moved = np.sum(mids[:, -1] - mids[:, 0])
+    excess_buys = np.sum(2 * trace.buys() - 1)
+    return max(float(moved / excess_buys), 0.0)
 
 
 @functools.cache
@@ -81,16 +86,16 @@ def _recorder(events: int) -> Any:
                 [orders_from(book, True, book.bids.best), orders_from(book, False, book.asks.best)]
             )
             row = Trace(
-                wait,
-                kind.astype(jnp.int8),
-                outcome.on_bid,
-                outcome.price,
-                outcome.change.astype(jnp.int8),
-                book.best_bid,
-                book.best_ask,
-                depths.astype(jnp.int16),
-                (book.bids.orders + book.asks.orders).astype(jnp.uint16),
-                book.origin,
+                wait=wait,
+                kind=kind.astype(jnp.int8),
+                on_bid=outcome.on_bid,
+                price=outcome.price,
+                change=outcome.change.astype(jnp.int8),
+                bid=book.best_bid,
+                ask=book.best_ask,
+                depths=depths.astype(jnp.int16),
+                orders=(book.bids.orders + book.asks.orders).astype(jnp.uint16),
+                origin=book.origin,
             )
             return (book, clocks, regime), row
 

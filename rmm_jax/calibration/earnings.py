@@ -30,30 +30,36 @@ class Earnings(NamedTuple):
 
     @classmethod
     def of(cls, pnl: np.ndarray, lots: np.ndarray, days: Days = None) -> "Earnings":
-        """From each episode's."""
-        error = error_in_time(pnl, days)
-        each, its_error = ratio(pnl, lots, days)
+        """From each episode's PnL and lots traded, and its day if it is on a tape."""
+        pnl_a_lot, pnl_a_lot_se = ratio(pnl, lots, days)
         return cls(
-            float(pnl.mean()), known(error), float(lots.mean()), known(each), known(its_error)
+            pnl=float(pnl.mean()),
+            pnl_se=known(error_in_time(pnl, days)),
+            lots=float(lots.mean()),
+            pnl_a_lot=known(pnl_a_lot),
+            pnl_a_lot_se=known(pnl_a_lot_se),
         )
 
 
 def fixed_policies(spread: float) -> list[str]:
-    """A dozen, from inside the spread to a whole spread behind it."""
-    scaled = (round(share * spread) for share in (-1 / 4, 1 / 4, 1 / 2, 1))
-    offsets = sorted(list(dict.fromkeys([0, -1, 1, *scaled, *range(2, 9)]))[:9])
-    fixed = (f"offset:{k},{k}" if k else "at-best" for k in offsets)
+    """Nine fixed offsets, from inside the spread to a whole spread behind it, and three GLFTs."""
+    offsets = {-1, 0, 1} | {round(share * spread) for share in (-1 / 4, 1 / 4, 1 / 2, 1)}
+    for spare in range(2, 9):  # in a narrow spread, several of those coincide
+        if len(offsets) < 9:
+            offsets.add(spare)
+    fixed = [f"offset:{ticks},{ticks}" if ticks else "at-best" for ticks in sorted(offsets)]
     return [*fixed, "glft:1e-3", "glft:1e-2", "glft:1e-1"]
 
 
 def in_a_market(
     names: Sequence[str], config: Config, flow: str, events_a_second: float, progress: Progress
 ) -> dict[str, Earnings]:
-    events, earned = max(round(EPISODE_SECONDS * events_a_second), 1), {}
+    """What each policy earns in the simulated market of `config`."""
+    events = max(round(EPISODE_SECONDS * events_a_second), 1)
     params = env_params(config, flow, events=events, reward=None)
-    episodes = int(
-        np.clip(2 ** np.floor(np.log2(_EVENTS / events)), _FEWEST_EPISODES, _MOST_EPISODES)
-    )
+    affordable = 2 ** np.floor(np.log2(_EVENTS / events))  # a power of two
+    episodes = int(np.clip(affordable, _FEWEST_EPISODES, _MOST_EPISODES))
+    earned = {}
     title = f"playing in the {config.market.kind} market"
     with progress(title, len(names) * episodes * events, "events") as advance:
         for name in names:
@@ -74,11 +80,14 @@ def in_a_market(
 def on_the_tape(
     names: Sequence[str], config: Config, split: Split, start: int, end: int, progress: Progress
 ) -> dict[str, Earnings]:
+    """What each policy earns in a backtest, between two times of each day."""
     result = backtest(
         split.paths, names, config, start=start, end=end, symbol=split.symbol, progress=progress
     )
     lot, money = config.maker.lot_size, config.tick_value * config.lot
-    return {
-        name: Earnings.of(episodes["pnl"] / money, episodes["shares_traded"] / lot, episodes["day"])
-        for name, (episodes, *_) in result.ledgers.items()
-    }
+    earned = {}
+    for name, ledger in result.ledgers.items():
+        episodes = ledger.episodes
+        pnl, lots = episodes["pnl"] / money, episodes["shares_traded"] / lot
+        earned[name] = Earnings.of(pnl, lots, episodes["day"])
+    return earned

@@ -9,7 +9,7 @@ DEPTH_EDGES = np.unique(np.round(np.geomspace(1, 2**31, 2000)))
 
 
 @dataclass
-class Tally:
+class BookTally:
     """Seconds spent at each spread and at each size of a best quote, and sampled mids."""
 
     spreads: np.ndarray = field(default_factory=lambda: np.zeros(_WIDEST_SPREAD + 1))
@@ -18,7 +18,7 @@ class Tally:
     mids: list[np.ndarray] = field(default_factory=list)  # ticks, a path for each day or episode
 
     def add(self, spread: np.ndarray, depths: np.ndarray, seconds: np.ndarray) -> None:
-        """`depths` is int[2, rows], for the two sides."""
+        """Count books that each held for so many `seconds`. `depths` is int[2 sides, books]."""
         ticks = np.clip(np.round(spread), 0, _WIDEST_SPREAD).astype(int)
         self.spreads += np.bincount(ticks, seconds, len(self.spreads))
         for side in depths:
@@ -35,16 +35,21 @@ class Tally:
 
     def signature(self, lag: int) -> tuple[float, float]:
         """σ at `lag` steps, in ticks per root second, and its standard error over the paths."""
-        moves = [path[lag:] - path[:-lag] for path in self.mids if len(path) > lag]
-        variances = np.array([np.nanmean(m**2) for m in moves if not np.isnan(m).all()]) / (
-            lag * self.step
-        )
-        sigma = float(np.sqrt(variances.mean())) if variances.size else 0.0
-        return sigma, float(
-            variances.std() / np.sqrt(variances.size) / (2 * sigma)
-        ) if sigma else 0.0
+        mean_squares = []
+        for path in self.mids:
+            moves = path[lag:] - path[:-lag]
+            if not np.isnan(moves).all():  # a path may be too short, or halted throughout
+                mean_squares.append(np.nanmean(moves**2))
+        if not any(mean_squares):
+            return 0.0, 0.0
+        variances = np.array(mean_squares) / (lag * self.step)
+        sigma = float(np.sqrt(variances.mean()))
+        variance_error = variances.std() / np.sqrt(variances.size)
+        return sigma, float(variance_error / (2 * sigma))
 
 
 def autocorrelation(buys: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Of the signs of market orders, at each lag."""
     signs = buys - buys.mean()
-    return np.array([np.mean(signs[lag:] * signs[:-lag]) for lag in lags]) / max(signs.var(), 1e-12)
+    covariances = np.array([np.mean(signs[lag:] * signs[:-lag]) for lag in lags])
+    return covariances / max(signs.var(), 1e-12)

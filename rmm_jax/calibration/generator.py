@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from rmm_jax.calibration.moves import Flow, signs_of
+from rmm_jax.calibration.moves import HEIGHT_SIGNS, Flow, signs_of
 from rmm_jax.markets.fitted.book import Book, Deed, actions
 from rmm_jax.markets.fitted.market import Fitted, State
 from rmm_jax.markets.fitted.memory import Memory, inputs, new_memory, remember, rush
@@ -29,14 +29,16 @@ from rmm_jax.support.progress import Progress
 _WIDTH, _BATCH, _PASSES, _CHUNK = 64, 512, 40, 250
 _FEWEST_STEPS, _MOST_STEPS = 1000, 20_000
 _LEARNING_RATE, _WEIGHT_DECAY = 6e-3, 0.1
-_SAMPLES = 1024  # of opening moments, and of levels that come into view
-_VALUES = 16  # that a class can be drawn as
+_SAMPLES = 1024  # how many opening books the model keeps, and how many newly shown levels
+_VALUES = 16  # for each class of wait, distance or size; one is drawn once the class is
+# The lowest value in each class.
 _WAIT_LOWS = np.append([0, 1e-10], np.geomspace(1e-5, 30, 18))
 _DISTANCE_LOWS = np.array([1, 2, 3, 4, 5, 6, 7, 9, 11, 14, 18, 24, 32, 48, 96])
 _NEVER = -1e3  # the bias of a class that the tape does not have
 
 
 def fit_model(flow: Flow, seed: int, progress: Progress) -> Model:
+    """The network that draws the next event, trained on the events of `flow`."""
     memories = jax.device_get(compiler.jit(_memories)(flow))
     rng = np.random.default_rng(seed)
     model = _untrained(flow, memories, rng)
@@ -49,31 +51,32 @@ def fit_model(flow: Flow, seed: int, progress: Progress) -> Model:
     @compiler.jit
     def descend(carry: Any, data: Any, batches: Array) -> Any:
         def loss(weights: Weights, rows: Array) -> Array:
-            model, *columns = data
-            book, memory, move = jax.tree.map(lambda column: column[rows], columns)
-            each = jax.vmap(log_likelihood, (None, 0, 0))
-            return -each(
-                model._replace(weights=weights), Situation(book, book.sizes, memory), move
-            ).mean()
+            model, events = data
+            book, memory, move = jax.tree.map(lambda column: column[rows], events)
+            situations = Situation(book, book.sizes, memory)
+            of_each = jax.vmap(log_likelihood, (None, 0, 0))
+            return -of_each(model._replace(weights=weights), situations, move).mean()
 
         def step(carry: Any, rows: Array) -> tuple[Any, Array]:
-            value, gradient = jax.value_and_grad(loss)(carry[0], rows)
-            updates, state = optimiser.update(gradient, carry[1], carry[0])
-            return (optax.apply_updates(carry[0], updates), state), value
+            weights, state = carry
+            value, gradient = jax.value_and_grad(loss)(weights, rows)
+            updates, state = optimiser.update(gradient, state, weights)
+            return (optax.apply_updates(weights, updates), state), value
 
         return jax.lax.scan(step, carry, batches)
 
-    carry = (model.weights, optimiser.init(model.weights))
-    data = jax.device_put((model, flow.before, memories, flow.moves))
+    weights, state = model.weights, optimiser.init(model.weights)
+    data = jax.device_put((model, (flow.before, memories, flow.moves)))
     with progress("fitting", chunks * _CHUNK, "steps") as advance:
         for _ in range(chunks):
-            carry, losses = descend(carry, data, rng.integers(flow.events, size=(_CHUNK, _BATCH)))
+            batches = rng.integers(flow.events, size=(_CHUNK, _BATCH))
+            (weights, state), losses = descend((weights, state), data, batches)
             advance(_CHUNK, f"{losses.mean():.3f} nats an event")
-    return model._replace(weights=jax.device_get(carry[0]))
+    return model._replace(weights=jax.device_get(weights))
 
 
 def generate(market: Fitted, episodes: int, events: int, seed: int = 0) -> list[Flow]:
-    """On calibration's own keys."""
+    """Run a fitted market with no maker, on episodes that training and evaluation never use."""
 
     def episode(market: Fitted, index: Array) -> Flow:
         key = words(episode_key(seed, index, Purpose.CALIBRATION))
@@ -99,32 +102,29 @@ def _memories(flow: Flow) -> Memory:
 
 
 def _untrained(flow: Flow, memories: Memory, rng: np.random.Generator) -> Model:
+    """Random weights, and all that the model takes from the tape without training."""
     moves, levels = flow.moves, flow.before.sizes.shape[2]
-    x = np.asarray(compiler.jit(jax.vmap(inputs))(memories, flow.before))
+    seen_inputs = np.asarray(compiler.jit(jax.vmap(inputs))(memories, flow.before))
     sizes, counts = np.unique(moves.size, return_counts=True)
-    commonest = sizes[np.argsort(-counts)[:4]]
-    size_lows = [
-        1,
-        *commonest,
-        *(commonest + 1),
-        *np.quantile(moves.size, [0.02, 0.05, *np.arange(0.1, 1, 0.1), 0.97, 0.995]),
-    ]
-    placed = np.isin(moves.deed, (Deed.OPEN, Deed.HIDDEN))
-    (waits, wait_bias), (distances, distance_bias), (size_bins, size_bias) = (
-        _bins(_WAIT_LOWS.astype(np.float32), moves.wait),
-        _bins(_DISTANCE_LOWS.astype(np.int32), moves.distance[placed]),
-        _bins(np.unique(np.array(size_lows, np.int32)), moves.size),
+    commonest_sizes = sizes[np.argsort(-counts)[:4]]
+    has_distance = np.isin(moves.deed, (Deed.OPEN, Deed.HIDDEN))
+    wait_bins, wait_bias = _bins(_WAIT_LOWS.astype(np.float32), moves.wait)
+    distance_bins, distance_bias = _bins(
+        _DISTANCE_LOWS.astype(np.int32), moves.distance[has_distance]
     )
+    size_bins, size_bias = _bins(_size_lows(moves.size, commonest_sizes), moves.size)
 
     def random(*shape: int, scale: float) -> np.ndarray:
         return rng.normal(0, scale, shape).astype(np.float32)
 
     def head(bias: np.ndarray) -> Head:
-        kernel, trace = random(_WIDTH, len(bias), scale=0.01), random(len(bias), _WIDTH, scale=0.3)
+        kernel = random(_WIDTH, len(bias), scale=0.01)
+        trace = random(len(bias), _WIDTH, scale=0.3)
         return Head(kernel, bias.astype(np.float32), trace)
 
+    input_count = seen_inputs.shape[1]
     weights = Weights(
-        kernel=random(x.shape[1], _WIDTH, scale=x.shape[1] ** -0.5),
+        kernel=random(input_count, _WIDTH, scale=input_count**-0.5),
         last=random(actions(levels), _WIDTH, scale=0.3),
         details=random(DETAILS, _WIDTH, scale=0.3),
         wait=head(wait_bias),
@@ -133,45 +133,67 @@ def _untrained(flow: Flow, memories: Memory, rng: np.random.Generator) -> Model:
         size=head(np.append(0, size_bias)),
     )
     openings = rng.integers(flow.events // 20, flow.events, _SAMPLES)  # once the memory has filled
-    book = flow.rows(openings).before
-    centred = book.heights - (book.twice_mid // 2)[:, None, None] * np.array([[1], [-1]], np.int32)
     return Model(
         weights,
-        centre=x.mean(axis=0, dtype=float).astype(np.float32),
-        scale=1 / np.maximum(x.std(axis=0, dtype=float), 0.1).astype(np.float32),
-        low=x.min(axis=0),
-        high=x.max(axis=0),
-        waits=waits,
-        distances=distances,
+        centre=seen_inputs.mean(axis=0, dtype=float).astype(np.float32),
+        scale=1 / np.maximum(seen_inputs.std(axis=0, dtype=float), 0.1).astype(np.float32),
+        low=seen_inputs.min(axis=0),
+        high=seen_inputs.max(axis=0),
+        waits=wait_bins,
+        distances=distance_bins,
         sizes=size_bins,
-        usual_size=commonest[0],
+        usual_size=commonest_sizes[0],
         market_orders=np.float32(np.count_nonzero(signs_of(flow)) / flow.seconds),
         widest=flow.before.spread.max(),
         largest=flow.before.sizes.max(),
         busiest=np.asarray(compiler.jit(jax.vmap(rush))(memories)).max(),
         revealed=_revealed(flow, rng),
-        books=Book(centred, book.sizes),
+        books=_centred(flow.rows(openings).before),
         memories=jax.tree.map(lambda column: column[openings], memories),
     )
 
 
+def _centred(books: Book) -> Book:
+    """Each book moved so that its mid is at zero, or half a tick above."""
+    mids = (books.twice_mid // 2)[:, None, None]
+    return Book(books.heights - mids * HEIGHT_SIGNS, books.sizes)
+
+
+def _size_lows(sizes: np.ndarray, commonest: np.ndarray) -> np.ndarray:
+    """Classes of order size: one for each of the commonest sizes, and the rest cut at quantiles."""
+    quantiles = np.quantile(sizes, [0.02, 0.05, *np.arange(0.1, 1, 0.1), 0.97, 0.995])
+    return np.unique(np.array([1, *commonest, *(commonest + 1), *quantiles], np.int32))
+
+
 def _bins(lows: np.ndarray, seen: np.ndarray) -> tuple[Bins, np.ndarray]:
-    """The classes, and the log of each one's share. Their values keep its mean, tail and all."""
-    values, shares = [], []
-    for own, low in zip(
-        np.split(np.sort(seen), np.searchsorted(np.sort(seen), lows[1:])), lows, strict=True
-    ):
-        parts = np.array_split(np.repeat(own, _VALUES) if len(own) < _VALUES else own, _VALUES)
-        values.append([part.mean(dtype=float) if len(part) else low for part in parts])
-        shares.append(math.log(len(own) / len(seen)) if len(own) else _NEVER)
+    """Sort the `seen` values into classes that begin at `lows`. Also gives each one's log share.
+
+    A class is stood for by the means of its equal slices, which keeps its mean, tail and all.
+    """
+    ordered = np.sort(seen)
+    classes = np.split(ordered, np.searchsorted(ordered, lows[1:]))
+    values, log_shares = [], []
+    for members, low in zip(classes, lows, strict=True):
+        if len(members) == 0:
+            values.append([low] * _VALUES)
+            log_shares.append(_NEVER)
+            continue
+        log_shares.append(math.log(len(members) / len(seen)))
+        if len(members) < _VALUES:
+            members = np.repeat(members, _VALUES)
+        values.append([part.mean(dtype=float) for part in np.array_split(members, _VALUES)])
     table = np.array(values) if lows.dtype.kind == "f" else np.rint(values)
-    return Bins(lows, table.astype(lows.dtype)), np.array(shares)
+    return Bins(lows, table.astype(lows.dtype)), np.array(log_shares)
 
 
 def _revealed(flow: Flow, rng: np.random.Generator) -> np.ndarray:
+    """int[samples, 2]: the gap in ticks to a level that comes into view, and its size."""
     gaps = flow.before.heights[:, :, -1] - flow.after.heights[:, :, -1]
-    seen = np.stack([gaps[gaps > 0], flow.after.sizes[:, :, -1][gaps > 0]], axis=1)
-    if not len(seen):  # no level ever emptied, so take the deepest as it usually is
-        heights, sizes = (x.reshape(-1, x.shape[2]) for x in flow.before)
-        seen = np.stack([heights[:, -2] - heights[:, -1], sizes[:, -1]], axis=1)
+    sizes = flow.after.sizes[:, :, -1]
+    if np.any(gaps > 0):
+        seen = np.stack([gaps[gaps > 0], sizes[gaps > 0]], axis=1)
+    else:  # no level ever emptied, so take the deepest as it usually is
+        books = flow.before
+        gaps = books.heights[:, :, -2] - books.heights[:, :, -1]
+        seen = np.stack([gaps.ravel(), books.sizes[:, :, -1].ravel()], axis=1)
     return np.asarray(seen[rng.integers(len(seen), size=_SAMPLES)], np.int32)

@@ -16,16 +16,18 @@ _BINS, _BLOCKS, _RETURN_SECONDS = 20, 10, 10
 def samples(flows: Sequence[Flow]) -> dict[str, np.ndarray]:
     """The values behind each histogram, in order of time. Most have one for each event."""
     moves, book, _ = joined(list(flows))
-    every, best = np.arange(len(moves.side)), book.sizes[:, :, 0]
-    behind = book.heights[every, moves.side, 0] - book.heights[every, moves.side, moves.level]
-    adds = moves.deed <= Deed.OPEN
+    event, best = np.arange(len(moves.side)), book.sizes[:, :, 0]
+    # Ticks behind the best price: of the level that a move names, and of an order that it adds.
+    behind = book.heights[event, moves.side, 0] - book.heights[event, moves.side, moves.level]
+    placed_behind = np.where(moves.deed == Deed.OPEN, behind - moves.distance, behind)
+    adds = np.isin(moves.deed, (Deed.JOIN, Deed.OPEN))
     return {
         "spread (ticks)": book.spread,
         "size at the best (shares)": best.ravel(),
         "size of an order (shares)": moves.size[adds],
         "imbalance": (best[:, 0] - best[:, 1]) / best.sum(axis=1),
         "wait (seconds)": moves.wait,
-        "placement depth (ticks)": (behind - (moves.deed == Deed.OPEN) * moves.distance)[adds],
+        "placement depth (ticks)": placed_behind[adds],
         "cancellation depth (ticks)": behind[moves.deed == Deed.CANCEL],
         f"{_RETURN_SECONDS} s return (ticks)": _returns(flows, _RETURN_SECONDS),
     }
@@ -33,10 +35,11 @@ def samples(flows: Sequence[Flow]) -> dict[str, np.ndarray]:
 
 def bin_edges(values: np.ndarray) -> np.ndarray:
     """Up to twenty bins of equal shares. A value that fills a whole share has a bin to itself."""
-    quantiles = np.quantile(
-        values if len(values) else [0], np.arange(1, _BINS) / _BINS, method="lower"
-    )
+    if len(values) == 0:
+        return np.zeros(1)
+    quantiles = np.quantile(values, np.arange(1, _BINS) / _BINS, method="lower")
     edges, counts = np.unique(quantiles, return_counts=True)
+    # Such a value is an edge more than once. The next value that occurs closes its bin.
     distinct = np.unique(values)
     following = distinct[1:][np.isin(distinct[:-1], edges[counts > 1])]
     return np.union1d(edges, following).astype(float)
@@ -64,7 +67,9 @@ def tenths(values: np.ndarray) -> list[np.ndarray]:
 
 
 def jackknife(estimates: np.ndarray) -> tuple[float, float]:
-    return float(estimates[0]), float(np.sqrt((len(estimates) - 2) * estimates[1:].var()))
+    """An estimate and its standard error, from that estimate and those that leave out a block."""
+    whole, partial = estimates[0], estimates[1:]
+    return float(whole), float(np.sqrt((len(partial) - 1) * partial.var()))
 
 
 def signature(flows: Sequence[Flow]) -> np.ndarray:
@@ -73,9 +78,12 @@ def signature(flows: Sequence[Flow]) -> np.ndarray:
 
 
 def sign_memory(flows: Sequence[Flow]) -> np.ndarray:
+    """The autocorrelation of market orders' signs at each lag; NaN if there are too few."""
     signs = np.concatenate([signs_of(flow) for flow in flows])
     buys = signs[signs != 0] > 0
-    return autocorrelation(buys, SIGN_LAGS) if len(buys) > SIGN_LAGS[-1] else SIGN_LAGS * np.nan
+    if len(buys) <= SIGN_LAGS[-1]:
+        return np.full(len(SIGN_LAGS), np.nan)
+    return autocorrelation(buys, SIGN_LAGS)
 
 
 def response(flows: Sequence[Flow]) -> np.ndarray:
@@ -84,25 +92,27 @@ def response(flows: Sequence[Flow]) -> np.ndarray:
     def moves(flow: Flow, lag: float) -> np.ndarray:
         signs, time = signs_of(flow), _times(flow)
         rows = np.flatnonzero((signs != 0) & (time + lag <= time[-1]))
-        return np.asarray(
-            signs[rows] * (_mids(flow, time[rows] + lag) - flow.before.twice_mid[rows] / 2)
-        )
+        mid_before = flow.before.twice_mid[rows] / 2
+        return np.asarray(signs[rows] * (_mids(flow, time[rows] + lag) - mid_before))
 
-    return np.array([_mean(np.concatenate([moves(f, lag) for f in flows])) for lag in LAG_SECONDS])
+    means = []
+    for lag in LAG_SECONDS:
+        means.append(_mean(np.concatenate([moves(flow, lag) for flow in flows])))
+    return np.array(means)
 
 
 def _returns(flows: Sequence[Flow], lag: float) -> np.ndarray:
-    """Over a lag, starting each second."""
-    starts = (np.arange(_times(flow)[0], flow.seconds - lag) for flow in flows)
-    return np.concatenate(
-        [_mids(f, t + lag) - _mids(f, t) for f, t in zip(flows, starts, strict=True)]
-    )
+    """The mid's moves over `lag` seconds, in ticks, starting each second."""
+    returns = []
+    for flow in flows:
+        starts = np.arange(_times(flow)[0], flow.seconds - lag)
+        returns.append(_mids(flow, starts + lag) - _mids(flow, starts))
+    return np.concatenate(returns)
 
 
 def _mids(flow: Flow, times: np.ndarray) -> np.ndarray:
-    return np.asarray(
-        flow.after.twice_mid[np.searchsorted(_times(flow), times, side="right") - 1] / 2
-    )
+    last_move = np.searchsorted(_times(flow), times, side="right") - 1
+    return np.asarray(flow.after.twice_mid[last_move] / 2)
 
 
 def _times(flow: Flow) -> np.ndarray:

@@ -21,7 +21,8 @@ from rmm_jax.data.tape import clock
 from rmm_jax.markets.fitted.store import save_model
 from rmm_jax.support.progress import Progress
 
-_HORIZON, _MARKOUT = 20, 3  # decisions: how far the maker looks ahead, and a fill is marked
+_HORIZON = 20  # decisions that the maker looks ahead
+_MARKOUT = 3  # decisions after which a fill is valued at the mid
 _PATIENCE = 100  # seconds for which holding a lot is charged as much as closing it would cost
 _log = logging.getLogger(__name__)
 
@@ -34,45 +35,50 @@ def calibrate_market(
     base = in_units(base, split.summary.units, pinned=split.summary.by_level)
     estimates = split.summary.estimates()
     regimes = None if split.summary.rounded else fit_regimes(split.summary.signs)
-    simple = stock_settings(
-        with_settings(base, {"market.kind": "santa-fe"}), estimates, regimes, progress
-    )
-    model, seen = fit_model(tape, seed, progress), split.summary.spans
-    save_model(
-        folder,
-        model,
-        {
-            "tick_size": base.market.tick_size,
-            "size_step": base.market.size_step,
-            "seen": seen,
-            "events": tape.events,
-            "seed": seed,
-        },
-    )
+    # The Santa Fe book is calibrated on the same hours, as the simple market to compare with.
+    santa_fe_base = with_settings(base, {"market.kind": "santa-fe"})
+    santa_fe = stock_settings(santa_fe_base, estimates, regimes, progress)
 
-    paths = [split.paths] if isinstance(split.paths, str | Path) else split.paths
-    settings = {
-        key: value
-        for key, value in simple.items()
-        if key.startswith(("market.", "glft.", "belief."))
+    model = fit_model(tape, seed, progress)
+    notes = {
+        "tick_size": base.market.tick_size,
+        "size_step": base.market.size_step,
+        "seen": split.summary.spans,
+        "events": tape.events,
+        "seed": seed,
     }
-    settings["market"] = {
-        "kind": "fitted",
-        "model": str(folder),
-        "tape": list(map(str, paths)),
-        "symbol": split.symbol or "",
-        "hours": [clock(split.start), clock(split.end)],
-        "seen": seen,
-    }
-    config = with_settings(base, settings | _maker(base, tape, int(model.usual_size)))
+    save_model(folder, model, notes)
+
+    settings = _of_tables(santa_fe, "market", "glft", "belief")
+    settings |= _market(split, folder)
+    settings |= _maker(base, tape, int(model.usual_size))
+    config = with_settings(base, settings)
     config = with_settings(config, _learning(config, split.fitted))
 
-    their_regimes = {key: value for key, value in simple.items() if key.startswith("regimes.")}
-    flow = simple["B.flows"][0] if their_regimes else "stationary"
-    return config, score(split, with_settings(config, their_regimes), flow, progress)
+    fitted_regimes = _of_tables(santa_fe, "regimes")
+    flow = santa_fe["B.flows"][0] if fitted_regimes else "stationary"
+    return config, score(split, with_settings(config, fitted_regimes), flow, progress)
+
+
+def _of_tables(settings: dict[str, Any], *tables: str) -> dict[str, Any]:
+    return {key: value for key, value in settings.items() if key.split(".")[0] in tables}
+
+
+def _market(split: Split, model_folder: Path) -> dict[str, Any]:
+    """They name the tape too, so that `market.kind` alone can switch to replaying it."""
+    paths = [split.paths] if isinstance(split.paths, str | Path) else split.paths
+    return {
+        "market.kind": "fitted",
+        "market.model": str(model_folder),
+        "market.tape": [str(path) for path in paths],
+        "market.symbol": split.symbol or "",
+        "market.hours": [clock(split.start), clock(split.end)],
+        "market.seen": split.summary.spans,
+    }
 
 
 def _maker(base: Config, tape: Flow, usual_size: int) -> dict[str, Any]:
+    """A latency, a decision interval and a lot that suit the tape."""
     settings: dict[str, Any] = {} if base.maker.delay_seconds else dict(BACKTEST_DELAY)
     settings["maker.decision_seconds"] = decision_seconds(base, tape.events / tape.seconds)
     if isinstance(base.maker.lot_size, Unset) and base.lot > np.quantile(tape.moves.size, 0.99):
@@ -85,13 +91,14 @@ def _maker(base: Config, tape: Flow, usual_size: int) -> dict[str, Any]:
 
 
 def _learning(config: Config, flows: list[Flow]) -> dict[str, Any]:
-    """docs/your-stock.md gives the reason for each."""
+    """Settings for training in the fitted market. docs/your-stock.md gives the reason for each."""
     tape = joined(flows)
     rate, spread = tape.events / tape.seconds, tape.mean_spread
     horizon = _HORIZON * config.maker.decision_seconds
     marked = _MARKOUT * config.maker.decision_seconds
     sigma = float(np.interp(marked, likeness.LAG_SECONDS, likeness.signature(flows)))
-    swing = spread + sigma * math.sqrt(marked)
+    swing = spread + sigma * math.sqrt(marked)  # ticks that a fill may make or lose
+    episode_events = round(EPISODE_SECONDS * rate * min(config.maker.decision_seconds, 1))
     offsets = f"-1|0|{max(round(spread / 3), 1)}|withdraw"
     stage = {
         "discount": rounded(math.exp(-1 / (rate * horizon)), 8),
@@ -124,9 +131,7 @@ def _learning(config: Config, flows: list[Flow]) -> dict[str, Any]:
             "support": [rounded(-1.8 * swing, 3), rounded(1.2 * swing, 3)],
         },
         "training": {
-            "episode_events": max(
-                round(EPISODE_SECONDS * rate * min(config.maker.decision_seconds, 1)), 100
-            ),
+            "episode_events": max(episode_events, 100),
             "epsilon": 0.1,
             "validations": 2,
             "validation_episodes": 128,

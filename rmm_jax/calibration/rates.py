@@ -1,12 +1,11 @@
 """The Santa Fe rates at the touch (Bouchaud et al. 2018), and the market orders' signs."""
 
-import itertools
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rmm_jax.calibration.facts import Tally
+from rmm_jax.calibration.facts import BookTally
 from rmm_jax.config.schema import Config
 from rmm_jax.data.days import Paths, read_days
 from rmm_jax.data.identity import span_of
@@ -17,10 +16,11 @@ from rmm_jax.support.progress import Progress, silent
 _LONGEST_TRIM = 195  # minutes: half of a stock's session
 _BLOCKS = 20  # of a day, for the jackknife
 _MID_SAMPLES = 16_384
-_FEWEST = {"limit orders": 10, "executions": 5, "cancellations": 5}
 
 
 class Sums(NamedTuple):
+    """What the rates are made from: totals, or an entry for each block of time."""
+
     seconds: np.ndarray
     spread: np.ndarray  # ticks times seconds
     depth: np.ndarray  # shares at the two best prices, times seconds
@@ -42,15 +42,21 @@ class Sums(NamedTuple):
         }
 
 
+class _DaySummary(NamedTuple):
+    label: str
+    start: float  # seconds after midnight
+    sums: np.ndarray  # float[the fields of Sums, _BLOCKS]
+    buys: np.ndarray  # bool[market orders]
+
+
 @dataclass
 class Summary:
     """What is kept of the files: little, however long they are."""
 
     name: str
-    # For each day: its place in order, its sums as float[sums, _BLOCKS], and its signs.
-    days: list[tuple[tuple[str, float], np.ndarray, np.ndarray]] = field(default_factory=list)
+    days: list[_DaySummary] = field(default_factory=list)  # in order of time
     spans: list[str] = field(default_factory=list)
-    tally: Tally = field(default_factory=Tally)
+    tally: BookTally = field(default_factory=BookTally)
     messages: int = 0
     rounded: bool = False  # some day's times cannot tell its market orders apart
     units: Units = field(default_factory=Units)
@@ -59,39 +65,43 @@ class Summary:
     @property
     def signs(self) -> np.ndarray:
         """bool[market orders]: True for a buy."""
-        return np.concatenate([buys for _, _, buys in self.days])
+        return np.concatenate([day.buys for day in self.days])
 
     def add(self, tape: Tape, start: float, end: float) -> None:
         """Some hours of one day. Days may come in any order."""
-        self.days.append(((tape.label, start), *_day(tape, start, end, self.tally)))
-        self.days.sort(key=lambda day: day[0])
+        self.days.append(_summarise_day(tape, start, end, self.tally))
+        self.days.sort(key=lambda day: (day.label, day.start))
         self.units, self.by_level = tape.units, tape.by_level
         self.spans.append(span_of(tape, start, end))
         self.rounded |= bool(tape.rounded_to)
 
     def estimates(self) -> dict[str, float]:
-        """Each with a standard error, from leaving out one block of time after another."""
-        blocks = np.concatenate([sums for _, sums, _ in self.days], axis=1)
+        """The rates, with standard errors from leaving out one block of time after another."""
+        blocks = np.concatenate([day.sums for day in self.days], axis=1)
         blocks = blocks[:, blocks.any(axis=0)]
         total = Sums(*blocks.sum(axis=1))
-        counts = zip(
-            _FEWEST.items(), (total.orders, total.executions, total.cancellations), strict=True
-        )
-        for (what, fewest), count in counts:
-            if count < fewest:
-                raise InputError(
-                    f"{self.name} has too few events: {count:.0f} {what} at the best prices, and "
-                    f"at least {fewest} are needed"
-                )
+        self._require(total.orders, 10, "limit orders")
+        self._require(total.executions, 5, "executions")
+        self._require(total.cancellations, 5, "cancellations")
+
+        estimates = {name: float(rate) for name, rate in total.rates().items()}
         with np.errstate(all="ignore"):
-            without = Sums(*(blocks.sum(axis=1, keepdims=True) - blocks)).rates()
-        errors = {f"{name}_se": np.sqrt((len(x) - 1) * x.var()) for name, x in without.items()}
-        if not np.isfinite(list(errors.values())).all():
+            without_each_block = Sums(*(blocks.sum(axis=1, keepdims=True) - blocks)).rates()
+        for name, rates in without_each_block.items():
+            error = np.sqrt((len(rates) - 1) * rates.var())
+            if not np.isfinite(error):
+                raise InputError(
+                    f"{self.name} has too few events: they all fall within one moment of the data"
+                )
+            estimates[f"{name}_se"] = float(error)
+        return estimates | {"seconds": float(total.seconds), "limit_orders": float(total.orders)}
+
+    def _require(self, count: Any, fewest: int, what: str) -> None:
+        if count < fewest:
             raise InputError(
-                f"{self.name} has too few events: they all fall within one moment of the data"
+                f"{self.name} has too few events: {count:.0f} {what} at the best prices, and "
+                f"at least {fewest} are needed"
             )
-        sizes = {"seconds": total.seconds, "limit_orders": total.orders}
-        return {name: float(value) for name, value in (total.rates() | errors | sizes).items()}
 
 
 def summarise(
@@ -101,50 +111,64 @@ def summarise(
     progress: Progress = silent,
     symbol: str | None = None,
 ) -> Summary:
+    """Read every day, leaving out `trim_minutes` after the open and before the close."""
     if not 0 <= trim_minutes < _LONGEST_TRIM:
         raise InputError(f"--trim-minutes must be at least 0 and below 195, not {trim_minutes}")
     summary = Summary("")
-    spans: list[float] = []
+    opens, closes = [], []
     for tape in read_days(paths, config or Config(), symbol, levels=1, progress=progress):
         summary.name = summary.name or tape.name
         summary.messages += len(tape.time)
-        spans += tape.trimmed(0)
+        first, last = tape.trimmed(0)
+        opens.append(first)
+        closes.append(last)
         start, end = tape.trimmed(60 * trim_minutes)
         if end > start:
             summary.add(tape, start, end)
-    summary.name += f" (with {len(spans) // 2 - 1} more days)" * (len(spans) > 2)
+    if len(opens) > 1:
+        summary.name += f" (with {len(opens) - 1} more days)"
     if not summary.days:
-        advice = f" after trimming {trim_minutes:g} minutes; try --trim-minutes 0"
-        raise InputError(
-            f"{summary.name} runs from {clock(min(spans))} to {clock(max(spans))}, so no data is "
-            f"left{advice * bool(trim_minutes)}"
-        )
+        hours = f"from {clock(min(opens))} to {clock(max(closes))}"
+        message = f"{summary.name} runs {hours}, so no data is left"
+        if trim_minutes:
+            message += f" after trimming {trim_minutes:g} minutes; try --trim-minutes 0"
+        raise InputError(message)
     return summary
 
 
-def _day(tape: Tape, start: float, end: float, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
+def _summarise_day(tape: Tape, start: float, end: float, tally: BookTally) -> _DaySummary:
     """The day's sums and its signs. Its spreads, depths and mids go into `tally`."""
     # Row i of these is the book that event i + 1 meets, and that has held since event i.
     bid, ask = tape.prices[:-1, BID, 0], tape.prices[:-1, ASK, 0]
     depths, spread = tape.sizes[:-1, :, 0].T, ask - bid
     trading = (~tape.halted & tape.two_sided)[:-1] & (spread > 0)
-    time, kind, price = tape.time / SECOND, tape.kind[1:], tape.price[1:]
-    held = np.diff(np.clip(time, start, end)) * trading
+    time = tape.time / SECOND
+    kind, price, size = tape.kind[1:], tape.price[1:], tape.size[1:]
+    held = np.diff(np.clip(time, start, end)) * trading  # seconds for which each book stood
     counts = trading & (time[1:] >= start) & (time[1:] <= end)
-    lead = np.where(tape.side[1:] == BID, price - bid, ask - price)
+    lead = np.where(tape.side[1:] == BID, price - bid, ask - price)  # ticks inside its side's best
     placed = counts & (kind == Kind.ADD) & (lead >= 0)
     executed = counts & (kind == Kind.EXECUTE)
     cancelled = counts & (kind == Kind.CANCEL) & (lead == 0)
 
     block = np.clip((time[1:] - start) / (end - start) * _BLOCKS, 0, _BLOCKS - 1).astype(int)
-    flows = (x for mask in (placed, executed, cancelled) for x in (mask, mask * tape.size[1:]))
-    amounts = itertools.chain((held, held * spread, held * depths.sum(0, dtype=float)), flows)
-    sums = np.array([np.bincount(block, amount, _BLOCKS) for amount in amounts])
+    of_each_event = Sums(
+        seconds=held,
+        spread=held * spread,
+        depth=held * depths.sum(0, dtype=float),
+        orders=placed,
+        placed=placed * size,
+        executions=executed,
+        executed=executed * size,
+        cancellations=cancelled,
+        cancelled=cancelled * size,
+    )
+    sums = np.array([np.bincount(block, amounts, _BLOCKS) for amounts in of_each_event])
 
     tally.add(spread[trading], depths[:, trading], held[trading])
-    tally.step = tally.step or (end - start) / _MID_SAMPLES
+    tally.step = tally.step or (end - start) / _MID_SAMPLES  # the first day's, for all
     grid = start + tally.step * np.arange(min(int((end - start) / tally.step), 16 * _MID_SAMPLES))
     rows = np.searchsorted(time, grid, side="right") - 1
     tally.mids.append(np.where(trading[rows], (ask[rows] + bid[rows]) / 2, np.nan))
     trades = tape.trades[1:][counts]
-    return sums, trades[trades != 0] > 0
+    return _DaySummary(tape.label, start, sums, buys=trades[trades != 0] > 0)

@@ -1,4 +1,4 @@
-"""τ and ω from the signs of market orders, by the change-point filter's own likelihood."""
+"""The regimes' mean length τ and width ω, by the likelihood of market orders' signs."""
 
 import math
 
@@ -24,29 +24,39 @@ def fit_regimes(buys: np.ndarray) -> dict[str, float] | None:
     if len(buys) < FEWEST_SIGNS:
         return None
     split = int(_FITTED_SHARE * len(buys))
-    log_tau, omega = np.log(_TAU), np.array(_OMEGA)
-    for _ in range(3):  # each grid spans the neighbours of the last one's best point
-        taus, omegas = (np.linspace(ends[0], ends[1], _GRID) for ends in (log_tau, omega))
-        points = np.exp(taus).repeat(_GRID), np.tile(omegas, _GRID)
-        best = np.argmax(compiler.jit(_total_gains)(buys[:split], *points))
-        log_tau, omega = (
-            axis[np.clip([at - 1, at + 1], 0, _GRID - 1)]
-            for axis, at in zip((taus, omegas), divmod(best, _GRID), strict=True)
-        )
-    tau, width = (float(axis[best]) for axis in points)
-    share = (buys[:split].sum() + 1) / (split + 2)
-    plain = np.log(2 * np.where(buys[split:], share, 1 - share))
-    gains = np.asarray(compiler.jit(_gains)(buys, tau, width), float)[split:] - plain
+    tau, omega = _most_likely(buys[:split])
+    buy_share = (buys[:split].sum() + 1) / (split + 2)
+    without_regimes = np.log(2 * np.where(buys[split:], buy_share, 1 - buy_share))
+    with_regimes = np.asarray(compiler.jit(_gains)(buys, tau, omega), float)[split:]
+    gains = with_regimes - without_regimes
     blocks = [block.mean() for block in np.array_split(gains, _BLOCKS)]
     error = float(np.std(blocks, ddof=1)) / math.sqrt(_BLOCKS)
     return {
         "tau": tau,
-        "omega": width,
+        "omega": omega,
         "gain": float(gains.mean()),
         "gain_se": error,
         "fitted_signs": split,
         "held_out_signs": len(gains),
     }
+
+
+def _most_likely(buys: np.ndarray) -> tuple[float, float]:
+    """τ and ω, from three grids. Each spans the neighbours of the last one's best point."""
+    log_taus = np.linspace(np.log(_TAU[0]), np.log(_TAU[1]), _GRID)
+    omegas = np.linspace(_OMEGA[0], _OMEGA[1], _GRID)
+    for _ in range(3):
+        taus = np.exp(log_taus)
+        gains = compiler.jit(_total_gains)(buys, taus.repeat(_GRID), np.tile(omegas, _GRID))
+        best_tau, best_omega = divmod(int(np.argmax(gains)), _GRID)
+        best = float(taus[best_tau]), float(omegas[best_omega])
+        log_taus, omegas = _finer(log_taus, best_tau), _finer(omegas, best_omega)
+    return best
+
+
+def _finer(grid: np.ndarray, point: int) -> np.ndarray:
+    """As many points, between the two neighbours of `point`."""
+    return np.linspace(grid[max(point - 1, 0)], grid[min(point + 1, _GRID - 1)], _GRID)
 
 
 def _gains(buys: Array, tau: Array, omega: Array) -> Array:

@@ -46,10 +46,11 @@ def read_split(
     for tape in read_days(paths, config, symbol, LEVELS, progress):
         if tape.books.levels < 2:
             raise InputError(f"{tape.name} has only one level of the book. {_INSTEAD}")
-        if not fitted:
-            (start, end, until), summary = _hours(tape, *asked), Summary(tape.name)
+        if not fitted:  # the first day sets the hours and the depth for all
+            start, end, until = _hours(tape, *asked)
             levels = min(usable_levels(tape, start, end), LEVELS)
-        if min(levels, tape.prices.shape[2]) < max(levels, 2):
+            summary = Summary(tape.name)
+        if levels < 2 or tape.prices.shape[2] < levels:
             raise InputError(
                 f"{tape.name} often has fewer than {max(levels, 2)} levels a side from "
                 f"{clock(start)} to {clock(end)}. {_INSTEAD}"
@@ -67,20 +68,24 @@ def read_split(
             break
     _require(fitted, FEWEST_EVENTS, summary.name, start, end, "to fit")
     _require(held_out, FEWEST_HELD_OUT, summary.name, end, until, "to score the fit on")
-    fitted, held_out = (
-        [f.rows(slice(-MOST_EVENTS, None)) for f in days if f.events] for days in (fitted, held_out)
-    )
-    return Split(paths, symbol, start, end, until, fitted, held_out, summary)
+    return Split(paths, symbol, start, end, until, _latest(fitted), _latest(held_out), summary)
+
+
+def _latest(days: list[Flow]) -> list[Flow]:
+    """The days that have events, each cut to its last `MOST_EVENTS`."""
+    return [day.rows(slice(-MOST_EVENTS, None)) for day in days if day.events]
 
 
 def _hours(
     tape: Tape, start: int | None, end: int | None, until: int | None
 ) -> tuple[int, int, int]:
+    """The three times, kept within the tape's session. It supplies those left as None."""
     seconds = find_windows(tape, Hours(start, until, 1)).starts
     if len(seconds):
         start, until = int(seconds[0]), int(seconds[-1]) + 1
         end = start + int(_FITTED_SHARE * (until - start)) if end is None else end
-        end += DAY * (until > DAY and end < start)  # in a trading day that runs over midnight
+        if until > DAY and end < start:  # the session runs over midnight, and so does the fit
+            end += DAY
         if min(end - start, until - end) >= EPISODE_SECONDS:
             return start, end, until
     first, last = map(clock, tape.trimmed(0))
@@ -91,7 +96,8 @@ def _hours(
 
 
 def _require(flows: list[Flow], fewest: int, name: str, start: int, end: int, purpose: str) -> None:
-    if (events := sum(flow.events for flow in flows)) < fewest:
+    events = sum(flow.events for flow in flows)
+    if events < fewest:
         raise InputError(
             f"{name} has {events:,} events {purpose} from {clock(start)} to {clock(end)}, and "
             f"{fewest:,} are needed. Add days, move --to, or use `rmm calibrate lobster`, which "

@@ -45,6 +45,7 @@ def rounded(value: float, digits: int = 5) -> float:
 
 
 def decision_seconds(base: Config, events_a_second: float) -> float:
+    """The usual decision interval, or in a busy market one that holds about ten events."""
     if events_a_second * base.maker.decision_seconds <= _BUSIEST:
         return base.maker.decision_seconds
     interval = rounded(10 / events_a_second, 2)
@@ -64,47 +65,50 @@ def _market(base: Config, estimates: dict[str, float]) -> dict[str, Any]:
     # Half a window holds several spreads, and enough orders that a side hardly ever empties.
     populated = (_ORDERS_A_SIDE * rates["cancel_rate"] + rates["market_rate"]) / rates["limit_rate"]
     levels = max(base.market.levels, 2 * math.ceil(max(4 * estimates["spread"], populated)))
-    return {f"market.{name}": value for name, value in (rates | {"levels": levels}).items()}
+    return {f"market.{name}": rate for name, rate in rates.items()} | {"market.levels": levels}
 
 
 def _glft(calibration: Calibration) -> dict[str, float]:
-    """Behind the long queues of a large tick, probes seldom fill. That must not stop the rest."""
+    """GLFT's settings. Where queues are too long for probes to fill, only σ is measured."""
     values = calibration.volatility()
     try:
         values |= calibration.probes.fit()
     except InputError as error:
         _log.warning("%s: glft.A and glft.kappa stay as they were, so distrust GLFT here", error)
-    return {f"glft.{n}": rounded(values[n]) for n in ("A", "kappa", "sigma") if values.get(n)}
+    measured = [name for name in ("A", "kappa", "sigma") if values.get(name)]
+    return {f"glft.{name}": rounded(values[name]) for name in measured}
 
 
 def _time_scales(base: Config, config: Config) -> dict[str, Any]:
+    """Settings that count events, rescaled so that they mean as much a second as in `base`."""
     rate, usual = config.market.events_per_second, base.market.events_per_second
     interval = decision_seconds(base, rate)
     # An episode keeps at least its usual number of decisions and of market orders.
     stretch = max(
         interval / base.maker.decision_seconds, base.market.market_rate / config.market.market_rate
     )
-    return {
-        "market.warmup_events": min(
-            max(base.market.warmup_events, round(5 * rate / config.market.cancel_rate)), MAX_EVENTS
-        ),
+    warmup_events = max(base.market.warmup_events, round(5 * rate / config.market.cancel_rate))
+    episode_events = max(round(base.training.episode_events * stretch * rate / usual), 100)
+    settings = {
+        "market.warmup_events": min(warmup_events, MAX_EVENTS),
         "maker.decision_seconds": interval,
-        "training.episode_events": min(
-            max(round(base.training.episode_events * stretch * rate / usual), 100), MAX_EVENTS
-        ),
+        "training.episode_events": min(episode_events, MAX_EVENTS),
         "reward.inventory_penalty": rounded(base.reward.inventory_penalty * usual / rate),
-        **{
-            f"{name}.discount": rounded(base.stage(name).discount ** (usual / rate), 10)
-            for name in STAGES
-        },
     }
+    for stage in STAGES:
+        settings[f"{stage}.discount"] = rounded(base.stage(stage).discount ** (usual / rate), 10)
+    return settings
 
 
 def _agent(base: Config, config: Config, spread: float, depth: float) -> dict[str, Any]:
-    """`spread` and `depth` are the simulator's own. The paper's market has about 2 of each."""
+    """The network's scales and actions, for a simulator with this mean `spread` and `depth`.
+
+    The defaults suit the paper's market, which has about 2 of each.
+    """
     earnings = (config.market.market_rate / base.market.market_rate) * spread / 2
     impact = market_order_impact(config)
-    swing, (low, high) = impact * _exposure_to_a_run(config), base.agent.support
+    swing = impact * _exposure_to_a_run(config)  # ticks that a full inventory may make or lose
+    low, high = base.agent.support
     settings: dict[str, Any] = {
         "reward.impact": rounded(impact, 3),
         "agent.spread_scale": rounded(max(1, spread / 2), 3),

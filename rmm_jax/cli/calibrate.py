@@ -49,7 +49,8 @@ def run_stock(arguments: argparse.Namespace) -> None:
         require_writable_file(out)
     tape = summarise(arguments.paths, arguments.trim_minutes, base, progress, arguments.symbol)
     base = in_units(base, tape.units, pinned=tape.by_level)
-    estimates, regimes = tape.estimates(), None if tape.rounded else fit_regimes(tape.signs)
+    estimates = tape.estimates()
+    regimes = None if tape.rounded else fit_regimes(tape.signs)
     sizes = {"days": len(tape.days), "messages": tape.messages, "market_orders": len(tape.signs)}
     document: dict[str, Any] = {**estimates, **sizes, "regimes": regimes}
     if out is not None:
@@ -60,14 +61,15 @@ def run_stock(arguments: argparse.Namespace) -> None:
         with staged(out.parent) as stage:
             save_config(stage / out.name, config, out.parent)
             save_figure(figure, stage / out.with_suffix(".fit.png").name)
-    (print_json if arguments.json else _describe)(document)
+    if arguments.json:
+        print_json(document)
+    else:
+        _describe(document)
 
 
 def _describe(document: Any) -> None:
-    title = "{messages:,} messages over {days} day(s); {seconds:,.1f} seconds kept".format(
-        **document
-    )
-    print_table(title, _estimates(document, _RATES))
+    title = "{messages:,} messages over {days} day(s); {seconds:,.1f} seconds kept"
+    print_table(title.format(**document), _estimates(document, _RATES))
     if document["regimes"] is None:
         print_text(
             f"Regimes need {FEWEST_SIGNS} market orders with exact times; the files have "
@@ -81,7 +83,7 @@ def _describe(document: Any) -> None:
         )
     if "fit" in document:
         rows = [
-            row | {name: f"{row[name]:.3g}" for name in ("data", "model")}
+            row | {"data": f"{row['data']:.3g}", "model": f"{row['model']:.3g}"}
             for row in document["fit"]
         ]
         print_table("The simulator beside the data", rows)

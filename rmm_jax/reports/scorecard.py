@@ -1,5 +1,6 @@
 """The scorecard of a fitted market, as one page."""
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -41,18 +42,23 @@ def verdict_table(summary: dict[str, Any]) -> Table:
     def row(title: str, cells: dict[str, str]) -> dict[str, str]:
         return {"": title, **{_LABELS[source]: cells.get(source, "") for source in SOURCES}}
 
-    at_best = {source: summary["earnings"][source]["at-best"] for source in SOURCES}
-    distance, error = summary["mean_distance"], summary["mean_distance_se"]
+    distances, correlations = {}, {}
+    for source in JUDGED:
+        distance, error = summary["mean_distance"][source], summary["mean_distance_se"][source]
+        distances[source] = to_its_error(distance, error)
+        correlations[source] = figure(summary["rank_correlation"][source], ".2f")
+    at_best = {source: _a_lot(summary["earnings"][source]["at-best"]) for source in SOURCES}
     return [
-        row("mean distance", {s: to_its_error(distance[s], error[s]) for s in JUDGED}),
-        row("rank correlation", {s: figure(summary["rank_correlation"][s], ".2f") for s in JUDGED}),
-        row("at-best, ticks a lot", {source: _a_lot(own) for source, own in at_best.items()}),
+        row("mean distance", distances),
+        row("rank correlation", correlations),
+        row("at-best, ticks a lot", at_best),
     ]
 
 
 def render(card: Scorecard, split: Split, config: Config) -> str:
     summary = card.summary()
-    fitted, held_out = (sum(flow.events for flow in card.flows[s]) for s in (FLOOR, HELD_OUT))
+    fitted = sum(flow.events for flow in split.fitted)
+    held_out = sum(flow.events for flow in split.held_out)
     start, end, until = map(clock, (split.start, split.end, split.until))
     parts = [
         page.paragraph(
@@ -96,11 +102,9 @@ def render(card: Scorecard, split: Split, config: Config) -> str:
 
 
 def _a_lot(row: dict[str, Any]) -> str:
-    return (
-        "no fills"
-        if row["pnl_a_lot"] is None
-        else to_its_error(row["pnl_a_lot"], row["pnl_a_lot_se"])
-    )
+    if row["pnl_a_lot"] is None:
+        return "no fills"
+    return to_its_error(row["pnl_a_lot"], row["pnl_a_lot_se"])
 
 
 def _distances(card: Scorecard, summary: dict[str, Any]) -> Table:
@@ -109,9 +113,7 @@ def _distances(card: Scorecard, summary: dict[str, Any]) -> Table:
         mean = f"({values.mean():.3g})" if len(values) else "(none)"
         return mean if distance is None else f"{distance:.3f} {mean}"
 
-    return [
-        {"": fact, **{_LABELS[s]: cell(fact, s) for s in SOURCES}} for fact in summary["distances"]
-    ]
+    return _by_source("", summary["distances"], cell)
 
 
 def _earnings(card: Scorecard) -> Table:
@@ -119,10 +121,16 @@ def _earnings(card: Scorecard) -> Table:
         row = card.earned[source][name]
         return f"{to_its_error(row.pnl, row.pnl_se)} ({row.lots:.1f})"
 
-    return [
-        {"policy": name, **{_LABELS[s]: cell(name, s) for s in SOURCES}}
-        for name in card.earned[HELD_OUT]
-    ]
+    return _by_source("policy", card.earned[HELD_OUT], cell)
+
+
+def _by_source(heading: str, names: Iterable[str], cell: Callable[[str, str], str]) -> Table:
+    """A row for each name, and a column for each source."""
+    rows = []
+    for name in names:
+        cells = {_LABELS[source]: cell(name, source) for source in SOURCES}
+        rows.append({heading: name, **cells})
+    return rows
 
 
 def _histograms(card: Scorecard) -> Figure:
@@ -133,42 +141,27 @@ def _histograms(card: Scorecard) -> Figure:
             shares = likeness.histogram(card.samples[source][fact], edges)
             axes.stairs(shares, baseline=None, label=_LABELS[source], **_STYLES[source])
         marks = np.unique(np.linspace(0, len(edges) - 1, 5).astype(int))
-        axes.set_xticks(
-            marks + 1, [f"{edge:z.{1 if abs(edge) < 0.1 else 3}g}" for edge in edges[marks]]
-        )
+        labels = [f"{edge:z.1g}" if abs(edge) < 0.1 else f"{edge:z.3g}" for edge in edges[marks]]
+        axes.set_xticks(marks + 1, labels)
         axes.set(xlabel=fact, ylabel="share", ylim=(0, None))
     return _with_legend(picture, panels[0])
 
 
 def _dynamics(card: Scorecard) -> Figure:
-    picture, panels = new_figure(3)
-    curves = (
-        (likeness.signature, likeness.LAG_SECONDS, "lag (seconds)", "volatility (ticks / √s)"),
-        (
-            likeness.sign_memory,
-            likeness.SIGN_LAGS,
-            "lag (market orders)",
-            "autocorrelation of signs",
-        ),
-        (
-            likeness.response,
-            likeness.LAG_SECONDS,
-            "seconds after the order",
-            "move of the mid (ticks)",
-        ),
-    )
-    for axes, (measure, lags, across, up) in zip(panels, curves, strict=True):
-        for source in SOURCES:
-            axes.plot(
-                lags,
-                measure(card.flows[source]),
-                marker=".",
-                label=_LABELS[source],
-                **_STYLES[source],
-            )
+    picture, (volatility, signs, response) = new_figure(3)
+    for source in SOURCES:
+        flows = card.flows[source]
+        style = {"marker": ".", "label": _LABELS[source], **_STYLES[source]}
+        volatility.plot(likeness.LAG_SECONDS, likeness.signature(flows), **style)
+        signs.plot(likeness.SIGN_LAGS, likeness.sign_memory(flows), **style)
+        response.plot(likeness.LAG_SECONDS, likeness.response(flows), **style)
+    volatility.set(xlabel="lag (seconds)", ylabel="volatility (ticks / √s)")
+    signs.set(xlabel="lag (market orders)", ylabel="autocorrelation of signs")
+    response.set(xlabel="seconds after the order", ylabel="move of the mid (ticks)")
+    for axes in (volatility, signs, response):
         axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-        axes.set(xscale="log", xlabel=across, ylabel=up)
-    return _with_legend(picture, panels[0])
+        axes.set(xscale="log")
+    return _with_legend(picture, volatility)
 
 
 def _with_legend(picture: Figure, axes: Any) -> Figure:
