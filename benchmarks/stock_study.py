@@ -34,8 +34,8 @@ def variants(split, spread):
         "regimes.width": round(regimes["omega"], 3),
     }
     yield FITTED, "fitted", {}, SEEDS
-    for own in (-rebate, rebate):
-        yield FITTED, f"fitted, rebate {own:g}", {"reward.rebate": own}, SEEDS[:1]
+    for ticks in (-rebate, rebate):
+        yield FITTED, f"fitted, rebate {ticks:g}", {"reward.rebate": ticks}, SEEDS[:1]
     yield TAPE, "recorded", {"market.kind": "recorded"}, SEEDS
     yield SANTA_FE, "santa-fe", {"market.kind": "santa-fe"} | simple, SEEDS
 
@@ -44,16 +44,16 @@ def study(path, out):
     config = rmm.load_config(path)
     market, lot = config.market, config.maker.lot_size
     symbol = market.symbol or None
-    split = read_split(market.tape, market.tick_size, symbol, (*market.hours, None), progress)
+    split = read_split(market.tape, config, symbol, (*market.hours, None), progress)
     spread = joined(split.fitted).mean_spread
     groups = {}
     for family, name, settings, seeds in variants(split, spread):
-        own, folder = (
-            rmm.load_config(path, settings),
-            out / path.stem / name.replace(", rebate ", ""),
-        )
+        variant = rmm.load_config(path, settings)
+        folder = out / path.stem / name.replace(", rebate ", "")
         groups[family, name] = [
-            rmm.train(own, "A", folder / str(seed), seed=seed, resume=True, progress=progress)["A"]
+            rmm.train(variant, "A", folder / str(seed), seed=seed, resume=True, progress=progress)[
+                "A"
+            ]
             for seed in seeds
         ]
     for name in fixed_policies(spread):
@@ -62,15 +62,15 @@ def study(path, out):
     for (family, name), policies in groups.items():
         result = rmm.backtest(market.tape, policies, config, start=split.end, symbol=symbol)
         episodes = [ledger.episodes for ledger in result.ledgers.values()]
-        pnl = np.array([own["pnl"] for own in episodes]) / (market.tick_size * lot)
-        lots = np.array([own["shares_traded"] for own in episodes]) / lot
+        pnl = np.array([table["pnl"] for table in episodes]) / (market.tick_size * lot)
+        lots = np.array([table["shares_traded"] for table in episodes]) / lot
         by_seed = pnl.sum(axis=1) / np.maximum(lots.sum(axis=1), 1e-9)
         yield {
             "stock": path.stem.upper(),
             "family": family,
             "policy": name,
             **Earnings.of(pnl.mean(axis=0), lots.mean(axis=0))._asdict(),
-            "by_seed": ", ".join(f"{value:.1f}" for value in by_seed) * (len(policies) > 1),
+            "by_seed": ", ".join(f"{value:.1f}" for value in by_seed) if len(policies) > 1 else "",
         }
 
 
@@ -78,12 +78,12 @@ def draw(rows, path):
     stocks = list(dict.fromkeys(row["stock"] for row in rows))
     figure, panels = new_figure(len(stocks), height=3.8)
     for axes, stock in zip(panels, stocks, strict=True):
-        own = [row for row in rows if row["stock"] == stock]
-        usual = next(row["lots"] for row in own if row["policy"] == "at-best")
+        of_stock = [row for row in rows if row["stock"] == stock]
+        usual = next(row["lots"] for row in of_stock if row["policy"] == "at-best")
         for family, colour in COLOURS.items():
             points = sorted(
                 (row["lots"] / usual, row["pnl_a_lot"], row["pnl_a_lot_se"])
-                for row in own
+                for row in of_stock
                 if row["family"] == family and row["lots"] >= usual / 20
             )
             if points:
