@@ -37,10 +37,8 @@ def rates(config):
 
     layout = {"mesh": mesh, "in_specs": devices.SPLIT, "out_specs": devices.SPLIT}
     run = rmm.jit(jax.shard_map(jax.vmap(bare), check_vma=False, **layout))
-    indices, policy = (
-        devices.put(jax.numpy.arange(episodes), mesh, devices.SPLIT),
-        rmm.load_policy("at-best"),
-    )
+    indices = devices.put(jax.numpy.arange(episodes), mesh, devices.SPLIT)
+    policy = rmm.load_policy("at-best")
     works = {
         "the generator": lambda: run(indices),
         "at-best in it": lambda: run_episodes(policy, params, episodes).result,
@@ -60,11 +58,8 @@ def main():
     jax.config.update("jax_num_cpu_devices", hardware.cores())
     out, tape = arguments.out / "fitted", arguments.tape
     shutil.rmtree(out, ignore_errors=True)  # its own last run, which training would reuse
-    cache, config, to = (
-        out / "cache",
-        out / "stock.toml",
-        ["--to", arguments.to] * bool(arguments.to),
-    )
+    cache, config = out / "cache", out / "stock.toml"
+    to = ["--to", arguments.to] if arguments.to else []
     rows = {"calibrate market": command(cache, "calibrate", "market", tape, *to, "--out", config)}
     rows["train --stage C"] = command(
         cache, "train", "--stage", "C", "--config", config, "--out", out

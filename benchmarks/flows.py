@@ -18,9 +18,8 @@ from rmm_jax.support.plotting import BLACK, BLUE, GREEN, GREY, PINK, RED, new_fi
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS, PICTURE = ROOT / "studies/flows.csv", ROOT / "docs/figures/flows.png"
-SIZES = {"stationary": (5000, 4096)} | dict.fromkeys(
-    ("fixed:0.55", "fixed:0.7", "regime:60", "random", "correlated", "pareto:1.5"), (50_000, 256)
-)
+UNEVEN = ("fixed:0.55", "fixed:0.7", "regime:60", "random", "correlated", "pareto:1.5")
+SIZES = {"stationary": (5000, 4096)} | dict.fromkeys(UNEVEN, (50_000, 256))  # events, episodes
 GLFT = ("glft:1e-6", "glft:1e-3", "glft:0.1")
 STAGGERED = "offset:0/1/2,0/1/2"
 LINES = [  # market, orders, delay, policies
@@ -43,10 +42,17 @@ def measure():
             for name, run in runs.items():
                 money = config.market.tick_size * 5000 / events
                 pnl, spread = money * run.result.pnl, money * run.result.spread_earned
-                numbers = {"pnl": pnl.mean(), "sem": standard_error(pnl), "spread": spread.mean()}
-                numbers["abs_inventory"] = run.result.mean_abs_inventory.mean()
-                row = {"market": market, "orders": orders, "delay": delay, "policy": name}
-                yield row | {"flow": flow} | {k: round(float(v), 4) for k, v in numbers.items()}
+                yield {
+                    "market": market,
+                    "orders": orders,
+                    "delay": delay,
+                    "policy": name,
+                    "flow": flow,
+                    "pnl": round(float(pnl.mean()), 4),
+                    "sem": round(float(standard_error(pnl)), 4),
+                    "spread": round(float(spread.mean()), 4),
+                    "abs_inventory": round(float(run.result.mean_abs_inventory.mean()), 4),
+                }
 
 
 def baselines():
@@ -64,7 +70,7 @@ def draw(rows):
     for axes, (_, orders, _, names) in zip(panels, LINES, strict=False):
         shown = [name for name in names if name not in (STAGGERED, "glft:1e-6", "glft:1e-3")]
         for place, name in enumerate(shown):
-            own = [
+            bars = [
                 row
                 for row in rows
                 if (row["market"], row["orders"], row["delay"]) == ("published", orders, 0)
@@ -72,8 +78,8 @@ def draw(rows):
             ]
             height = 0.8 / len(shown)
             axes.barh(
-                np.arange(len(own)) - 0.4 + height * (place + 0.5),
-                [row["pnl"] for row in own],
+                np.arange(len(bars)) - 0.4 + height * (place + 0.5),
+                [row["pnl"] for row in bars],
                 height,
                 color=COLOURS.get(name, BLUE),
                 label=name.replace("glft:", "GLFT, γ = "),

@@ -76,12 +76,15 @@ def count(card, work, market, kernel):
 def measure(episodes, work, market, kernel):
     """On this process's first device: events or updates a second, and any fault against the CPU."""
     policy, params, setup = workload(market, kernel, int(episodes))
-    own = params if work == "rollout" else setup.env
-    if checked(own).kernel != kernel:
+    environment = params if work == "rollout" else setup.env
+    if checked(environment).kernel != kernel:
         return {"error": "the kernel failed its check against XLA"}
     with jax.default_device(jax.devices("cpu")[0]):
-        expected = trial(jax.device_get(replace(own, kernel="xla")))
-    row = {"hardware": hardware.describe(), "against_cpu": disagreement(trial(own), expected)}
+        expected = trial(jax.device_get(replace(environment, kernel="xla")))
+    row = {
+        "hardware": hardware.describe(),
+        "against_cpu": disagreement(trial(environment), expected),
+    }
     if work == "rollout":
 
         def play():
@@ -102,12 +105,15 @@ def measure(episodes, work, market, kernel):
 
 def in_a_process(task, *words):
     variables = os.environ | {"RMM_KERNEL": "", "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    variables |= {"JAX_PLATFORMS": "cpu"} if task == "count" else {}
+    if task == "count":
+        variables["JAX_PLATFORMS"] = "cpu"
     command = [sys.executable, __file__, "--task", task, *map(str, words)]
     done = subprocess.run(command, env=variables, capture_output=True, text=True)
-    failure = {"error": (done.stderr.strip().splitlines() or ["it crashed"])[-1][:300]}
     named = dict(zip(("on", "work", "market", "kernel"), words, strict=True))
-    return named | (failure if done.returncode else json.loads(done.stdout.splitlines()[-1]))
+    if done.returncode == 0:
+        return named | json.loads(done.stdout.splitlines()[-1])
+    errors = done.stderr.strip().splitlines()
+    return named | {"error": errors[-1][:300] if errors else "it crashed"}
 
 
 def counts_row(row):
@@ -155,13 +161,15 @@ def main():
     arguments = parser.parse_args()
     if arguments.task:
         task, *words = arguments.task
-        return print(json.dumps({"count": count, "measure": measure}[task](*words)))
+        row = count(*words) if task == "count" else measure(*words)
+        print(json.dumps(row))
+        return
     start_logging()
     require_writable_file(arguments.out)
     episodes = arguments.time or (EPISODES if hardware.nvidia_cards() else None)
-    places = [("count", card) for card in arguments.cards] + [("measure", episodes)] * bool(
-        episodes
-    )
+    places = [("count", card) for card in arguments.cards]
+    if episodes:
+        places.append(("measure", episodes))
     paths = [path for path in PATHS if path[0] in arguments.markets]
     tasks, results = list(itertools.product(places, WORKS, paths)), {"count": [], "measure": []}
     with progress("benchmark", len(tasks), "programs") as advance:
@@ -172,14 +180,17 @@ def main():
     write_json(
         arguments.out, versions | {"counts": results["count"], "timings": results["measure"]}
     )
-    counts, timings = ([row for row in rows if "error" not in row] for rows in results.values())
+    counts = [row for row in results["count"] if "error" not in row]
+    timings = [row for row in results["measure"] if "error" not in row]
     print_table("Counted from the compiled programs, not timed", list(map(counts_row, counts)))
     print_table(timings[0]["hardware"] if timings else "", list(map(timings_row, timings)))
-    failed = [row for rows in results.values() for row in rows if "error" in row]
-    for line in [*advice(timings), *(" ".join(map(str, row.values())) for row in failed)]:
+    for line in advice(timings):
         print_text(line)
+    failed = [row for row in results["count"] + results["measure"] if "error" in row]
+    for row in failed:
+        print_text(" ".join(map(str, row.values())))
     print_text(f"All of this is in {arguments.out}.")
-    sys.exit(bool(failed))
+    sys.exit(1 if failed else 0)
 
 
 if __name__ == "__main__":

@@ -79,13 +79,17 @@ def launches(optimised):
         kernels = waits = 0
         for line in bodies[name].splitlines():
             operation = re.search(r"[\]})] ([a-z-]+)\(", line)[1]
-            kernels += operation in _LAUNCHED
+            if operation in _LAUNCHED:
+                kernels += 1
             turns = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
-            waits += operation == "conditional" or (operation == "while" and not turns)
+            if operation == "conditional" or (operation == "while" and not turns):
+                waits += 1
             if operation in ("while", "call"):
-                inner = tally(re.search(r"(?:body|to_apply)=%([\w.-]+)", line)[1])
+                callee = re.search(r"(?:body|to_apply)=%([\w.-]+)", line)[1]
+                inner_kernels, inner_waits = tally(callee)
                 times = int(turns[1]) if turns else 1
-                kernels, waits = kernels + times * inner[0], waits + times * inner[1]
+                kernels += times * inner_kernels
+                waits += times * inner_waits
         return kernels, waits
 
     kernels, waits = tally(next(name for entry, name, _ in parts if entry))
@@ -94,9 +98,15 @@ def launches(optimised):
 
 def captured(schedule):
     """How many CUDA graphs the runtime's schedule has, and how many of its steps are in none."""
-    graphs, outside, depth = 0, 0, None
+    graphs = outside = 0
+    graph_indent = None  # of the graph that is being read, whose steps are indented further
     for indent, kind in re.findall(r"^( *)\d+: (k\w+)", schedule, re.M):
-        if depth is None or len(indent) <= depth:
-            depth = len(indent) if kind == "kCommandBuffer" else None
-            graphs, outside = graphs + (depth is not None), outside + (depth is None)
+        if graph_indent is not None and len(indent) > graph_indent:
+            continue
+        if kind == "kCommandBuffer":
+            graphs += 1
+            graph_indent = len(indent)
+        else:
+            outside += 1
+            graph_indent = None
     return graphs, outside

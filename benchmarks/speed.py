@@ -6,6 +6,7 @@ peak memory are its own. A speed is the median of several timed repeats.
 
 import argparse
 import json
+import math
 import os
 import resource
 import statistics
@@ -55,8 +56,11 @@ def command(cache, *arguments):
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"rmm {arguments[0]} failed")
-    peak = usage.ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
-    return f"{time.perf_counter() - started:.1f} s, {peak:.2f} GB"
+    return f"{time.perf_counter() - started:.1f} s, {peak_bytes(usage) / 2**30:.2f} GB"
+
+
+def peak_bytes(usage):
+    return usage.ru_maxrss if sys.platform == "darwin" else 1024 * usage.ru_maxrss
 
 
 def plain_python(batch):
@@ -82,7 +86,7 @@ def bare_book(batch):
         )
     )
     indices = devices.put(np.arange(batch * mesh.size), mesh, devices.SPLIT)
-    chunks = -(-EPISODES // indices.size)
+    chunks = math.ceil(EPISODES / indices.size)
     return timed(lambda: [run(indices) for _ in range(chunks)], chunks * indices.size * EVENTS)
 
 
@@ -135,12 +139,9 @@ WORKLOADS = {
 def one_point(name, batch):
     jax.config.update("jax_num_cpu_devices", hardware.cores())
     jax.config.update("jax_enable_compilation_cache", False)
-    row = {"workload": name, "batch": batch, "transitions_per_second": None} | (
-        YARDSTICKS | WORKLOADS
-    )[name](batch)
-    host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    measure = (YARDSTICKS | WORKLOADS)[name]
+    row = {"workload": name, "batch": batch, "transitions_per_second": None} | measure(batch)
+    host = peak_bytes(resource.getrusage(resource.RUSAGE_SELF))
     peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", host)
     print(json.dumps(row | {"peak_mb": peak / 2**20, "hardware": hardware.describe()}))
 
@@ -149,28 +150,31 @@ def draw(rows, path):
     figure, (events, transitions) = new_figure(2, height=3.8)
     colours = [*shades(len(WORKLOADS)), "black", "grey"]
     for name, shade in zip([*WORKLOADS, *YARDSTICKS], colours, strict=True):
-        own = [row for row in rows if row["workload"] == name]
-        batches = [row["batch"] for row in own]
+        points = [row for row in rows if row["workload"] == name]
+        batches = [row["batch"] for row in points]
         if name in YARDSTICKS:
             events.axhline(
-                own[0]["per_second"], color=shade, linestyle="--", label=f"{name}, one core"
+                points[0]["per_second"], color=shade, linestyle="--", label=f"{name}, one core"
             )
         elif name == "training":
             transitions.plot(
                 batches,
-                [row["transitions_per_second"] for row in own],
+                [row["transitions_per_second"] for row in points],
                 "o-",
                 color="black",
                 label="transitions",
             )
             transitions.plot(
-                batches, [row["per_second"] for row in own], "s--", color="grey", label="updates"
+                batches, [row["per_second"] for row in points], "s--", color="grey", label="updates"
             )
         else:
-            events.plot(batches, [row["per_second"] for row in own], "o-", color=shade, label=name)
+            events.plot(
+                batches, [row["per_second"] for row in points], "o-", color=shade, label=name
+            )
     for axes, unit in ((events, "events a second"), (transitions, "training, a second")):
         axes.set(xscale="log", yscale="log", xlabel="episodes at once on each device", ylabel=unit)
-        axes.set_xticks(batches := sorted({row["batch"] for row in rows} - {1}), map(str, batches))
+        batches = sorted({row["batch"] for row in rows if row["workload"] in WORKLOADS})
+        axes.set_xticks(batches, map(str, batches))
         axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
         legend(axes)
     figure.suptitle(rows[0]["hardware"], fontsize=9)
@@ -178,17 +182,19 @@ def draw(rows, path):
 
 
 def describe(row, python, scalar):
-    events = row["workload"] != "training"
     speed = f"{row['per_second'] / 1e6:.3g} ± {row['se'] / 1e6:.2g} M events"
-    if not events:
+    against_scalar = f"{row['per_second'] / scalar:.2f}"
+    against_python = f"{row['per_second'] / python:.0f}"
+    if row["workload"] == "training":  # which has no yardstick
+        against_scalar = against_python = ""
         speed = f"{row['per_second']:.0f} ± {row['se']:.0f} updates, "
         speed += f"{row['transitions_per_second'] / 1e3:.0f} k transitions"
     return {
         "workload": row["workload"],
         "batch": str(row["batch"]),
         "a second": speed,
-        "× scalar loop": f"{row['per_second'] / scalar:.2f}" * events,
-        "× Python": f"{row['per_second'] / python:.0f}" * events,
+        "× scalar loop": against_scalar,
+        "× Python": against_python,
         "compile s": f"{row['compile_seconds']:.1f}",
         "peak MB": f"{row['peak_mb']:.0f}",
     }

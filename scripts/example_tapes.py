@@ -23,22 +23,24 @@ def write_levels(folder, levels=3):
         (tape,) = read_days(scratch, load_config())
     since_1970 = np.datetime64(tape.label).astype(int) * DAY * 10**6 + tape.time // 1000
     prices, sizes = tape.prices * 0.5, tape.sizes / LOT * 0.25
-    book = {
-        f"{name}_{what}_{level + 1}": table[:, side, level]
-        for level in range(levels)
-        for name, side in (("bid", BID), ("ask", ASK))
-        for what, table in (("price", prices), ("size", sizes))
+    quotes = {"timestamp": since_1970}
+    for level in range(levels):
+        for name, side in (("bid", BID), ("ask", ASK)):
+            quotes[f"{name}_price_{level + 1}"] = prices[:, side, level]
+            quotes[f"{name}_size_{level + 1}"] = sizes[:, side, level]
+    events = {
+        "timestamp": since_1970,
+        "price": tape.price * 0.5,
+        "size": tape.size / LOT * 0.25,
+        "side": np.where(tape.side == ASK, "buy", "sell"),
     }
-    trades = {"price": tape.price * 0.5, "size": tape.size / LOT * 0.25}
-    trades["side"] = np.where(tape.side == ASK, "buy", "sell")
-    for name, columns, rows in (
-        ("quotes", book, True),
-        ("trades", trades, tape.kind == Kind.EXECUTE),
-    ):
-        table = pl.DataFrame({"timestamp": since_1970} | columns).filter(rows)
-        write_atomically(
-            folder / f"{name}.csv.gz", gzip.compress(table.write_csv().encode(), mtime=0)
-        )
+    write_gzip(folder / "quotes.csv.gz", pl.DataFrame(quotes))
+    write_gzip(folder / "trades.csv.gz", pl.DataFrame(events).filter(tape.kind == Kind.EXECUTE))
+
+
+def write_gzip(path, table):
+    """With no date inside, so that the same table always gives the same bytes."""
+    write_atomically(path, gzip.compress(table.write_csv().encode(), mtime=0))
 
 
 if __name__ == "__main__":

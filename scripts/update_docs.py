@@ -16,27 +16,36 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 def markdown(rows):
+    """A table of the columns that are not empty."""
     columns = [name for name in rows[0] if any(row[name] != "" for row in rows)]
-    lines = [columns, ["---"] * len(columns), *([row[name] for name in columns] for row in rows)]
-    escaped = ([str(cell).replace("|", "\\|") for cell in line] for line in lines)
-    return "".join(f"| {' | '.join(line)} |\n" for line in escaped)
+    lines = [markdown_line(columns), markdown_line(["---"] * len(columns))]
+    for row in rows:
+        lines.append(markdown_line([row[name] for name in columns]))
+    return "".join(lines)
+
+
+def markdown_line(cells):
+    escaped = [str(cell).replace("|", "\\|") for cell in cells]
+    return f"| {' | '.join(escaped)} |\n"
 
 
 def by_flow(rows):
     """A column for each flow. `spread` is the part of the PnL that the fills earned at once."""
     lines = {}
+
+    def put(row, policy, cell):
+        label = {"market": row["market"], "orders": f"{row['orders']:g}", "policy": policy}
+        line = lines.setdefault(tuple(label.values()), label)
+        line[row["flow"]] = cell
+
     for row in rows:
-        setting = {"market": row["market"], "orders": f"{row['orders']:g}", "policy": row["policy"]}
-        setting["policy"] += f", {1000 * row['delay']:g} ms late" * bool(row["delay"])
-        cells = [(setting, to_its_error(row["pnl"], row["sem"]))]
-        if (
-            row["policy"] in ("allround", "ladder")
-            and row["market"] == "published"
-            and not row["delay"]
-        ):
-            cells.append((setting | {"policy": "its spread alone"}, f"{row['spread']:.3f}"))
-        for label, cell in cells:
-            lines.setdefault(tuple(label.values()), dict(label))[row["flow"]] = cell
+        pnl = to_its_error(row["pnl"], row["sem"])
+        if row["delay"]:
+            put(row, f"{row['policy']}, {1000 * row['delay']:g} ms late", pnl)
+            continue
+        put(row, row["policy"], pnl)
+        if row["policy"] in ("allround", "ladder") and row["market"] == "published":
+            put(row, "its spread alone", f"{row['spread']:.3f}")
     return markdown(list(lines.values()))
 
 
@@ -56,14 +65,19 @@ def make_train():
         return to_its_error(row["mean_pnl"], row["sem_pnl"])
 
     flows = ("stationary", "regime:60", "random", "correlated")
-    cells = dict.fromkeys(("at-best", "glft:1e-3"), baseline) | dict.fromkeys("ABC", span)
-    return markdown([{"policy": n} | {f"`{f}`": c(n, f) for f in flows} for n, c in cells.items()])
+    rows = []
+    for name in ("at-best", "glft:1e-3"):
+        rows.append({"policy": name} | {f"`{flow}`": baseline(name, flow) for flow in flows})
+    for stage in "ABC":
+        rows.append({"policy": stage} | {f"`{flow}`": span(stage, flow) for flow in flows})
+    return markdown(rows)
 
 
 def against_the_paper():
     def median(study, variant, flow):
         rows = runs(variant, flow, study)
-        mean, sd = (statistics.median(row[name] for row in rows) for name in ("mean_pnl", "sd_pnl"))
+        mean = statistics.median(row["mean_pnl"] for row in rows)
+        sd = statistics.median(row["sd_pnl"] for row in rows)
         digits = 3 if flow == "stationary" else 2
         return f"{mean:.{digits}f} ({sd:.{digits}f})"
 
