@@ -8,11 +8,12 @@ from matplotlib.figure import Figure
 from rmm_jax.config.loading import bundled
 from rmm_jax.evaluation.tables import by_variant
 from rmm_jax.reports.paper.claims import Claim, Estimate, mean, weakest
-from rmm_jax.reports.paper.lab import Findings, Lab, Plot, Rows, column
+from rmm_jax.reports.paper.lab import Lab, Measurements, Plot, Rows, column
 from rmm_jax.support.files import read_csv
 from rmm_jax.support.plotting import colour, new_figure
 
 TITLE = "Ablations and controls (stored results)"
+# For each study, the policy whose colour it takes, and its caption.
 _STUDIES = {
     "bandit": ("C", "Stage C with the bandit, and with uniform sampling from the same pool."),
     "robustness": ("B", "Stage B with one ingredient taken away or changed."),
@@ -23,23 +24,23 @@ _STUDIES = {
 }
 
 
-def measure(lab: Lab) -> Findings:
+def measure(lab: Lab) -> Measurements:
     tables = {f"stored_{name}": read_csv(bundled("studies") / f"{name}.csv") for name in _STUDIES}
 
     def pnl(study: str, variant: str, flow: str) -> np.ndarray:
-        return column(
-            [r for r in tables[f"stored_{study}"] if (r["variant"], r["flow"]) == (variant, flow)],
-            "mean_pnl",
-        )
+        """The mean PnL of each training seed."""
+        rows = tables[f"stored_{study}"]
+        runs = [row for row in rows if row["variant"] == variant and row["flow"] == flow]
+        return column(runs, "mean_pnl")
 
     def over_seeds(text: str, values: np.ndarray, paper: float | None = None) -> Claim:
         return Claim(f"Stored: {text}", *mean(values), paper, seeds=len(values))
 
     b = pnl("robustness", "B", "regime:60")
     rescues = [
-        Estimate(b.mean() - r["mean_pnl"], np.hypot(mean(b).error, r["sem_pnl"]))
-        for r in tables["stored_rescue"]
-        if r["flow"] == "regime:60"
+        Estimate(b.mean() - row["mean_pnl"], np.hypot(mean(b).error, row["sem_pnl"]))
+        for row in tables["stored_rescue"]
+        if row["flow"] == "regime:60"
     ]
     claims = [
         over_seeds(
@@ -62,27 +63,27 @@ def measure(lab: Lab) -> Findings:
             pnl("bandit", "bandit", "correlated") - pnl("bandit", "uniform", "correlated"),
         ),
     ]
-    return Findings(tables, claims)
+    return Measurements(tables, claims)
 
 
 def _draw(policy: str, rows: Rows) -> Figure:
     tests = by_variant(rows)
     names = list(dict.fromkeys(row["variant"] for row in rows))
     figure, axes = new_figure(len(tests), height=1.3 + 0.3 * len(names), sharey=True)
-    for one, (test, variants) in zip(axes, tests.items(), strict=True):
+    for panel, (test, variants) in zip(axes, tests.items(), strict=True):
         for name, seeds in variants.items():
-            own = list(seeds.values())
-            height = names.index(name) + 0.12 * (np.arange(len(own)) - (len(own) - 1) / 2)
-            one.errorbar(
-                column(own, "mean_pnl"),
+            runs = list(seeds.values())
+            height = names.index(name) + 0.12 * (np.arange(len(runs)) - (len(runs) - 1) / 2)
+            panel.errorbar(
+                column(runs, "mean_pnl"),
                 height,
-                xerr=column(own, "sem_pnl"),
+                xerr=column(runs, "sem_pnl"),
                 fmt="o",
                 markersize=4,
                 color=colour(name if name in ("A", "B", "C") else policy),
             )
-        one.set_title(test, fontsize=9)
-        one.set(xlabel="mean PnL ± s.e. (currency)", ylim=(len(names) - 0.5, -0.5))
+        panel.set_title(test, fontsize=9)
+        panel.set(xlabel="mean PnL ± s.e. (currency)", ylim=(len(names) - 0.5, -0.5))
     axes[0].set_yticks(range(len(names)), names)
     return figure
 

@@ -6,36 +6,63 @@ from matplotlib.figure import Figure
 from rmm_jax.evaluation.statistics import paired
 from rmm_jax.reports.paper import drawing
 from rmm_jax.reports.paper.claims import Claim, mean, percent
-from rmm_jax.reports.paper.lab import Findings, Lab, Plot, Rows, rows_of
+from rmm_jax.reports.paper.lab import Lab, Measurements, Plot, Rows, rows_of
 from rmm_jax.support.plotting import legend, new_figure
 
 TITLE = "B against A"
+# Each label's policy and flow.
 _RUNS = {"A": ("A", "regime:60"), "A, stationary": ("A", "stationary"), "B": ("B", "regime:60")}
 
 
-def measure(lab: Lab) -> Findings:
-    a, calm, b = (lab.pnl(*run, lab.long, 100_000) for run in _RUNS.values())
-    a_held, calm_held, b_held = (
-        lab.play(*run, lab.long).result.inventory[1:].T for run in _RUNS.values()
-    )
+def measure(lab: Lab) -> Measurements:
+    def pnl(label: str) -> np.ndarray:
+        return lab.pnl(*_RUNS[label], lab.long, paper_events=100_000)
+
+    def held(label: str) -> np.ndarray:
+        """The inventory, as int[episodes, snapshots]."""
+        return np.asarray(lab.play(*_RUNS[label], lab.long).result.inventory[1:].T)
 
     def dispersion(inventory: np.ndarray) -> float:
         return float(inventory.std(0).mean())
 
+    a, calm, b = pnl("A"), pnl("A, stationary"), pnl("B")
+    a_held, calm_held, b_held = held("A"), held("A, stationary"), held("B")
     claims = [
-        Claim("A's PnL in stationary flow", *mean(calm), None, 6.69, better=1),
-        Claim("A under regimes, in % of that", *percent(a, calm), -46, -237 / 6.69, better=1),
-        Claim("B under regimes, in % of that", *percent(b, calm), 37, 257 / 6.69, better=1),
-        Claim("B's PnL under regimes", *mean(b), None, 2.57, 0.068, better=1),
-        Claim("B's gain over A, in % of A's stationary PnL", *percent(b - a, calm), 80, 494 / 6.69),
+        Claim("A's PnL in stationary flow", *mean(calm), corrected=6.69, better=1),
+        Claim(
+            "A under regimes, in % of that",
+            *percent(a, calm),
+            paper=-46,
+            corrected=-237 / 6.69,
+            better=1,
+        ),
+        Claim(
+            "B under regimes, in % of that",
+            *percent(b, calm),
+            paper=37,
+            corrected=257 / 6.69,
+            better=1,
+        ),
+        Claim("B's PnL under regimes", *mean(b), corrected=2.57, their_error=0.068, better=1),
+        Claim(
+            "B's gain over A, in % of A's stationary PnL",
+            *percent(b - a, calm),
+            paper=80,
+            corrected=494 / 6.69,
+        ),
         Claim("B beats A under regimes: the paired difference", *mean(b - a)),
         Claim(
             "A's inventory dispersion under regimes, in % of its stationary one",
             *percent(a_held, calm_held, dispersion, dispersion),
-            189,
+            paper=189,
             better=-1,
         ),
-        Claim("B's, likewise", *percent(b_held, calm_held, dispersion, dispersion), 55, better=-1),
+        Claim(
+            "B's, likewise",
+            *percent(b_held, calm_held, dispersion, dispersion),
+            paper=55,
+            better=-1,
+        ),
     ]
     if not lab.quick:  # a deviation does not scale with the episode's length as a mean does
         stated = {
@@ -46,24 +73,21 @@ def measure(lab: Lab) -> Findings:
         claims += [
             Claim(
                 f"The sd of PnL of {name}, in % of A's stationary mean",
-                *percent(pnl, calm, np.std),
-                value,
+                *percent(episodes, calm, of=np.std),
+                paper=value,
                 better=-1,
             )
-            for name, (pnl, value) in stated.items()
+            for name, (episodes, value) in stated.items()
         ]
-    tables = {
-        "regime_bands": [
-            row for label, run in _RUNS.items() for row in lab.bands(label, *run, lab.long)
-        ],
-        "regime_pnl": [
-            row
-            for label, run in _RUNS.items()
-            for row in rows_of(policy=label, episode=np.arange(len(a)), pnl=lab.pnl(*run, lab.long))
-        ],
-        "regime_tests": [{"policy": "B", "against": "A", **paired(b, a)}],
-    }
-    return Findings(tables, claims)
+    bands: Rows = []
+    terminal: Rows = []
+    for label, (policy, flow) in _RUNS.items():
+        bands += lab.bands(label, policy, flow, lab.long)
+        unscaled = lab.pnl(policy, flow, lab.long)
+        terminal += rows_of(policy=label, episode=np.arange(len(unscaled)), pnl=unscaled)
+    tests = [{"policy": "B", "against": "A", **paired(b, a)}]
+    tables = {"regime_bands": bands, "regime_pnl": terminal, "regime_tests": tests}
+    return Measurements(tables, claims)
 
 
 def _bands(rows: Rows) -> Figure:

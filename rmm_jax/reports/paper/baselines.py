@@ -6,15 +6,16 @@ from matplotlib.figure import Figure
 from rmm_jax.evaluation.statistics import paired
 from rmm_jax.reports.paper import drawing
 from rmm_jax.reports.paper.claims import Claim, bootstrap, mean
-from rmm_jax.reports.paper.lab import GLFT, Findings, Lab, Plot, Rows, rows_of
+from rmm_jax.reports.paper.lab import GLFT, Lab, Measurements, Plot, Rows, rows_of
 from rmm_jax.support.plotting import legend, new_figure
 
 TITLE = "GLFT against at-best"
+# The authors' median gain over at-best, and their mean and deviation over 1,000 episodes.
 _MEDIANS = {GLFT: 0.02, "glft:1e-3": -0.015, "glft:1e-1": -0.10}
 _MEANS = {"at-best": (0.239, 0.178), GLFT: (0.260, 0.173), "glft:1e-3": (0.213, 0.086)}
 
 
-def measure(lab: Lab) -> Findings:
+def measure(lab: Lab) -> Measurements:
     names, cap = ["at-best", *_MEDIANS], lab.config.maker.max_inventory
     pnl = {name: lab.pnl(name, "stationary", lab.short) for name in names}
     results = {name: lab.play(name, "stationary", lab.short).result for name in names}
@@ -33,19 +34,14 @@ def measure(lab: Lab) -> Findings:
         for name in _MEDIANS
     ]
     held = {name: result.mean_abs_inventory[-1] for name, result in results.items()}
-    claims = [
-        *(
-            Claim(f"Mean PnL of {name}", *mean(pnl[name]), None, value, sd / 1000**0.5)
-            for name, (value, sd) in _MEANS.items()
-        ),
-        *(
-            Claim(
-                f"Median PnL of {name} less at-best's",
-                *bootstrap(np.median, pnl[name] - pnl["at-best"]),
-                value,
-            )
-            for name, value in _MEDIANS.items()
-        ),
+    claims = []
+    for name, (value, sd) in _MEANS.items():
+        text, error = f"Mean PnL of {name}", sd / 1000**0.5
+        claims.append(Claim(text, *mean(pnl[name]), corrected=value, their_error=error))
+    for name, value in _MEDIANS.items():
+        median = bootstrap(np.median, pnl[name] - pnl["at-best"])
+        claims.append(Claim(f"Median PnL of {name} less at-best's", *median, paper=value))
+    claims += [
         Claim(
             "GLFT controls inventory: at-best's mean |q| less that of glft:1e-3",
             *mean(held["at-best"] - held["glft:1e-3"]),
@@ -55,7 +51,7 @@ def measure(lab: Lab) -> Findings:
             *bootstrap(lambda a, b: a.std() - b.std(), pnl["at-best"], pnl[GLFT]),
         ),
     ]
-    return Findings(tables, claims)
+    return Measurements(tables, claims)
 
 
 def _paths(rows: Rows) -> Figure:

@@ -45,26 +45,27 @@ class Claim(NamedTuple):
             return "agrees" if self.value > 0 else "differs"
         if target is None:
             return "agrees" if self.value > 3 * self.error else "differs"
-        slack = (
-            0.1 * abs(target)
-            if self.their_error is None
-            else 3 * math.hypot(self.error, self.their_error)
-        )
+        if self.their_error is None:
+            slack = 0.1 * abs(target)
+        else:
+            slack = 3 * math.hypot(self.error, self.their_error)
         if abs(self.value - target) <= slack:
             return "agrees"
         return "better" if self.better * (self.value - target) > 0 else "differs"
 
     def row(self) -> dict[str, str]:
-        stated = [] if self.paper is None else [f"{self.paper:.4g}"]
-        if self.corrected is not None:
-            figure = to_its_error(self.corrected, self.their_error)
-            stated.append("corrected: " * bool(stated) + figure)
         return {
             "claim": self.text,
-            "authors": "; ".join(stated) or "> 0",
+            "authors": self._stated(),
             "ours": to_its_error(self.value, self.error),
             "verdict": self.verdict,
         }
+
+    def _stated(self) -> str:
+        if self.corrected is None:
+            return "> 0" if self.paper is None else f"{self.paper:.4g}"
+        corrected = to_its_error(self.corrected, self.their_error)
+        return corrected if self.paper is None else f"{self.paper:.4g}; corrected: {corrected}"
 
 
 def mean(values: np.ndarray) -> Estimate:
@@ -77,8 +78,9 @@ def weakest(estimates: Sequence[Estimate]) -> Estimate:
 
 
 def bootstrap(statistic: Callable[..., float], *paired: np.ndarray) -> Estimate:
-    """Resampling whole episodes, which run along the first axis of each array."""
-    picks = np.random.default_rng(0).integers(len(paired[0]), size=(_RESAMPLES, len(paired[0])))
+    """A statistic, with its error from resampling episodes: the first axis of each array."""
+    episodes = len(paired[0])
+    picks = np.random.default_rng(0).integers(episodes, size=(_RESAMPLES, episodes))
     again = [statistic(*(values[pick] for values in paired)) for pick in picks]
     return Estimate(float(statistic(*paired)), float(np.std(again)))
 
@@ -89,4 +91,10 @@ def percent(
     of: Callable[..., float] = np.mean,
     by: Callable[..., float] = np.mean,
 ) -> Estimate:
-    return bootstrap(lambda a, b: 100 * of(a) / (by(b) or math.inf), part, whole)
+    """`of(part)` as a percentage of `by(whole)`, or 0 where the latter is 0."""
+
+    def share(part: np.ndarray, whole: np.ndarray) -> float:
+        denominator = by(whole)
+        return 100 * of(part) / denominator if denominator else 0.0
+
+    return bootstrap(share, part, whole)

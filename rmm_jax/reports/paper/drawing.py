@@ -17,19 +17,20 @@ def by_policy(rows: Rows) -> list[tuple[Rows, dict[str, Any]]]:
 
 
 def lines(axes: Any, rows: Rows, x: str, y: str, band: str | None = None, **options: Any) -> None:
-    for own, style in by_policy(rows):
-        axes.plot(column(own, x), column(own, y), **style, **options)
+    """Column `y` against column `x` for each policy, shaded by ± the column `band`."""
+    for policy_rows, style in by_policy(rows):
+        across, up = column(policy_rows, x), column(policy_rows, y)
+        axes.plot(across, up, **style, **options)
         if band is not None:
-            low, high = (column(own, y) + sign * column(own, band) for sign in (-1, 1))
-            axes.fill_between(
-                column(own, x), low, high, color=style["color"], alpha=0.15, linewidth=0
-            )
+            width = column(policy_rows, band)
+            shading = {"color": style["color"], "alpha": 0.15, "linewidth": 0}
+            axes.fill_between(across, up - width, up + width, **shading)
 
 
 def histograms(axes: Any, rows: Rows, x: str = "pnl") -> None:
     edges = np.histogram_bin_edges(column(rows, x), 40)
-    for own, style in by_policy(rows):
-        axes.hist(column(own, x), edges, histtype="step", linewidth=1.4, **style)
+    for policy_rows, style in by_policy(rows):
+        axes.hist(column(policy_rows, x), edges, histtype="step", linewidth=1.4, **style)
     axes.set(xlabel=f"terminal {PNL}", ylabel="episodes")
 
 
@@ -37,7 +38,8 @@ def episode_figure(rows: Rows) -> Figure:
     """PnL and inventory, under the schedule if there are regimes."""
     first = next(iter(grouped(rows, "policy").values()))
     regimes = np.ptp(column(first, "buy_probability")) > 0
-    figure, axes = new_figure(1, 2 + int(regimes), height=2.1, sharex=True)
+    figure, axes = new_figure(1, 3 if regimes else 2, height=2.1, sharex=True)
+    pnl, inventory = axes[-2:]
     if regimes:
         axes[0].plot(
             column(first, "event"),
@@ -48,11 +50,11 @@ def episode_figure(rows: Rows) -> Figure:
         )
         axes[0].axhline(0.5, color="0.8", linewidth=0.8)
         axes[0].set(ylabel="buy probability")
-    lines(axes[-2], rows, "event", "pnl")
-    lines(axes[-1], rows, "event", "inventory", linewidth=0.8)
-    axes[-2].set(ylabel=PNL)
-    axes[-1].set(xlabel=EVENTS, ylabel=INVENTORY)
-    legend(axes[-2])
+    lines(pnl, rows, "event", "pnl")
+    lines(inventory, rows, "event", "inventory", linewidth=0.8)
+    pnl.set(ylabel=PNL)
+    inventory.set(xlabel=EVENTS, ylabel=INVENTORY)
+    legend(pnl)
     return figure
 
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from rmm_jax.evaluation.statistics import summarise
 from rmm_jax.reports.paper import drawing
 from rmm_jax.reports.paper.claims import Claim, bootstrap, mean, weakest
-from rmm_jax.reports.paper.lab import GLFT, Findings, Lab, Plot, Rows, column, grouped
+from rmm_jax.reports.paper.lab import GLFT, Lab, Measurements, Plot, Rows, column, grouped
 from rmm_jax.support.plotting import colour, legend, new_figure
 
 TITLE = "The risk–return frontier"
@@ -33,14 +33,10 @@ _LABEL_PLACES = {
 }
 
 
-def measure(lab: Lab) -> Findings:
+def measure(lab: Lab) -> Measurements:
     pnl = {name: lab.pnl(name, "stationary", lab.short) for name in (*AUTHORS, *_GLFTS, *_OTHERS)}
     rows = [
-        {
-            "family": name.split(":")[0].split("-phi")[0].removesuffix("-stationary"),
-            "policy": name,
-            **summarise(values),
-        }
+        {"family": _family(name), "policy": name, **summarise(values)}
         for name, values in pnl.items()
     ]
     glfts = np.stack([pnl[name] for name in _GLFTS], axis=1)
@@ -49,13 +45,19 @@ def measure(lab: Lab) -> Findings:
             "A's frontier lies above GLFT's: the narrowest gap in mean at equal sd",
             *weakest([bootstrap(_gap, pnl[name], glfts) for name in AUTHORS]),
         ),
-        Claim("Mean PnL of A", *mean(pnl["A"]), None, 0.341, 0.140 / 1000**0.5, better=1),
+        Claim(
+            "Mean PnL of A",
+            *mean(pnl["A"]),
+            corrected=0.341,
+            their_error=0.140 / 1000**0.5,
+            better=1,
+        ),
         Claim(
             "Risk aversion costs GLFT return: its mean at γ = 1e-6 less that at 0.1",
             *mean(glfts[:, 0] - glfts[:, -1]),
         ),
     ]
-    return Findings(
+    return Measurements(
         {
             "frontier": rows,
             "stationary_episode": lab.first_episode("A", "A", "stationary", lab.short.events),
@@ -64,28 +66,35 @@ def measure(lab: Lab) -> Findings:
     )
 
 
-def _gap(own: np.ndarray, glfts: np.ndarray) -> float:
+def _family(policy: str) -> str:
+    """The name without its risk aversion or its flow: "glft" for "glft:1e-3"."""
+    return policy.split(":")[0].split("-phi")[0].removesuffix("-stationary")
+
+
+def _gap(pnl: np.ndarray, glfts: np.ndarray) -> float:
+    """How far a policy's mean PnL is above the best that GLFT gets with no more deviation."""
     order = np.argsort(glfts.std(0))
-    return float(
-        own.mean()
-        - np.interp(own.std(), glfts.std(0)[order], np.maximum.accumulate(glfts.mean(0)[order]))
-    )
+    deviations = glfts.std(0)[order]
+    best_means = np.maximum.accumulate(glfts.mean(0)[order])
+    return float(pnl.mean() - np.interp(pnl.std(), deviations, best_means))
 
 
 def _frontier(rows: Rows) -> Figure:
     figure, (axes,) = new_figure(height=4.8)
     labels = {"A": "A, by φ", "glft": "GLFT, by γ", "as": "Avellaneda–Stoikov, by γ"}
-    for family, own in grouped(rows, "family").items():
+    for family, points in grouped(rows, "family").items():
         axes.errorbar(
-            *(column(own, name) for name in ("sd_pnl", "mean_pnl", "sem_pnl")),
+            *(column(points, name) for name in ("sd_pnl", "mean_pnl", "sem_pnl")),
             marker="s" if family == "as" else "o",
             markersize=4,
             linestyle="-" if family in labels else "",
             color=colour(family),
             label=labels.get(family, family),
         )
+        if family not in _LABEL_PLACES:
+            continue
         # Quotes are whole ticks, so several risk aversions can be one policy and share a label.
-        for same in grouped(own if family in _LABEL_PLACES else [], "mean_pnl").values():
+        for same in grouped(points, "mean_pnl").values():
             offset, alignment = _LABEL_PLACES[family]
             axes.annotate(
                 ", ".join(row["policy"].split(":")[-1].removeprefix("A-phi-") for row in same),

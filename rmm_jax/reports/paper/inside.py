@@ -1,7 +1,7 @@
 """What B has learned: its values, its actions, its signals, and where its PnL comes from."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,14 @@ from rmm_jax.env.build import env_params
 from rmm_jax.maker.view import View
 from rmm_jax.policies.store import Trained
 from rmm_jax.reports.paper.claims import Claim, mean
-from rmm_jax.reports.paper.lab import GLFT, Findings, Lab, Plot, Rows, column, grouped, rows_of
+from rmm_jax.reports.paper.lab import GLFT, Lab, Measurements, Plot, Rows, column, grouped, rows_of
 from rmm_jax.support import compiler
 from rmm_jax.support.draws import episode_key
 from rmm_jax.support.plotting import BLACK, GREEN, colour, legend, new_figure, shades
 
 TITLE = "Inside the policy"
 _EPISODES, _DECISIONS = 64, 3000
+_BIASES = np.linspace(-0.8, 0.8, 17)
 _SLICES = (("inventory", "bias"), ("inventory", "spread"), ("bias", "spread"))
 _LABELS = {
     "inventory": "inventory (lots)",
@@ -31,121 +32,133 @@ _LABELS = {
 }
 
 
-def measure(lab: Lab) -> Findings:
+class _Decisions(NamedTuple):
+    """Each is [episodes, decisions]."""
+
+    views: View
+    actions: Any
+    true_bias: Any
+
+
+def measure(lab: Lab) -> Measurements:
     trained, cap = lab.trained["B"], lab.config.maker.max_inventory
-    views, actions, truth = _decisions(lab, trained)
-    anchors = jax.tree.map(lambda leaf: leaf[:, -1], views)
-    axes = {
-        "inventory": np.arange(-cap, cap + 1),
-        "bias": np.linspace(-0.8, 0.8, 17),
-        "spread": np.arange(1, 7),
-    }
-    values, maps, chosen = [], [], []
+    decisions = _decisions(lab, trained)
+    # The states that are probed: where each episode made its last decision.
+    anchors = jax.tree.map(lambda leaf: leaf[:, -1], decisions.views)
+    ranges = {"inventory": np.arange(-cap, cap + 1), "bias": _BIASES, "spread": np.arange(1, 7)}
+    labels = np.array([f"({action_label(a.reshape(2, -1))})" for a in trained.agent.actions])
+
+    values = {}
+    value_maps: Rows = []
+    action_maps: Rows = []
     for x, y in _SLICES:
-        grid = np.meshgrid(axes[x], axes[y], indexing="ij")
-        value, action = _probe(trained, anchors, dict(zip((x, y), grid, strict=True)))
-        commonest = np.apply_along_axis(lambda picks: np.bincount(picks).argmax(), 0, action)
-        place = {"across": x, "up": y, "x": grid[0], "y": grid[1]}
-        maps += rows_of(**place, value=value.mean(0))
-        chosen += rows_of(
-            **place,
-            action=np.array([f"({action_label(a.reshape(2, -1))})" for a in trained.agent.actions])[
-                commonest
-            ],
-        )
-        values.append(value)
-    by_bias, by_spread, by_both = values
-    flat = _probe(
-        trained, anchors._replace(inventory=0 * anchors.inventory), {"bias": np.array([-0.5, 0.5])}
-    )[1]
-    bid, ask = np.clip(trained.agent.actions[flat], -3, 3).transpose(2, 0, 1)
-    lean = (ask - bid) * (np.array([-1, 1]) if trained.agent.settings.mirror else 1)
-    inward = (trained.agent.actions[actions] == -1).all(-1) & (views.spread <= 2)
-    gain = by_both[..., -1] - by_both[..., 0]
-    claims = [
+        across, up = np.meshgrid(ranges[x], ranges[y], indexing="ij")
+        values[x, y], actions = _probe(trained, anchors, {x: across, y: up})
+        commonest = np.apply_along_axis(lambda picks: np.bincount(picks).argmax(), 0, actions)
+        place = {"across": x, "up": y, "x": across, "y": up}
+        value_maps += rows_of(**place, value=values[x, y].mean(0))
+        action_maps += rows_of(**place, action=labels[commonest])
+
+    signals = rows_of(
+        decision=np.arange(_DECISIONS),
+        true_bias=decisions.true_bias[0],
+        bias=decisions.views.bias[0],
+        run_length=decisions.views.run_length[0],
+        exposure=decisions.views.exposure[0],
+    )
+    tables = {
+        "value_maps": value_maps,
+        "action_maps": action_maps,
+        "signals": signals,
+        "pnl_sources": _sources(lab),
+    }
+    claims = _value_claims(values, cap) + _action_claims(trained, anchors, decisions)
+    return Measurements(tables, claims)
+
+
+def _value_claims(values: dict[tuple[str, str], np.ndarray], cap: int) -> list[Claim]:
+    """`values` has float[anchors, x, y] for each of `_SLICES`."""
+    # Places along the axes of inventory and of bias.
+    flat, half_short, half_long, ends = cap, cap // 2, -1 - cap // 2, [0, -1]
+    selling, balanced, buying = 4, 8, 12
+
+    value = values["inventory", "bias"]
+    lead_over_caps = value[:, flat, balanced] - value[:, ends, balanced].max(1)
+    long_gains = value[:, half_long, buying] - value[:, half_long, selling]
+    short_gains = value[:, half_short, buying] - value[:, half_short, selling]
+
+    value = values["inventory", "spread"]
+    wide_gain_when_flat = value[:, flat, -1] - value[:, flat, 0]
+
+    value = values["bias", "spread"]
+    wide_gain = value[..., -1] - value[..., 0]
+    return [
         Claim(
             "Value is highest near zero inventory: its lead over the caps (ticks)",
-            *mean(by_bias[:, cap, 8] - by_bias[:, [0, -1], 8].max(1)),
+            *mean(lead_over_caps),
         ),
         Claim(
             "A long position is safer under buying, a short one under selling (ticks)",
-            *mean(
-                np.diff(
-                    np.diff(by_bias[:, [cap // 2, -1 - cap // 2]][..., [4, 12]]), axis=1
-                ).ravel()
-                / 2
-            ),
+            *mean((long_gains - short_gains) / 2),
         ),
-        Claim(
-            "A wide spread adds value when flat (ticks)",
-            *mean(by_spread[:, cap, -1] - by_spread[:, cap, 0]),
-        ),
+        Claim("A wide spread adds value when flat (ticks)", *mean(wide_gain_when_flat)),
         Claim(
             "That gain shrinks at an extreme bias (ticks)",
-            *mean(gain[:, 8] - gain[:, [0, -1]].mean(1)),
+            *mean(wide_gain[:, balanced] - wide_gain[:, ends].mean(1)),
         ),
+    ]
+
+
+def _action_claims(trained: Trained, anchors: View, decisions: _Decisions) -> list[Claim]:
+    offsets = trained.agent.actions
+    flat = anchors._replace(inventory=0 * anchors.inventory)
+    _, actions = _probe(trained, flat, {"bias": np.array([-0.5, 0.5])})
+    bid, ask = np.clip(offsets[actions], -3, 3).transpose(2, 0, 1)
+    under_selling, under_buying = (ask - bid).T
+    if trained.agent.settings.mirror:  # under selling, its action is for the mirrored book
+        under_selling = -under_selling
+
+    correlations = [
+        np.corrcoef(believed, true)[0, 1]
+        for believed, true in zip(decisions.views.bias, decisions.true_bias, strict=True)
+        if np.ptp(believed) > 0 and np.ptp(true) > 0
+    ]
+    improves_both_sides = (offsets[decisions.actions] == -1).all(-1)
+    would_cross = improves_both_sides & (decisions.views.spread <= 2)
+    return [
         Claim(
             "B leans against the flow: how much further back its ask is than its bid at a bias "
             "of +0.5 than at −0.5 (ticks)",
-            *mean(lean[:, 1] - lean[:, 0]),
+            *mean(under_buying - under_selling),
         ),
         Claim(
             "The belief tracks the true bias: their correlation",
-            *mean(
-                np.array(
-                    [
-                        np.corrcoef(*pair)[0, 1]
-                        for pair in zip(views.bias, truth, strict=True)
-                        if np.ptp(pair, axis=1).all()
-                    ]
-                    or [0.0]
-                )
-            ),
+            *mean(np.array(correlations or [0.0])),
         ),
         Claim(
             "The guard against self-crossing binds, in % of decisions",
-            *mean(100 * inward.mean(1)),
-            8,
+            *mean(100 * would_cross.mean(1)),
+            paper=8,
         ),
     ]
-    signals = rows_of(
-        decision=np.arange(_DECISIONS),
-        true_bias=truth[0],
-        bias=views.bias[0],
-        run_length=views.run_length[0],
-        exposure=views.exposure[0],
-    )
-    return Findings(
-        {
-            "value_maps": maps,
-            "action_maps": chosen,
-            "signals": signals,
-            "pnl_sources": _sources(lab),
-        },
-        claims,
-    )
 
 
-def _decisions(lab: Lab, trained: Trained) -> Any:
-    """Views, actions and the true bias, each [episodes, decisions]."""
+def _decisions(lab: Lab, trained: Trained) -> _Decisions:
+    """What the policy saw and did under regimes."""
     agent = trained.agent
     params = replace(
         env_params(lab.config, "regime:60", events=10**7, reward=None), sensor=agent.sensor
     )
 
-    def decision(state: env.EnvState, _: None) -> tuple[env.EnvState, Any]:
+    def decision(state: env.EnvState, _: None) -> tuple[env.EnvState, _Decisions]:
         view = env.observe(state, params)
         action = agent.greedy(agent.logits(trained.weights, agent.features(view)))
-        return env.step(state, agent.quotes(view, action), params)[0], (
-            view,
-            action,
-            params.market.status(state.market).true_bias,
-        )
+        after, _transition = env.step(state, agent.quotes(view, action), params)
+        return after, _Decisions(view, action, params.market.status(state.market).true_bias)
 
-    def episode(index: Array) -> Any:
-        return jax.lax.scan(
-            decision, env.reset(episode_key(lab.seed, index), params), length=_DECISIONS
-        )[1]
+    def episode(index: Array) -> _Decisions:
+        start = env.reset(episode_key(lab.seed, index), params)
+        return jax.lax.scan(decision, start, length=_DECISIONS)[1]
 
     return jax.device_get(compiler.jit(jax.vmap(episode))(np.arange(_EPISODES)))
 
@@ -156,9 +169,8 @@ def _probe(
     """The best value and action, [anchors, *grid], with only the grid's fields changed."""
 
     def at(anchor: View, point: dict[str, Any]) -> tuple[Array, Array]:
-        values = trained.agent.values(
-            trained.agent.logits(trained.weights, trained.agent.features(anchor._replace(**point)))
-        )
+        features = trained.agent.features(anchor._replace(**point))
+        values = trained.agent.values(trained.agent.logits(trained.weights, features))
         return values.max(), jnp.argmax(values)
 
     points = {name: axis.ravel() for name, axis in grid.items()}
@@ -168,38 +180,36 @@ def _probe(
 
 
 def _sources(lab: Lab) -> Rows:
+    """Each policy's PnL, split into the spread that it earned and the rest."""
     rows = []
     for name in (GLFT, "A", "B", "C", "best"):
-        earned = (
-            lab.play(name, "regime:60", lab.long).result.spread_earned[-1]
-            * lab.config.market.tick_size
-        )
-        for source, values in (
-            ("spread earned", earned),
-            ("inventory carried", lab.pnl(name, "regime:60", lab.long) - earned),
-        ):
+        result = lab.play(name, "regime:60", lab.long).result
+        earned = result.spread_earned[-1] * lab.config.market.tick_size
+        carried = lab.pnl(name, "regime:60", lab.long) - earned
+        for source, values in (("spread earned", earned), ("inventory carried", carried)):
             rows.append({"policy": name, "source": source, **mean(values)._asdict()})
     return rows
 
 
 def _maps(rows: Rows, cells: np.ndarray, **options: Any) -> tuple[Figure, list[Any], list[Any]]:
+    """A panel for each slice, coloured by `cells`, which has an entry for each row."""
     figure, axes = new_figure(3)
     meshes = []
-    for one, (x, y) in zip(axes, _SLICES, strict=True):
-        own = (column(rows, "across") == x) & (column(rows, "up") == y)
-        across, up = (np.unique(column(rows, name)[own]) for name in "xy")
-        meshes.append(
-            one.pcolormesh(across, up, cells[own].reshape(len(across), len(up)).T, **options)
-        )
-        one.set(xlabel=_LABELS[x], ylabel=_LABELS[y])
-        one.locator_params(axis="x", nbins=4, integer=x != "bias")
+    for panel, (x, y) in zip(axes, _SLICES, strict=True):
+        in_slice = (column(rows, "across") == x) & (column(rows, "up") == y)
+        across = np.unique(column(rows, "x")[in_slice])
+        up = np.unique(column(rows, "y")[in_slice])
+        grid = cells[in_slice].reshape(len(across), len(up))
+        meshes.append(panel.pcolormesh(across, up, grid.T, **options))
+        panel.set(xlabel=_LABELS[x], ylabel=_LABELS[y])
+        panel.locator_params(axis="x", nbins=4, integer=x != "bias")
     return figure, axes, meshes
 
 
 def _value_maps(rows: Rows) -> Figure:
     figure, axes, meshes = _maps(rows, column(rows, "value"), cmap="viridis")
-    for one, mesh in zip(axes, meshes, strict=True):
-        figure.colorbar(mesh, ax=one, label="value (ticks)")
+    for panel, mesh in zip(axes, meshes, strict=True):
+        figure.colorbar(mesh, ax=panel, label="value (ticks)")
     return figure
 
 
@@ -233,13 +243,13 @@ def _signals(rows: Rows) -> Figure:
 
 def _pnl_sources(rows: Rows) -> Figure:
     figure, axes = new_figure(2, sharey=True)
-    for one, (source, own) in zip(axes, grouped(rows, "source").items(), strict=True):
-        names = column(own, "policy")
-        one.bar(
-            names, column(own, "value"), yerr=column(own, "error"), color=list(map(colour, names))
+    for panel, (source, bars) in zip(axes, grouped(rows, "source").items(), strict=True):
+        names = column(bars, "policy")
+        panel.bar(
+            names, column(bars, "value"), yerr=column(bars, "error"), color=list(map(colour, names))
         )
-        one.axhline(0, color=BLACK, linewidth=0.8)
-        one.set(title=source, xlabel="policy")
+        panel.axhline(0, color=BLACK, linewidth=0.8)
+        panel.set(title=source, xlabel="policy")
     axes[0].set(ylabel="mean ± s.e. (currency)")
     return figure
 

@@ -27,7 +27,7 @@ class Size(NamedTuple):
     events: int
 
 
-class Findings(NamedTuple):
+class Measurements(NamedTuple):
     tables: dict[str, Rows]  # each becomes a CSV file
     claims: list[Claim]
 
@@ -41,6 +41,8 @@ class Plot(NamedTuple):
 
 
 class Lab:
+    """The policies and the market under study. Episodes are played once, and shared by studies."""
+
     def __init__(
         self, config: Config, run: Path | None, quick: bool, seed: int, progress: Progress
     ) -> None:
@@ -70,10 +72,11 @@ class Lab:
         return np.asarray(self.play(policy, flow, size).result.pnl[-1], float) * scale
 
     def snapshots(self, size: Size) -> np.ndarray:
+        """The event counts at which every episode is looked at."""
         return np.linspace(0, size.events, 101).astype(int)
 
     def bands(self, label: str, policy: str, flow: str, size: Size) -> Rows:
-        """The mean and deviation over episodes, as they go on."""
+        """PnL and inventory against time: their means and deviations over the episodes."""
         result = self.play(policy, flow, size).result
         pnl = result.pnl * self.config.market.tick_size
         return rows_of(
@@ -86,6 +89,7 @@ class Lab:
         )
 
     def first_episode(self, label: str, policy: str, flow: str, events: int) -> Rows:
+        """The path of one episode."""
         looks = np.linspace(0, events, 501).astype(int).tolist()
         params = env_params(self.config, flow, events=events, reward=None)
         run = run_episodes(self.policy(policy), params, 1, self.seed, snapshots=looks)

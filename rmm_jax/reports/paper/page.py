@@ -44,33 +44,38 @@ class Section(NamedTuple):
 def render(lab: Lab, sections: Sequence[Section], out: Path) -> str:
     claims = [claim for section in sections for claim in section.claims]
     verdicts = Counter(claim.verdict for claim in claims)
-    headlines = (claim.row() for claim in claims if claim.text in _HEADLINES)
+    tally = (
+        f"Of {verdicts.total()} claims, {verdicts['agrees']} agree, {verdicts['better']} are "
+        f"better, {verdicts['differs']} differ and {verdicts['unsettled']} are unsettled."
+    )
+    headlines = [
+        "{claim}: {ours} here, and {authors} for the authors.".format(**claim.row())
+        for claim in claims
+        if claim.text in _HEADLINES
+    ]
     links = (f'<a href="#{section.name}">{escape(section.title)}</a>' for section in sections)
     parts = [
         page.paragraph(_INTRODUCTION),
-        page.paragraph(
-            f"Of {verdicts.total()} claims, {verdicts['agrees']} agree, {verdicts['better']} are "
-            f"better, {verdicts['differs']} differ and {verdicts['unsettled']} are unsettled. "
-            f"{_QUICK * lab.quick}"
-        ),
-        page.bullets(
-            map("{claim}: {ours} here, and {authors} for the authors.".format_map, headlines)
-        ),
+        page.paragraph(f"{tally} {_QUICK}" if lab.quick else tally),
+        page.bullets(headlines),
         page.picture(image(verdicts_figure(sections)), "How each study's claims came out."),
         page.heading("What counts as agreeing"),
         page.paragraph(f"{RULE} PnL is in currency. Each figure is rounded to its standard error."),
         f"<p>The studies: {' · '.join(links)}</p>",
-        *(part for section in sections for part in _section(section, out)),
-        *_provenance(lab, sections),
     ]
+    for section in sections:
+        parts += _section(section, out)
+    parts += _provenance(lab, sections)
     return page.page("Robust market making: a reproduction", parts)
 
 
 def verdicts_figure(sections: Sequence[Section]) -> Figure:
     figure, (axes,) = new_figure(height=1.2 + 0.25 * len(sections))
-    titles, left = [section.title for section in sections], [0] * len(sections)
+    titles = [section.title for section in sections]
+    tallies = [Counter(claim.verdict for claim in section.claims) for section in sections]
+    left = [0] * len(sections)
     for verdict, colour in _VERDICTS.items():
-        counts = [sum(claim.verdict == verdict for claim in s.claims) for s in sections]
+        counts = [tally[verdict] for tally in tallies]
         axes.barh(titles, counts, left=left, color=colour, label=verdict)
         left = [before + count for before, count in zip(left, counts, strict=True)]
     axes.invert_yaxis()
@@ -83,7 +88,8 @@ def verdicts_figure(sections: Sequence[Section]) -> Figure:
 def _claims(claims: Sequence[Claim]) -> str:
     body = "<tr><th>claim</th><th>authors</th><th>ours</th><th>verdict</th></tr>\n"
     for claim in claims:
-        cells = "".join(f"<td>{escape(cell)}</td>" for cell in list(claim.row().values())[:-1])
+        row = claim.row()
+        cells = "".join(f"<td>{escape(row[name])}</td>" for name in ("claim", "authors", "ours"))
         body += f'<tr>{cells}<td class="{claim.verdict}">{claim.verdict}</td></tr>\n'
     return f'<div class="wide"><table class="claims">{body}</table></div>'
 
@@ -95,9 +101,12 @@ def _section(section: Section, out: Path) -> list[str]:
         parts.append(page.picture(png, f"{plot.caption} ({plot.name}.csv)"))
         if plot.name.startswith("stored_"):
             tables = study_tables(read_csv(out / f"{plot.name}.csv"))
-            parts += [page.table(*titled) for titled in tables.items()]
-    undrawn = [name for name in section.tables if name not in {plot.name for plot in section.plots}]
-    return parts + [page.table(f"{name}.csv", read_csv(out / f"{name}.csv")) for name in undrawn]
+            parts += [page.table(title, table) for title, table in tables.items()]
+    drawn = {plot.name for plot in section.plots}
+    for name in section.tables:
+        if name not in drawn:
+            parts.append(page.table(f"{name}.csv", read_csv(out / f"{name}.csv")))
+    return parts
 
 
 def _provenance(lab: Lab, sections: Sequence[Section]) -> list[str]:

@@ -8,7 +8,7 @@ from rmm_jax.evaluation.statistics import summarise
 from rmm_jax.markets.flows import make_flow, schedule
 from rmm_jax.reports.paper import drawing
 from rmm_jax.reports.paper.claims import Claim, mean, percent, weakest
-from rmm_jax.reports.paper.lab import GLFT, Findings, Lab, Plot, Rows, column, rows_of
+from rmm_jax.reports.paper.lab import GLFT, Lab, Measurements, Plot, Rows, column, rows_of
 from rmm_jax.support.draws import episode_key
 from rmm_jax.support.plotting import BLACK, colour, new_figure
 
@@ -17,8 +17,10 @@ _TAUS = (15, 30, 60, 120, 240)
 _CAUTIOUS = "A-phi-5e-3"
 
 
-def measure(lab: Lab) -> Findings:
-    names, rows = (GLFT, "A", _CAUTIOUS, "B", "C", "best"), []
+def measure(lab: Lab) -> Measurements:
+    names = (GLFT, "A", _CAUTIOUS, "B", "C", "best")
+    rows = []
+    # For each policy, float[taus, episodes].
     pnl = {
         name: np.stack([lab.pnl(name, f"regime:{tau}", lab.long, 100_000) for tau in _TAUS])
         for name in names
@@ -35,7 +37,7 @@ def measure(lab: Lab) -> Findings:
             "GLFT's PnL falls as regimes lengthen: the fall for each doubling of τ",
             *mean(fall[GLFT]),
         ),
-        Claim("GLFT's PnL at τ = 60", *mean(pnl[GLFT][2]), None, -6.30),
+        Claim("GLFT's PnL at τ = 60", *mean(pnl[GLFT][_TAUS.index(60)]), corrected=-6.30),
         Claim("A's PnL falls too: the fall for each doubling of τ", *mean(fall["A"])),
         Claim(
             "A larger penalty slows that fall: the difference", *mean(fall["A"] - fall[_CAUTIOUS])
@@ -43,40 +45,39 @@ def measure(lab: Lab) -> Findings:
         Claim(
             "A at τ = 15, in % of its stationary PnL",
             *percent(pnl["A"][0], calm["A"]),
-            30,
+            paper=30,
             better=1,
         ),
         Claim(
             "A at τ = 240, in % of its stationary PnL",
             *percent(pnl["A"][-1], calm["A"]),
-            -91,
+            paper=-91,
             better=1,
         ),
         Claim(
             "B at τ = 15, in % of A's stationary PnL",
             *percent(pnl["B"][0], calm["A"]),
-            46,
+            paper=46,
             better=1,
         ),
         Claim(
             "B at τ = 240, in % of A's stationary PnL",
             *percent(pnl["B"][-1], calm["A"]),
-            23,
+            paper=23,
             better=1,
         ),
         Claim("B is profitable at every τ: its lowest mean", *weakest([mean(x) for x in pnl["B"]])),
     ]
     plan = schedule(make_flow("regime:60", lab.config), episode_key(lab.seed, 0), 800)
-    episode = [
-        row for name in "AB" for row in lab.first_episode(name, name, "regime:60", lab.long.events)
-    ]
+    episode = lab.first_episode("A", "A", "regime:60", lab.long.events)
+    episode += lab.first_episode("B", "B", "regime:60", lab.long.events)
     episode += lab.first_episode("A, stationary", "A", "stationary", lab.long.events)
     tables = {
         "schedule": rows_of(market_order=np.arange(800), buy_probability=np.asarray(plan)),
         "persistence": rows,
         "regime_episode": episode,
     }
-    return Findings(tables, claims)
+    return Measurements(tables, claims)
 
 
 def _schedule(rows: Rows) -> Figure:
@@ -96,7 +97,7 @@ def _schedule(rows: Rows) -> Figure:
 def _persistence(rows: Rows) -> Figure:
     figure, (axes,) = new_figure(height=4.8)
     draw_sweep(axes, rows, "tau")
-    for row in rows[:: len(_TAUS)]:
+    for row in rows[:: len(_TAUS)]:  # one of each policy
         axes.axhline(row["stationary_pnl"], 0, 0.03, color=colour(row["policy"]), linewidth=2)
     return figure
 

@@ -68,50 +68,63 @@ def reproduce(lab: Lab, out: Path, only: Sequence[str] | None = None) -> list[di
         "config": asdict(lab.config),
     }
     # Studies gather here, where an interrupted run finds them, and the old report stays whole.
-    final, out = out, out / ".unfinished"
+    draft = out / ".unfinished"
     for name in STUDIES:
-        if _kept(out, name, setting) is None:
-            _start_from(final, out, name, setting)
-    missing = [
-        name for name in STUDIES if name in (only or STUDIES) and _kept(out, name, setting) is None
-    ]
+        if _finished(draft, name, setting) is None:
+            _remove(draft, name)
+            if _finished(out, name, setting) is not None:
+                _copy(out, draft, name)
+
+    wanted = [name for name in STUDIES if not only or name in only]
+    missing = [name for name in wanted if _finished(draft, name, setting) is None]
     with lab.progress("studies", len(missing), "studies") as advance:
         for name in missing:
             _log.info("study: %s", name)
-            _run(lab, out, name, setting)
+            _run(lab, draft, name, setting)
             advance(1)
-    sections = [
-        Section(
-            name,
-            study.TITLE,
-            [Claim(*claim) for claim in kept["claims"]],
-            study.PLOTS,
-            kept["tables"],
-            kept["hardware"],
-            kept["seconds"],
-        )
-        for name, study in STUDIES.items()
-        if (kept := _kept(out, name, setting)) is not None
-    ]
-    claims = [
-        {"study": s.name, **claim.row(), **claim._asdict()} for s in sections for claim in s.claims
-    ]
-    write_csv(out / "claims.csv", claims)
-    write_atomically(out / "report.html", render(lab, sections, out))
+
+    sections = _sections(draft, setting)
+    claims = []
+    for section in sections:
+        for claim in section.claims:
+            claims.append({"study": section.name, **claim.row(), **claim._asdict()})
+    write_csv(draft / "claims.csv", claims)
+    write_atomically(draft / "report.html", render(lab, sections, draft))
     for name in STUDIES.keys() - {section.name for section in sections}:
-        for file in _files(final, name):  # of another run, and not in this report
-            (final / file).unlink(missing_ok=True)
-    publish(out, final)
-    shutil.rmtree(out)
+        _remove(out, name)  # it is of another run, and not in this report
+    publish(draft, out)
+    shutil.rmtree(draft)
     return claims
 
 
-def _start_from(final: Path, out: Path, name: str, setting: dict[str, Any]) -> None:
-    for file in _files(out, name):
-        (out / file).unlink(missing_ok=True)
-    for file in _files(final, name) if _kept(final, name, setting) else ():
-        if (final / file).exists():
-            write_atomically(out / file, (final / file).read_bytes())
+def _sections(folder: Path, setting: dict[str, Any]) -> list[Section]:
+    """One for each study that is finished in `folder`."""
+    sections = []
+    for name, study in STUDIES.items():
+        notes = _finished(folder, name, setting)
+        if notes is None:
+            continue
+        section = Section(
+            name=name,
+            title=study.TITLE,
+            claims=[Claim(*claim) for claim in notes["claims"]],
+            plots=study.PLOTS,
+            tables=notes["tables"],
+            hardware=notes["hardware"],
+            seconds=notes["seconds"],
+        )
+        sections.append(section)
+    return sections
+
+
+def _remove(folder: Path, study: str) -> None:
+    for file in _files(folder, study):
+        (folder / file).unlink(missing_ok=True)
+
+
+def _copy(source: Path, target: Path, study: str) -> None:
+    for file in _files(source, study):
+        write_atomically(target / file, (source / file).read_bytes())
 
 
 def _files(out: Path, name: str) -> list[str]:
@@ -127,15 +140,15 @@ def _files(out: Path, name: str) -> list[str]:
 
 
 def _run(lab: Lab, out: Path, name: str, setting: dict[str, Any]) -> None:
+    """Measure one study and write its files. Its marker comes last, to say that it is finished."""
     started, marker = time.monotonic(), out / "finished" / f"{name}.json"
     marker.unlink(missing_ok=True)
-    findings = STUDIES[name].measure(lab)
-    for table, rows in findings.tables.items():
+    measured = STUDIES[name].measure(lab)
+    for table, rows in measured.tables.items():
         write_csv(out / f"{table}.csv", rows)
     for plot in STUDIES[name].PLOTS:
-        figure = plot.draw(
-            read_csv(out / f"{plot.name}.csv")
-        )  # so a figure shows what its file holds
+        # Drawn from the file, so that a figure shows just what its file holds.
+        figure = plot.draw(read_csv(out / f"{plot.name}.csv"))
         for suffix in ("png", "pdf"):
             save_figure(figure, out / f"{plot.name}.{suffix}")
     notes = {
@@ -143,13 +156,17 @@ def _run(lab: Lab, out: Path, name: str, setting: dict[str, Any]) -> None:
         "setting": setting,
         "hardware": hardware.describe(),
         "seconds": round(time.monotonic() - started),
-        "tables": list(findings.tables),
-        "claims": [c._replace(value=float(c.value), error=float(c.error)) for c in findings.claims],
+        "tables": list(measured.tables),
+        "claims": [
+            claim._replace(value=float(claim.value), error=float(claim.error))
+            for claim in measured.claims
+        ],
     }
     write_json(marker, notes)
 
 
-def _kept(out: Path, name: str, setting: dict[str, Any]) -> dict[str, Any] | None:
+def _finished(out: Path, name: str, setting: dict[str, Any]) -> dict[str, Any] | None:
+    """The study's notes, if all its files are in `out` and were made under this `setting`."""
     marker = out / "finished" / f"{name}.json"
     if not marker.exists():
         return None

@@ -1,5 +1,7 @@
 """Flows that B never trained on, and what the bandit makes of them."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
@@ -10,64 +12,55 @@ from rmm_jax.evaluation.statistics import lower_tail, summarise
 from rmm_jax.markets.interface import Scenario
 from rmm_jax.reports.paper import drawing
 from rmm_jax.reports.paper.claims import Claim, bootstrap, mean, percent
-from rmm_jax.reports.paper.lab import Findings, Lab, Plot, Rows, column, grouped, rows_of
+from rmm_jax.reports.paper.lab import Lab, Measurements, Plot, Rows, column, grouped, rows_of
 from rmm_jax.support.files import read_csv
 from rmm_jax.support.plotting import PINK, legend, new_figure
 
 TITLE = "Stress, and the bandit"
-# The paper's fall of B, gain of C and ratio of sds, in %; then B's and C's corrected (mean, sd).
+_THEIR_EPISODES = 50
+
+
+class _Pnl(NamedTuple):
+    mean: float
+    sd: float
+
+    @property
+    def error(self) -> float:
+        return float(self.sd / _THEIR_EPISODES**0.5)
+
+
+class _Stated(NamedTuple):
+    """The paper's three percentages for one flow, and the authors' corrected PnL."""
+
+    fall_of_b: float
+    gain_of_c: float
+    ratio_of_sds: float
+    b: _Pnl
+    c: _Pnl
+
+
 _STATED = {
-    "random": (6.9, 16, 70, (11.83, 2.38), (13.52, 1.79)),
-    "correlated": (16.4, 17, 76, (11.04, 2.44), (12.87, 1.83)),
+    "random": _Stated(6.9, 16, 70, b=_Pnl(11.83, 2.38), c=_Pnl(13.52, 1.79)),
+    "correlated": _Stated(16.4, 17, 76, b=_Pnl(11.04, 2.44), c=_Pnl(12.87, 1.83)),
 }
 
 
-def measure(lab: Lab) -> Findings:
+def measure(lab: Lab) -> Measurements:
     def pnl(policy: str, flow: str) -> np.ndarray:
-        return lab.pnl(policy, flow, lab.longest, 500_000)
+        return lab.pnl(policy, flow, lab.longest, paper_events=500_000)
 
     home = pnl("B", "regime:60")
     rows: Rows = []
     summary: Rows = []
     claims = []
-    for flow, (fall, gain, narrowing, their_b, their_c) in _STATED.items():
+    for flow in _STATED:
         b, c = pnl("B", flow), pnl("C", flow)
-        for name, values in {
-            "B": b,
-            "B, regime:60": home,
-            "C": c,
-            "best": pnl("best", flow),
-        }.items():
+        shown = {"B": b, "B, regime:60": home, "C": c, "best": pnl("best", flow)}
+        for name, values in shown.items():
             rows += rows_of(flow=flow, policy=name, episode=np.arange(len(b)), pnl=values)
             summary.append({"flow": flow, "policy": name, **summarise(values)})
-        claims += [
-            Claim(f"B's PnL on {flow}", *mean(b), None, their_b[0], their_b[1] / 50**0.5, better=1),
-            Claim(
-                f"B's fall from regime:60 to {flow}, in %",
-                *percent(home - b, home),
-                fall,
-                better=-1,
-            ),
-            Claim(
-                f"B's lower tail is worse on {flow}: the fall in its worst 5%",
-                *bootstrap(lambda x, y: lower_tail(x) - lower_tail(y), home, b),
-            ),
-            Claim(f"C's PnL on {flow}", *mean(c), None, their_c[0], their_c[1] / 50**0.5, better=1),
-            Claim(
-                f"C's gain over B on {flow}, in %",
-                *percent(c - b, b),
-                gain,
-                100 * (their_c[0] / their_b[0] - 1),
-                better=1,
-            ),
-            Claim(
-                f"C's sd on {flow}, in % of B's",
-                *percent(c, b, np.std, np.std),
-                narrowing,
-                100 * their_c[1] / their_b[1],
-                better=-1,
-            ),
-        ]
+        claims += _claims(flow, home, b, c)
+
     arms = _replayed_arms(lab)
     correlation = bootstrap(_rank_correlation, column(arms, "weight"), -column(arms, "score"))
     claims.append(
@@ -77,31 +70,76 @@ def measure(lab: Lab) -> Findings:
             *correlation,
         )
     )
-    history = [
-        {k: v for k, v in row.items() if k.startswith(("step", "bandit"))}
-        for row in read_csv(lab.folders["C"] / "metrics.csv")
-    ]
-    return Findings(
+    history = []
+    for row in read_csv(lab.folders["C"] / "metrics.csv"):
+        history.append({name: row[name] for name in row if name.startswith(("step", "bandit"))})
+    return Measurements(
         {"stress": rows, "stress_summary": summary, "bandit_weights": history, "bandit_arms": arms},
         claims,
     )
+
+
+def _claims(flow: str, home: np.ndarray, b: np.ndarray, c: np.ndarray) -> list[Claim]:
+    """From the PnL of B and of C in `flow`, and of B at `home` in the flow that it trained on."""
+    stated = _STATED[flow]
+    return [
+        Claim(
+            f"B's PnL on {flow}",
+            *mean(b),
+            corrected=stated.b.mean,
+            their_error=stated.b.error,
+            better=1,
+        ),
+        Claim(
+            f"B's fall from regime:60 to {flow}, in %",
+            *percent(home - b, home),
+            paper=stated.fall_of_b,
+            better=-1,
+        ),
+        Claim(
+            f"B's lower tail is worse on {flow}: the fall in its worst 5%",
+            *bootstrap(lambda x, y: lower_tail(x) - lower_tail(y), home, b),
+        ),
+        Claim(
+            f"C's PnL on {flow}",
+            *mean(c),
+            corrected=stated.c.mean,
+            their_error=stated.c.error,
+            better=1,
+        ),
+        Claim(
+            f"C's gain over B on {flow}, in %",
+            *percent(c - b, b),
+            paper=stated.gain_of_c,
+            corrected=100 * (stated.c.mean / stated.b.mean - 1),
+            better=1,
+        ),
+        Claim(
+            f"C's sd on {flow}, in % of B's",
+            *percent(c, b, of=np.std, by=np.std),
+            paper=stated.ratio_of_sds,
+            corrected=100 * stated.c.sd / stated.b.sd,
+            better=-1,
+        ),
+    ]
 
 
 def _replayed_arms(lab: Lab) -> Rows:
     """C's score on each scenario of its final pool, in episodes that the bandit never saw."""
     arms, config = read_csv(lab.folders["C"] / "bandit.csv"), lab.trained["C"].record.config
     repeats = 4 if lab.quick else 16
-    family, *key = (
-        column(arms, name).astype(np.uint32).repeat(repeats)
-        for name in ("family", "key_0", "key_1")
-    )
-    scenarios = Scenario(family.astype(np.int32), tuple(key))  # type: ignore[arg-type]
+
+    def for_each_episode(name: str, dtype: type) -> Any:
+        return column(arms, name).astype(dtype).repeat(repeats)
+
+    family = for_each_episode("family", np.int32)
+    key = (for_each_episode("key_0", np.uint32), for_each_episode("key_1", np.uint32))
     result = run_episodes(
         lab.policy("C"),
         env_params(config, config.C.flows),
         len(family),
         lab.seed,
-        scenarios=scenarios,
+        scenarios=Scenario(family, key),
     ).result
     score = (result.pnl - result.penalties).reshape(-1, repeats).mean(1)
     return rows_of(arm=np.arange(len(arms)), weight=column(arms, "weight"), score=score)
@@ -113,11 +151,11 @@ def _rank_correlation(a: np.ndarray, b: np.ndarray) -> float:
 
 def _stress(rows: Rows) -> Figure:
     figure, axes = new_figure(2, sharey=True, sharex=True, height=3.6)
-    for one, (flow, own) in zip(axes, grouped(rows, "flow").items(), strict=True):
-        for episodes, style in drawing.by_policy(own):
-            one.ecdf(column(episodes, "pnl"), **style)
-        one.axhspan(0, 0.05, color="0.9", zorder=0)
-        one.set(title=flow, xlabel=drawing.PNL)
+    for panel, (flow, flow_rows) in zip(axes, grouped(rows, "flow").items(), strict=True):
+        for episodes, style in drawing.by_policy(flow_rows):
+            panel.ecdf(column(episodes, "pnl"), **style)
+        panel.axhspan(0, 0.05, color="0.9", zorder=0)
+        panel.set(title=flow, xlabel=drawing.PNL)
     axes[0].set(ylabel="share of episodes below")
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
