@@ -45,22 +45,25 @@ class Chain:
 def chain(
     config: Config, risk_aversion: float, *, eta: float, drift: float, seconds: float
 ) -> Chain:
+    """GLFT's quotes in the market of `config`. `eta` scales the fill rate for time in the queue."""
     distance, skew = glft_coefficients(risk_aversion, config.glft)
     return Chain(
-        eta * config.glft.A,
-        config.glft.kappa,
-        distance,
-        skew,
-        config.maker.max_inventory,
-        drift,
-        seconds,
+        intensity=eta * config.glft.A,
+        kappa=config.glft.kappa,
+        distance=distance,
+        skew=skew,
+        cap=config.maker.max_inventory,
+        drift=drift,
+        seconds=seconds,
     )
 
 
 def fill_rates(model: Chain, p: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """float[..., inventories] twice: of the bid and of the ask, a second."""
+    """The bid's and the ask's fills a second, each float[..., inventories]."""
     q, buys = model.inventories, _column(p)
-    bid, ask = (2 * model.intensity * np.exp(-model.kappa * d) for d in _distances(model))
+    bid_distance, ask_distance = _distances(model)
+    bid = 2 * model.intensity * np.exp(-model.kappa * bid_distance)
+    ask = 2 * model.intensity * np.exp(-model.kappa * ask_distance)
     return (1 - buys) * bid * (q < model.cap), buys * ask * (q > -model.cap)
 
 
@@ -75,16 +78,20 @@ def mean_inventory(model: Chain, p: ArrayLike) -> np.ndarray:
 
 
 def boundary_mass(model: Chain, p: ArrayLike) -> np.ndarray:
+    """The share of time spent at either cap."""
     return inventory_law(model, p)[..., [0, -1]].sum(-1)
 
 
 def spread_pnl(model: Chain, p: ArrayLike) -> np.ndarray:
-    """If the mid is a martingale."""
-    earning = sum(rate * d for rate, d in zip(fill_rates(model, p), _distances(model), strict=True))
+    """The expected PnL of an episode from the spread alone, as if the mid had no drift."""
+    bid_rate, ask_rate = fill_rates(model, p)
+    bid_distance, ask_distance = _distances(model)
+    earning = bid_rate * bid_distance + ask_rate * ask_distance
     return model.seconds * np.sum(inventory_law(model, p) * earning, axis=-1)
 
 
 def drift_corrected_pnl(model: Chain, p: ArrayLike) -> np.ndarray:
+    """`spread_pnl`, plus what the mean inventory makes or loses as the mid drifts."""
     carried = model.drift * (2 * np.asarray(p) - 1) * model.seconds * mean_inventory(model, p)
     return spread_pnl(model, p) + carried
 
@@ -97,6 +104,7 @@ def local_quadratic(model: Chain) -> tuple[float, float]:
 
 
 def _distances(model: Chain) -> tuple[np.ndarray, np.ndarray]:
+    """Of the bid and of the ask from the mid, at each inventory."""
     return (
         model.distance + model.skew * model.inventories,
         model.distance - model.skew * model.inventories,

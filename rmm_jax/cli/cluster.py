@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import math
 import re
 import threading
 from collections.abc import Mapping
@@ -25,7 +26,7 @@ def find(arguments: argparse.Namespace, variables: Mapping[str, str]) -> dict[st
         return None
     peers = _from_flags(arguments) or _from_slurm(variables)
     if peers is not None and "SLURM_LOCALID" in variables and nvidia_cards():
-        peers["local_device_ids"] = _own_cards(variables)
+        peers["local_device_ids"] = _cards_of_this_task(variables)
     return peers
 
 
@@ -63,7 +64,8 @@ def _from_flags(arguments: argparse.Namespace) -> dict[str, Any] | None:
         return None
     if None in (address, count, index):
         raise InputError("--coordinator, --num-processes and --process-id go together")
-    if not address.rpartition(":")[2].isdigit() or ":" not in address:
+    _, colon, port = address.rpartition(":")
+    if not colon or not port.isdigit():
         raise InputError(f"write --coordinator as HOST:PORT, not {address!r}")
     require_whole("--num-processes", count, 1, 65536)
     require_whole("--process-id", index, 0, count - 1)
@@ -83,16 +85,21 @@ def _tasks(variables: Mapping[str, str]) -> int:
     return int(variables.get("SLURM_STEP_NUM_TASKS", variables.get("SLURM_NTASKS", 1)))
 
 
-def _own_cards(variables: Mapping[str, str]) -> list[int]:
+def _cards_of_this_task(variables: Mapping[str, str]) -> list[int]:
     """This task's share of the node's cards. Left to itself, JAX takes one for each task."""
+    cards, tasks = list(range(nvidia_cards())), _tasks_on_this_node(variables)
+    if len(cards) < tasks:  # SLURM has already given each task its own
+        return cards
+    return cards[int(variables["SLURM_LOCALID"]) :: tasks]
+
+
+def _tasks_on_this_node(variables: Mapping[str, str]) -> int:
     layout = variables.get("SLURM_STEP_TASKS_PER_NODE", variables.get("SLURM_TASKS_PER_NODE", ""))
     # "2(x3),1" is three nodes of two tasks, and then a node of one.
-    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", layout)
-    by_node = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]
+    by_node: list[int] = []
+    for tasks, repeats in re.findall(r"(\d+)(?:\(x(\d+)\))?", layout):
+        by_node += [int(tasks)] * int(repeats or 1)
+    if by_node:
+        return by_node[int(variables.get("SLURM_NODEID", 0))]
     nodes = int(variables.get("SLURM_STEP_NUM_NODES", variables.get("SLURM_NNODES", 1)))
-    even = -(-_tasks(variables) // nodes)
-    neighbours = by_node[int(variables.get("SLURM_NODEID", 0))] if by_node else even
-    cards = list(range(nvidia_cards()))
-    if len(cards) < neighbours:  # SLURM has already given each task its own
-        return cards
-    return cards[int(variables["SLURM_LOCALID"]) :: neighbours]
+    return math.ceil(_tasks(variables) / nodes)

@@ -49,7 +49,9 @@ def run_sweep(arguments: argparse.Namespace) -> None:
         summaries = _compare(policies, arguments, flow).summary()["policies"]
         if not arguments.json:
             print_table(flow, policy_table(summaries))
-        rows += [{"policy": row.pop("name"), variable: value, **row} for row in summaries]
+        for summary in summaries:
+            name = summary.pop("name")
+            rows.append({"policy": name, variable: value, **summary})
     if arguments.json:
         print_json({"results": rows})
     if arguments.out is not None and devices.is_leader():
@@ -79,6 +81,7 @@ def run_paper(arguments: argparse.Namespace) -> None:
 
 
 def _prepare(arguments: argparse.Namespace, flows: list[str]) -> dict[str, Policy]:
+    """The policies, once the flows and --out are known to be usable."""
     for flow in flows:
         parse_flow(flow)
     policies = named_policies(arguments.policy, arguments.config)
@@ -88,5 +91,12 @@ def _prepare(arguments: argparse.Namespace, flows: list[str]) -> dict[str, Polic
 
 
 def _compare(policies: dict[str, Policy], arguments: argparse.Namespace, flow: str) -> Comparison:
-    sizes = {name: getattr(arguments, name) for name in ("episodes", "events", "seed")}
-    return compare(policies, arguments.config, flow, **sizes, progress=progress)
+    return compare(
+        policies,
+        arguments.config,
+        flow,
+        episodes=arguments.episodes,
+        events=arguments.events,
+        seed=arguments.seed,
+        progress=progress,
+    )

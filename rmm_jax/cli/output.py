@@ -25,6 +25,8 @@ _log = logging.getLogger("rmm_jax")
 
 
 class _Messages(logging.Handler):
+    """Writes above the progress bar, and gives each warning only once."""
+
     def __init__(self) -> None:
         super().__init__()
         self.warned: set[str] = set()
@@ -57,11 +59,16 @@ def spell_out_symbols() -> None:
 
 
 def _spelt_out(error: Any) -> tuple[str, int]:
+    """A codec's error handler: the text in place of one symbol, and where to go on."""
     symbol = error.object[error.start]
     name = unicodedata.name(symbol, "")
-    escaped = symbol.encode("ascii", "backslashreplace").decode()
-    spelt = name.split()[-1].lower() if name.startswith("GREEK") else escaped
-    return _ASCII.get(symbol, spelt), error.start + 1
+    if symbol in _ASCII:
+        spelt = _ASCII[symbol]
+    elif name.startswith("GREEK"):  # as in GREEK SMALL LETTER TAU
+        spelt = name.split()[-1].lower()
+    else:
+        spelt = symbol.encode("ascii", "backslashreplace").decode()
+    return spelt, error.start + 1
 
 
 def start_logging() -> None:
@@ -78,7 +85,7 @@ def reserve_standard_output() -> None:
 
 
 def fall_silent() -> None:
-    """For every process but the first."""
+    """Print nothing more. On many hosts, every process but the first does this."""
     _log.setLevel(logging.CRITICAL)
 
 
@@ -90,12 +97,12 @@ def _speaks() -> bool:
 def progress(title: str, total: int, unit: str) -> Iterator[Advance]:
     """The time left is estimated from the first report of work on, to leave compiling out."""
     live = sys.stderr.isatty()
-    gone = "{desc}: {percentage:3.0f}% " + "{bar:16} " * live + "{elapsed} gone"
-    first: tuple[float, float] | None = None
+    picture = "{bar:16} " if live else ""
+    first_report: tuple[float, float] | None = None  # its time, and how much was done by then
     with tqdm(
         desc=title,
         total=total,
-        bar_format=gone + "{postfix}",
+        bar_format="{desc}: {percentage:3.0f}% " + picture + "{elapsed} gone{postfix}",
         mininterval=0.2 if live else 10,
         delay=0.5 if live else 2,
         miniters=1,
@@ -105,14 +112,18 @@ def progress(title: str, total: int, unit: str) -> Iterator[Advance]:
     ) as bar:
 
         def advance(amount: int, note: str = "") -> None:
-            nonlocal first
-            now, done, notes = time.monotonic(), bar.n + amount, [note] * bool(note)
-            if first is None:
-                first = now, done
-            elif done > first[1] and now > first[0]:
-                rate = (done - first[1]) / (now - first[0])
+            nonlocal first_report
+            now, done = time.monotonic(), bar.n + amount
+            if first_report is None:
+                first_report = now, done
+            then, done_then = first_report
+            notes = []
+            if done > done_then and now > then:
+                rate = (done - done_then) / (now - then)
                 left = tqdm.format_interval(max(total - done, 0) / rate)
-                notes = [f"{left} left", f"{tqdm.format_sizeof(rate)} {unit}/s", *notes]
+                notes += [f"{left} left", f"{tqdm.format_sizeof(rate)} {unit}/s"]
+            if note:
+                notes.append(note)
             bar.set_postfix_str(", ".join(notes), refresh=False)
             bar.update(amount)
 

@@ -26,12 +26,15 @@ _log = logging.getLogger(__name__)
 
 
 def start_jax(arguments: argparse.Namespace) -> None:
-    """Call before anything makes an array."""
+    """Set up the devices, the compilation cache and any peers, before anything makes an array."""
     peers = cluster.find(arguments, os.environ)
-    forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    count_is_in_environment = (
+        "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+        or "JAX_NUM_CPU_DEVICES" in os.environ
+    )
     if arguments.devices is not None:
         require_whole("--devices", arguments.devices, 1, 1024)
-    if arguments.devices or not (forced or "JAX_NUM_CPU_DEVICES" in os.environ):
+    if arguments.devices or not count_is_in_environment:
         # XLA makes little of a second core unless that is a device of its own.
         jax.config.update("jax_num_cpu_devices", arguments.devices or cores())
     jax.config.update("jax_enable_x64", False)  # the simulator is written for 32 bits
@@ -39,11 +42,11 @@ def start_jax(arguments: argparse.Namespace) -> None:
     if arguments.kernel:
         os.environ["RMM_KERNEL"] = arguments.kernel
     if peers is not None:
-        # On CPUs, a host that loads a program and one that compiles it never hear each other.
+        # On CPUs, hosts hang if one loads a program from its cache while another compiles it.
         jax.config.update("jax_enable_compilation_cache", bool(nvidia_cards()))
         reserve_standard_output()
         cluster.join(peers)
-        if jax.process_index():
+        if jax.process_index() > 0:
             fall_silent()
     if jax.default_backend() == "cpu" and nvidia_cards():
         _log.warning(

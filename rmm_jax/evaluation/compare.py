@@ -30,10 +30,12 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Comparison:
+    """What `compare` returns: each policy's episodes, by its name."""
+
     runs: dict[str, Episodes]
     events: int
     tick_size: float
-    independent: float | None  # what replayed episodes amount to, if they overlap
+    independent: float | None  # how many independent episodes these are worth, if they overlap
     days: statistics.Days = None  # of each episode, on a tape
 
     def pnl(self, name: str) -> np.ndarray:
@@ -44,14 +46,15 @@ class Comparison:
         """What `rmm evaluate compare --json` prints."""
         runs = self.runs.values()
         events = sum(len(run.result.pnl) for run in runs) * self.events
-        overlap = {} if self.independent is None else {"independent_episodes": self.independent}
-        return {
+        summary = {
             "policies": [self.policy_summary(name) for name in self.runs],
             "pairs": [self._pair(a, b) for a, b in itertools.combinations(self.runs, 2)],
             "events_per_second": events / sum(run.run_seconds for run in runs),
             "compile_seconds": sum(run.compile_seconds for run in runs),
-            **overlap,
         }
+        if self.independent is not None:
+            summary["independent_episodes"] = self.independent
+        return summary
 
     def policy_summary(self, name: str) -> dict[str, Any]:
         result = self.runs[name].result
@@ -66,14 +69,13 @@ class Comparison:
         """One for each policy and episode."""
         for name, run in self.runs.items():
             result = run.result
+            spread_earned = np.asarray(result.spread_earned, float) * self.tick_size
             for episode, pnl in enumerate(self.pnl(name)):
                 yield {
                     "policy": name,
                     "episode": episode,
                     "pnl": round(float(pnl), 10),
-                    "spread_earned": round(
-                        float(result.spread_earned[episode]) * self.tick_size, 10
-                    ),
+                    "spread_earned": round(float(spread_earned[episode]), 10),
                     "mean_abs_inventory": result.mean_abs_inventory[episode],
                     "final_inventory": result.inventory[episode],
                     "fills": result.fills[episode],
@@ -110,6 +112,13 @@ def compare(
             runs[name] = run_episodes(policy, params, episodes, seed, on_events=advance)
             if np.isnan(runs[name].result.pnl).any():
                 raise misquoted(name)
+    _warn_if_thin(runs, events)
+    independent = _independent_episodes(params.market, runs)
+    days = _days(config, episodes, seed)
+    return Comparison(runs, events, config.market.tick_size, independent, days)
+
+
+def _warn_if_thin(runs: dict[str, Episodes], events: int) -> None:
     guarded = max(run.result.guarded.mean() for run in runs.values()) / events
     if guarded > _THIN_SHARE:
         _log.warning(
@@ -117,10 +126,6 @@ def compare(
             "kept",
             100 * guarded,
         )
-    independent = _independent_episodes(params.market, runs)
-    return Comparison(
-        runs, events, config.market.tick_size, independent, _days(config, episodes, seed)
-    )
 
 
 def _days(config: Config, episodes: int, seed: int) -> statistics.Days:
@@ -133,6 +138,7 @@ def _days(config: Config, episodes: int, seed: int) -> statistics.Days:
 
 
 def _independent_episodes(market: Market, runs: dict[str, Episodes]) -> float | None:
+    """How many independent episodes these are worth, if they replay the same data; else None."""
     result = next(iter(runs.values())).result
     share = market.repeated(float(result.seconds.mean()))
     if share is None:

@@ -38,8 +38,15 @@ def when(needed: Array, work: Callable[[], _T], otherwise: _T, *, rare: bool = F
     def skipping() -> _T:
         if not rare:
             return jax.lax.cond(needed, work, lambda: otherwise)
-        once = lambda _: (jnp.bool_(False), work())  # noqa: E731
-        return jax.lax.while_loop(lambda carry: carry[0], once, (needed, otherwise))[1]
+        # `vmap` turns a branch into a select, but a loop of no turns still costs nothing.
+        _, result = jax.lax.while_loop(is_needed, work_once, (needed, otherwise))
+        return result
+
+    def is_needed(carry: tuple[Array, _T]) -> Array:
+        return carry[0]
+
+    def work_once(carry: tuple[Array, _T]) -> tuple[Array, _T]:
+        return jnp.bool_(False), work()
 
     return jax.lax.platform_dependent(
         cpu=skipping, default=lambda: select(needed, work(), otherwise)

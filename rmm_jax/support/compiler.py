@@ -20,7 +20,7 @@ _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 # The first would split the sum over price levels into slow windows. The second would spread tiny
 # kernels over cores that other devices are using.
 _UNWANTED_PASSES = ("tree_reduction_rewriter", "cpu-parallel-task-assigner")
-# For code that runs several times slower.
+# Compiles in under half the time, but the code runs several times slower.
 _HASTY = {"xla_backend_optimization_level": 0}
 # A whole loop becomes one CUDA graph, which the card replays without the host.
 GPU_OPTIONS: dict[str, Any] = {
@@ -46,18 +46,24 @@ def jit_for(function: Callable[..., Any], *, brief: bool, **options: Any) -> Any
 
 
 def xla_options(*, whole_loops: bool = False, hasty: bool = False) -> dict[str, Any]:
-    tested, old = jax.__version__ in TESTED, jax.__version__ == jax_0_10.RELEASE
+    """The compiler's options for this backend and this release of JAX."""
+    tested = jax.__version__ in TESTED
     if jax.default_backend() != "cpu":
         return dict(GPU_OPTIONS) if tested else {}
     if not tested:
         return dict(_SAFE_SUMS) if _can_refuse_ynnpack() else {}
-    passes = _UNWANTED_PASSES + (jax_0_10.BARRIER_PASS,) * (old and not whole_loops)
-    options: dict[str, Any] = (
-        _SAFE_SUMS | _WIDE_VECTORS | {"xla_disable_hlo_passes": ",".join(passes)}
-    )
-    if old:
-        options |= jax_0_10.OPTIONS | (jax_0_10.HASTY_OPTIONS if hasty else {})
-    return options | (_HASTY if hasty else {})
+    options: dict[str, Any] = _SAFE_SUMS | _WIDE_VECTORS
+    unwanted_passes = list(_UNWANTED_PASSES)
+    if hasty:
+        options |= _HASTY
+    if jax.__version__ == jax_0_10.RELEASE:
+        options |= jax_0_10.OPTIONS
+        if hasty:
+            options |= jax_0_10.HASTY_OPTIONS
+        if not whole_loops:
+            unwanted_passes.append(jax_0_10.BARRIER_PASS)
+    options["xla_disable_hlo_passes"] = ",".join(unwanted_passes)
+    return options
 
 
 def in_32_bits(function: Callable[_P, _T]) -> Callable[_P, _T]:

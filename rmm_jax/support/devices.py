@@ -11,11 +11,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from rmm_jax.support.hardware import cores
 
 AXIS = "devices"
-SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
+SPLIT = PartitionSpec(AXIS)  # an array's first axis is shared out among the devices
+WHOLE = PartitionSpec()  # each device has a copy
 _T = TypeVar("_T")
 
 
 def mesh(devices: int | None = None) -> Mesh:
+    """Over the first so many devices, or over all."""
     return Mesh(np.array(jax.devices()[:devices]), (AXIS,))
 
 
@@ -46,10 +48,8 @@ def fetch(tree: _T) -> _T:
     """Whole NumPy copies, in every process. All processes must call this together."""
 
     def one(leaf: Any) -> np.ndarray:
-        if isinstance(leaf, jax.Array) and not (
-            leaf.is_fully_addressable or leaf.is_fully_replicated
-        ):
-            leaf = _gatherer(leaf.sharding.mesh)(leaf)  # type: ignore[attr-defined]
+        if _is_partly_elsewhere(leaf):
+            leaf = _gatherer(leaf.sharding.mesh)(leaf)
         return np.array(leaf)
 
     return jax.tree.map(one, tree)
@@ -67,6 +67,13 @@ def largest(*numbers: int) -> list[int]:
 
 def wait_for_all() -> None:
     largest(0)
+
+
+def _is_partly_elsewhere(leaf: Any) -> bool:
+    """Whether only other processes hold some of this array."""
+    if not isinstance(leaf, jax.Array):
+        return False
+    return not (leaf.is_fully_addressable or leaf.is_fully_replicated)
 
 
 @functools.cache

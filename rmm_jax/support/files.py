@@ -107,7 +107,10 @@ def staged(folder: Path) -> Iterator[Path]:
 
 
 def publish(stage: Path, folder: Path) -> None:
-    """Every old file leaves before any new one comes, so that not even a kill can mix them."""
+    """Move the files of `stage` into `folder`, or on any error put everything back.
+
+    Every old file leaves before any new one comes, so that not even a kill can mix them.
+    """
     names = [file.relative_to(stage) for file in sorted(stage.rglob("*")) if file.is_file()]
     for name in names:
         if (folder / name).is_dir():
@@ -116,7 +119,8 @@ def publish(stage: Path, folder: Path) -> None:
             )
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
     former = Path(tempfile.mkdtemp(prefix=".former-", dir=folder))
-    moves = [(folder / n, former / "-".join(n.parts)) for n in names if (folder / n).exists()]
+    replaced = [name for name in names if (folder / name).exists()]
+    moves = [(folder / name, former / "-".join(name.parts)) for name in replaced]
     moves += [(stage / name, folder / name) for name in names]
     begun = []
     try:
@@ -138,23 +142,27 @@ def write_json(path: Path, document: Mapping[str, Any]) -> None:
 
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]], columns: Sequence[str] = ()) -> None:
     """Columns default to the first row's. Text that Excel would run gets an apostrophe."""
-    text, rows = io.StringIO(), iter(rows)
-    first = list(itertools.islice(rows, 1))
-    columns = columns or [name for row in first for name in row]
+    rows = iter(rows)
+    first = next(rows, None)
+    if first is not None:
+        columns = columns or list(first)
+        rows = itertools.chain([first], rows)
+    text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_inert, columns))
-    writer.writerows(
-        [_inert(row[name]) for name in columns] for row in itertools.chain(first, rows)
-    )
+    for row in rows:
+        writer.writerow([_inert(row[name]) for name in columns])
     write_atomically(path, text.getvalue())
 
 
 def write_frame(path: Path, frame: Any) -> None:
     """`write_csv` for a polars frame, which may be large."""
-    texts = (column for column in frame if column.dtype.to_python() is str)
-    risky = (column for column in texts if column.str.contains(f"^{_FORMULA.pattern}").any())
-    safe = (column.replace({cell: _inert(cell) for cell in column.unique()}) for column in risky)
-    write_atomically(path, frame.with_columns(*safe).write_csv())
+    for column in frame.get_columns():
+        is_text = column.dtype.to_python() is str
+        if is_text and column.str.contains(f"^{_FORMULA.pattern}").any():
+            inert = {cell: _inert(cell) for cell in column.unique()}
+            frame = frame.with_columns(column.replace(inert))
+    write_atomically(path, frame.write_csv())
 
 
 def read_csv(path: Path) -> list[dict[str, Any]]:
@@ -164,8 +172,10 @@ def read_csv(path: Path) -> list[dict[str, Any]]:
 
 
 def _inert(cell: Any) -> Any:
-    formula = isinstance(cell, str) and _FORMULA.match(cell) and not _SIGNED_FIGURE.fullmatch(cell)
-    return f"'{cell}" if formula else cell
+    """With an apostrophe in front, if a spreadsheet would take it for a formula."""
+    if isinstance(cell, str) and _FORMULA.match(cell) and not _SIGNED_FIGURE.fullmatch(cell):
+        return f"'{cell}"
+    return cell
 
 
 def _number_or_text(cell: str) -> float | str:

@@ -13,13 +13,13 @@ _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def cores() -> int:
-    """Those that this process may use, within its container's quota."""
+    """How many cores this process may use, within its container's quota."""
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min([usable or 1, *(math.ceil(quota) for quota in _quotas())])
 
 
 def nvidia_cards() -> int:
-    """How many this process may use."""
+    """How many GPUs this process may use."""
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     if visible is not None:
         return sum(card.strip() not in ("", "-1", "NoDevFiles") for card in visible.split(","))
@@ -44,17 +44,27 @@ def describe() -> str:
 
 
 def _quotas() -> Iterator[float]:
-    """In cores: the limit of each control group (version 1 or 2) that holds this process."""
-    for group in {"/", *(word.split(":", 2)[-1] for word in _words(_OWN_CGROUPS))}:
+    """In cores: the limit of each control group that holds this process, and of those above."""
+    # Each line is NUMBER:CONTROLLERS:PATH.
+    groups = {"/"} | {line.split(":", 2)[-1] for line in _words(_OWN_CGROUPS)}
+    for group in groups:
         relative = Path(group.lstrip("/"))
         for level in (relative, *relative.parents):
-            old = _CGROUPS / "cpu" / level
-            limit = _words(_CGROUPS / level / "cpu.max") or [
-                *_words(old / "cpu.cfs_quota_us"),
-                *_words(old / "cpu.cfs_period_us"),
-            ]
-            if len(limit) == 2 and all(word.isdigit() for word in limit):
-                yield int(limit[0]) / int(limit[1])
+            quota = _quota(level)
+            if quota is not None:
+                yield quota
+
+
+def _quota(group: Path) -> float | None:
+    """From the files of cgroups version 2, or else of version 1. None if there is no limit."""
+    limit = _words(_CGROUPS / group / "cpu.max")
+    if not limit:
+        version_1 = _CGROUPS / "cpu" / group
+        limit = _words(version_1 / "cpu.cfs_quota_us") + _words(version_1 / "cpu.cfs_period_us")
+    if len(limit) != 2 or not all(word.isdigit() for word in limit):
+        return None
+    allowed, period = limit
+    return int(allowed) / int(period)
 
 
 def _words(path: Path) -> list[str]:

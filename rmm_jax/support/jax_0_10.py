@@ -70,5 +70,10 @@ def as_one_call(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _operations(program: Any) -> set[str]:
-    inner = (part for step in program.eqns for part in jaxprs_in_params(step.params))
-    return {step.primitive.name for step in program.eqns}.union(*map(_operations, inner))
+    """The names of those in a traced program, and in the programs inside it."""
+    names = set()
+    for step in program.eqns:
+        names.add(step.primitive.name)
+        for inner in jaxprs_in_params(step.params):
+            names |= _operations(inner)
+    return names

@@ -14,7 +14,7 @@ from jax.experimental import pallas as pl
 from jax.experimental.pallas import triton
 from jax.extend.core import ClosedJaxpr
 
-from rmm_jax.support.registers import Unsupported, evaluate, is_whole
+from rmm_jax.support.registers import DoesNotFit, evaluate, is_whole
 
 _T = TypeVar("_T")
 # Of a group of episodes that one block of threads holds. These are guesses: no card has timed them.
@@ -43,9 +43,11 @@ def in_one_kernel(function: Callable[..., _T], state: _T, *rest: Any) -> _T:
     def run_batch(size: int, batched: list[bool], *values: Array) -> tuple[list[Array], list[bool]]:
         try:
             outputs = _launch(program, size, batched, values)
-        except Unsupported as reason:
+        except DoesNotFit as reason:
             _warn_once(str(reason))
-            outputs = jax.vmap(plain, [0 if own else None for own in batched])(*values)
+            outputs = jax.vmap(plain, [0 if is_batched else None for is_batched in batched])(
+                *values
+            )
         return outputs, [True] * len(outputs)
 
     outputs = run(*map(jnp.asarray, (*leaves, *traced.consts)))
@@ -60,42 +62,42 @@ def _warn_once(reason: str) -> None:
 def _launch(
     program: ClosedJaxpr, size: int, batched: Sequence[bool], values: Sequence[Array]
 ) -> list[Array]:
-    widest = max(math.prod(kind.shape) for kind in program.in_avals)
+    """Run `program` for `size` episodes, a group of them to each block of threads."""
+    widest = max(math.prod(aval.shape) for aval in program.in_avals)
     if widest > _MOST_ENTRIES:
-        raise Unsupported(f"it holds an array of {widest:,} numbers")
+        raise DoesNotFit(f"it holds an array of {widest:,} numbers")
     group = min(_MOST_EPISODES, _MOST_ENTRIES // pl.next_power_of_2(widest))
-    padded, outputs = group * math.ceil(size / group), len(program.out_avals)
+    padded = group * math.ceil(size / group)
+    outputs = len(program.out_avals)
     values = [
-        jnp.pad(value, [(0, padded - size)] + [(0, 0)] * (value.ndim - 1), "edge")
-        if own and padded > size
-        else value
-        for value, own in zip(values, batched, strict=True)
+        _padded(value, padded) if is_batched else value
+        for value, is_batched in zip(values, batched, strict=True)
     ]
 
     def kernel(*refs: Any) -> None:
         loaded = list(map(_load, refs, program.in_avals, batched))
-        axes = [0 if own else None for own in batched]
+        axes = [0 if is_batched else None for is_batched in batched]
         results = jax.vmap(functools.partial(evaluate, program), (axes,), axis_size=group)(loaded)
-        for ref, kind, value in zip(refs[-outputs:], program.out_avals, results, strict=True):
-            if is_whole(kind.shape):
+        for ref, aval, value in zip(refs[-outputs:], program.out_avals, results, strict=True):
+            if is_whole(aval.shape):
                 ref[...] = value
             else:
-                for index, cell in zip(np.ndindex(kind.shape), value, strict=True):
+                for index, cell in zip(np.ndindex(aval.shape), value, strict=True):
                     ref[:, *index] = cell
 
-    def window(kind: Any, own: bool) -> pl.BlockSpec:
-        origin = (0,) * len(kind.shape)
-        if own:
-            return pl.BlockSpec((group, *kind.shape), lambda number: (number, *origin))
-        return pl.BlockSpec(kind.shape, lambda _: origin)
+    def window(aval: Any, is_batched: bool) -> pl.BlockSpec:
+        origin = (0,) * len(aval.shape)
+        if is_batched:
+            return pl.BlockSpec((group, *aval.shape), lambda number: (number, *origin))
+        return pl.BlockSpec(aval.shape, lambda _: origin)
 
     def call(interpret: bool) -> Callable[..., Any]:
         return pl.pallas_call(
             kernel,
-            [jax.ShapeDtypeStruct((padded, *kind.shape), kind.dtype) for kind in program.out_avals],
+            [jax.ShapeDtypeStruct((padded, *aval.shape), aval.dtype) for aval in program.out_avals],
             grid=(padded // group,),
             in_specs=list(map(window, program.in_avals, batched)),
-            out_specs=[window(kind, True) for kind in program.out_avals],
+            out_specs=[window(aval, True) for aval in program.out_avals],
             input_output_aliases={leaf: leaf for leaf in range(outputs) if batched[leaf]},
             compiler_params=triton.CompilerParams(num_warps=_WARPS, num_stages=1),
             interpret=interpret,
@@ -106,7 +108,16 @@ def _launch(
     return [result[:size] for result in results]
 
 
-def _load(ref: Any, kind: Any, batched: bool) -> Any:
-    if is_whole(kind.shape):
+def _padded(value: Array, episodes: int) -> Array:
+    """With its last episode repeated, to make so many."""
+    if len(value) == episodes:
+        return value
+    after_first_axis = [(0, 0)] * (value.ndim - 1)
+    return jnp.pad(value, [(0, episodes - len(value)), *after_first_axis], "edge")
+
+
+def _load(ref: Any, aval: Any, batched: bool) -> Any:
+    if is_whole(aval.shape):
         return ref[...]
-    return [ref[:, *index] if batched else ref[index] for index in np.ndindex(kind.shape)]
+    # Triton cannot hold this shape, so it is read as a list of scalars.
+    return [ref[:, *index] if batched else ref[index] for index in np.ndindex(aval.shape)]

@@ -1,6 +1,8 @@
 """One look for every figure, without touching Matplotlib's global state."""
 
 import io
+import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -31,34 +33,33 @@ def new_figure(
 ) -> tuple[Figure, list[Any]]:
     figure = Figure(figsize=(max(7.5, 3.8 * columns), height * rows), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
-    for one in axes:
-        one.spines[["top", "right"]].set_visible(False)
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
 
 
 def colour(policy: str) -> str:
-    return _BY_FAMILY.get(
-        policy.split(":", maxsplit=1)[0].split("-phi")[0].split(",")[0].removesuffix("-stationary"),
-        RED,
-    )
+    """That of the policy's family, or red if it has none."""
+    # "glft:1e-3", "A-phi-0", "B, regime:60" and "best-stationary" each begin with their family.
+    family = re.split(r":|,|-phi", policy)[0].removesuffix("-stationary")
+    return _BY_FAMILY.get(family, RED)
 
 
 def styles(policies: Sequence[str]) -> dict[str, dict[str, Any]]:
     """A colour for each family of policies, and dashes within a family."""
-    spare = [
-        c
-        for c in (RED, SKY, BLACK, PINK, GREEN, ORANGE)
-        if c == RED or c not in map(colour, policies)
-    ]
+    # Policies of no family take turns with red and the colours that no family here uses.
+    taken = {colour(name) for name in policies}
+    spare = [RED] + [shade for shade in (SKY, BLACK, PINK, GREEN, ORANGE) if shade not in taken]
     strangers = [name for name in policies if colour(name) == RED]
-    used: list[str] = []
+    uses: Counter[str] = Counter()
     styled = {}
     for name in policies:
-        own = spare[strangers.index(name) % len(spare)] if name in strangers else colour(name)
+        shade = spare[strangers.index(name) % len(spare)] if name in strangers else colour(name)
+        dashes = _DASHES[uses[shade] % len(_DASHES)]
+        uses[shade] += 1
         # A dollar would start mathematics, and a leading underscore would hide the label.
         label = name.replace("$", r"\$").lstrip("_")
-        styled[name] = {"color": own, "linestyle": _DASHES[used.count(own) % 4], "label": label}
-        used.append(own)
+        styled[name] = {"color": shade, "linestyle": dashes, "label": label}
     return styled
 
 

@@ -18,21 +18,26 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 MOST_CELLS = 128
 _MOVES = {"concatenate", "slice", "stack", "unstack"}  # which Triton cannot do at all
 _RESHAPES = {"broadcast_in_dim", "reshape", "squeeze", "transpose"}
-_FOLDS: dict[str, Any] = {"reduce_sum": jax.lax.add, "reduce_max": jax.lax.max}
-_FOLDS |= {"reduce_or": jax.lax.bitwise_or}
+_FOLDS: dict[str, Any] = {
+    "reduce_sum": jax.lax.add,
+    "reduce_max": jax.lax.max,
+    "reduce_or": jax.lax.bitwise_or,
+}
 _LOOKUPS = {"dynamic_slice", "gather"}
 
 
-class Unsupported(Exception):
+class DoesNotFit(Exception):
     """The function needs something that does not fit in a kernel's registers."""
 
 
 def is_whole(shape: Sequence[int]) -> bool:
     """Whether an array of this shape stays in one piece."""
     size = math.prod(shape)
-    if size & (size - 1) and size > MOST_CELLS:
-        raise Unsupported(f"it holds an array of shape {tuple(shape)}")
-    return not shape or (size > 1 and not size & (size - 1))
+    is_power_of_two = size & (size - 1) == 0
+    if size > MOST_CELLS and not is_power_of_two:
+        raise DoesNotFit(f"it holds an array of shape {tuple(shape)}")
+    is_scalar = len(shape) == 0
+    return is_scalar or (size > 1 and is_power_of_two)
 
 
 def evaluate(program: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
@@ -50,18 +55,18 @@ def _run(program: ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
 
     def read(var: Any) -> Any:
-        return (
-            jnp.asarray(var.val, jnp.result_type(var.aval))
-            if isinstance(var, Literal)
-            else values[var]
-        )
+        if isinstance(var, Literal):
+            return jnp.asarray(var.val, jnp.result_type(var.aval))
+        return values[var]
 
     for step in jaxpr.eqns:
-        values.update(zip(step.outvars, _apply(step, list(map(read, step.invars))), strict=True))
+        outputs = _apply(step, [read(var) for var in step.invars])
+        values.update(zip(step.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
 def _apply(step: Any, inputs: list[Any]) -> Sequence[Any]:
+    """The outputs of one operation of the trace, each whole or in cells."""
     name, result = step.primitive.name, step.outvars[0].aval
     if name == "optimization_barrier" or (name in _FOLDS and not step.params["axes"]):
         return inputs
@@ -72,7 +77,7 @@ def _apply(step: Any, inputs: list[Any]) -> Sequence[Any]:
     if name in _LOOKUPS:
         return [_lookup(inputs, step.invars[0].aval, result)]
     if any(isinstance(value, ClosedJaxpr) for value in jax.tree.leaves(step.params)):
-        raise Unsupported(f"it uses {name}")
+        raise DoesNotFit(f"it uses {name}")
     shapes = [var.aval.shape for var in (*step.invars, *step.outvars)]
     small = all(math.prod(shape) <= 2 for shape in shapes)
     apart = name in _MOVES or (small and any(map(_is_cells, inputs)))
@@ -82,12 +87,21 @@ def _apply(step: Any, inputs: list[Any]) -> Sequence[Any]:
     if name in _MOVES | _RESHAPES:
         return _moved(step, inputs)
     if name in _FOLDS:
-        axes = step.params["axes"]
-        rows = np.moveaxis(inputs[0], axes, range(-len(axes), 0)).reshape(result.size, -1)
-        return [_cells_of([functools.reduce(_FOLDS[name], row) for row in rows], result)]
-    if not inputs or any(shape not in ((), shapes[-1]) and 1 not in shape for shape in shapes):
-        raise Unsupported(f"it uses {name} on a small array")
+        return [_folded(step, inputs[0])]
+    # Anything else must work cell by cell, so its inputs must broadcast to its output.
+    broadcasts = all(shape in ((), shapes[-1]) or 1 in shape for shape in shapes)
+    if not inputs or not broadcasts:
+        raise DoesNotFit(f"it uses {name} on a small array")
     return [_cells_of([_bind(step, cell)[0] for cell in np.broadcast(*inputs)], result)]
+
+
+def _folded(step: Any, cells: np.ndarray) -> Any:
+    """A sum, a maximum or an `or` over some axes, as a chain of operations on scalars."""
+    axes, result = step.params["axes"], step.outvars[0].aval
+    folded_last = np.moveaxis(cells, axes, range(-len(axes), 0))
+    rows = folded_last.reshape(result.size, -1)
+    combine = _FOLDS[step.primitive.name]
+    return _cells_of([functools.reduce(combine, row) for row in rows], result)
 
 
 def _bind(step: JaxprEqn, inputs: Sequence[Any]) -> Sequence[Any]:
@@ -96,10 +110,13 @@ def _bind(step: JaxprEqn, inputs: Sequence[Any]) -> Sequence[Any]:
 
 
 def _scan(step: Any, inputs: list[Any]) -> list[Any]:
+    """A loop that only carries values from turn to turn."""
     body = step.params["jaxpr"]
-    fixed, outside = len(inputs) - len(body.out_avals), (*step.invars, *step.outvars)
-    if [var.aval.shape for var in outside] != [x.shape for x in (*body.in_avals, *body.out_avals)]:
-        raise Unsupported("it has a loop that reads or writes a row at each turn")
+    fixed = len(inputs) - len(body.out_avals)  # how many inputs stay as they are; they come first
+    shapes_outside = [var.aval.shape for var in (*step.invars, *step.outvars)]
+    shapes_inside = [aval.shape for aval in (*body.in_avals, *body.out_avals)]
+    if shapes_outside != shapes_inside:
+        raise DoesNotFit("it has a loop that reads or writes a row at each turn")
     packed = list(map(_packed, inputs, body.in_avals))
     carry = jax.lax.fori_loop(
         0,
@@ -108,14 +125,15 @@ def _scan(step: Any, inputs: list[Any]) -> list[Any]:
         packed[fixed:],
     )
     return [
-        _cells_of(value, kind) if isinstance(value, list) else value
-        for value, kind in zip(carry, body.out_avals, strict=True)
+        _cells_of(value, aval) if isinstance(value, list) else value
+        for value, aval in zip(carry, body.out_avals, strict=True)
     ]
 
 
 def _lookup(inputs: list[Any], table: Any, result: Any) -> Any:
+    """One entry of a one-dimensional table, found by comparing the index with every place."""
     if len(table.shape) != 1 or result.size != 1:
-        raise Unsupported(f"it looks up a table of shape {table.shape}")
+        raise DoesNotFit(f"it looks up a table of shape {table.shape}")
     entries, index = inputs[0], jnp.clip(_cells(inputs[1]).item(), 0, table.size - 1)
     if not _is_cells(entries):
         return _cells_of([_entry(entries, index)], result)
@@ -137,15 +155,17 @@ def _moved(step: JaxprEqn, inputs: list[np.ndarray]) -> list[Any]:
         return [cells[np.asarray(places)] for places in _bind(step, numbers)]
 
 
-def _packed(value: Any, kind: Any) -> Any:
-    return _joined(value) if is_whole(kind.shape) else list(_cells(value).flat)
+def _packed(value: Any, aval: Any) -> Any:
+    """As `evaluate` takes and gives it: a whole array, or a list of scalars."""
+    return _joined(value) if is_whole(aval.shape) else list(_cells(value).flat)
 
 
 def _cells(value: Any) -> np.ndarray:
+    """An array taken apart, if it is not already."""
     if _is_cells(value):
         return value
     if value.size > MOST_CELLS:
-        raise Unsupported(f"it cuts up an array of shape {value.shape}")
+        raise DoesNotFit(f"it cuts up an array of shape {value.shape}")
     scalars = [_entry(value, place) for place in range(value.size)] if value.ndim else [value]
     cells = np.empty(len(scalars), object)
     for place, scalar in enumerate(scalars):
@@ -153,29 +173,32 @@ def _cells(value: Any) -> np.ndarray:
     return cells.reshape(value.shape)
 
 
-def _cells_of(scalars: Any, kind: Any) -> Any:
-    if not kind.shape:
+def _cells_of(scalars: Any, aval: Any) -> Any:
+    """A list of scalars as cells in the shape of `aval`."""
+    if not aval.shape:
         return scalars[0]
-    return np.concatenate([_cells(scalar).ravel() for scalar in scalars]).reshape(kind.shape)
+    return np.concatenate([_cells(scalar).ravel() for scalar in scalars]).reshape(aval.shape)
 
 
 def _joined(value: Any) -> Any:
+    """Cells put back together as one array."""
     if not _is_cells(value):
         return value
     whole = jnp.broadcast_to(value.flat[0], value.shape)
-    for place, scalar in enumerate(value.flat):
-        whole = jnp.where(_places(value.shape) == place, scalar, whole) if place else whole
+    for place in range(1, value.size):
+        whole = jnp.where(_places(value.shape) == place, value.flat[place], whole)
     return whole
 
 
 def _entry(whole: Any, place: Any) -> Any:
-    kind = jnp.int32 if whole.dtype == bool else whole.dtype
-    return jnp.sum(jnp.where(_places(whole.shape) == place, whole, 0), dtype=kind).astype(
-        whole.dtype
-    )
+    """`whole.flat[place]`, as a masked sum."""
+    dtype = jnp.int32 if whole.dtype == bool else whole.dtype
+    masked = jnp.where(_places(whole.shape) == place, whole, 0)
+    return jnp.sum(masked, dtype=dtype).astype(whole.dtype)
 
 
 def _places(shape: tuple[int, ...]) -> Any:
+    """Each entry's place in the flattened array."""
     axes = (jax.lax.broadcasted_iota(jnp.int32, shape, axis) for axis in range(len(shape)))
     return sum(along * math.prod(shape[axis + 1 :]) for axis, along in enumerate(axes))
 
