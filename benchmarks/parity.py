@@ -68,7 +68,7 @@ def decisions(recording, policy, folder, messages, midnight, levels=None):
     jax.effects_barrier()
     times, tick = schedule_of(piece, config.maker), config.market.tick_size
     wants, pairs = iter(WANTS[-times.real.sum() :]), []
-    entry_times = midnight + Bookkeeper(piece, None, config)._times(log)
+    entry_times = midnight + Bookkeeper(piece, None, config).times(log)
     for window, real in enumerate(times.real):
         due, end = times.decision[window, real], midnight + times.end[window, -1]
         units = {"tick_size": tick, "size_step": config.market.size_step, "levels": levels}

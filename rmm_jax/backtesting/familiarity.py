@@ -11,7 +11,8 @@ from rmm_jax.config import schema
 from rmm_jax.data.identity import overlap
 from rmm_jax.data.tape import ASK, BID, Tape, clock
 from rmm_jax.env import episode as env
-from rmm_jax.env.build import env_params
+from rmm_jax.env.params import in_market
+from rmm_jax.markets.build import market_of
 from rmm_jax.markets.recorded.schedule import schedule_of
 from rmm_jax.markets.recorded.windows import Piece, cursors_at
 from rmm_jax.policies.policy import Policy
@@ -69,9 +70,8 @@ def warn_if_seen(name: str, policy: Policy, tape: Tape, start: float, end: float
 @functools.cache
 def _books(market: schema.Market, lot_size: float) -> Any:
     """The spread, and the depth at the best bid, of some books of that market."""
-    counts = market.kind in schema.ONLY_IN["maker.lot_size"]  # or it would be warned of as idle
-    maker = schema.Maker(lot_size=lot_size) if counts else schema.Maker()
-    params = env_params(schema.Config(market, maker=maker), reward=None)
+    config = schema.Config(market, maker=schema.Maker(lot_size=lot_size))
+    params = in_market(market_of(config), config, events=1, discount=None, reward=None)
 
     def book(params: Any, index: Any) -> Any:
         view = env.observe(env.reset(episode_key(0, index, Purpose.CALIBRATION), params), params)

@@ -1,6 +1,6 @@
 """From a policy's logbook to tables of episodes, fills and orders. Money is the account's."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from rmm_jax.backtesting.orders import FATES, Lives, lives_of
 from rmm_jax.backtesting.replay import Entry
 from rmm_jax.config.schema import Config
-from rmm_jax.data.tape import SECOND, UNKNOWN, Mids
+from rmm_jax.data.tape import BID, SECOND, UNKNOWN, Mids
 from rmm_jax.maker.account import Account, Contract, Fees, closing_cost, marked
 from rmm_jax.markets.recorded.schedule import schedule_of
 from rmm_jax.markets.recorded.windows import Piece, cursors_at
@@ -17,6 +17,7 @@ from rmm_jax.support.wide import real
 MARKOUT_SECONDS = (0.01, 0.1, 1.0, 10.0, 60.0, 300.0, 1800.0)
 PARTS = ("spread", "adverse_selection", "fees", "closing")  # which add up to the PnL
 _PATH_POINTS = 20  # in each episode
+_CURSORS = 2**32  # more than any piece has
 
 Columns = dict[str, np.ndarray]
 
@@ -30,160 +31,187 @@ class Ledger(NamedTuple):
     orders: Columns
 
 
+class Fills(NamedTuple):
+    """int[fills] each, in the order in which they happened."""
+
+    row: np.ndarray  # of the logbook
+    slot: np.ndarray  # of the order; 0 for a take
+    shares: np.ndarray  # negative for a sale
+    price: np.ndarray
+    taken: np.ndarray
+    cursor: np.ndarray  # the moment just before it
+
+
 class Bookkeeper:
     """Draws up the ledger of any policy on one piece of a tape."""
 
     def __init__(self, piece: Piece, mids: Mids, config: Config) -> None:
         self._piece, self._mids, self._config = piece, mids, config
-        self._fees, self._tick = Fees.of(config.maker), config.market.tick_size
+        self._fees = Fees.of(config.maker)
         self._contract = Contract.of(config)
+        self._tick = config.market.tick_size
+        self._twice_mid = piece.events.best_bid + piece.events.best_ask
+
         times = schedule_of(piece, config.maker)
         self._arrival_times = np.minimum(times.arrival, times.end)
-        self._arrivals = cursors_at(piece.time, self._arrival_times)
-        self._first, self._last = cursors_at(piece.time, [times.decision[:, 0], times.end[:, -1]])
-        self.events = int(np.sum(self._last - self._first))
-        self._twice_mid = piece.events.best_bid + piece.events.best_ask
-        # The windows and cursors at which the mid moves, and with it every open position.
-        cursors = 1 + np.flatnonzero(np.diff(self._twice_mid[: self._last[-1] + 1]))
-        windows = np.searchsorted(self._last, cursors)
-        self._moves = (
-            windows[cursors > self._first[windows]],
-            cursors[cursors > self._first[windows]],
-        )
+        self._arrival_cursors = cursors_at(piece.time, self._arrival_times)
+        self._first_cursors = cursors_at(piece.time, times.decision[:, 0])
+        self._last_cursors = cursors_at(piece.time, times.end[:, -1])
+        self.events = int(np.sum(self._last_cursors - self._first_cursors))
+        self._mid_moves = self._moments_at_which_the_mid_moves()
 
     def draw_up(self, log: Entry, details: bool = True) -> Ledger:
         """Without `details`, there are only the episodes."""
+        fills = _fills_of(log)
+        lives, owners = lives_of(log)
+        episodes = self._episodes(log, fills, lives)
+        if not details:
+            return Ledger(episodes, {}, {}, {})
+        return Ledger(
+            episodes=episodes,
+            fills=self._fills(log, fills, lives, owners),
+            path=self._path(log, episodes["pnl"]),
+            orders=self._orders(log, lives),
+        )
+
+    def times(self, log: Entry) -> np.ndarray:
+        """Of each entry. One may hold an event and then an arrival, and has the later's time."""
+        piece, decision = self._piece, (log.window, log.decision)
+        of_event = np.append(0, piece.time)[np.minimum(log.cursor, len(piece.time))]
+        arrives = log.cursor == self._arrival_cursors[decision]
+        window_ends = (piece.starts + piece.seconds) * SECOND
+        time = np.where(arrives, self._arrival_times[decision], of_event)
+        return np.where(log.last, window_ends[log.window], time)
+
+    def _episodes(self, log: Entry, fills: Fills, lives: Lives) -> Columns:
         piece, windows = self._piece, len(self._piece.starts)
         final = jax.tree.map(lambda column: column[log.last > 0], log.account)
         worth, fees, closing = closed(final, piece, self._config)
         pnl = worth + fees + closing
+        edges = fills.shares * (self._twice_mid[fills.cursor] / 2 - fills.price)
+        spread = self._contract.money(np.bincount(log.window[fills.row], edges, windows), final)
 
-        lives, owners = lives_of(log)
-        log = _with_takes(log)
-        rows, orders = np.nonzero(log.fill)
-        edges = self._twice_mid[_met(log, rows, orders)] / 2 - log.price[rows, orders]
-        spread = np.bincount(log.window[rows], log.fill[rows, orders] * edges, windows)
-        spread = self._contract.money(spread, final)
-        money = {
-            "pnl": pnl,
-            **dict(zip(PARTS, (spread, worth - spread, fees, closing), strict=True)),
-        }
-        events = self._last - self._first + 1  # the end counts as one
-        cursors = np.where(log.last, self._last[log.window] + 2, log.cursor)
-        held = _integral(log, cursors, np.abs(log.account.inventory)) / events
-        quoted = np.sum([np.any(side.live, axis=1) for side in log.orders], axis=0)
-        episodes = {
+        events = self._last_cursors - self._first_cursors + 1  # the end counts as one
+        cursors = np.where(log.last, self._last_cursors[log.window] + 2, log.cursor)
+        mean_shares_held = _integral(log, cursors, np.abs(log.account.inventory)) / events
+        sides_quoted = np.sum([np.any(side.live, axis=1) for side in log.orders], axis=0)
+        time_quoted = _integral(log, self.times(log), sides_quoted) / 2
+        return {
             "start": piece.starts,
-            **money,
-            **self._extremes(log, pnl),
+            "pnl": pnl,
+            "spread": spread,
+            "adverse_selection": worth - spread,
+            "fees": fees,
+            "closing": closing,
+            **self._extremes(log, fills, pnl),
             "shares_traded": self._sizes(real(final.fills)),
             "shares_taken": self._sizes(real(final.taken)),
             "value_traded": self._contract.money(real(final.value), final),
-            "fills": np.bincount(log.window[rows], minlength=windows),
+            "fills": np.bincount(log.window[fills.row], minlength=windows),
             "orders": np.bincount(log.window[lives.first_row], minlength=windows),
             "final_inventory": self._sizes(final.inventory),
-            "mean_abs_inventory": held / self._config.lot,
-            "share_of_time_quoted": _integral(log, self._times(log), quoted)
-            / (2 * piece.seconds * SECOND),
+            "mean_abs_inventory": mean_shares_held / self._config.lot,
+            "share_of_time_quoted": time_quoted / (piece.seconds * SECOND),
         }
-        if not details:
-            return Ledger(episodes, {}, {}, {})
-        fills = self._fills(log, rows, orders, np.append(lives.ahead, 0)[owners])
-        return Ledger(episodes, fills, self._path(log, pnl), self._orders(log, lives))
 
-    def _sizes(self, steps: np.ndarray) -> np.ndarray:
-        step = self._config.market.size_step
-        return steps.astype(np.int64) * int(step) if step % 1 == 0 else steps * step
+    def _extremes(self, log: Entry, fills: Fills, pnl: np.ndarray) -> Columns:
+        """PnL changes only at a fill, at a move of the mid, and at the end."""
+        rows = np.append(fills.row, np.flatnonzero(log.last))
+        moments = np.append(self._mid_moves, _moment(log.window[rows], log.cursor[rows]))
+        windows, cursors = np.divmod(np.sort(moments, kind="stable"), _CURSORS)
+        running, _ = self._standing(log, windows, cursors)
+        paths = np.split(running, np.flatnonzero(np.diff(windows)) + 1)
 
-    def _queues(self, steps: np.ndarray) -> np.ndarray:
-        return np.where(steps == UNKNOWN, np.nan, self._sizes(steps))
+        lowest, highest, drawdown = [], [], []
+        for path, at_the_end in zip(paths, pnl, strict=True):
+            path = np.append(path, at_the_end)
+            peaks = np.maximum.accumulate(np.maximum(path, 0))
+            lowest.append(min(path.min(), 0))
+            highest.append(peaks[-1])
+            drawdown.append(np.max(peaks - path))
+        return {
+            "lowest_pnl": np.array(lowest, float),
+            "highest_pnl": np.array(highest),
+            "drawdown": np.array(drawdown),
+        }
+
+    def _fills(self, log: Entry, fills: Fills, lives: Lives, owners: np.ndarray) -> Columns:
+        row, slot, taken = fills.row, fills.slot, fills.taken
+        of_arrival = self._arrival_times[log.window[row], log.decision[row]]
+        time = np.where(taken, of_arrival, np.append(self._piece.time, 0)[fills.cursor])
+        table = {
+            "time": time,
+            "shares": self._sizes(fills.shares),
+            "price": self._tick * fills.price,
+            "inventory": self._sizes(_running_sum(fills.shares, log.window[row])),
+            "mid_before": self._tick * self._twice_mid[fills.cursor] / 2,
+        }
+        for seconds in MARKOUT_SECONDS:
+            mid = self._mids.at(time + round(seconds * SECOND)) / 2
+            table[f"markout_{seconds:g}s"] = np.sign(fills.shares) * (mid - fills.price)
+
+        when_placed = np.append(lives.ahead, 0)[owners[row, slot]]
+        of_bids, of_asks = log.ahead
+        when_filled = np.where(fills.shares > 0, of_bids[row, slot], of_asks[row, slot])
+        table["ahead_when_placed"] = self._queues(np.where(taken, UNKNOWN, when_placed))
+        table["ahead_when_filled"] = self._queues(np.where(taken, UNKNOWN, when_filled))
+        table["taken"] = taken
+        return table
 
     def _orders(self, log: Entry, lives: Lives) -> Columns:
-        times, sign = self._times(log), 1 - 2 * lives.side
+        times = self.times(log)
+        placed, ended = times[lives.first_row], times[lives.last_row]
         filled = lives.fate == FATES.index("filled")
-        ended = times[lives.last_row]
         ended[filled] = self._piece.time[log.cursor[lives.last_row[filled]] - 1]
+        sign = np.where(lives.side == BID, 1, -1)
         return {
-            "time": times[lives.first_row],
+            "time": placed,
             "shares": self._sizes(sign * lives.size),
             "price": self._tick * sign * lives.height,
-            "seconds": (ended - times[lives.first_row]) / SECOND,
+            "seconds": (ended - placed) / SECOND,
             "fate": lives.fate.astype(np.int8),
             "filled": self._sizes(lives.filled),
             "ahead_when_placed": self._queues(lives.ahead),
             "ahead_when_filled": np.where(lives.filled, self._queues(lives.ahead_at_fill), np.nan),
         }
 
-    def _times(self, log: Entry) -> np.ndarray:
-        """Of each entry. One may hold an event and then an arrival, and has the later's time."""
-        arrives = log.cursor == self._arrivals[log.window, log.decision]
-        event = np.append(0, self._piece.time)[np.minimum(log.cursor, len(self._piece.time))]
-        time = np.where(arrives, self._arrival_times[log.window, log.decision], event)
-        return np.where(
-            log.last, (self._piece.starts + self._piece.seconds)[log.window] * SECOND, time
-        )
-
-    def _at(self, log: Entry, windows: np.ndarray, cursors: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The PnL before closing, and the inventory."""
-        rows = np.searchsorted(_key(log.window, log.cursor), _key(windows, cursors), "right") - 1
-        begun = (rows >= 0) & (log.window[rows] == windows)
-        account = jax.tree.map(lambda column: column[rows], log.account)
-        worth = marked(account, self._twice_mid[cursors]) - self._fees.paid(account)
-        worth = self._contract.money(worth, account)
-        return np.where(begun, worth, 0), np.where(begun, account.inventory, 0).astype(np.int64)
-
-    def _extremes(self, log: Entry, pnl: np.ndarray) -> Columns:
-        traded = log.fill.any(axis=1) | (log.last > 0)
-        points = np.append(_key(*self._moves), _key(log.window, log.cursor)[traded])
-        windows, cursors = np.divmod(np.sort(points, kind="stable"), 2**32)
-        paths = np.split(self._at(log, windows, cursors)[0], np.flatnonzero(np.diff(windows)) + 1)
-        extremes = []
-        for path, end in zip(paths, pnl, strict=True):
-            path = np.append(path, end)
-            peaks = np.maximum.accumulate(np.maximum(path, 0))
-            extremes.append((min(path.min(), 0), peaks[-1], np.max(peaks - path)))
-        return dict(
-            zip(("lowest_pnl", "highest_pnl", "drawdown"), np.transpose(extremes), strict=True)
-        )
-
-    def _fills(
-        self, log: Entry, rows: np.ndarray, orders: np.ndarray, first_ahead: np.ndarray
-    ) -> Columns:
-        shares, price = log.fill[rows, orders].astype(np.int64), log.price[rows, orders]
-        event, taken = _met(log, rows, orders), orders == first_ahead.shape[1]
-        arrival = self._arrival_times[log.window[rows], log.decision[rows]]
-        time = np.where(taken, arrival, np.append(self._piece.time, 0)[event])
-        mid_before = self._twice_mid[event] / 2
-        later = log.fill.sum(axis=1, keepdims=True) - np.cumsum(log.fill, axis=1)
-        fills = {
-            "time": time,
-            "shares": self._sizes(shares),
-            "price": self._tick * price,
-            "inventory": self._sizes(log.account.inventory[rows] - later[rows, orders]),
-            "mid_before": self._tick * mid_before,
-        }
-        for seconds in MARKOUT_SECONDS:
-            mid = self._mids.at(time + round(seconds * SECOND)) / 2
-            fills[f"markout_{seconds:g}s"] = np.sign(shares) * (mid - price)
-        own = rows, orders - taken
-        ahead = np.where(shares > 0, *(side[own] for side in log.ahead))
-        for name, steps in (("placed", first_ahead[own]), ("filled", ahead)):
-            fills[f"ahead_when_{name}"] = self._queues(np.where(taken, UNKNOWN, steps))
-        return fills | {"taken": taken}
-
     def _path(self, log: Entry, pnl: np.ndarray) -> Columns:
         piece = self._piece
-        looks = (
-            piece.starts[:, None] + piece.seconds * np.arange(1, _PATH_POINTS + 1) / _PATH_POINTS
-        )
-        cursors = np.searchsorted(piece.time, np.rint(looks * SECOND).astype(np.int64), "right")
-        worth, inventory = self._at(log, np.indices(looks.shape)[0], cursors)
-        worth[:, -1] = pnl
-        return {
-            "time": looks,
-            "pnl": worth,
-            "inventory": self._sizes(inventory),
-        }
+        into_window = piece.seconds * np.arange(1, _PATH_POINTS + 1) / _PATH_POINTS
+        looks = piece.starts[:, None] + into_window
+        cursors = cursors_at(piece.time, np.rint(looks * SECOND).astype(np.int64))
+        windows, _ = np.indices(looks.shape)
+        running, inventory = self._standing(log, windows, cursors)
+        running[:, -1] = pnl
+        return {"time": looks, "pnl": running, "inventory": self._sizes(inventory)}
+
+    def _standing(
+        self, log: Entry, windows: np.ndarray, cursors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """At these moments: the PnL before closing, and the inventory."""
+        entries = _moment(log.window, log.cursor)
+        rows = np.searchsorted(entries, _moment(windows, cursors), "right") - 1
+        begun = (rows >= 0) & (log.window[rows] == windows)
+        account = jax.tree.map(lambda column: column[rows], log.account)
+        ticks = marked(account, self._twice_mid[cursors]) - self._fees.paid(account)
+        pnl = np.where(begun, self._contract.money(ticks, account), 0)
+        return pnl, np.where(begun, account.inventory, 0).astype(np.int64)
+
+    def _moments_at_which_the_mid_moves(self) -> np.ndarray:
+        cursors = 1 + np.flatnonzero(np.diff(self._twice_mid[: self._last_cursors[-1] + 1]))
+        windows = np.searchsorted(self._last_cursors, cursors)
+        inside = cursors > self._first_cursors[windows]
+        return _moment(windows[inside], cursors[inside])
+
+    def _sizes(self, steps: np.ndarray) -> np.ndarray:
+        """In the venue's units, and as whole numbers if its size step is one."""
+        step = self._config.market.size_step
+        if step % 1 == 0:
+            return steps.astype(np.int64) * int(step)
+        return steps * step
+
+    def _queues(self, steps: np.ndarray) -> np.ndarray:
+        return np.where(steps == UNKNOWN, np.nan, self._sizes(steps))
 
 
 def closed(final: Account, piece: Piece, config: Config) -> tuple[np.ndarray, ...]:
@@ -197,40 +225,43 @@ def closed(final: Account, piece: Piece, config: Config) -> tuple[np.ndarray, ..
     )
 
 
-def _with_takes(log: Entry) -> Entry:
-    """As a last column of the fills. A take is what they leave unexplained in the account."""
-
-    def change(total: Any) -> np.ndarray:
-        return np.asarray(total - np.append(0, (total * (log.last == 0))[:-1]))
-
-    fill, cash = log.fill.astype(np.int64), log.account.cash
-    shares = change(log.account.inventory.astype(np.int64)) - fill.sum(axis=1)
-    paid = -change(cash.high.astype(np.int64) * 2**32 + cash.low) - (fill * log.price).sum(axis=1)
-    price = paid // np.where(shares, shares, 1)
-    return log._replace(
-        fill=np.column_stack([fill, shares]), price=np.column_stack([log.price, price])
-    )
-
-
-def _met(log: Entry, rows: np.ndarray, orders: np.ndarray) -> np.ndarray:
-    """The cursor just before each fill. A take comes after its entry's event."""
-    return np.asarray(log.cursor[rows] - (orders < log.fill.shape[1] - 1))
-
-
 def joined(ledgers: list[Ledger]) -> Ledger:
-    return Ledger(
-        *(
-            {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-            for tables in zip(*ledgers, strict=True)
-        )
+    return Ledger(*(_joined_table(tables) for tables in zip(*ledgers, strict=True)))
+
+
+def _joined_table(tables: tuple[Columns, ...]) -> Columns:
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+
+
+def _fills_of(log: Entry) -> Fills:
+    """An entry's event fills resting orders, and its take comes after that."""
+    shares = np.column_stack([log.fill, log.taken])
+    prices = np.column_stack([log.price, log.taken_price])
+    row, column = np.nonzero(shares)
+    taken = column == log.fill.shape[1]
+    return Fills(
+        row=row,
+        slot=np.where(taken, 0, column),
+        shares=shares[row, column].astype(np.int64),
+        price=prices[row, column],
+        taken=taken,
+        cursor=np.where(taken, log.cursor[row], log.cursor[row] - 1),
     )
 
 
-def _key(windows: np.ndarray, cursors: np.ndarray) -> np.ndarray:
-    return np.asarray(windows.astype(np.int64) * 2**32 + cursors)
+def _moment(windows: np.ndarray, cursors: np.ndarray) -> np.ndarray:
+    """A window and a cursor as one number that sorts by time."""
+    return np.asarray(windows.astype(np.int64) * _CURSORS + cursors)
+
+
+def _running_sum(values: np.ndarray, windows: np.ndarray) -> np.ndarray:
+    """It begins anew in each window."""
+    total = np.cumsum(values)
+    first_of_window = np.searchsorted(windows, windows)
+    return np.asarray(total - (total - values)[first_of_window])
 
 
 def _integral(log: Entry, clock: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each window, the sum of each entry's value times how long it stood on `clock`."""
-    stood = np.append(np.diff(clock), 0) * (log.last == 0)
+    stood = np.where(log.last, 0, np.append(np.diff(clock), 0))
     return np.bincount(log.window, stood * np.asarray(values, float))

@@ -6,8 +6,12 @@ import numpy as np
 
 from rmm_jax.backtesting.replay import Entry
 from rmm_jax.data.books import compiled
+from rmm_jax.data.tape import ASK, BID
+from rmm_jax.markets.queue import Order
 
 FATES = ("cancelled", "filled", "open at the end")
+_CANCELLED, _FILLED, _OPEN = range(len(FATES))
+_NONE = -1  # the number of the order in an empty slot
 
 
 class Lives(NamedTuple):
@@ -25,45 +29,73 @@ class Lives(NamedTuple):
 
 
 def lives_of(log: Entry) -> tuple[Lives, np.ndarray]:
-    """Also int[rows, orders]: the order that each of the logbook's fills belongs to."""
-    after = np.array(log.orders, np.int32)  # [side, field, row, order]
-    table = np.zeros((int(np.sum(after[:, 1] > 0)), len(Lives._fields)), np.int32)
+    """Also int[rows, slots]: the order that each of the logbook's fills belongs to."""
+    bids, asks = log.orders
+    ladders = Order(*(np.array(both, np.int32) for both in zip(bids, asks, strict=True)))
+    most = int(np.sum(ladders.left > 0))
+    lives = Lives(*np.zeros((len(Lives._fields), most), np.int32))
     owners = np.zeros(log.fill.shape, np.int32)
-    inputs = (np.ascontiguousarray(x, np.int32) for x in (log.ahead, log.fill, log.last))
-    count = _follow(after, *inputs, table, owners)
-    return Lives(*table[:count].T.copy()), owners
+    count = _follow(
+        ladders,
+        np.array(log.ahead, np.int32),
+        np.ascontiguousarray(log.fill, np.int32),
+        np.ascontiguousarray(log.last, np.int32),
+        lives,
+        owners,
+    )
+    return Lives(*(column[:count].copy() for column in lives)), owners
 
 
 @compiled
-def _follow(after: Any, ahead: Any, fills: Any, last: Any, table: Any, owners: Any) -> int:
-    """A step may fill orders, and then move them to other places of the ladder."""
-    height, left, queue, entered = after[:, 0], after[:, 1], after[:, 2], after[:, 3]
-    places, count = fills.shape[1], 0
-    resting, kept = np.full((2, places), -1), np.empty(places, np.int64)
+def _follow(ladders: Any, ahead: Any, fills: Any, last: Any, lives: Any, owners: Any) -> int:
+    """Fills in `lives` and `owners`, and counts the orders. `ladders` are [side, row, slot].
+
+    A step may fill orders, and then move them to other slots of the ladder.
+    """
+    slots, count = fills.shape[1], 0
+    before = np.full((2, slots), _NONE)  # the order in each slot, before the step
+    after = np.empty(slots, np.int64)
     for row in range(len(fills)):
-        for side in range(2):
-            kept[:] = -1
-            for old in range(places):
-                order, fill = resting[side, old], fills[row, old] * (1 - 2 * side)
-                if order < 0:
+        for side in (BID, ASK):
+            after[:] = _NONE
+            for slot in range(slots):
+                order = before[side, slot]
+                if order == _NONE:
                     continue
+                fill = fills[row, slot] if side == BID else -fills[row, slot]
                 if fill > 0:
-                    table[order, 7] = table[order, 7] if table[order, 6] else ahead[side, row, old]
-                    table[order, 6], owners[row, old] = table[order, 6] + fill, order
-                table[order, 1], table[order, 8] = row, fill == left[side, row - 1, old]
-                for new in range(0 if table[order, 8] else places):
-                    same = height[side, row, new] == table[order, 3] and left[side, row, new] > 0
-                    if (
-                        same
-                        and kept[new] < 0
-                        and entered[side, row, new] == entered[side, row - 1, old]
-                    ):
-                        kept[new], table[order, 8] = order, 2
+                    if lives.filled[order] == 0:
+                        lives.ahead_at_fill[order] = ahead[side, row, slot]
+                    lives.filled[order] += fill
+                    owners[row, slot] = order
+                lives.last_row[order] = row
+                if fill == ladders.left[side, row - 1, slot]:
+                    lives.fate[order] = _FILLED
+                    continue
+                lives.fate[order] = _CANCELLED
+                for new in range(slots):
+                    is_same = (
+                        ladders.left[side, row, new] > 0
+                        and ladders.height[side, row, new] == lives.height[order]
+                        and ladders.entered[side, row, new] == ladders.entered[side, row - 1, slot]
+                    )
+                    if is_same and after[new] == _NONE:
+                        after[new] = order
+                        lives.fate[order] = _OPEN
                         break
-            for new in range(places):
-                if kept[new] < 0 and left[side, row, new] > 0:
-                    table[count, :2], table[count, 2], table[count, 8] = row, side, 2
-                    table[count, 3], table[count, 4] = height[side, row, new], left[side, row, new]
-                    table[count, 5], kept[new], count = queue[side, row, new], count, count + 1
-                resting[side, new] = -1 if last[row] else kept[new]
+
+            for slot in range(slots):
+                if (
+                    after[slot] == _NONE and ladders.left[side, row, slot] > 0
+                ):  # it has just arrived
+                    lives.first_row[count] = row
+                    lives.last_row[count] = row
+                    lives.side[count] = side
+                    lives.height[count] = ladders.height[side, row, slot]
+                    lives.size[count] = ladders.left[side, row, slot]
+                    lives.ahead[count] = ladders.ahead[side, row, slot]
+                    lives.fate[count] = _OPEN
+                    after[slot] = count
+                    count += 1
+                before[side, slot] = _NONE if last[row] else after[slot]
     return count

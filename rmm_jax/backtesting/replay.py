@@ -7,7 +7,6 @@ its decisions, and the loop over events stops only where there is something else
 import functools
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -18,9 +17,9 @@ from jax.typing import ArrayLike
 
 from rmm_jax.env import episode as env
 from rmm_jax.env.params import EnvParams
-from rmm_jax.evaluation.rollout import Play, Result, begin, consult, result, rollout, takes
+from rmm_jax.evaluation.rollout import Play, Result, begin, consult, result, rollout
 from rmm_jax.maker.account import Account
-from rmm_jax.markets.interface import Record, Scenario
+from rmm_jax.markets.interface import Scenario
 from rmm_jax.markets.queue import Order
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support import compiler
@@ -32,7 +31,7 @@ _LEAST_ROOM = 2**15
 
 
 class Entry(NamedTuple):
-    """A step at which the maker's orders changed, or the episode ended."""
+    """A step at which the maker traded or its orders changed, or the episode ended."""
 
     window: Any
     decision: Any
@@ -42,19 +41,27 @@ class Entry(NamedTuple):
     account: Account
     fill: Any  # this and the next have an entry for each of a side's orders
     price: Any
+    taken: Any  # shares, after the event
+    taken_price: Any
     ahead: tuple[Any, Any]  # of the bids and of the asks, before the step
     orders: tuple[Order, Order]  # after it
+
+
+class Step(NamedTuple):
+    before: env.EnvState
+    after: env.EnvState
+    records: env.Records
 
 
 class Watcher(NamedTuple):
     """Folds the steps that `notices` picks out, and then each window's last state."""
 
-    notices: Callable[[env.EnvState, env.EnvState, Record], Array]
-    note: Callable[[Any, env.EnvState, env.EnvState, Record], Any]
+    notices: Callable[[Step], Array]
+    note: Callable[[Any, Step], Any]
     ended: Callable[[Any, Array, env.EnvState], Any] = lambda notes, window, state: notes
 
 
-_UNWATCHED = Watcher(lambda *step: jnp.bool_(False), lambda notes, *step: notes)
+_UNWATCHED = Watcher(lambda step: jnp.bool_(False), lambda notes, step: notes)
 
 
 def backtest_episode(
@@ -76,30 +83,52 @@ def play_window(
     notes: Any = None,
 ) -> tuple[env.EnvState, Any]:
     """The episode's last state, and the watcher's notes."""
-    params = replace(params, sensor=policy.sensor)
+    params = params.for_policy(policy)
 
-    def event(step: Any) -> Any:
-        return step[1], *env.slot(step[1], params, jnp.bool_(False))
-
-    def quiet(step: Any) -> Array:
-        return ~(step[2].decides | (step[2].trade != 0) | watcher.notices(*step))
-
-    def stretch(carry: tuple[env.EnvState, Any]) -> tuple[env.EnvState, Any]:
-        state = env.begin_block(carry[0], params)
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(event, (state, state))[2])
-        step = jax.lax.while_loop(quiet, event, (state, state, blank))
-        return env.after_trade(step[1], step[2].trade, params), watcher.note(carry[1], *step)
+    def goes_on(carry: tuple[Play, Any]) -> Array:
+        play, _ = carry
+        return ~play.state.finished
 
     def interval(carry: tuple[Play, Any]) -> tuple[Play, Any]:
-        (state, _), notes = carry
-        memory, quotes, _ = consult(carry[0], policy, params, state.last_event)
-        state = env.decide(state, quotes, params, jnp.bool_(True))
-        state, notes = jax.lax.while_loop(lambda c: ~c[0].interval.over, stretch, (state, notes))
+        play, notes = carry
+        memory, quotes, _ = consult(play, policy, params, play.state.last_event)
+        state = env.decide(play.state, quotes, params, jnp.bool_(True))
+        state, notes = _to_next_decision(state, env.for_quotes(params, quotes), watcher, notes)
         return Play(state, memory), notes
 
-    first = begin(policy.memory, params, key, _scenario(window), takes(policy, params))
-    play, notes = jax.lax.while_loop(lambda c: ~c[0].state.finished, interval, (first, notes))
+    first = begin(policy.memory, params, key, _scenario(window))
+    play, notes = jax.lax.while_loop(goes_on, interval, (first, notes))
     return play.state, notes
+
+
+def _to_next_decision(
+    state: env.EnvState, params: EnvParams, watcher: Watcher, notes: Any
+) -> tuple[env.EnvState, Any]:
+    def next_step(step: Step) -> Step:
+        return _step_from(step.after, params)
+
+    def quiet(step: Step) -> Array:
+        record = step.records.event
+        return ~(record.decides | (record.trade != 0) | watcher.notices(step))
+
+    def undecided(carry: tuple[env.EnvState, Any]) -> Array:
+        state, _ = carry
+        return ~state.maker.interval.over
+
+    def stretch(carry: tuple[env.EnvState, Any]) -> tuple[env.EnvState, Any]:
+        state, notes = carry
+        state = env.begin_block(state, params)
+        like = jax.eval_shape(_step_from, state, params).records
+        nothing_yet = Step(state, state, jax.tree.map(jnp.zeros_like, like))
+        step = jax.lax.while_loop(quiet, next_step, nothing_yet)
+        state = env.end_block(step.after, step.records.event.trade, params)
+        return state, watcher.note(notes, step)
+
+    return jax.lax.while_loop(undecided, stretch, (state, notes))
+
+
+def _step_from(state: env.EnvState, params: EnvParams) -> Step:
+    return Step(state, *env.slot(state, params, traded=jnp.bool_(False)))
 
 
 def play_windows(
@@ -126,7 +155,7 @@ def final_accounts(
     """Each window's last account, and whether it misquoted. Those not played have zeros."""
 
     def kept(state: env.EnvState) -> tuple[Account, Array]:
-        return state.account._replace(twice_edge=None, abs_inventory=None), state.misquoted
+        return _money_of(state), state.maker.misquoted
 
     def ended(tables: Any, window: Array, state: env.EnvState) -> Any:
         update = functools.partial(jax.lax.dynamic_update_index_in_dim, index=window, axis=0)
@@ -158,17 +187,21 @@ def logbook(
     Policies under a vmap along `axis` share their rows, so one's entry may show no change.
     """
 
-    def notices(before: env.EnvState, after: env.EnvState, record: Record) -> Array:
-        bids, asks = map(_changed, _orders(before), _orders(after))
-        own = jnp.any(bids | asks | (record.fill != 0)) | record.last
-        own |= before.account.inventory != after.account.inventory  # a take
-        return own if axis is None else jax.lax.psum(own.astype(jnp.int32), axis) > 0
+    def notices(step: Step) -> Array:
+        before, after = step.before.market, step.after.market
+        event, take = step.records
+        changed = _changed(before.bid, after.bid) | _changed(before.ask, after.ask)
+        noticed = jnp.any(changed | (event.fill != 0)) | event.last
+        if take is not None:
+            noticed |= take.moved
+        return noticed if axis is None else jax.lax.psum(noticed.astype(jnp.int32), axis) > 0
 
-    def note(notes: tuple[Array, Array], *step: Any) -> tuple[Array, Array]:
-        row = jnp.hstack([_as_word(leaf) for leaf in jax.tree.leaves(_entry(*step))])
+    def note(notes: tuple[Array, Array], step: Step) -> tuple[Array, Array]:
+        table, count = notes
+        row = jnp.hstack([_as_word(leaf) for leaf in jax.tree.leaves(_entry(step))])
         row = row[:, None] if axis is None else jax.lax.all_gather(row, axis, axis=1)
-        table = jax.lax.dynamic_update_index_in_dim(notes[0], row, notes[1], 0)
-        return table, notes[1] + notices(*step)  # or else the next row overwrites it
+        table = jax.lax.dynamic_update_index_in_dim(table, row, count, 0)
+        return table, count + notices(step)  # or else the next row overwrites it
 
     numbers = sum(leaf.size for leaf in jax.tree.leaves(_entry_shape(params)))
     table = jnp.zeros((room, numbers, 1 if axis is None else jax.lax.axis_size(axis)), jnp.int32)
@@ -187,11 +220,13 @@ def run_logbooks(policies: Sequence[Policy], params: EnvParams, keys: Array) -> 
         size = 1 if len(policies) < _FEWEST_TOGETHER else _MOST_TOGETHER
         groups = (policies[first : first + size] for first in range(0, len(policies), size))
         runs = [run_logbooks(group, params, keys) for group in groups]
-        return Timed([e for run in runs for e in run.entries], sum(run.seconds for run in runs))
+        entries = [entry for run in runs for entry in run.entries]
+        return Timed(entries, sum(run.seconds for run in runs))
     together = len(policies) > 1
-    policy = jax.tree.map(lambda *own: np.stack(own), *policies) if together else policies[0]
+    policy = jax.tree.map(lambda *leaves: np.stack(leaves), *policies) if together else policies[0]
+    market: Any = params.market
     # Each size of the logbook is another program, so small tapes share one.
-    decisions = int(np.asarray(params.decisions).sum())
+    decisions = int(np.asarray(market.decisions).sum())
     room = max(1 << (decisions + 1024).bit_length(), _LEAST_ROOM)
     while True:
         program = _jitted(together).lower(policy, params, keys, room).compile()
@@ -204,11 +239,11 @@ def run_logbooks(policies: Sequence[Policy], params: EnvParams, keys: Array) -> 
     leaves, layout = jax.tree.flatten(_entry_shape(params))
     columns = np.split(table[:count], np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
 
-    def entries(lane: int) -> Entry:
-        own = zip(columns, leaves, strict=True)
-        return jax.tree.unflatten(layout, [_from_words(c[..., lane], x) for c, x in own])
+    def entries_of(lane: int) -> Entry:
+        fields = map(_from_words, (column[..., lane] for column in columns), leaves)
+        return jax.tree.unflatten(layout, fields)
 
-    return Timed(list(map(entries, range(len(policies)))), seconds)
+    return Timed([entries_of(lane) for lane in range(len(policies))], seconds)
 
 
 @functools.cache
@@ -220,17 +255,33 @@ def _jitted(together: bool) -> Any:
     return compiler.jit(many if together else logbook, static_argnums=3, whole_loops=True)
 
 
-def _entry(before: env.EnvState, after: env.EnvState, record: Record) -> Entry:
-    where = (before.market.window, before.market.decision, after.market.cursor)
-    account = after.account._replace(twice_edge=None, abs_inventory=None)
-    by_order = (record.fill, record.price, tuple(o.ahead for o in _orders(before)), _orders(after))
-    return Entry(*where, record.last, after.misquoted, account, *jax.tree.map(jnp.ravel, by_order))
+def _entry(step: Step) -> Entry:
+    before, after = step.before.market, step.after.market
+    event, take = step.records
+    return Entry(
+        window=before.window,
+        decision=before.decision,
+        cursor=after.cursor,
+        last=event.last,
+        misquoted=step.after.maker.misquoted,
+        account=_money_of(step.after),
+        fill=jnp.ravel(event.fill),
+        price=jnp.ravel(event.price),
+        taken=jnp.int32(0) if take is None else jnp.ravel(take.fill)[0],
+        taken_price=jnp.int32(0) if take is None else jnp.ravel(take.price)[0],
+        ahead=(jnp.ravel(before.bid.ahead), jnp.ravel(before.ask.ahead)),
+        orders=jax.tree.map(jnp.ravel, (after.bid, after.ask)),
+    )
+
+
+def _money_of(state: env.EnvState) -> Account:
+    """The account without what no ledger reads, which then is never computed."""
+    return state.maker.account._replace(twice_edge=None, abs_inventory=None, entry_price=None)
 
 
 @jax.jit
 def _first_entry(params: EnvParams) -> Entry:
-    state = env.reset(jnp.int32(0), params)
-    return _entry(state, *env.slot(state, params, jnp.bool_(False)))
+    return _entry(_step_from(env.reset(jnp.int32(0), params), params))
 
 
 _entry_shape = _first_entry.eval_shape
@@ -252,10 +303,6 @@ def _from_words(words: np.ndarray, like: Any) -> np.ndarray:
 def _changed(old: Order, new: Order) -> Array:
     replaced = (old.entered != new.entered) | (old.height != new.height)
     return (old.left != new.left) | (new.live & replaced)
-
-
-def _orders(state: env.EnvState) -> tuple[Order, Order]:
-    return state.market.bid, state.market.ask
 
 
 def _scenario(window: ArrayLike) -> Scenario:

@@ -13,7 +13,7 @@ QUEUES = ("back", "even", "front")
 MAX_POSITION = 2**29  # size steps
 MAX_EVENTS = 20_000_000
 MAX_EPISODES = 10_000_000
-MAX_ORDERS = 10  # on each side
+MAX_ORDERS = 32  # on each side
 MAX_RUNS = 10_000
 MAX_SEED = 2**30 - 1
 # In a file, these are relative to its folder.

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from rmm_jax.config.checks import require_whole
+from rmm_jax.config.checks import require_whole, warn_of_idle_settings
 from rmm_jax.config.loading import as_config
 from rmm_jax.config.schema import MAX_EVENTS, Config
 from rmm_jax.env.kernel_check import with_chosen_kernel
@@ -30,5 +30,6 @@ def env_params(
     events = config.training.episode_events if events is None else events
     require_whole("events", events, 1, MAX_EVENTS)
     flows = [flow] if isinstance(flow, str) or callable(flow) else flow
-    market = market_of(config, flows, training=reward is not None)
+    warn_of_idle_settings(config, config.market.kind)
+    market = market_of(config, flows)
     return with_chosen_kernel(in_market(market, config, events, discount, reward))

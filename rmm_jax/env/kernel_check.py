@@ -56,7 +56,8 @@ def trial(params: EnvParams) -> env.EnvState:
             bits = draw(state.key, Stream.POLICY, 16 * number + jnp.arange(params.market.orders))
             bid, ask = ((word % 3).astype(jnp.int32) - 1 for word in bits)
             quotes = quotes_from_offsets(env.observe(state, params), bid, ask)
-            return env.next_block(state, quotes, params, state.interval.over & ~state.finished)
+            deciding = state.maker.interval.over & ~state.finished
+            return env.next_block(state, quotes, params, deciding)
 
         first = env.reset(episode_key(0, index, Purpose.CALIBRATION), params)
         return jax.lax.fori_loop(0, _BLOCKS, block, first)

@@ -1,13 +1,14 @@
 """A market and the maker's terms in it, as the arrays that an episode takes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from rmm_jax.config.schema import Config
-from rmm_jax.env.released import OldParams
+from rmm_jax.env.released import with_old_params_fields
 from rmm_jax.maker.account import Contract, Fees
 from rmm_jax.maker.objective import AnyReward, Objective
 from rmm_jax.maker.sensor import Sensor, full_sensor
@@ -15,8 +16,9 @@ from rmm_jax.markets.interface import Market
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, init=False)
-class EnvParams(OldParams):
+@with_old_params_fields
+@dataclass(frozen=True)
+class EnvParams:
     """Only static fields recompile when they change."""
 
     market: Market
@@ -30,6 +32,11 @@ class EnvParams(OldParams):
     discount: Array  # for each event
     sensor: Sensor
     kernel: str = field(metadata={"static": True})  # "xla", or "pallas" once that has been checked
+    taking: bool = field(default=True, metadata={"static": True})  # whether a take may arrive
+
+    def for_policy(self, policy: Any) -> "EnvParams":
+        """With the policy's sensor, so that `observe` and `step` give it its own view."""
+        return replace(self, sensor=policy.sensor)
 
 
 def in_market(

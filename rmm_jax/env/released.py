@@ -1,50 +1,80 @@
-"""Bridges for programs that were written against earlier releases. Nothing else is kept for them.
+"""Bridges for programs that were written against earlier releases. Nothing inside needs them.
 
-In those, the market's, the reward's and the observers' fields were the environment's own.
+In those, the market's, the maker's and the reward's fields were the environment's own, and
+`Quotes` were a pair. `support/released.py` has the bridge for unpacking.
 """
 
+import functools
 from dataclasses import fields, replace
 from operator import attrgetter
-from typing import Any
+from typing import Any, TypeVar
 
+from rmm_jax.markets.interface import Quotes
+
+_C = TypeVar("_C", bound=type)
 _PARAMS = {
     "costs": "fees",
     "weights": "objective.weights",
     "reward": "objective.reward.function",
 }
 _STATE = {
-    "penalties": lambda state: state.tally.penalties,
-    "twice_mid": lambda state: state.tally.twice_mid,
-    "marked": lambda state: state.tally.amendments.get("markout"),
-    "belief": lambda state: state.sensed.get("belief"),
-    "tracker": lambda state: state.sensed.get("recent"),
+    "penalties": lambda maker: maker.tally.penalties,
+    "twice_mid": lambda maker: maker.tally.twice_mid,
+    "marked": lambda maker: maker.tally.amendments.get("markout"),
+    "belief": lambda maker: maker.sensed.get("belief"),
+    "tracker": lambda maker: maker.sensed.get("recent"),
 }
 
 
-class OldParams:
+def as_quotes(quotes: Any) -> Quotes:
+    """Takes a plain pair of prices too."""
+    return quotes if isinstance(quotes, Quotes) else Quotes(*quotes)
+
+
+def with_old_params_fields(cls: _C) -> _C:
     """Reads `params.limit_rate`, and takes `dataclasses.replace(params, limit_rate=0.1)`."""
+    names = {field.name for field in fields(cls)}
+    plain_init = cls.__init__  # type: ignore[misc]
 
-    def __init__(self: Any, *in_order: Any, **values: Any) -> None:
-        names = [spec.name for spec in fields(self)]
-        values = {"kernel": "xla"} | values | dict(zip(names, in_order, strict=False))
-        own = {name: values.pop(name) for name in names}
-        if "reward" in values:
-            own["objective"] = own["objective"].paying(values.pop("reward"))
-        if "weights" in values:
-            own["objective"] = replace(own["objective"], weights=values.pop("weights"))
-        own["fees"] = values.pop("costs", own["fees"])
-        vars(self).update(own, market=replace(own["market"], **values) if values else own["market"])
+    @functools.wraps(plain_init)
+    def init(params: Any, *in_order: Any, **values: Any) -> None:
+        old = {name: values.pop(name) for name in values.keys() - names}
+        plain_init(params, *in_order, **(_with_old_values(values, old) if old else values))
 
-    def __getattr__(self, name: str) -> Any:
-        if name == "market" or name.startswith("_"):
-            raise AttributeError(name)
-        if name == "reward" and not hasattr(self.objective.reward, "function"):
-            return self.objective.reward
-        return attrgetter(_PARAMS.get(name, f"market.{name}"))(self)
+    cls.__init__ = init  # type: ignore[misc]
+    cls.__getattr__ = _old_params_field  # type: ignore[attr-defined]
+    return cls
 
 
-def old_state_field(state: Any, name: str) -> Any:
-    """Reads `state.book` and `state.belief`."""
+def with_old_state_fields(cls: _C) -> _C:
+    """Reads `state.account`, `state.book` and `state.belief`."""
+    cls.__getattr__ = _old_state_field  # type: ignore[attr-defined]
+    return cls
+
+
+def _with_old_values(values: dict[str, Any], old: dict[str, Any]) -> dict[str, Any]:
+    if "reward" in old:
+        values["objective"] = values["objective"].paying(old.pop("reward"))
+    if "weights" in old:
+        values["objective"] = replace(values["objective"], weights=old.pop("weights"))
+    if "costs" in old:
+        values["fees"] = old.pop("costs")
+    if old:
+        values["market"] = replace(values["market"], **old)
+    return values
+
+
+def _old_params_field(params: Any, name: str) -> Any:
+    if name == "market" or name.startswith("_"):
+        raise AttributeError(name)
+    if name == "reward" and not hasattr(params.objective.reward, "function"):
+        return params.objective.reward
+    return attrgetter(_PARAMS.get(name, f"market.{name}"))(params)
+
+
+def _old_state_field(state: Any, name: str) -> Any:
     if name.startswith("_"):
         raise AttributeError(name)
-    return _STATE[name](state) if name in _STATE else getattr(state.market, name)
+    if name in _STATE:
+        return _STATE[name](state.maker)
+    return getattr(state.maker if name in state.maker._fields else state.market, name)

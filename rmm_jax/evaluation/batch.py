@@ -7,7 +7,6 @@ never varies, and an episode is the same whatever runs beside it and however man
 import functools
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +24,6 @@ from rmm_jax.evaluation.rollout import (
     begin,
     play_block,
     result,
-    takes,
     unchecked_blocks,
 )
 from rmm_jax.maker.view import View
@@ -73,13 +71,10 @@ def run_episodes(
     pauses = sorted(
         {*wanted, *range(_EVENTS_BETWEEN_REPORTS, max(wanted), _EVENTS_BETWEEN_REPORTS)}
     )
-    shared = devices.put((policy, checked(replace(params, sensor=policy.sensor))), mesh, WHOLE)
+    policy, params = devices.put((policy, checked(params.for_policy(policy))), mesh, WHOLE)
+    series = devices.put(np.array([seed, purpose], np.uint32), mesh, WHOLE)
     # Starting needs only this much of a policy, so most policies share that program.
-    opening = (
-        shared[0].memory,
-        shared[1],
-        devices.put(np.array([seed, purpose], np.uint32), mesh, WHOLE),
-    )
+    opening = policy.memory, params, series
     width = mesh.size * lanes
 
     def chunk(first: int) -> Any:
@@ -88,22 +83,23 @@ def run_episodes(
         return devices.put((indices, chosen), mesh, SPLIT)
 
     started = time.perf_counter()
-    start, resume = programs(mesh, takes(*shared))
+    start, resume = programs(mesh)
     start = start.lower(*opening, *chunk(0)).compile()
     blank = jax.tree.map(
         lambda x, s: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=s),
         start.out_info,
         start.output_shardings,
     )
-    resume = resume.lower(blank, *shared, devices.put(np.int32(0), mesh, WHOLE)).compile()
+    resume = resume.lower(blank, policy, params, devices.put(np.int32(0), mesh, WHOLE)).compile()
     compiled = time.perf_counter()
 
     chunks = []
     for first in range(0, episodes, width):
-        real, seen, reached = min(width, episodes - first), [], 0
+        real = min(width, episodes - first)  # the rest is padding
+        seen, reached = [], 0
         play = start(*opening, *chunk(first))
         for pause in pauses:
-            play, look = resume(play, *shared, devices.put(np.int32(pause), mesh, WHOLE))
+            play, look = resume(play, policy, params, devices.put(np.int32(pause), mesh, WHOLE))
             if pause in wanted:
                 seen.append(jax.tree.map(lambda leaf, n=real: leaf[:n], devices.fetch(look)))
             jax.block_until_ready(play)
@@ -117,7 +113,7 @@ def run_episodes(
 
 
 @functools.cache
-def programs(mesh: Mesh, taking: bool = False) -> tuple[Any, Any]:
+def programs(mesh: Mesh) -> tuple[Any, Any]:
     """Two jitted functions: one starts a chunk of episodes, one runs it to an event count."""
 
     def start(
@@ -125,7 +121,7 @@ def programs(mesh: Mesh, taking: bool = False) -> tuple[Any, Any]:
     ) -> Play:
         seed, purpose = series
         keys = jax.vmap(lambda index: episode_key(seed, index, purpose))(indices)
-        return jax.vmap(functools.partial(begin, memory, params, taking=taking))(keys, scenarios)
+        return jax.vmap(functools.partial(begin, memory, params))(keys, scenarios)
 
     def resume(play: Play, policy: Policy, params: EnvParams, pause_at: Array) -> tuple[Play, Any]:
         pauses = jnp.minimum(pause_at, play.state.last_event)  # a tape's windows differ in length

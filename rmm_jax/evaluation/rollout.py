@@ -1,16 +1,14 @@
 """A policy playing one episode, as pure functions."""
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from rmm_jax.env import episode as env
 from rmm_jax.env.params import EnvParams
+from rmm_jax.env.released import as_quotes
 from rmm_jax.maker.account import lots, pnl
 from rmm_jax.maker.misreading import careful_reading
 from rmm_jax.markets.interface import Quotes, Scenario
@@ -18,7 +16,7 @@ from rmm_jax.policies.policy import Policy
 from rmm_jax.support.backends import repeat_while
 from rmm_jax.support.draws import Stream, draw
 from rmm_jax.support.trees import as_arrays, select
-from rmm_jax.support.wide import low_word, real
+from rmm_jax.support.wide import real
 
 _UNCHECKED_SLOTS = 2048
 
@@ -48,11 +46,11 @@ def rollout(
     policy: Policy, params: EnvParams, key: Array, scenario: Scenario | None = None
 ) -> Result:
     """One whole episode. Map it over keys, parameters or a policy's `params` as you like."""
-    params = replace(params, sensor=policy.sensor)
+    params = params.for_policy(policy)
     play = repeat_while(
         lambda play: ~play.state.finished,
         lambda play: play_block(play, policy, params, play.state.last_event),
-        begin(policy.memory, params, key, scenario, takes(policy, params)),
+        begin(policy.memory, params, key, scenario),
         unchecked_blocks(params),
     )
     return result(play.state, params)
@@ -63,23 +61,8 @@ def unchecked_blocks(params: EnvParams) -> int:
     return math.ceil(_UNCHECKED_SLOTS / params.market.slots)
 
 
-def begin(
-    memory: Any,
-    params: EnvParams,
-    key: Array,
-    scenario: Scenario | None = None,
-    taking: bool = False,
-) -> Play:
-    state = env.reset(key, params, scenario)
-    return Play(env.able_to_take(state) if taking else state, as_arrays(memory))
-
-
-def takes(policy: Policy, params: EnvParams) -> bool:
-    """Whether takes of this policy can be on their way to the market."""
-    if params.delay_seconds is None:
-        return False
-    first = jax.eval_shape(begin, policy.memory, params, np.zeros(2, np.uint32))
-    return getattr(jax.eval_shape(consult, first, policy, params, 0)[1], "take", None) is not None
+def begin(memory: Any, params: EnvParams, key: Array, scenario: Scenario | None = None) -> Play:
+    return Play(env.reset(key, params, scenario), as_arrays(memory))
 
 
 def play_block(play: Play, policy: Policy, params: EnvParams, pause_at: Array) -> Play:
@@ -93,25 +76,26 @@ def consult(
 ) -> tuple[Any, Quotes, Array]:
     """The policy's next memory, its quotes, and whether it is time for them."""
     state = play.state
-    key = jnp.stack(draw(state.key, Stream.POLICY, state.decisions))
+    key = jnp.stack(draw(state.key, Stream.POLICY, state.maker.decisions))
     view = env.observe(state, params)
     with careful_reading(view):
         memory, quotes = policy.act(policy.params, play.memory, view, key)
-    deciding = state.interval.over & (state.events < pause_at)
-    return select(deciding, memory, play.memory), quotes, deciding
+    deciding = state.maker.interval.over & (state.events < pause_at)
+    return select(deciding, memory, play.memory), as_quotes(quotes), deciding
 
 
 def result(state: env.EnvState, params: EnvParams) -> Result:
-    account, status, lot = state.account, params.market.status(state.market), params.market.lot
+    maker, lot = state.maker, params.market.lot
+    account, status = maker.account, params.market.status(state.market)
     worth = pnl(account, status.twice_mid, status.exit_spread, params.fees)
     return Result(
-        pnl=jnp.where(state.misquoted, jnp.nan, lots(worth, lot)),
+        pnl=jnp.where(maker.misquoted, jnp.nan, lots(worth, lot)),
         spread_earned=lots(account.twice_edge, lot) / 2,
-        penalties=state.tally.penalties,
+        penalties=maker.tally.penalties,
         inventory=lots(account.inventory, lot),
         mean_abs_inventory=real(account.abs_inventory) / jnp.maximum(state.events, 1),
-        fills=lots(low_word(account.fills) if lot == 1 else account.fills, lot),
-        decisions=state.decisions,
+        fills=lots(account.fills, lot),
+        decisions=maker.decisions,
         guarded=state.guarded,
         seconds=state.seconds,
         mid=status.twice_mid / 2,

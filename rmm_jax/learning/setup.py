@@ -107,6 +107,7 @@ def training_setup(
     params = env_params(
         config, parts.flows or settings.flows, discount=settings.discount, reward=parts.reward
     )
+    params = replace(params, market=params.market.for_training())
     agent = agent.scaled_to(params.market.signal_scales)
     envs = math.ceil(training.envs / devices)
     depth = math.ceil(training.replay / training.envs)

@@ -85,18 +85,21 @@ def train_step(state: TrainState, setup: Setup) -> tuple[TrainState, Metrics]:
     key, learner, bandit, actors, replay = state
     agent, params, states = setup.plan.agent, setup.env, actors.env
     _, keys = _keys(key, learner.step, setup)
+    noise_key, exploring_key, restart_keys, learning_keys = keys[0], keys[1], keys[2:4], keys[4:6]
 
     views = jax.vmap(env.observe, (0, None))(states, params)
     features = jax.vmap(agent.features)(views)
-    values = agent.values(agent.logits(learner.weights, features, keys[0]))
-    action = _explored(values, setup.plan.training.epsilon, keys[1])
+    values = agent.values(agent.logits(learner.weights, features, noise_key))
+    action = _explored(values, setup.plan.training.epsilon, exploring_key)
 
-    deciding = states.interval.over & ~states.finished
+    interval = states.maker.interval
+    deciding = interval.over & ~states.finished
     queue = jnp.cumsum(states.finished)
     ending = states.finished & (queue <= setup.plan.restarts)
-    complete = (deciding | ending) & (states.decisions > 0)
-    reward, discount = states.interval.reward, states.interval.discount
-    step = buffer.Experience(actors.features, actors.action, reward, discount, ending, features)
+    complete = (deciding | ending) & (states.maker.decisions > 0)
+    step = buffer.Experience(
+        actors.features, actors.action, interval.reward, interval.discount, ending, features
+    )
     replay = buffer.add(replay, step, complete)
 
     quotes = jax.vmap(agent.quotes)(views, action)
@@ -105,11 +108,13 @@ def train_step(state: TrainState, setup: Setup) -> tuple[TrainState, Metrics]:
         action=jnp.where(deciding, action, actors.action),
     )
     turn = jnp.minimum(queue, setup.plan.restarts) - 1
-    actors, bandit, ended = _restart(actors, bandit, ending, turn, learner.step, keys[2:4], setup)
+    actors, bandit, ended = _restart(
+        actors, bandit, ending, turn, learner.step, restart_keys, setup
+    )
     states = jax.vmap(env.next_block, (0, 0, None, 0))(actors.env, quotes, params, deciding)
     actors = actors._replace(env=states)
 
-    learner, replay, diagnostics = learn(learner, replay, keys[4:6], setup.schedule, setup.plan)
+    learner, replay, diagnostics = learn(learner, replay, learning_keys, setup.schedule, setup.plan)
     return TrainState(key, learner, bandit, actors, replay), Metrics(
         diagnostics, complete.sum(), *ended
     )
@@ -121,8 +126,13 @@ def train_steps(state: TrainState, setup: Setup, steps: int) -> tuple[TrainState
     unravel = ravel_pytree(state.learner.weights)[1]
 
     def with_weights(state: TrainState, change: Callable[[Any], Any]) -> TrainState:
-        weights, target, start = map(change, state.learner[:3])
-        return state._replace(learner=Learner(weights, target, start, *state.learner[3:]))
+        learner = state.learner
+        learner = learner._replace(
+            weights=change(learner.weights),
+            target=change(learner.target),
+            start=change(learner.start),
+        )
+        return state._replace(learner=learner)
 
     def flat(state: TrainState) -> TrainState:
         return with_weights(state, lambda weights: ravel_pytree(weights)[0])
@@ -130,10 +140,11 @@ def train_steps(state: TrainState, setup: Setup, steps: int) -> tuple[TrainState
     traced = jax.jit(lambda state: train_step(with_weights(state, unravel), setup))
 
     def step(carry: tuple[TrainState, Metrics], _: None) -> tuple[Any, None]:
-        state, metrics = traced(carry[0])
+        before, sums = carry
+        state, metrics = traced(before)
         state = flat(state)
-        state = state._replace(learner=state.learner._replace(start=carry[0].learner.start))
-        return (state, jax.tree.map(jnp.add, carry[1], metrics)), None
+        state = state._replace(learner=state.learner._replace(start=before.learner.start))
+        return (state, jax.tree.map(jnp.add, sums, metrics)), None
 
     state = flat(state)
     zeros = jax.tree.map(jnp.zeros_like, traced.eval_shape(state)[1])
@@ -195,10 +206,11 @@ def _choose(
 def _keys(key: Array, step: Array | int, setup: Setup) -> tuple[Array, Array]:
     """A step's keys: those that all devices share, and this device's own."""
     device = 0 if setup.plan.axis is None else jax.lax.axis_index(setup.plan.axis)
-    shared, local = (
-        _split(jnp.stack(draw(words(key), owner, step)), 6) for owner in (0, device + 1)
-    )
-    return shared, local
+
+    def keys_of(owner: Any) -> Array:
+        return _split(jnp.stack(draw(words(key), owner, step)), 6)
+
+    return keys_of(0), keys_of(device + 1)
 
 
 def _split(key: Array, count: int) -> Array:

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rmm_jax.env.released import as_quotes
 from rmm_jax.maker.belief import belief_summary, new_belief
 from rmm_jax.maker.misreading import careful_reading
 from rmm_jax.maker.view import with_signals
 from rmm_jax.markets import queue
-from rmm_jax.markets.interface import BOOK_LEVELS, FAR, NOT_WHOLE, OthersBook, Record, SideView
-from rmm_jax.markets.ladder import for_every_order
+from rmm_jax.markets.interface import BOOK_LEVELS, FAR, OthersBook, Record, SideView
+from rmm_jax.markets.orders import orders_of
 from rmm_jax.policies.policy import Policy
+from rmm_jax.support.errors import InputError
 
 Named = dict[str, Any]
 _SIDES = {"bid": 1, "ask": -1}
@@ -121,15 +123,17 @@ class Decision:
         )
         if sensor.belief is not None:
             # Before any trade the bias is rounding noise, yet its sign picks a mirror image.
-            view = view._replace(bias=jnp.where(abs(view.bias) < 1e-7, self._noise, view.bias))
+            view = view.with_fields(bias=jnp.where(abs(view.bias) < 1e-7, self._noise, view.bias))
         if sensor.clock:
-            view = view._replace(time_of_day=seen["time_of_day"], time_left=seen["time_left"])
+            view = view.with_fields(time_of_day=seen["time_of_day"], time_left=seen["time_left"])
         with careful_reading(view):
             after, quotes = self.policy.act(params, memory, view, seen["key"])
-        quotes = for_every_order(quotes, self.orders)
-        bids, asks = jnp.ravel(quotes.bid), jnp.ravel(quotes.ask)
-        take = jnp.int32(0) if quotes.take is None else quotes.take
-        invalid = jnp.any((bids == -NOT_WHOLE) | (asks == NOT_WHOLE)) | (take == NOT_WHOLE)
+        quotes = as_quotes(quotes)
+        if quotes.bid_size is not None or quotes.ask_size is not None:
+            raise InputError("an export has orders of one lot, so it cannot hold sizes")
+        wanted, invalid = orders_of(quotes, self.orders, 1, FAR // 2, 0, divisible=False)
+        bids, asks = jnp.ravel(wanted.bid), jnp.ravel(wanted.ask)
+        take = jnp.int32(0) if wanted.take is None else wanted.take
         memory = jax.tree.map(lambda *both: jnp.where(seen["decides"], *both), after, memory)
         tree = sensor.after_decision(sensed, seen["decides"]) | {"memory": memory}
         return _by_name(tree), {"bids": bids, "asks": asks, "take": take, "invalid": invalid}

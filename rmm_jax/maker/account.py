@@ -11,7 +11,7 @@ from jax import Array
 
 from rmm_jax.config import schema
 from rmm_jax.markets.interface import Record
-from rmm_jax.markets.ladder import each
+from rmm_jax.markets.ladder import in_turn
 from rmm_jax.support.backends import when
 from rmm_jax.support.trees import Part
 from rmm_jax.support.wide import Sum, Wide, doubled, plus, real, zero
@@ -39,6 +39,7 @@ class Account(NamedTuple):
     value: Sum
     taken_value: Sum
     inverse: Inverse | None = None
+    entry_price: Any = None  # float32: the open position's mean price, if a policy looks at it
 
 
 class Contract(Part):
@@ -100,7 +101,7 @@ class Fees(NamedTuple):
         return per_share * abs(inventory)
 
 
-def new_account(wide: bool, inverse: bool = False) -> Account:
+def new_account(wide: bool, inverse: bool = False, with_entry_price: bool = False) -> Account:
     nothing = zero(wide)
     return Account(
         inventory=jnp.int32(0),
@@ -112,6 +113,7 @@ def new_account(wide: bool, inverse: bool = False) -> Account:
         value=nothing if wide else None,
         taken_value=nothing if wide else None,
         inverse=Inverse(jnp.int32(1), jnp.float32(0)) if inverse else None,
+        entry_price=jnp.float32(0) if with_entry_price else None,
     )
 
 
@@ -120,11 +122,11 @@ def settle(account: Account, record: Record, lot: Any) -> Account:
     # The sum over events changes at every one, so it stays out of the work that is skipped.
     before = account._replace(abs_inventory=None)
 
+    def one_fill(account: Account, shares: Array, price: Array) -> tuple[Account, None]:
+        return _after_fill(account, shares, price, record), None
+
     def filled() -> Account:
-        after = before
-        for shares, price in each((record.fill, record.price)):
-            after = _after_fill(after, shares, price, record)
-        return after
+        return in_turn(one_fill, before, record.fill, record.price)[0]
 
     if isinstance(account.cash, Wide):  # then the arithmetic is worth skipping
         after = when(jnp.any(record.fill != 0), filled, before, rare=True)
@@ -146,6 +148,8 @@ def _after_fill(account: Account, shares: Array, price: Array, record: Record) -
         bend = jnp.where(shares != 0, shares * away * away / price, 0)
         account = account._replace(inverse=Inverse(reference, account.inverse.curvature + bend))
         value_price = reference  # its size is already an amount of money
+    if account.entry_price is not None:
+        account = account._replace(entry_price=_entry_price(account, shares, price))
     if account.value is not None:
         account = account._replace(
             value=plus(account.value, size, value_price),
@@ -158,6 +162,16 @@ def _after_fill(account: Account, shares: Array, price: Array, record: Record) -
         twice_edge=plus(account.twice_edge, shares, record.twice_mid - 2 * price),
         taken=plus(account.taken, taken),
     )
+
+
+def _entry_price(account: Account, shares: Array, price: Array) -> Array:
+    """A fill that adds to the position is averaged in, and one that reduces it changes nothing."""
+    held, mean = account.inventory, account.entry_price
+    after = held + shares
+    added = jnp.maximum(jnp.abs(after) - jnp.abs(held), 0)
+    averaged = mean + (price - mean) * (added / jnp.maximum(jnp.abs(after), 1))
+    same_side = jnp.sign(after) == jnp.sign(held)
+    return jnp.where(after == 0, 0, jnp.where(same_side, averaged, price)).astype(jnp.float32)
 
 
 def marked(account: Account, twice_mid: Any) -> Any:
@@ -195,12 +209,19 @@ def _sign(shares: Any) -> Any:
     return 1 * (shares > 0) - 1 * (shares < 0)
 
 
-def lots(shares: Sum, lot: int) -> Any:
-    return shares if lot == 1 and not isinstance(shares, Wide) else real(shares) / lot
+def lots(shares: Sum, lot: Any) -> Any:
+    """Where a lot is always one share, whole numbers stay whole."""
+    if _is_unit(lot) and not isinstance(shares, Wide):
+        return shares
+    return real(shares) * (1 / lot)
 
 
-def whole_lots(shares: Array, lot: int) -> Array:
+def _is_unit(lot: Any) -> bool:
+    return isinstance(lot, int) and lot == 1
+
+
+def whole_lots(shares: Array, lot: Any) -> Array:
     """To the nearest lot, with halves away from zero."""
-    if isinstance(lot, int) and lot == 1:  # an exported graph takes the lot as an input
+    if _is_unit(lot):
         return shares
     return jnp.sign(shares) * ((jnp.abs(shares) + lot // 2) // lot)

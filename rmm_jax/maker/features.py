@@ -29,8 +29,11 @@ _USUAL = {
 
 def usual_values(name: str) -> tuple[float, float]:
     """What a built-in feature is standardised by: its centre and its scale."""
-    words = [] if ":" in name else name.split("_")  # a signal's name is the user's own
-    return next((_USUAL[word] for word in words if word in _USUAL), (0.0, 1.0))
+    if ":" not in name:  # or else it is a signal, whose name is the user's own
+        for word in name.split("_"):
+            if word in _USUAL:
+                return _USUAL[word]
+    return 0.0, 1.0
 
 
 def named_features(
@@ -57,16 +60,16 @@ def named_features(
         features["exposure"] = view.exposure
     if "queue" in groups:
         for name, side in sides.items():
-            (live, offset, queue, ahead, lead), *deeper = each(side[2:])
-            features[f"{name}_live"] = live.astype(jnp.float32)
-            features[f"{name}_offset"] = jnp.log1p(offset / agent.spread_scale)
-            features[f"{name}_lead"] = jnp.log1p(lead / agent.spread_scale)
-            features[f"{name}_queue"] = orders(queue)
-            features[f"{name}_ahead"] = orders(ahead)
-            for number, (live, offset, queue, _, _) in enumerate(deeper, start=2):
-                features[f"{name}_{number}_live"] = live.astype(jnp.float32)
-                features[f"{name}_{number}_offset"] = jnp.log1p(offset / agent.spread_scale)
-                features[f"{name}_{number}_queue"] = orders(queue)
+            front, *deeper = each(side.by_order)
+            features[f"{name}_live"] = front.live.astype(jnp.float32)
+            features[f"{name}_offset"] = jnp.log1p(front.offset / agent.spread_scale)
+            features[f"{name}_lead"] = jnp.log1p(front.lead / agent.spread_scale)
+            features[f"{name}_queue"] = orders(front.queue)
+            features[f"{name}_ahead"] = orders(front.ahead)
+            for number, order in enumerate(deeper, start=2):
+                features[f"{name}_{number}_live"] = order.live.astype(jnp.float32)
+                features[f"{name}_{number}_offset"] = jnp.log1p(order.offset / agent.spread_scale)
+                features[f"{name}_{number}_queue"] = orders(order.queue)
     if view.recent is not None and "recent" in groups:
         for name, count in (("best", 1), ("near", agent.depth + 1)):
             bids, asks = (side.depths[:count].sum() for side in sides.values())
@@ -75,9 +78,10 @@ def named_features(
             ticks = agent.spread_scale if name in ("rise", "travel") else 1
             squashed = jnp.sign(sums) * jnp.log1p(jnp.abs(sums) / ticks)
             features |= {f"recent_{name}_{k}": value for k, value in enumerate(squashed)}
-    for name, value in getattr(view, "signals", {}).items() if "signals" in groups else ():
-        features[f"signal:{name}"] = value
-        features[f"has:{name}"] = view.has_signal[name].astype(jnp.float32)
+    if "signals" in groups and hasattr(view, "signals"):
+        for name, value in view.signals.items():
+            features[f"signal:{name}"] = value
+            features[f"has:{name}"] = view.has_signal[name].astype(jnp.float32)
     if view.true_bias is not None and "truth" in groups:
         features["true_bias"] = view.true_bias
     return features

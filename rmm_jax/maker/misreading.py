@@ -15,7 +15,9 @@ from rmm_jax.support.errors import InputError
 _ON_REQUEST = {
     **dict.fromkeys(("signals", "has_signal", "signal_age"), "on a tape, give --signal NAME=FILE"),
     **dict.fromkeys(("time_of_day", "time_left"), "give the policy a Sensor(clock=True)"),
-    **dict.fromkeys(("book", "shares", "position"), "give the policy a Sensor(exact=True)"),
+    **dict.fromkeys(
+        ("book", "shares", "position", "pnl", "entry_price"), "give the policy a Sensor(exact=True)"
+    ),
 }
 _log = logging.getLogger(__name__)
 
@@ -36,12 +38,22 @@ def careful_reading(view: View) -> Iterator[None]:
         owner, name = getattr(error, "obj", None), getattr(error, "name", "")
         if isinstance(owner, View) and name in _ON_REQUEST:
             raise InputError(f"{error}: {_ON_REQUEST[name]}") from error
-        if view.recent is not None or "NoneType" not in str(error):
+        hints = _why_a_field_is_none(view)
+        if not hints or "NoneType" not in str(error):
             raise
-        raise InputError(
-            f"{error}. view.recent is None unless it is asked for: give the policy "
+        raise InputError(". ".join([str(error), *hints])) from error
+
+
+def _why_a_field_is_none(view: View) -> list[str]:
+    hints = []
+    if view.recent is None:
+        hints.append(
+            "view.recent is None unless it is asked for: give the policy "
             "sensor=Sensor(belief_model(), recent=True), or a stage the feature group 'recent'"
-        ) from error
+        )
+    if view.bid.price is None:
+        hints.append("An order's price and size are None without a Sensor(exact=True)")
+    return hints
 
 
 def how_to_see_deeper(view: View) -> str:

@@ -114,7 +114,7 @@ class Tally(NamedTuple):
     twice_mid: Array  # just after the last event
     penalties: Array  # ticks, undiscounted
     amendments: dict[str, Any]
-    own: Any  # the reward's memory
+    memory: Any  # the reward's
 
 
 class Objective(Part):
@@ -127,7 +127,8 @@ class Objective(Part):
     @classmethod
     def of(cls, config: schema.Config, reward: AnyReward) -> "Objective":
         settings = config.reward
-        f32, amendments = jnp.float32, dict[str, Amendment]()
+        f32 = jnp.float32
+        amendments: dict[str, Amendment] = {}
         if settings.markout:
             amendments["markout"] = Markout(f32(math.exp(-1 / settings.markout)))
         if settings.mid == "others":
@@ -145,13 +146,14 @@ class Objective(Part):
         return cls(None, weights, amendments).paying(reward)
 
     def paying(self, reward: AnyReward) -> "Objective":
-        plain = reward is not None and not isinstance(reward, Reward)
-        return replace(self, reward=Memoryless(reward) if plain else reward)  # type: ignore[arg-type]
+        if reward is None or isinstance(reward, Reward):
+            return replace(self, reward=reward)
+        return replace(self, reward=Memoryless(reward))
 
     def start(self, twice_mid: Array, sensor: Sensor) -> Tally:
         memories = {name: part.start(sensor) for name, part in self.amendments.items()}
-        own = () if self.reward is None else as_arrays(self.reward.start())
-        return Tally(twice_mid, jnp.float32(0), memories, own)
+        memory = () if self.reward is None else as_arrays(self.reward.start())
+        return Tally(twice_mid, jnp.float32(0), memories, memory)
 
     def after_decision(self, tally: Tally) -> Tally:
         return self._each(tally, lambda part, memory: part.after_decision(memory))
@@ -162,43 +164,48 @@ class Objective(Part):
     def after_trade(self, tally: Tally, sign: Array) -> Tally:
         return self._each(tally, lambda part, memory: part.after_trade(memory, sign))
 
-    def after_event(
-        self, tally: Tally, record: Record, account: Account, fees: Fees, lot: int
+    def after_record(
+        self, tally: Tally, record: Record, account: Account, fees: Fees, lot: Any
     ) -> tuple[Tally, Array | None]:
         """Also gives what was earned, if there is a reward. `account` is that before."""
         if self.reward is None:
             return tally, None
+        weights, counts = self.weights, record.event
+        if record.took:
+            # A take is paid as an event in which no time passes and the mid stands still.
+            weights, counts = weights._replace(inventory_penalty=jnp.float32(0)), record.moved
+            record = record._replace(twice_mid=tally.twice_mid)
+            fees = fees._replace(fee=fees.taker_fee, rate=fees.taker_rate)
+
         move = (record.twice_mid - tally.twice_mid) / 2
-        moment = _moment(record, account, move, fees, lot)
-        terms, memories = Terms(moment, self.weights, move, record.twice_lift / 2), {}
+        terms = Terms(
+            _moment(record, account, move, fees, lot), weights, move, record.twice_lift / 2
+        )
+        memories = {}
         for name, part in self.amendments.items():
             memories[name], terms = part.amend(tally.amendments[name], terms)
-        own, earned = self.reward.earn(tally.own, terms.moment, terms.weights)
+        memory, earned = self.reward.earn(tally.memory, terms.moment, terms.weights)
         after = Tally(
-            twice_mid=jnp.where(record.event | ~record.warm, record.twice_mid, tally.twice_mid),
-            penalties=tally.penalties + record.event * penalty(terms.moment, terms.weights),
+            twice_mid=jnp.where(counts | ~record.warm, record.twice_mid, tally.twice_mid),
+            penalties=tally.penalties + counts * penalty(terms.moment, terms.weights),
             amendments=memories,
-            own=select(record.event, own, tally.own),
+            memory=select(counts, memory, tally.memory),
         )
-        return after, jnp.where(record.event, earned, 0.0).astype(jnp.float32)
-
-    def after_take(
-        self, tally: Tally, record: Record, account: Account, fees: Fees, lot: int
-    ) -> tuple[Tally, Array | None]:
-        """A take is paid as an event in which no time passes and the mid stands still."""
-        timeless = replace(self, weights=self.weights._replace(inventory_penalty=jnp.float32(0)))
-        record = record._replace(event=record.fill != 0, twice_mid=tally.twice_mid)
-        fees = fees._replace(fee=fees.taker_fee, rate=fees.taker_rate)
-        return timeless.after_event(tally, record, account, fees, lot)
+        return after, jnp.where(counts, earned, 0.0).astype(jnp.float32)
 
     def _each(self, tally: Tally, change: Any) -> Tally:
-        parts = self.amendments.items()
-        return tally._replace(amendments={n: change(p, tally.amendments[n]) for n, p in parts})
+        """With `change(amendment, its memory)` as each one's new memory."""
+        memories = {
+            name: change(part, tally.amendments[name]) for name, part in self.amendments.items()
+        }
+        return tally._replace(amendments=memories)
 
 
-def _moment(record: Record, account: Account, move: Array, fees: Fees, lot: int) -> Moment:
-    shares, held = record.fill.sum(dtype=jnp.int32), account.inventory
-    fill, before, inventory = (lots(count, lot) for count in (shares, held, held + shares))
+def _moment(record: Record, account: Account, move: Array, fees: Fees, lot: Any) -> Moment:
+    shares = record.fill.sum(dtype=jnp.int32)
+    fill = lots(shares, lot)
+    before = lots(account.inventory, lot)
+    inventory = lots(account.inventory + shares, lot)
     edges = record.fill.astype(jnp.float32) * (record.twice_mid - 2 * record.price)
     paid = fees.fee * jnp.abs(fill)
     if account.value is not None:

@@ -19,7 +19,7 @@ class Observer(Part):
         return ()
 
     def after_event(self, memory: Any, record: Record) -> Any:
-        """After each event, and each arrival of the maker's quotes."""
+        """After each event, each arrival of the maker's quotes, and each of its takes."""
         return memory
 
     def after_trade(self, memory: Any, sign: Array) -> Any:

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from rmm_jax.config import schema
-from rmm_jax.config.checks import warn_of_idle_settings
 from rmm_jax.config.names import parse_signal
 from rmm_jax.data.hours import checked_hours
 from rmm_jax.data.tape import Kind
@@ -27,9 +26,6 @@ from rmm_jax.markets.santa_fe.market import SantaFe
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import silent
 
-# Of a block, in training and otherwise. Most slots of a long block idle, and a fitted market's are
-# dear, but in training a block's length sets how much play there is for each gradient step.
-_FITTED_SLOTS = {True: 6, False: 2}
 _WINDOW_SECONDS = 300
 _DIGESTED = {
     "fitted": ("model", "flows", "reacts"),
@@ -56,30 +52,27 @@ class _Read(NamedTuple):
     config: schema.Config
 
 
-def market_of(
-    config: schema.Config, flows: Sequence[str | Flow] = ("stationary",), training: bool = True
-) -> Market:
+def market_of(config: schema.Config, flows: Sequence[str | Flow] = ("stationary",)) -> Market:
     """A tape has its own flow, and ignores `flows`."""
-    warn_of_idle_settings(config, config.market.kind)
     if config.market.kind == "fitted":
-        return fitted_market(config, flows, training)
+        return fitted_market(config, flows)
     if config.market.kind == "recorded":
         return _recorded(config).market
     return SantaFe.of(config, flows)
 
 
-def fitted_market(
-    config: schema.Config, flows: Sequence[str | Flow] = ("stationary",), training: bool = True
-) -> Fitted:
+def fitted_market(config: schema.Config, flows: Sequence[str | Flow] = ("stationary",)) -> Fitted:
     model, notes = load_model(Path(config.market.model))
     for name, what in (("tick_size", "tick"), ("size_step", "size step")):
-        if (fitted := notes.get(name, 1)) != getattr(config.market, name):
-            raise InputError(f"{config.market.model} was fitted with a {what} of {fitted:g}")
-    tilts = tuple(make_flow(flow, config) for flow in flows)
-    reacts = jnp.bool_(config.market.reacts)
-    maker = config.maker
+        fitted_with = notes.get(name, 1)
+        if fitted_with != getattr(config.market, name):
+            raise InputError(f"{config.market.model} was fitted with a {what} of {fitted_with:g}")
     return Fitted(
-        jax.device_put(model), tilts, reacts, config.lot, _FITTED_SLOTS[training], maker.orders
+        model=jax.device_put(model),
+        flows=tuple(make_flow(flow, config) for flow in flows),
+        reacts=jnp.bool_(config.market.reacts),
+        lot=jnp.int32(config.lot),
+        orders=config.maker.orders,
     )
 
 

@@ -1,44 +1,61 @@
 """What a market is. Everything outside this package knows a market only as written here.
 
-Prices are in ticks. Sizes are in shares, of which `Market.lot` make one of the maker's orders.
+`Orders` go in, and a `Record` of each step comes out. Prices are in ticks. Sizes are in shares, of
+which `Market.lot` make a lot.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
+import jax
+import numpy as np
 from jax import Array
 
 from rmm_jax.support.draws import Words
-from rmm_jax.support.trees import with_extras
+from rmm_jax.support.errors import InputError, suggestion
+from rmm_jax.support.released import FormerPair, FormerTuple
 
 FAR = 2**30
 NOT_WHOLE = FAR + 2**10  # in place of a quote for which the policy gave a NaN or a fraction
-
-
 BOOK_LEVELS = 16  # the fewest in an OthersBook
 
 
-class _Quotes(NamedTuple):
-    bid: Array
-    ask: Array
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Quotes(FormerPair):
+    """What a policy asks for: prices in ticks, and sizes in lots.
 
-
-@with_extras
-class Quotes(_Quotes):
-    """Target prices in ticks. A bid of -FAR or an ask of FAR is no quote.
-
-    A side is a scalar for one order, or an array with an entry for each. `take=` is how many lots
-    to buy at once, or if negative to sell.
+    A side is a scalar for one order, or an array with an entry for each. A size is 1 unless given,
+    and 0 is no order, as is a bid of -FAR or an ask of FAR.
     """
 
-    take: Any = None
-    limit: Any = None  # of the take; the episode sets it
+    bid: Any
+    ask: Any
+    _: KW_ONLY
+    bid_size: Any = None
+    ask_size: Any = None
+    take: Any = None  # lots to buy at once, or if negative to sell
 
-    def __init__(self, *values: Any, **named: Any) -> None: ...
+    _fields: ClassVar = ("bid", "ask")
 
-    if TYPE_CHECKING:
+    def __new__(cls, *prices: Any, **named: Any) -> Self:
+        for name in named:
+            if name not in cls.__dataclass_fields__:
+                known = ("bid", "ask", "bid_size", "ask_size", "take")
+                raise InputError(f"Quotes has no {name!r}; {suggestion(name, known)}")
+        return super().__new__(cls)
 
-        def _replace(self, **changes: Any) -> "Quotes": ...
+
+class Orders(NamedTuple):
+    """Quotes as a market takes them: int32, in shares, with an entry for each of a side's slots."""
+
+    bid: Array  # -FAR or less in a slot that has no order
+    ask: Array  # FAR or more
+    bid_size: Array  # 0 in such a slot
+    ask_size: Array
+    take: Any = None  # shares to buy at once, or if negative to sell; None if the policy cannot
+    limit: Any = None  # the worst price of that take
 
 
 class Scenario(NamedTuple):
@@ -54,10 +71,26 @@ class Timing(NamedTuple):
     idle: Array  # nothing may happen
     traded: Array  # this block has had its one market order, so another must wait
     warm: Array  # the warm-up is over
-    elapsed: Array  # seconds since the last decision
+    now: Array  # seconds since the episode began
+    elapsed: Array  # and since the last decision
     decision_seconds: Array
     delay_seconds: Array | None
     waiting: Array  # quotes are on their way
+
+
+class Fill(NamedTuple):
+    """The maker's. Where one event can fill several orders, each field has an entry for each."""
+
+    shares: Array  # that it bought; negative if it sold
+    price: Array
+
+
+class Trade(NamedTuple):
+    """An execution that someone else began, whoever was on its other side."""
+
+    side: Array  # +1 if a buyer began it, -1 a seller, 0 if that is unknown or there is none
+    price: Array  # float32, since a hidden trade may lie between two ticks
+    size: Array  # 0 if there is none
 
 
 class Happening(NamedTuple):
@@ -66,15 +99,30 @@ class Happening(NamedTuple):
     event: Array
     arrives: Array
     due: Array  # the maker's next decision comes now
-    seconds: Array  # since the step before
-    trade: Array  # +1 at a market buy, -1 at a market sell, else 0
-    # Where one event can fill several orders, the next two have an entry for each.
-    fill: Array  # shares that the maker bought; negative if it sold
-    price: Array  # of that fill
+    seconds: Array  # that the maker's clock advances
+    time: Array  # seconds since the episode began: of the event, or else of the arrival
+    arrival_time: Array
+    market_order: Array  # +1 where a market buy begins, -1 a sell, else 0
+    trade: Trade
+    fill: Fill
     guarded: Array  # a rule that keeps the book valid changed the event
 
 
-class SideView(NamedTuple):
+class SeenOrder(NamedTuple):
+    """The fields of a `SideView` that have an entry for each order."""
+
+    live: Array
+    offset: Array
+    queue: Array
+    ahead: Array
+    lead: Array
+    price: Any
+    size: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class SideView(FormerTuple):
     """With several orders, all fields from `live` on have an entry for each, best placed first."""
 
     best: Array  # the best price in ticks, the maker's order included
@@ -84,6 +132,14 @@ class SideView(NamedTuple):
     queue: Array  # lots ahead of it at its own price
     ahead: Array  # lots ahead of it at its own price or better
     lead: Array  # ticks by which it is better than everyone else's best
+    price: Any = None  # this and the next are None unless the sensor is exact
+    size: Any = None  # what is left of the order, in lots
+
+    _fields: ClassVar = ("best", "depths", "live", "offset", "queue", "ahead", "lead")
+
+    @property
+    def by_order(self) -> SeenOrder:
+        return SeenOrder._make(getattr(self, name) for name in SeenOrder._fields)
 
 
 class OthersBook(NamedTuple):
@@ -107,28 +163,41 @@ class Status(NamedTuple):
 
 
 class Record(NamedTuple):
-    """One step of any market. It is all that the account, a reward and an observer are told."""
+    """One step of any market. It is all that the account, a reward and an observer are told.
+
+    A take is a record of its own. It is no event, and any move that it causes is that of the step
+    in which it arrived.
+    """
 
     warm: Array  # the warm-up is over
     event: Array  # a counted event, as against a step that only passes time or places quotes
-    moved: Array  # an event, or the arrival of the maker's quotes
-    trade: Array  # these three are as in a Happening
-    fill: Array
+    moved: Array  # an event, the arrival of the maker's quotes, or a take that traded
+    trade: Array  # +1 where someone else's market buy begins, -1 a sell, else 0
+    fill: Array  # these two are the maker's `Fill`
     price: Array
-    twice_mid: Array  # these three are as in a Status, just after the event
+    twice_mid: Array  # these three are as in a `Status`: after an event, and before a take
     twice_lift: Array
     exit_spread: Array
     twice_move: Array  # of the mid in this step, with any quotes that arrived in it
     decides: Array  # a decision comes next
     last: Array  # the episode ends here
-    took: Any = False  # the fill is of the maker's own take, which is a record of its own
+    took: Any = np.False_  # the fill is of the maker's own take
+    time: Any = np.float32(0)  # seconds since the episode began
+    trade_side: Any = np.int32(0)  # these three are the step's `Trade`
+    trade_price: Any = np.float32(0)
+    trade_size: Any = np.int32(0)
 
 
 class Market(Protocol):
     """A pytree of parameters, whose methods are pure functions of one episode's state."""
 
     @property
-    def lot(self) -> int: ...
+    def lot(self) -> Any:
+        """Shares. It is traced, so that another lot size compiles nothing."""
+
+    @property
+    def divisible(self) -> bool:
+        """Whether an order may be of any size, and not only of one lot."""
 
     @property
     def wide(self) -> bool:
@@ -148,13 +217,16 @@ class Market(Protocol):
 
     @property
     def slots(self) -> int:
-        """Steps in a block. It changes the speed and no result."""
+        """Steps in a block. It changes the speed, and none of an episode's events or fills."""
 
     @property
     def warmup_events(self) -> int: ...
 
     @property
     def families(self) -> int: ...
+
+    def for_training(self) -> "Market":
+        """With the length of block that suits a learner, which takes a gradient step for each."""
 
     def one_for_each_flow(self) -> Sequence["Market"]:
         """This market as several, each with one of its flows."""
@@ -171,15 +243,17 @@ class Market(Protocol):
     def length(self, state: Any) -> Array:
         """The most events that this episode can have."""
 
-    def quote(self, state: Any, quotes: Quotes, room: tuple[Array, Array], enabled: Array) -> Any:
+    def quote(self, state: Any, orders: Orders, room: tuple[Array, Array], enabled: Array) -> Any:
         """Move the bids, then the asks. `room` is how many shares the maker may buy, and sell.
 
-        `quotes` has a price for every order. If room is short, the most aggressive ones get it.
+        If room is short, the most aggressive orders get it.
         """
 
-    def take(self, state: Any, key: Words, shares: Array, limit: Array) -> tuple[Any, Array, Array]:
-        """Buy up to so many shares, or sell if negative, at the others' best price if that is no
-        worse than `limit`. Also gives the signed shares that traded, and their price."""
+    def take(self, state: Any, key: Words, shares: Array, limit: Array) -> tuple[Any, Fill]:
+        """Buy so many shares at most, or sell if negative, at the others' best price.
+
+        Nothing trades if that is worse than `limit`.
+        """
 
     def step(self, state: Any, key: Words, timing: Timing) -> tuple[Any, Happening]: ...
 

@@ -1,11 +1,14 @@
-"""Several orders on one side, in any market: which of them a new set of quotes keeps.
+"""Several orders on one side, in any market: looping over them, and which ones new quotes keep.
 
-A ladder is a list, with the order that trades first at its head. Written out order by order, it
-compiles to the same plain arithmetic as one order does. A *height* is a price on a scale on which
-higher is more aggressive.
+A *ladder* is a pytree whose leaves have an entry for each order, the first to trade first. Scalars
+are a ladder of one. A *height* is a price on a scale on which higher is more aggressive.
+
+Rules are written for one order, and the loops here apply them. A few orders are written out one by
+one, which runs fastest. Many would compile slowly that way, and are handled as arrays.
 """
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -13,20 +16,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rmm_jax.markets.interface import FAR, NOT_WHOLE, Quotes
 from rmm_jax.support.backends import materialise
-from rmm_jax.support.errors import InputError
 from rmm_jax.support.trees import select
 
 _T = TypeVar("_T")
+_FEW = 4
 
 
-def each(orders: _T) -> list[_T]:
-    """One pytree of scalars for each order. Scalars are one order."""
-    shape = jnp.shape(jax.tree.leaves(orders)[0])
+def length(ladder: Any) -> int:
+    return int(jnp.size(jax.tree.leaves(ladder)[0]))
+
+
+def each(ladder: _T) -> list[_T]:
+    """One pytree of scalars for each order."""
+    shape = jnp.shape(jax.tree.leaves(ladder)[0])
     if not shape:
-        return [orders]
-    return [jax.tree.map(lambda leaf, k=k: leaf[k], orders) for k in range(shape[0])]
+        return [ladder]
+    return [jax.tree.map(operator.itemgetter(place), ladder) for place in range(shape[0])]
 
 
 def together(orders: Sequence[_T]) -> _T:
@@ -36,79 +42,79 @@ def together(orders: Sequence[_T]) -> _T:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *orders)
 
 
-def whole_ticks(values: Any, what: str, otherwise: int) -> Array:
-    """int32. A NaN or a fraction is refused if it is known now, and else becomes `otherwise`."""
-    ticks = jnp.asarray(values)
-    if not jnp.issubdtype(ticks.dtype, jnp.floating):
-        return ticks.astype(jnp.int32)
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
-        known = np.asarray(values, float)
-        if not (np.isfinite(known) & (known == np.rint(known))).all():
-            raise InputError(f"a policy gives the {what} {values}, which is not a whole number")
-        return jnp.asarray(np.clip(known, -NOT_WHOLE, NOT_WHOLE), jnp.int32)
-    # Past this size a float cannot hold every whole number, so a price may have been rounded.
-    exact = (jnp.abs(ticks) <= 2 / jnp.finfo(ticks.dtype).eps) | (jnp.abs(ticks) == FAR)
-    return jnp.where(exact & (ticks == jnp.round(ticks)), ticks.astype(jnp.int32), otherwise)
+def for_each(rule: Callable[..., _T], *ladders: Any) -> _T:
+    """The ladder of `rule(order, ...)`."""
+    if length(ladders) > _FEW:
+        return jax.vmap(rule)(*ladders)
+    return together([rule(*order) for order in each(ladders)])
 
 
-def for_every_order(quotes: Quotes, orders: int) -> Quotes:
-    """Whole prices, one for each of the maker's orders. Those left unnamed get no quote."""
-
-    def side(prices: Any, none: int) -> Array:
-        prices = whole_ticks(prices, "price", NOT_WHOLE if none > 0 else -NOT_WHOLE)
-        if prices.ndim > 1 or prices.size > orders:
-            raise InputError(
-                f"a policy quotes {' × '.join(map(str, prices.shape))} prices on a side, but "
-                f"maker.orders is {orders}"
-            )
-        return together([*each(prices), *[jnp.int32(none)] * (orders - prices.size)])
-
-    bid, ask = quotes
-    if (take := getattr(quotes, "take", None)) is not None:
-        if jnp.ndim(take):
-            raise InputError("a policy's take must be one number of lots")
-        take = whole_ticks(take, "take", NOT_WHOLE)
-    return Quotes(side(bid, -FAR), side(ask, FAR), take=take)
+def in_turn(rule: Callable[..., tuple[_T, Any]], carried: _T, *ladders: Any) -> tuple[_T, Any]:
+    """As `jax.lax.scan`: `rule(carried, order, ...)` gives what is carried on, and a result."""
+    if length(ladders) > _FEW:
+        return jax.lax.scan(lambda carried, order: rule(carried, *order), carried, ladders)
+    results = []
+    for order in each(ladders):
+        carried, result = rule(carried, *order)
+        results.append(result)
+    return carried, together(results)
 
 
-def highest_first(heights: Sequence[Array], items: Sequence[_T]) -> list[_T]:
-    """`items` by falling height. Equal ones stay in order."""
-    if len(items) == 1:
-        return list(items)
-    ranks = [
-        materialise(
-            sum(other >= own for other in heights[:k])
-            + sum(other > own for other in heights[k + 1 :])
-        )
-        for k, own in enumerate(heights)
-    ]
-    return [
-        materialise(_first_match([rank == place for rank in ranks[1:]], items[1:], items[0]))
-        for place in range(len(items))
-    ]
+def sum_over_earlier(amount: Callable[[_T, _T], Any], ladder: _T) -> Any:
+    """For each order, the sum of `amount(order, other)` over the orders before it."""
+    return _sum_over(operator.lt, amount, ladder)
 
 
-def kept_or_fresh(
-    wanted: Sequence[Array], fresh: Sequence[_T], heights: Sequence[Array], resting: Sequence[_T]
-) -> list[_T]:
+def highest_first(heights: Array, ladder: _T) -> _T:
+    """The ladder by falling height. Equal ones stay in order."""
+    if length(heights) == 1:
+        return ladder
+    ranks = sum_over_earlier(lambda height, other: other >= height, heights)
+    ranks += _sum_over(operator.gt, lambda height, other: other > height, heights)
+    places = np.arange(length(heights), dtype=np.int32)
+    return _looked_up((places,), (for_each(materialise, ranks),), ladder, ladder)
+
+
+def kept_or_fresh(wanted: Array, fresh: _T, heights: Array, resting: _T) -> _T:
     """For each wanted height, the best-placed resting order there that is still free, if any."""
-    turns = _turns(heights)
-    return [
-        _first_match(
-            [(own == other) & (turn == its) for other, its in zip(heights, turns, strict=True)],
-            resting,
-            new,
-        )
-        for own, turn, new in zip(wanted, _turns(wanted), fresh, strict=True)
-    ]
+    wanted_turns = sum_over_earlier(operator.eq, wanted)
+    resting_turns = sum_over_earlier(operator.eq, heights)
+    return _looked_up((wanted, wanted_turns), (heights, resting_turns), resting, fresh)
 
 
-def _turns(heights: Sequence[Array]) -> list[Any]:
-    """For each order, how many earlier ones have its height."""
-    return [sum(other == own for other in heights[:k]) for k, own in enumerate(heights)]
+def _sum_over(
+    counts: Callable[[Any, Any], Any], amount: Callable[[_T, _T], Any], ladder: _T
+) -> Any:
+    """`counts(other's place, order's place)` says which others are summed."""
+    if length(ladder) > _FEW:
+        places = np.arange(length(ladder))
+        amounts = jax.vmap(jax.vmap(amount, (None, 0)), (0, None))(ladder, ladder)
+        counted = jnp.where(counts(places, places[:, None]), amounts.astype(jnp.int32), 0)
+        return jnp.sum(counted, axis=1, dtype=jnp.int32)
+    orders, sums = each(ladder), []
+    for place, order in enumerate(orders):
+        others = [other for number, other in enumerate(orders) if counts(number, place)]
+        sums.append(sum((amount(order, other) for other in others), np.int32(0)))
+    return together(sums)
 
 
-def _first_match(matches: Sequence[Any], items: Sequence[_T], otherwise: _T) -> _T:
-    for match, item in zip(reversed(matches), reversed(items), strict=True):
-        otherwise = select(match, item, otherwise)
-    return otherwise
+def _looked_up(keys: tuple[Any, ...], names: tuple[Any, ...], table: _T, otherwise: _T) -> _T:
+    """For each key, the entry of `table` that has it as its name. No two have the same."""
+
+    def matches(key: tuple[Any, ...], name: tuple[Any, ...]) -> Any:
+        found = key[0] == name[0]
+        for of_key, of_name in zip(key[1:], name[1:], strict=True):
+            found &= of_key == of_name
+        return found
+
+    def one_by_one(key: tuple[Any, ...], found: _T) -> _T:
+        for name, entry in each((names, table)):
+            found = select(matches(key, name), entry, found)
+        return materialise(found) if length(names) > 1 else found
+
+    def at_once(key: tuple[Any, ...], default: _T) -> _T:
+        chosen = matches(key, names)
+        found = jax.tree.map(lambda x: jnp.sum(jnp.where(chosen, x, 0), dtype=x.dtype), table)
+        return select(chosen.any(), found, default)
+
+    return for_each(at_once if length(names) > _FEW else one_by_one, keys, otherwise)

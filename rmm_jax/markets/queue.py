@@ -5,6 +5,7 @@ A price is measured as a *height*, which is the price of a bid and minus the pri
 so that higher is always more aggressive.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from rmm_jax.data.tape import ASK, BID, UNKNOWN, Kind
-from rmm_jax.markets.interface import BOOK_LEVELS, FAR, OthersBook, Quotes, SideView
-from rmm_jax.markets.ladder import each, highest_first, kept_or_fresh, together
+from rmm_jax.markets import ladder
+from rmm_jax.markets.interface import BOOK_LEVELS, FAR, Fill, Orders, OthersBook, SideView
+from rmm_jax.markets.orders import in_lots
 from rmm_jax.support.wide import scaled
+
+_NOWHERE = -FAR - 1  # a height that no order has, and none is asked for
 
 
 class Levels(NamedTuple):
@@ -29,15 +33,15 @@ class Levels(NamedTuple):
     def recorded_at(self, height: Array) -> Array:
         return jnp.sum(jnp.where(self.heights == height, self.sizes, 0), dtype=jnp.int32)
 
-    def shares(self, chosen: Array) -> Array:
-        """At the chosen levels together, and no more than 32 bits hold."""
-        sizes = jnp.where(chosen, self.sizes, 0)
+    def size_above(self, height: Array) -> Array:
+        """At all better prices together, and no more than 32 bits hold."""
+        sizes = jnp.where(self.heights > height, self.sizes, 0)
         too_many = jnp.sum(sizes >> 10, dtype=jnp.int32) >= (UNKNOWN >> 10) - len(sizes)
         return jnp.where(too_many, UNKNOWN, jnp.sum(sizes, dtype=jnp.int32))
 
 
 class Order(NamedTuple):
-    """One order, or with arrays a side's several, in the order in which they would trade."""
+    """One resting order, or with arrays a side's ladder."""
 
     height: Array
     left: Array  # shares; 0 if there is no order
@@ -67,57 +71,79 @@ class Flattery(NamedTuple):
 
 
 HONEST_FILLS = Flattery()
+Book = tuple[Levels, Levels]  # this and the next are the bids, then the asks
+Resting = tuple[Order, Order]
 
 
-def no_orders(count: int) -> Order:
-    return together([Order(*(jnp.int32(value) for value in (-FAR, 0, 0, 0)))] * count)
+def empty_ladder(slots: int) -> Order:
+    zeros = jnp.zeros(() if slots == 1 else slots, jnp.int32)
+    return Order(height=zeros - FAR, left=zeros, ahead=zeros, entered=zeros)
+
+
+# Placing and taking
 
 
 def requoted(
-    orders: tuple[Order, Order],
-    quotes: Quotes,
-    room: tuple[Array, Array],
-    book: tuple[Levels, Levels],
-    lot: int,
-    now: Array,
-) -> tuple[Order, Order]:
+    resting: Resting, orders: Orders, room: tuple[Array, Array], book: Book, now: Array
+) -> Resting:
     """Post only: a price that would cross slides back, also from the maker's other side."""
 
-    def moved(side: int, wanted: Array, facing: Order) -> Order:
+    def moved(side: int, heights: Array, sizes: Array, facing: Order) -> Order:
         opposite = jnp.maximum(book[1 - side].heights[0], jnp.max(_live_height(facing)))
-        heights = each(jnp.minimum(wanted, -opposite - 1))
-        return _placed(
-            orders[side], highest_first(heights, heights), room[side], book[side], lot, now
-        )
+        heights = jnp.minimum(heights, -opposite - 1)
+        heights, sizes = ladder.highest_first(heights, (heights, sizes))
+        return _placed(resting[side], heights, sizes, room[side], book[side], now)
 
-    bid = moved(BID, quotes.bid, orders[ASK])
-    return bid, moved(ASK, -quotes.ask, bid)
-
-
-def out_of_the_way(orders: tuple[Order, Order], shares: Array, price: Array) -> tuple[Order, Order]:
-    """Without those that the maker's own order for so many shares, up to `price`, would meet."""
-    bid, ask = orders
-    return (
-        bid._replace(left=jnp.where((shares < 0) & (bid.height >= price), 0, bid.left)),
-        ask._replace(left=jnp.where((shares > 0) & (ask.height >= -price), 0, ask.left)),
-    )
+    bids = moved(BID, orders.bid, orders.bid_size, resting[ASK])
+    asks = moved(ASK, -orders.ask, orders.ask_size, bids)
+    return bids, asks
 
 
-def offered(book: tuple[Levels, Levels], shares: Array, limit: Array) -> tuple[Array, Array, Array]:
+def _placed(
+    resting: Order, heights: Array, sizes: Array, room: Array, levels: Levels, now: Array
+) -> Order:
+    """At an unchanged price an order keeps its place. It may shrink there, but never grows."""
+
+    def new_order(height: Array, size: Array) -> Order:
+        return Order(height, left=size, ahead=levels.size_at(height), entered=now)
+
+    def within_room(room: Array, order: Order, size: Array) -> tuple[Array, Order]:
+        left = jnp.clip(room, 0, jnp.minimum(order.left, size))
+        return room - left, order._replace(left=left)
+
+    fresh = ladder.for_each(new_order, heights, sizes)
+    resting_heights = jnp.where(resting.live, resting.height, _NOWHERE)
+    orders = ladder.kept_or_fresh(heights, fresh, resting_heights, resting)
+    return ladder.in_turn(within_room, room, orders, sizes)[1]
+
+
+def offered(book: Book, shares: Array, limit: Array) -> tuple[Array, Array, Array]:
     """To a maker that takes: the side, the price, and the size there unless it is past `limit`."""
-    buys, (bids, asks) = shares > 0, book
+    buys = shares > 0
+    bids, asks = book
     price = jnp.where(buys, -asks.heights[0], bids.heights[0])
-    size = jnp.where(buys, asks.sizes[0] * (price <= limit), bids.sizes[0] * (price >= limit))
-    return buys.astype(jnp.int32), price, size
+    size = jnp.where(buys, asks.sizes[0], bids.sizes[0])
+    within_limit = jnp.where(buys, price <= limit, price >= limit)
+    return jnp.where(buys, ASK, BID).astype(jnp.int32), price, jnp.where(within_limit, size, 0)
 
 
-def others_book(book: tuple[Levels, Levels]) -> OthersBook:
-    spare = (0, max(BOOK_LEVELS - len(book[BID].sizes), 0))
-    columns = (
-        (jnp.where(side.heights > -FAR, sign * side.heights, 0), side.sizes)
-        for side, sign in zip(book, (1, -1), strict=True)
+def out_of_the_way(resting: Resting, shares: Array, price: Array) -> Resting:
+    """Without those that the maker's own take of so many shares, up to `price`, would meet."""
+    bids, asks = resting
+    return (
+        bids._replace(left=jnp.where((shares < 0) & (bids.height >= price), 0, bids.left)),
+        asks._replace(left=jnp.where((shares > 0) & (asks.height >= -price), 0, asks.left)),
     )
-    return OthersBook(*(jnp.pad(column, spare) for pair in columns for column in pair))
+
+
+def fill_of_take(shares: Array, price: Array, slots: int) -> Fill:
+    """In the shape of any other fill, as its first entry."""
+    if slots == 1:
+        return Fill(shares, price)
+    return Fill(jnp.where(jnp.arange(slots) == 0, shares, 0), jnp.full(slots, price))
+
+
+# Events
 
 
 def after_event(
@@ -125,21 +151,47 @@ def after_event(
 ) -> tuple[Order, Array]:
     """A side's orders after one event, and the shares of each that were filled.
 
-    What one order takes is lost to those behind it. If the maker `absorbs` it, it does not reach
+    What one order gets is lost to those behind it. If the maker `absorbs` it, it does not reach
     the others' orders in front of those either.
     """
-    after: list[tuple[Order, Array]] = []
-    taken: Any = 0
-    entries = each(jnp.broadcast_to(event.entered, orders.left.shape))
-    for order, entered in zip(each(orders), entries, strict=True):
-        order, fill = _after_event(order, event._replace(entered=entered), flattery, taken, absorbs)
-        if after:  # the queue is an estimate, but an order cannot pass the maker's earlier one
-            earlier = after[-1][0]
-            floor = jnp.where(_live_height(earlier) == order.height, earlier.ahead, 0)
-            order = order._replace(ahead=jnp.maximum(order.ahead, floor))
-        after.append((order, fill))
-        taken += fill
-    return together(after)
+
+    def meet(carried: tuple[Array, Order], order: Order, entered: Array) -> tuple[Any, Any]:
+        used, earlier = carried
+        order, fill = _after_event(order, event._replace(entered=entered), flattery, used, absorbs)
+        # The queue is an estimate, but an order cannot pass the maker's earlier one.
+        follows = earlier.live & (earlier.height == order.height)
+        ahead = jnp.where(follows, jnp.maximum(order.ahead, earlier.ahead), order.ahead)
+        order = order._replace(ahead=ahead)
+        return (used + fill, order), (order, fill)
+
+    entered = jnp.broadcast_to(event.entered, orders.left.shape)
+    return ladder.in_turn(meet, (jnp.int32(0), empty_ladder(1)), orders, entered)[1]
+
+
+def _after_event(
+    order: Order, event: Message, flattery: Flattery, used: Array, absorbs: Any
+) -> tuple[Order, Array]:
+    """One order and its fill. The maker's earlier orders have `used` so much of the event."""
+    at_ours = event.height == order.height
+    worse = event.height < order.height
+    before_ours = event.entered < order.entered
+    execution = (event.kind == Kind.EXECUTE) & event.own_side
+    hidden = (event.kind == Kind.HIDDEN) & event.own_side
+    crossing = (event.kind == Kind.ADD) & ~event.own_side
+    passes = execution & (worse | (at_ours & (~before_ours | flattery.no_queue)))
+    in_queue = event.own_side & at_ours & before_ours & (order.ahead != UNKNOWN)
+
+    reaches = passes | ((hidden | crossing) & (at_ours | worse))
+    beyond_queue = jnp.where(in_queue & execution, jnp.maximum(event.size - order.ahead, 0), 0)
+    on_offer = jnp.maximum(jnp.where(reaches, event.size, beyond_queue) - used, 0)
+    fills_whole = flattery.whole_order & (on_offer > 0)
+    fill = jnp.where(fills_whole, order.left, jnp.minimum(on_offer, order.left))
+
+    leaves_queue = in_queue & (execution | (event.kind == Kind.CANCEL))
+    gone = jnp.where(leaves_queue, event.size - jnp.where(absorbs, used, 0), 0)
+    ahead = jnp.where(passes, 0, jnp.maximum(order.ahead - gone, 0))
+    left = jnp.where(event.kind == Kind.CLEAR, 0, order.left - fill)
+    return order._replace(left=left, ahead=ahead), fill
 
 
 def after_unplaced_cancellation(orders: Order, event: Message, left: Array, model: Array) -> Order:
@@ -148,32 +200,82 @@ def after_unplaced_cancellation(orders: Order, event: Message, left: Array, mode
     evenly = scaled(event.size, jnp.minimum(orders.ahead, level), level)
     gone = jax.lax.select_n(model, *jnp.broadcast_arrays(0, evenly, event.size))
     here = (orders.height == event.height) & (orders.ahead != UNKNOWN)
-    return orders._replace(ahead=jnp.maximum(orders.ahead - here * gone, 0))
+    return orders._replace(ahead=jnp.maximum(orders.ahead - jnp.where(here, gone, 0), 0))
 
 
 def within(orders: Order, levels: Levels) -> Order:
     """No more can be ahead than the book holds. This is also how an unknown queue becomes known."""
-    sizes = together([levels.size_at(height) for height in each(orders.height)])
+    sizes = ladder.for_each(levels.size_at, orders.height)
     return orders._replace(ahead=jnp.minimum(orders.ahead, sizes))
 
 
-def fill_and_price(orders: tuple[Order, Order], fills: list[Array]) -> tuple[Array, Array]:
-    """As in a `Happening`. One event fills one side at most."""
-    price = jnp.where(fills[BID] > 0, orders[BID].height, -orders[ASK].height)
-    return fills[BID] - fills[ASK], price
+def fill_of_event(resting: Resting, bought: Array, sold: Array) -> Fill:
+    """One event fills one side at most."""
+    return Fill(bought - sold, jnp.where(bought > 0, resting[BID].height, -resting[ASK].height))
 
 
-def sides_quoted(orders: tuple[Order, Order]) -> Array:
-    return orders[BID].live.any().astype(jnp.int32) + orders[ASK].live.any()
+# What the maker sees
 
 
-def both_seen(
-    orders: tuple[Order, Order], book: tuple[Levels, Levels], depth: int, lot: int
-) -> tuple[SideView, SideView]:
-    bid, ask = (
-        _seen(orders[s], book[s], -book[1 - s].heights[0] - 1, depth, lot) for s in (BID, ASK)
+def sides_quoted(resting: Resting) -> Array:
+    return resting[BID].live.any().astype(jnp.int32) + resting[ASK].live.any()
+
+
+def others_book(book: Book) -> OthersBook:
+    bids, asks = book
+    spare = (0, max(BOOK_LEVELS - len(bids.sizes), 0))
+    return OthersBook(
+        bid_prices=jnp.pad(jnp.where(bids.heights > -FAR, bids.heights, 0), spare),
+        bid_sizes=jnp.pad(bids.sizes, spare),
+        ask_prices=jnp.pad(jnp.where(asks.heights > -FAR, -asks.heights, 0), spare),
+        ask_sizes=jnp.pad(asks.sizes, spare),
     )
-    return bid, ask._replace(best=-ask.best)
+
+
+def both_seen(resting: Resting, book: Book, depth: int, lot: Any) -> tuple[SideView, SideView]:
+    bids = _seen(resting[BID], book[BID], -book[ASK].heights[0] - 1, depth, lot)
+    asks = _seen(resting[ASK], book[ASK], -book[BID].heights[0] - 1, depth, lot)
+    return bids, replace(asks, best=-asks.best, price=-asks.price)
+
+
+def _seen(orders: Order, levels: Levels, ceiling: Array, depth: int, lot: Any) -> SideView:
+    """One side as the maker sees it, in heights. `ceiling` is a tick short of the opposite best."""
+
+    def lots(shares: Array) -> Array:
+        return jnp.where(shares > 0, (shares - 1) // lot + 1, 0)
+
+    def beside(order: Order, earlier: Order) -> Array:
+        return jnp.where(earlier.height == order.height, earlier.left, 0)
+
+    def above(order: Order, earlier: Order) -> Array:
+        return jnp.where(earlier.height > order.height, earlier.left, 0)
+
+    shown = orders._replace(height=jnp.minimum(_live_height(orders), ceiling))
+    shown, true_heights = ladder.highest_first(shown.height, (shown, orders.height))
+    top = jnp.maximum(levels.heights[0], jnp.max(shown.height))
+
+    # Beyond the recorded levels nothing is known, and the maker is shown nothing.
+    depths = []
+    for behind in range(depth + 1):
+        makers = jnp.sum(jnp.where(shown.height == top - behind, shown.left, 0), dtype=jnp.int32)
+        depths.append(_capped_sum(levels.recorded_at(top - behind), makers))
+    queue = jnp.where(shown.ahead == UNKNOWN, 0, shown.ahead)
+    queue = _capped_sum(queue, ladder.sum_over_earlier(beside, shown))
+    better = ladder.for_each(levels.size_above, shown.height)
+    better = _capped_sum(better, ladder.sum_over_earlier(above, shown))
+
+    live = shown.live
+    return SideView(
+        best=top,
+        depths=lots(jnp.stack(depths)),
+        live=live,
+        offset=jnp.where(live, top - shown.height, 0),
+        queue=jnp.where(live, lots(queue), 0),
+        ahead=jnp.where(live, lots(_capped_sum(queue, better)), 0),
+        lead=jnp.where(live, jnp.maximum(shown.height - levels.heights[0], 0), 0),
+        price=jnp.where(live, true_heights, 0),
+        size=in_lots(shown.left, lot),
+    )
 
 
 def _capped_sum(shares: Array, more: Any) -> Array:
@@ -182,73 +284,3 @@ def _capped_sum(shares: Array, more: Any) -> Array:
 
 def _live_height(order: Order) -> Array:
     return jnp.where(order.live, order.height, -FAR)
-
-
-def _placed(
-    orders: Order, heights: list[Array], room: Array, levels: Levels, lot: int, now: Array
-) -> Order:
-    """At an unchanged price an order keeps its place, and as much of its size as has room."""
-    fresh = [Order(h, jnp.where(h > -FAR, lot, 0), levels.size_at(h), now) for h in heights]
-    gone = -FAR - 1  # unlike any wanted height
-    resting = each(jnp.where(orders.live, orders.height, gone))
-    placed = []
-    for order in kept_or_fresh(heights, fresh, resting, each(orders)):
-        placed.append(order._replace(left=jnp.clip(room, 0, order.left)))
-        room -= order.left
-    return together(placed)
-
-
-def _after_event(
-    order: Order, event: Message, flattery: Flattery, taken: Any, absorbs: Any
-) -> tuple[Order, Array]:
-    at_ours, worse = event.height == order.height, event.height < order.height
-    known, before_ours = order.ahead != UNKNOWN, event.entered < order.entered
-    execution = (event.kind == Kind.EXECUTE) & event.own_side
-    passes = execution & (worse | (at_ours & (~before_ours | flattery.no_queue)))
-    in_queue = event.own_side & at_ours & before_ours & known
-    leaves = in_queue & (execution | (event.kind == Kind.CANCEL))
-    hidden = (event.kind == Kind.HIDDEN) & event.own_side
-    crossing = (event.kind == Kind.ADD) & ~event.own_side
-
-    beyond_queue = jnp.where(in_queue & execution, jnp.maximum(event.size - order.ahead, 0), 0)
-    reaches = passes | ((hidden | crossing) & (at_ours | worse))
-    offered = jnp.maximum(jnp.where(reaches, event.size, beyond_queue) - taken, 0)
-    fill = jnp.where(
-        flattery.whole_order & (offered > 0), order.left, jnp.minimum(offered, order.left)
-    )
-
-    gone = leaves * (event.size - absorbs * taken)
-    ahead = jnp.where(passes, 0, jnp.maximum(order.ahead - gone, 0))
-    left = jnp.where(event.kind == Kind.CLEAR, 0, order.left - fill)
-    return order._replace(left=left, ahead=ahead), fill
-
-
-def _seen(orders: Order, levels: Levels, ceiling: Array, depth: int, lot: int) -> SideView:
-    """One side as the maker sees it, in heights. `ceiling` is a tick short of the opposite best."""
-
-    def lots(shares: Array) -> Array:
-        return jnp.where(shares > 0, (shares - 1) // lot + 1, 0)
-
-    shown = orders._replace(height=jnp.minimum(_live_height(orders), ceiling))
-    ladder = highest_first(each(shown.height), each(shown))  # which puts filled orders last
-    top = jnp.maximum(levels.heights[0], ladder[0].height)
-    # Beyond the recorded levels nothing is known, and the maker is shown nothing.
-    depths = [
-        _capped_sum(
-            levels.recorded_at(top - k),
-            sum((order.height == top - k) * order.left for order in ladder),
-        )
-        for k in range(depth + 1)
-    ]
-    seen = []
-    for place, order in enumerate(ladder):
-        own = order.height
-        queue = jnp.where(order.ahead == UNKNOWN, 0, order.ahead)
-        better = levels.shares(levels.heights > own)
-        for earlier in ladder[:place]:
-            queue = _capped_sum(queue, (earlier.height == own) * earlier.left)
-            better = _capped_sum(better, (earlier.height > own) * earlier.left)
-        lead = jnp.maximum(own - levels.heights[0], 0)
-        position = (top - own, lots(queue), lots(_capped_sum(queue, better)), lead)
-        seen.append((order.live, *(order.live * value for value in position)))
-    return SideView(top, lots(jnp.stack(depths)), *together(seen))

@@ -18,7 +18,7 @@ from rmm_jax.maker.features import named_features, usual_values
 from rmm_jax.maker.misreading import careful_reading
 from rmm_jax.maker.observer import Observer
 from rmm_jax.maker.quoting import quotes_from_offsets
-from rmm_jax.maker.sensor import Sensor, full_sensor
+from rmm_jax.maker.sensor import OWN_VIEW, BeliefKind, Sensor, full_sensor
 from rmm_jax.maker.view import View, mirrored, narrowed
 from rmm_jax.markets.interface import Quotes
 from rmm_jax.policies.network import RainbowNetwork
@@ -62,13 +62,22 @@ class Agent:
         groups = config.stage(stage).features
         if not groups and features is None:
             raise InputError(f"{stage}.features is empty, so the network would have no input")
-        maker, own = config.maker, (features, network, Origin.of(config))
-        agent = cls(config.agent, groups, config.belief, maker.max_inventory, *own, maker.orders)
         if "signals" in groups and not config.signal.names:
             raise InputError(f"{stage}.features lists signals, but there is none: add --signal")
-        names = config.signal.names if "signals" in groups or features is not None else ()
-        agent = replace(agent, signals=names, unsigned=config.signal.unsigned)
-        agent = replace(agent, observers=tuple(observers or ()))
+        reads_signals = "signals" in groups or features is not None
+        agent = cls(
+            settings=config.agent,
+            groups=groups,
+            belief=config.belief,
+            max_inventory=config.maker.max_inventory,
+            own_features=features,
+            own_network=network,
+            origin=Origin(config.market),
+            orders=config.maker.orders,
+            observers=tuple(observers or ()),
+            signals=config.signal.names if reads_signals else (),
+            unsigned=config.signal.unsigned,
+        )
         if not config.agent.standardise or network is not None:
             return agent
         built_in = replace(agent, own_features=None).feature_names  # the user's stay as they are
@@ -104,10 +113,10 @@ class Agent:
     @property
     def sensor(self) -> Sensor:
         sensor = full_sensor(schema.Config(agent=self.settings, belief=self.belief))
-        believes = "belief" in self.groups or self.own_features is not None
         return replace(
             sensor,
-            belief=sensor.belief if believes else None,
+            belief=sensor.belief if self._believes else None,
+            belief_settings=sensor.belief_settings if self._believes else None,
             informed="truth" in self.groups,
             recent="recent" in self.groups,
             observers=self.observers,
@@ -172,18 +181,39 @@ class Agent:
 
     def _facing(self, view: View) -> tuple[View, Array]:
         """With `mirror`, the network learns half the states: long, or flat with a bias to buy."""
-        if view.bid.live.size < self.orders:
-            raise InputError(too_few_orders("this policy", self.orders, view.bid.live.size))
-        if missing := [name for name in self.signals if name not in getattr(view, "signals", ())]:
-            raise InputError(
-                f"it needs the signal {missing[0]}: on a tape, add --signal {missing[0]}=…"
-            )
-        own = {name: view.signals[name] for name in self.signals}
-        view = narrowed(view, self.orders)._replace(signals=own or None)
+        self._refuse_another_view(view)
+        signals = {name: view.signals[name] for name in self.signals}
+        view = narrowed(view, self.orders).with_fields(signals=signals or None)
         if not self.settings.mirror:
             return view, jnp.bool_(False)
         flipped = materialise(jnp.where(view.inventory == 0, view.bias < 0, view.inventory < 0))
         return select(flipped, mirrored(view, self.unsigned), view), flipped
+
+    def _refuse_another_view(self, view: View) -> None:
+        if view.bid.live.size < self.orders:
+            raise InputError(too_few_orders("this policy", self.orders, view.bid.live.size))
+        for name in self.signals:
+            if name not in getattr(view, "signals", ()):
+                raise InputError(f"it needs the signal {name}: on a tape, add --signal {name}=…")
+
+        # A mirror reads the bias too. A view that was built by hand does not name its belief.
+        reads_bias = self._believes or self.settings.mirror
+        belief = BeliefKind.of(self.belief) if self._believes else BeliefKind()
+        faults = {
+            "another belief than its own": (
+                reads_bias and belief.differs_from(getattr(view, "belief_kind", belief))
+            ),
+            "too few depths": "book" in self.groups and view.bid.depths.size <= self.settings.depth,
+            "no recent flow": "recent" in self.groups and view.recent is None,
+            "no true bias": "truth" in self.groups and view.true_bias is None,
+        }
+        for fault, found in faults.items():
+            if found:
+                raise InputError(f"this policy was given a view with {fault}. {OWN_VIEW}")
+
+    @property
+    def _believes(self) -> bool:
+        return "belief" in self.groups or self.own_features is not None
 
     def _centred_values(self, logits: Array) -> Array:
         # Clipping keeps the exponential finite at a fraction of the cost of finding the maximum.

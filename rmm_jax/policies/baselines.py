@@ -70,9 +70,10 @@ def _around_mid(
     # Each order is priced for the inventory that the fills of those before it would leave.
     before = jnp.arange(view.bid.live.size).reshape(view.bid.live.shape)
     # Measured from the best bid, since float32 cannot hold a fraction of a large price.
-    buying, selling = (view.spread / 2 - skew * (view.inventory + n) for n in (before, -before))
-    bid, ask = (
-        view.bid.best + jnp.clip(ticks, -_FARTHEST, _FARTHEST).astype(jnp.int32)
-        for ticks in (jnp.floor(buying - distance), jnp.ceil(selling + distance))
-    )
-    return memory, Quotes(bid, ask)
+    buying = view.spread / 2 - skew * (view.inventory + before)
+    selling = view.spread / 2 - skew * (view.inventory - before)
+
+    def price(ticks: Array) -> Array:
+        return view.bid.best + jnp.clip(ticks, -_FARTHEST, _FARTHEST).astype(jnp.int32)
+
+    return memory, Quotes(price(jnp.floor(buying - distance)), price(jnp.ceil(selling + distance)))

@@ -21,30 +21,38 @@ _FINE = 2.0**20
 def fair(parameters: Mapping[str, float], signals: Sequence[str]) -> Policy:
     """All in ticks. A parameter that has a signal's name is its weight."""
     values = FAIR | dict.fromkeys(signals, 0)
-    for name in parameters.keys() - values.keys():
-        raise InputError(
-            f"fair has no parameter {name!r}, and no --signal has that name; "
-            f"{suggestion(name, values)}"
-        )
+    for name in parameters:
+        if name not in values:
+            raise InputError(
+                f"fair has no parameter {name!r}, and no --signal has that name; "
+                f"{suggestion(name, values)}"
+            )
     numbers = {name: np.float32(parameters.get(name, usual)) for name, usual in values.items()}
     return Policy(_quote, numbers, sensor=Sensor(exact=True))
 
 
-def _quote(own: dict[str, Array], memory: None, view: View, key: Array) -> tuple[None, Quotes]:
-    bid, bids, ask, asks = (column[0] for column in view.book)
-    bids, asks = bids.astype(jnp.float32), asks.astype(jnp.float32)
-    terms = [own["imbalance"] * ((bids - asks) / jnp.maximum(bids + asks, 1))]
-    terms += [own[name] * view.signals[name] for name in sorted(own.keys() - FAIR.keys())]
-    terms += [-own["skew"] * view.position]
+def _quote(rule: dict[str, Array], memory: None, view: View, key: Array) -> tuple[None, Quotes]:
+    best_bid, best_ask = view.book.bid_prices[0], view.book.ask_prices[0]
+    tilt = _fair_less_mid(rule, view)
+    half = (best_ask - best_bid).astype(jnp.float32) * 0.5
+    places = jnp.arange(view.bid.live.size).reshape(view.bid.live.shape)
+
+    def ticks_inside(toward: Array) -> Array:
+        ticks = jnp.floor(jnp.minimum(half + toward - rule["half_spread"], rule["improve"]))
+        ticks = ticks - places * jnp.round(rule["step"])
+        return jnp.clip(ticks, -_FARTHEST, _FARTHEST).astype(jnp.int32)
+
+    takes = (rule["take"] > 0) & (jnp.abs(tilt) - half > rule["take"])
+    take = jnp.where(takes, jnp.sign(tilt), 0).astype(jnp.int32)
+    return memory, Quotes(best_bid + ticks_inside(tilt), best_ask - ticks_inside(-tilt), take=take)
+
+
+def _fair_less_mid(rule: dict[str, Array], view: View) -> Any:
+    bid_size = view.book.bid_sizes[0].astype(jnp.float32)
+    ask_size = view.book.ask_sizes[0].astype(jnp.float32)
+    terms = [rule["imbalance"] * ((bid_size - ask_size) / jnp.maximum(bid_size + ask_size, 1))]
+    terms += [rule[name] * view.signals[name] for name in sorted(rule.keys() - FAIR.keys())]
+    terms += [-rule["skew"] * view.position]
     # Rounding each product keeps a compiler from fusing it with the sum, so that an exported
     # graph gives the very same prices.
-    tilt: Any = sum(jnp.round(term * _FINE) * (1 / _FINE) for term in terms)  # fair, less the mid
-    half = (ask - bid).astype(jnp.float32) * 0.5
-    deeper = jnp.arange(view.bid.live.size).reshape(view.bid.live.shape) * jnp.round(own["step"])
-
-    def inside(toward: Array) -> Array:
-        ticks = jnp.floor(jnp.minimum(half + toward - own["half_spread"], own["improve"]))
-        return jnp.clip(ticks - deeper, -_FARTHEST, _FARTHEST).astype(jnp.int32)
-
-    take = jnp.sign(tilt) * ((own["take"] > 0) & (jnp.abs(tilt) - half > own["take"]))
-    return memory, Quotes(bid + inside(tilt), ask - inside(-tilt), take=take.astype(jnp.int32))
+    return sum(jnp.round(term * _FINE) * (1 / _FINE) for term in terms)

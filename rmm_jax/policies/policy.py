@@ -13,6 +13,7 @@ from rmm_jax.maker.quoting import quotes_from_offsets
 from rmm_jax.maker.sensor import Sensor
 from rmm_jax.maker.view import View
 from rmm_jax.markets.interface import Quotes
+from rmm_jax.markets.orders import UNIT_ORDERS
 from rmm_jax.support.errors import InputError
 
 OffsetFunction = Callable[..., Any]
@@ -50,8 +51,8 @@ class Policy:
 def offset_policy(function: OffsetFunction, sensor: Sensor | None = None) -> Policy:
     """A policy from `function(view, key) -> (bid_offset, ask_offset)`.
 
-    It may return lots to take as a third value. A dict in the policy's `params` goes to it as
-    keywords.
+    It may return lots to take as a third value, or `Quotes` in place of offsets. A dict in the
+    policy's `params` goes to it as keywords.
     """
     sensor = sensor or Sensor(belief_model(), clock=True, exact=True)
     return Policy(_Offsets(function), sensor=sensor)
@@ -59,8 +60,9 @@ def offset_policy(function: OffsetFunction, sensor: Sensor | None = None) -> Pol
 
 def misquoted(name: str) -> InputError:
     return InputError(
-        f"the policy {name} gave a NaN or a fraction as an offset, a price or a take; it must "
-        "give whole numbers, or WITHDRAW for no quote"
+        f"the policy {name} gave invalid quotes: a NaN or a fraction as an offset or a price (give "
+        "whole numbers, or WITHDRAW for no quote), a bid_size or ask_size that is negative or NaN, "
+        f"or a take that is NaN. Besides, {UNIT_ORDERS}"
     )
 
 
@@ -78,9 +80,12 @@ class _Offsets:
     function: OffsetFunction
 
     def __call__(self, params: Any, memory: None, view: View, key: Array) -> tuple[None, Quotes]:
-        offsets = tuple(self.function(view, key, **params or {}))
+        returned = self.function(view, key, **params or {})
+        if isinstance(returned, Quotes):
+            return memory, returned
+        offsets = tuple(returned)
         if len(offsets) not in (2, 3):
             raise InputError(
-                "it must return two integers, (bid_offset, ask_offset), or three to take"
+                "it must return two integers, (bid_offset, ask_offset), three to take, or Quotes"
             )
         return memory, quotes_from_offsets(view, *offsets)

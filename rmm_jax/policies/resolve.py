@@ -15,11 +15,12 @@ import numpy as np
 from rmm_jax.config.loading import PACKAGE, as_config
 from rmm_jax.config.names import number_or_nan, parse_offsets, parse_parameters
 from rmm_jax.config.schema import Config
+from rmm_jax.env.released import as_quotes
 from rmm_jax.maker.misreading import careful_reading, computes_an_index_of_depths, how_to_see_deeper
 from rmm_jax.maker.observer import Observer
 from rmm_jax.maker.sensor import full_sensor
 from rmm_jax.maker.view import View
-from rmm_jax.markets.ladder import for_every_order
+from rmm_jax.markets.orders import orders_of
 from rmm_jax.policies import baselines
 from rmm_jax.policies.fair import fair
 from rmm_jax.policies.policy import Policy, offset_policy, too_few_orders
@@ -122,7 +123,8 @@ def named_policies(policies: Policies, config: Config) -> dict[str, Policy]:
         if not isinstance(policy, str | Path | Policy):
             raise InputError(f"{policy!r} is not a policy; wrap a function in offset_policy")
         label = "policy" if isinstance(name, Policy) else str(name)
-        label += f" ({len(named) + 1})" * (label in named)
+        if label in named:
+            label += f" ({len(named) + 1})"
         named[label] = policy if isinstance(policy, Policy) else _resolve(str(policy), config)
         if named[label].orders > config.maker.orders:
             raise InputError(too_few_orders(label, named[label].orders, config.maker.orders))
@@ -181,7 +183,7 @@ def _try(name: str, policy: Policy, config: Config) -> None:
         params, memory = jax.tree.map(jnp.asarray, (policy.params, policy.memory))
         with careful_reading(view):
             _, quotes = policy.act(params, memory, view, jnp.zeros(2, jnp.uint32))
-        return for_every_order(quotes, config.maker.orders)
+        return orders_of(as_quotes(quotes), config.maker.orders, lot=1, max_inventory=1, position=0)
 
     try:
         unchecked = computes_an_index_of_depths(decide, shape)

@@ -21,6 +21,10 @@ def update_where(condition: Array, changed: _T, old: _T) -> _T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), changed, old)
 
 
+def zero_unless(condition: Array, tree: _T) -> _T:
+    return jax.tree.map(lambda leaf: jnp.where(condition, leaf, 0), tree)
+
+
 def as_arrays(tree: _T) -> _T:
     return jax.tree.map(jnp.asarray, tree)
 
@@ -37,34 +41,3 @@ class Part:
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclass(frozen=True)(cls))
-
-
-def with_extras(cls: type[_T]) -> type[_T]:
-    """Lets a subclass of a named tuple take further fields, by keyword only.
-
-    They are read as attributes and traced like the rest, but are no items of the tuple, so code
-    that unpacks it goes on working as more are added.
-    """
-    own: Any = cls
-    fields = own._fields
-
-    def new(kind: type, *values: Any, **named: Any) -> Any:
-        items = {name: named.pop(name) for name in fields if name in named}
-        made = own.__base__.__new__(kind, *values, **items)
-        vars(made).update((name, value) for name, value in named.items() if value is not None)
-        return made
-
-    def flatten(made: Any) -> tuple[list[Any], tuple[str, ...]]:
-        extras = dict(sorted(vars(made).items()))
-        named = (made._asdict() | extras).items()
-        return [(jax.tree_util.GetAttrKey(name), value) for name, value in named], tuple(extras)
-
-    def unflatten(extras: tuple[str, ...], values: Any) -> Any:
-        made = own._make(values[: len(fields)])
-        vars(made).update(zip(extras, values[len(fields) :], strict=True))
-        return made
-
-    own.__new__ = new
-    own._replace = lambda made, **changes: own(**made._asdict() | vars(made) | changes)
-    jax.tree_util.register_pytree_with_keys(own, flatten, unflatten)
-    return cls

@@ -45,11 +45,6 @@ def real(total: Sum) -> Any:
     return 1.0 * total if not isinstance(total, Wide) else total.high * 2.0**32 + total.low
 
 
-def low_word(total: Sum) -> Any:
-    """For a sum that is known to be small."""
-    return total.low if isinstance(total, Wide) else total
-
-
 def from_host(total: np.ndarray) -> Wide:
     return Wide(((total + 2**31) >> 32).astype(np.int32), total.astype(np.int32))
 

@@ -7,6 +7,7 @@ traced program can, and it also shows the helpers, globals and data that the par
 import hashlib
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -28,6 +29,7 @@ from rmm_jax.markets.regimes import recorded_orders
 from rmm_jax.policies.agent import Agent
 from rmm_jax.support.errors import InputError
 
+_ACCOUNT = ("pnl", "entry_price")
 _KEY = np.zeros(2, np.uint32)
 _TRACED_BY, _MARKET = "jax", "market"
 
@@ -47,9 +49,11 @@ def fingerprints(config: Config, stage: str, parts: Parts) -> dict[str, str]:
         digests["reward"] = _digest(earn, MOMENT_SHAPE, params.objective.weights)
     if "observers" in replaced:
         record = jax.eval_shape(
-            lambda key, traded: env.slot(env.reset(key, params), params, traded)[1], _KEY, False
+            lambda key, traded: env.slot(env.reset(key, params), params, traded)[1].event,
+            _KEY,
+            False,
         )
-        digests["observers"] = _digest(partial(_watch, agent.observers), record._replace(took=None))
+        digests["observers"] = _observers_digest(agent.observers, record)
     if "network" in replaced:
         weights = jax.eval_shape(agent.initial_weights, _KEY)
         features = np.zeros(len(agent.feature_names), np.float32)
@@ -77,13 +81,30 @@ def edited(ours: Mapping[str, str], theirs: Mapping[str, str]) -> str:
 
 
 def _view(agent: Agent) -> View:
-    """The shape of a view. Stored digests lack the clock and exact prices unless they are read."""
-    view = replace(agent.sensor, clock=False, exact=False).shape(agent.orders, agent.signals)
-    try:
-        jax.eval_shape(agent.features, view)
-    except InputError:
-        return agent.sensor.shape(agent.orders, agent.signals)
-    return view
+    """The shape of the least view that the features can read.
+
+    A digest covers a function's inputs, and stored ones lack the fields that have been added since.
+    """
+    plain = replace(agent.sensor, clock=False, exact=False).shape(agent.orders, agent.signals)
+    whole = agent.sensor.shape(agent.orders, agent.signals)
+    without_account = whole.with_fields(
+        bid=plain.bid, ask=plain.ask, **{name: getattr(plain, name, None) for name in _ACCOUNT}
+    )
+    for view in (plain, without_account):
+        with suppress(InputError, AttributeError, TypeError, ValueError):
+            jax.eval_shape(agent.features, view)
+            return view
+    return whole
+
+
+def _observers_digest(observers: tuple[Observer, ...], record: Record) -> str:
+    """Stored digests lack a record's later fields, so these count only if they are read."""
+    whole = jax.make_jaxpr(partial(_watch, observers))(record).jaxpr
+    later = whole.invars[-len(Record._field_defaults) :]
+    used = [*whole.outvars, *(var for equation in whole.eqns for var in equation.invars)]
+    if not any(var is field for var in used for field in later):
+        record = record._replace(**dict.fromkeys(Record._field_defaults))
+    return _digest(partial(_watch, observers), record)
 
 
 def _watch(observers: tuple[Observer, ...], record: Record) -> list[Any]:

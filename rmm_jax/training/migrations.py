@@ -14,7 +14,7 @@ from rmm_jax.data.tape import ASK, BID
 from rmm_jax.maker.belief import new_belief
 from rmm_jax.maker.recent import Recent
 from rmm_jax.maker.sensor import belief_of
-from rmm_jax.markets.recorded.taken import PRICES
+from rmm_jax.markets.interface import FAR
 from rmm_jax.support.wide import from_host
 
 Arrays = dict[str, np.ndarray]
@@ -26,7 +26,12 @@ _MOVED_IN_3 = {
     "twice_mid$|penalties$": r"tally-\g<0>",
     "marked$": "tally-amendments-markout",
 }
-_MOVED_IN_4 = {"tally-amendments-relief$": r"\g<0>-charged"}
+_MOVED_IN_4 = {
+    "tally-amendments-relief$": r"\g<0>-charged",
+    "tally-own": "tally-memory",
+    "account-|tally-|sensed-|interval-|in_flight-|waiting$|decisions$|misquoted$": r"maker-\g<0>",
+}
+_TAKEN_PRICES = 8
 
 
 def record_of_version_1(notes: dict[str, Any], stage: str) -> dict[str, Any]:
@@ -92,15 +97,22 @@ def from_version_3(arrays: Arrays, config: Config) -> Arrays:
     """Gives every array that some run may need, as `from_version_2` does."""
     arrays = _moved(arrays, _MOVED_IN_4)
     zeros = np.zeros_like(arrays[_ENV + "events"])
-    # Networks do not take, so there is nothing to remember.
-    nothing_taken = np.zeros((*zeros.shape, PRICES), np.int32)
-    new = {"market-taken_row": zeros}
+
+    # Networks do not take, and their orders are of one lot.
+    new = dict.fromkeys(
+        ("market-taken_row", "maker-in_flight-take", "maker-in_flight-limit"), zeros
+    )
     for side in (BID, ASK):
-        new[f"market-taken-{side}-heights"] = nothing_taken
-        new[f"market-taken-{side}-shares"] = nothing_taken
-    # A reward that had no belief to read begins one now.
+        for name in ("heights", "shares"):
+            new[f"market-taken-{side}-{name}"] = np.zeros((*zeros.shape, _TAKEN_PRICES), np.int32)
+    bids, asks = arrays[_ENV + "maker-in_flight-bid"], arrays[_ENV + "maker-in_flight-ask"]
+    new["maker-in_flight-bid_size"] = np.where(bids > -FAR, config.lot, 0)
+    new["maker-in_flight-ask_size"] = np.where(asks < FAR, config.lot, 0)
+
+    # No feature of that time read the entry price, and a reward that had no belief begins one now.
+    new["maker-account-entry_price"] = zeros
     for name, prior in new_belief(belief_of(config.belief))._asdict().items():
-        new[f"tally-amendments-relief-belief-{name}"] = np.tile(prior, (zeros.size, 1))
+        new[f"maker-tally-amendments-relief-belief-{name}"] = np.tile(prior, (zeros.size, 1))
     return arrays | {_ENV + name: value for name, value in new.items()}
 
 

@@ -187,5 +187,5 @@ def test_a_function_sees_the_clock_and_the_exact_book(tmp_path):
 
     fills = drawn(lambda f: None, rmm.offset_policy(rule), tmp_path).fills()
     assert fills["shares"].to_list() == [-60, 100]
-    with pytest.raises(rmm.InputError, match="a NaN or a fraction"):
-        drawn(lambda f: None, rmm.offset_policy(lambda v, _: (0, 0, v.position + 0.5)), tmp_path)
+    with pytest.raises(rmm.InputError, match="a take that is NaN"):
+        drawn(lambda f: None, rmm.offset_policy(lambda v, _: (0, 0, v.position / 0)), tmp_path)

@@ -9,7 +9,7 @@ from jax.extend.random import threefry_2x32
 
 from rmm_jax import HOLD, WITHDRAW, Event, Quotes, book_step, new_book, quotes_from_offsets
 from rmm_jax.maker.view import look
-from rmm_jax.markets.ladder import for_every_order
+from rmm_jax.markets.orders import orders_of
 from rmm_jax.markets.santa_fe.book import Book, Resting, Side
 from rmm_jax.markets.santa_fe.own_orders import place, show
 from rmm_jax.support.draws import Purpose, draw, episode_key, words
@@ -62,7 +62,8 @@ def view_of(book, inventory=0):
 def quote(book, bid, ask, inventory=0, cap=8):
     room = (cap - inventory, cap + inventory)
     quotes = quotes_from_offsets(view_of(book), bid, ask)
-    return place(book, for_every_order(quotes, len(book.bids.ladder)), room, True)
+    orders, _ = orders_of(quotes, len(book.bids.ladder), 1, cap, inventory)
+    return place(book, orders, room, True)
 
 
 @pytest.mark.parametrize(

@@ -75,6 +75,6 @@ def test_too_many_orders_are_refused(refusal):
     compare = ("evaluate", "compare", "--policy")
     assert "ladder rests up to 3 orders" in refusal(*compare, "ladder")
     assert "names 2 orders, but maker.orders is 1" in refusal(*compare, "offset:0/1,0")
-    assert "between 1 and 10" in refusal(*compare, "at-best", "--maker.orders", 11)
+    assert "between 1 and 32" in refusal(*compare, "at-best", "--maker.orders", 33)
     with pytest.raises(rmm.InputError, match=r"4 prices on a side, but maker\.orders is 3"):
         rmm.compare([rmm.offset_policy(lambda view, key: (jnp.arange(4), 0))], THREE, **SHORT)

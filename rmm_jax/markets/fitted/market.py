@@ -15,23 +15,26 @@ from rmm_jax.markets.fitted.memory import TIME_SCALES, Memory, market_order, rem
 from rmm_jax.markets.fitted.model import Model, Situation, draw_move, draw_wait, first_layer
 from rmm_jax.markets.interface import (
     FAR,
+    Fill,
     Happening,
+    Orders,
     OthersBook,
-    Quotes,
     Scenario,
     SideView,
     Simulated,
     Status,
     Timing,
+    Trade,
 )
-from rmm_jax.markets.ladder import each
+from rmm_jax.markets.ladder import in_turn
 from rmm_jax.markets.queue import HONEST_FILLS, Levels, Message, Order
 from rmm_jax.support.backends import materialise
 from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.draws import Stream, Words, draw, uniform
-from rmm_jax.support.trees import select
+from rmm_jax.support.trees import select, zero_unless
 
 _STATIC = {"static": True}
+_TRAINING_SLOTS = 6  # there, a block's length sets how much play each gradient step has
 _DRAWS = 4  # of two words each, for an event
 _ARRIVED = UNSEEN + 1  # the others' orders are only known as earlier than the maker's, or not
 
@@ -54,16 +57,21 @@ class Fitted(Simulated):
     model: Model
     flows: tuple[regimes.Flow, ...]
     reacts: Array  # or else the maker's orders are shadows, as on a tape
-    lot: int = field(metadata=_STATIC)
-    slots: int = field(metadata=_STATIC)
+    lot: Array
     orders: int = field(default=1, metadata=_STATIC)
+    # Most slots of a long block idle, and this market's are dear.
+    slots: int = field(default=2, metadata=_STATIC)
     wide = True
+    divisible = True
     closes_at_the_touch = True
     warmup_events = 0
 
     @property
     def families(self) -> int:
         return len(self.flows)
+
+    def for_training(self) -> "Fitted":
+        return replace(self, slots=_TRAINING_SLOTS)
 
     def one_for_each_flow(self) -> Sequence["Fitted"]:
         return [replace(self, flows=(flow,)) for flow in self.flows]
@@ -74,9 +82,17 @@ class Fitted(Simulated):
     def start(self, key: Words, scenario: Scenario) -> State:
         sample = _one_of(len(self.model.books.sizes), draw(key, Stream.MARKET, 0)[0])
         book, memory = jax.tree.map(lambda x: x[sample], (self.model.books, self.model.memories))
-        none, undrawn, zero = queue.no_orders(self.orders), jnp.float32(-1), jnp.int32(0)
-        regime = regimes.first_regime(self.flows, scenario)
-        return State(book, memory, (none, none), undrawn, undrawn, zero, zero, scenario, regime)
+        return State(
+            book=book,
+            memory=memory,
+            orders=(queue.empty_ladder(self.orders), queue.empty_ladder(self.orders)),
+            wait=jnp.float32(-1),
+            left=jnp.float32(-1),
+            events=jnp.int32(0),
+            market_orders=jnp.int32(0),
+            scenario=scenario,
+            regime=regimes.first_regime(self.flows, scenario),
+        )
 
     def warm_up(self, state: State, key: Words) -> State:
         return state
@@ -85,28 +101,33 @@ class Fitted(Simulated):
         return jnp.int32(FAR)
 
     def quote(
-        self, state: State, quotes: Quotes, room: tuple[Array, Array], enabled: Array
+        self, state: State, orders: Orders, room: tuple[Array, Array], enabled: Array
     ) -> State:
-        book, now = _sides(state.book), jnp.int32(_ARRIVED)
-        orders = queue.requoted(state.orders, quotes, room, book, self.lot, now)
-        return state._replace(orders=select(enabled, orders, state.orders))
+        resting = queue.requoted(
+            state.orders, orders, room, _sides(state.book), jnp.int32(_ARRIVED)
+        )
+        return state._replace(orders=select(enabled, resting, state.orders))
 
     @in_32_bits
-    def take(
-        self, state: State, key: Words, shares: Array, limit: Array
-    ) -> tuple[State, Array, Array]:
-        book, zero = state.book, jnp.int32(0)
-        side, price, size = queue.offered(_sides(book), shares, limit)
-        fill = jnp.clip(shares, -size, size)
-        move = Move(jnp.float32(0), side, jnp.int32(Deed.EXECUTE), zero, zero + 1, jnp.abs(fill))
-        bits = draw(key, Stream.CANCEL, state.events)[0]
-        after = after_move(
-            book, move, *self.model.revealed[_one_of(len(self.model.revealed), bits)]
+    def take(self, state: State, key: Words, shares: Array, limit: Array) -> tuple[State, Fill]:
+        side, price, size = queue.offered(_sides(state.book), shares, limit)
+        taken = jnp.clip(shares, -size, size)
+        move = Move(
+            wait=jnp.float32(0),
+            side=side,
+            deed=jnp.int32(Deed.EXECUTE),
+            level=jnp.int32(0),
+            distance=jnp.int32(1),
+            size=jnp.abs(taken),
         )
-        moved = after, remember(state.memory, move, book, after)
-        book, memory = select(self.reacts & (fill != 0), moved, (book, state.memory))
-        bid, ask = map(queue.within, queue.out_of_the_way(state.orders, fill, price), _sides(book))
-        return state._replace(book=book, memory=memory, orders=(bid, ask)), fill, price
+        bits = draw(key, Stream.CANCEL, state.events)[0]
+        next_gap, next_size = self.model.revealed[_one_of(len(self.model.revealed), bits)]
+        after = after_move(state.book, move, next_gap, next_size)
+        moved = after, remember(state.memory, move, state.book, after)
+        book, memory = select(self.reacts & (taken != 0), moved, (state.book, state.memory))
+        resting = _within(queue.out_of_the_way(state.orders, taken, price), book)
+        state = state._replace(book=book, memory=memory, orders=resting)
+        return state, queue.fill_of_take(taken, price, self.orders)
 
     @in_32_bits  # or JAX's 64-bit mode would widen the state, and change the draws
     def step(self, state: State, key: Words, timing: Timing) -> tuple[State, Happening]:
@@ -117,20 +138,27 @@ class Fitted(Simulated):
         if timing.delay_seconds is not None:
             to_arrival = jnp.maximum(timing.delay_seconds - timing.elapsed, 0.0)
             to_pause = jnp.where(timing.waiting, to_arrival, to_decision)
-        pauses, due = (~timing.idle & (left > until) for until in (to_pause, to_decision))
+        pauses = ~timing.idle & (left > to_pause)
+        due = ~timing.idle & (left > to_decision)
         happens = ~timing.idle & ~pauses & ~(begins & timing.traded)
         seconds = jnp.where(due, to_decision, jnp.where(pauses, to_pause, happens * left))
         happens, pauses, seconds = materialise((happens, pauses, seconds))
-        paused = select(pauses, (move.wait, left - seconds), (state.wait, state.left))
-        fill, price = queue.fill_and_price(state.orders, fills)
-        return select(happens, moved, state._replace(wait=paused[0], left=paused[1])), Happening(
+        paused = state._replace(
+            wait=jnp.where(pauses, move.wait, state.wait),
+            left=jnp.where(pauses, left - seconds, state.left),
+        )
+        fill = queue.fill_of_event(state.orders, *fills)
+        arrival_time = timing.now + to_pause
+        return select(happens, moved, paused), Happening(
             event=happens,
             arrives=pauses & timing.waiting,
             due=due,
             seconds=seconds,
-            trade=happens * market_order(state.memory, move),
-            fill=happens * fill,
-            price=price,
+            time=jnp.where(happens, timing.now + seconds, arrival_time),
+            arrival_time=arrival_time,
+            market_order=jnp.where(happens, market_order(state.memory, move), 0),
+            trade=zero_unless(happens & (move.deed >= Deed.EXECUTE), _trade(state.book, move)),
+            fill=fill._replace(shares=jnp.where(happens, fill.shares, 0)),
             guarded=jnp.bool_(False),
         )
 
@@ -171,11 +199,10 @@ class Fitted(Simulated):
         rest = move._replace(size=move.size - self.reacts * taken)
         gap, size = model.revealed[_one_of(len(model.revealed), bits[6])]
         after = materialise(after_move(book, materialise(rest), gap, size))
-        bid, ask = map(queue.within, orders, _sides(after))
         moved = state._replace(
             book=after,
             memory=remember(state.memory, move, book, after),
-            orders=(bid, ask),
+            orders=_within(orders, after),
             wait=jnp.float32(-1),
             events=state.events + 1,
             market_orders=state.market_orders + jnp.abs(market_order(state.memory, move)),
@@ -188,35 +215,58 @@ class Fitted(Simulated):
         Its price does not count. On a tape a fresh best price is news, and the generator would
         follow the maker's as if it were too.
         """
-        heights, sizes = state.book
-        for pair in zip(*map(each, state.orders), strict=True):
-            left = jnp.stack([order.left * self.reacts for order in pair])[:, None]
-            own = jnp.stack([order.height for order in pair])[:, None]
-            sizes += left * ((heights <= own) & (own < heights + state.book.gaps))
-        return jnp.asarray(sizes)
+        heights, gaps = state.book.heights, state.book.gaps
+
+        def add(sizes: Array, bid: Order, ask: Order) -> tuple[Array, None]:
+            left = jnp.stack([bid.left, ask.left])[:, None]
+            height = jnp.stack([bid.height, ask.height])[:, None]
+            counts_here = self.reacts & (heights <= height) & (height < heights + gaps)
+            return sizes + jnp.where(counts_here, left, 0), None
+
+        return in_turn(add, jnp.asarray(state.book.sizes), *state.orders)[0]
 
 
 def _filled(
-    orders: tuple[Order, Order], book: Book, move: Move, bits: Array, reacts: Array
-) -> tuple[list[Order], list[Array]]:
+    resting: tuple[Order, Order], book: Book, move: Move, bits: Array, reacts: Array
+) -> tuple[tuple[Order, Order], list[Array]]:
     """The maker's orders after the move, by the same rules as on a tape."""
-    deed, level_size = move.deed, at(book.sizes, move.side, move.level)
-    height = at(book.heights, move.side, move.level)
-    height += (deed == Deed.OPEN) * move.distance + (deed == Deed.HIDDEN) * (move.distance - 1)
+    deed, height = move.deed, _height_of(book, move)
+    level_size = at(book.sizes, move.side, move.level)
     kind = jnp.where(deed <= Deed.OPEN, Kind.ADD, deed - Deed.CANCEL + Kind.CANCEL)
-    after, fills = [], []
-    for side, order in enumerate(orders):
+
+    def after(side: int, orders: Order) -> tuple[Order, Array]:
         # A cancellation takes shares from in front of the maker or behind it, if they have so many.
-        ahead = jnp.minimum(order.ahead, level_size)
-        front, back = (shares * (shares >= move.size) for shares in (ahead, level_size - ahead))
+        ahead = jnp.minimum(orders.ahead, level_size)
+        front = jnp.where(ahead >= move.size, ahead, 0)
+        back = jnp.where(level_size - ahead >= move.size, level_size - ahead, 0)
         in_front = (deed == Deed.EXECUTE) | (uniform(bits) * (front + back) < front)
         entered = jnp.where(removes(deed) & in_front, UNSEEN, _ARRIVED)
-        own = move.side == side
-        message = Message(kind, own, jnp.where(own, height, -height), move.size, entered)
-        order, fill = materialise(queue.after_event(order, message, HONEST_FILLS, reacts))
-        after.append(order)
-        fills.append(fill)
-    return after, fills
+        same_side = move.side == side
+        message = Message(
+            kind, same_side, jnp.where(same_side, height, -height), move.size, entered
+        )
+        return materialise(queue.after_event(orders, message, HONEST_FILLS, reacts))
+
+    bids, bought = after(BID, resting[BID])
+    asks, sold = after(ASK, resting[ASK])
+    return (bids, asks), [bought, sold]
+
+
+def _height_of(book: Book, move: Move) -> Array:
+    in_front = jnp.where(move.deed == Deed.OPEN, move.distance, 0)
+    in_front = jnp.where(move.deed == Deed.HIDDEN, move.distance - 1, in_front)
+    return at(book.heights, move.side, move.level) + in_front
+
+
+def _trade(book: Book, move: Move) -> Trade:
+    """For a move that is an execution or a hidden trade."""
+    side = jnp.where(move.side == ASK, 1, -1)
+    return Trade(side, (-side * _height_of(book, move)).astype(jnp.float32), move.size)
+
+
+def _within(resting: tuple[Order, Order], book: Book) -> tuple[Order, Order]:
+    bids, asks = _sides(book)
+    return queue.within(resting[BID], bids), queue.within(resting[ASK], asks)
 
 
 def _sides(book: Book) -> tuple[Levels, Levels]:

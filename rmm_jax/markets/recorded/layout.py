@@ -73,6 +73,7 @@ def recorded_market(
         unplaced = Unplaced(by_event(part.remaining for part in parts), model)
     return Recorded(
         tape=by_event(map(_events, parts, offsets)),
+        prints=by_event(part.prints for part in parts),
         heights=by_event(part.heights[..., :levels] for part in parts),
         sizes=by_event(part.sizes[..., :levels] for part in parts),
         moments=by_decision(map(_moments, parts, schedules, offsets)),
@@ -89,7 +90,7 @@ def recorded_market(
         unplaced=unplaced,
         windows=np.int32(sum(len(part.starts) for part in parts)),
         flattery=flattery,
-        lot=config.lot,
+        lot=np.int32(config.lot),
         slots=_SLOTS,
         orders=config.maker.orders,
     )
@@ -152,7 +153,8 @@ def _arrivals(part: Piece, times: Schedule, offset: int) -> Arrivals:
     arrival = cursors_at(part.time, np.minimum(times.arrival, times.end))
     may_quote = part.is_open[decision] & part.is_open[arrival]
     may_take = may_quote & (times.arrival <= times.end)
-    return Arrivals(arrival + offset, may_quote, may_take)
+    seconds = (np.minimum(times.arrival, times.end) - times.decision[:, :1]) / SECOND
+    return Arrivals(arrival + offset, may_quote, may_take, seconds)
 
 
 def _clock(part: Piece, times: Schedule, maker: Maker) -> Clock:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +13,23 @@ from jax import Array
 from rmm_jax.data.tape import ASK, BID, Kind
 from rmm_jax.markets import queue
 from rmm_jax.markets.interface import (
+    Fill,
     Happening,
+    Orders,
     OthersBook,
-    Quotes,
     Scenario,
     SideView,
     Status,
     Timing,
+    Trade,
 )
 from rmm_jax.markets.queue import Flattery, Levels, Message, Order
 from rmm_jax.markets.recorded.taken import Taken, nothing_taken
 from rmm_jax.support.backends import when
 from rmm_jax.support.draws import Stream, Words, draw, uniform
+from rmm_jax.support.trees import zero_unless
 
+_T = TypeVar("_T")
 _STATIC = {"static": True}
 
 
@@ -44,6 +48,13 @@ class Events(NamedTuple):
     best_ask: Any
     halted: Any  # after the event: in a halt, or the book is crossed
     complete: Any  # the event ends its packet
+
+
+class Prints(NamedTuple):
+    """What the tape says of each event besides, which only an observer reads."""
+
+    time: Any  # float[events]: seconds since its window began
+    trade: Trade
 
 
 class Moments(NamedTuple):
@@ -78,6 +89,7 @@ class Arrivals(NamedTuple):
     cursor: Any  # int[windows, decisions]: where each decision's quotes reach the book
     may_quote: Any  # the market is open and two-sided, both at the decision and at the arrival
     may_take: Any  # that, and they arrive before the next decision or the window's end
+    time: Any  # float[windows, decisions]: seconds since the window began
 
 
 class Unplaced(NamedTuple):
@@ -105,6 +117,7 @@ class Recorded:
     """Made by `layout.py`. An episode is one window, and its end counts as its last event."""
 
     tape: Events
+    prints: Prints
     heights: Any  # int[rows, 2, levels]: the book before each event
     sizes: Any
     moments: Moments
@@ -116,10 +129,11 @@ class Recorded:
     unplaced: Unplaced | None
     windows: Any  # how many are real; the rest is padding, which saves recompiling
     flattery: Flattery
-    lot: int = field(metadata=_STATIC)
+    lot: Any
     slots: int = field(metadata=_STATIC)
     orders: int = field(default=1, metadata=_STATIC)
     wide = True
+    divisible = True
     closes_at_the_touch = True
     replays = True
     warmup_events = 0
@@ -127,6 +141,9 @@ class Recorded:
     @property
     def families(self) -> Any:
         return self.windows
+
+    def for_training(self) -> "Recorded":
+        return self
 
     def one_for_each_flow(self) -> Sequence["Recorded"]:
         return [self]
@@ -137,7 +154,7 @@ class Recorded:
     def start(self, key: Words, scenario: Scenario) -> State:
         window, zero = jnp.asarray(scenario.family, jnp.int32), jnp.int32(0)
         cursor = _at(self.moments.decision, window, zero)
-        none = queue.no_orders(self.orders)
+        none = queue.empty_ladder(self.orders)
         return State(
             window=window,
             decision=zero,
@@ -159,22 +176,20 @@ class Recorded:
         return _at(self.moments.end, state.window, last) - begins + 1
 
     def quote(
-        self, state: State, quotes: Quotes, room: tuple[Array, Array], enabled: Array
+        self, state: State, orders: Orders, room: tuple[Array, Array], enabled: Array
     ) -> State:
-        allowed = enabled & (_now(self.arrivals.may_quote, state) > 0)
+        resting = state.bid, state.ask
 
         def placed() -> tuple[Order, Order]:
-            orders, book = (state.bid, state.ask), self._shown(state)
-            return queue.requoted(orders, quotes, room, book, self.lot, state.cursor)
+            return queue.requoted(resting, orders, room, self._shown(state), state.cursor)
 
-        orders = when(allowed, placed, (state.bid, state.ask), rare=True)
-        return state._replace(bid=orders[BID], ask=orders[ASK])
+        allowed = enabled & (_now(self.arrivals.may_quote, state) > 0)
+        bid, ask = when(allowed, placed, resting, rare=True)
+        return state._replace(bid=bid, ask=ask)
 
-    def take(
-        self, state: State, key: Words, shares: Array, limit: Array
-    ) -> tuple[State, Array, Array]:
+    def take(self, state: State, key: Words, shares: Array, limit: Array) -> tuple[State, Fill]:
         state = self._taken_now(state)
-        orders = state.bid, state.ask
+        resting = state.bid, state.ask
 
         def traded() -> tuple[Any, ...]:
             side, price, size = queue.offered(self._shown(state), shares, limit)
@@ -183,52 +198,59 @@ class Recorded:
             left = jnp.maximum(size - gone, 0)
             fill = jnp.clip(shares, -left, left)
             taken = from_bids.plus(price, -fill), from_asks.plus(-price, fill)
-            return queue.out_of_the_way(orders, fill, price), taken, fill, price
+            return queue.out_of_the_way(resting, fill, price), taken, fill, price
 
         allowed = (shares != 0) & (_now(self.arrivals.may_take, state) > 0)
-        nothing = orders, state.taken, jnp.int32(0), jnp.int32(0)
+        nothing = resting, state.taken, jnp.int32(0), jnp.int32(0)
         (bid, ask), taken, fill, price = when(allowed, traded, nothing, rare=True)
-        return state._replace(bid=bid, ask=ask, taken=taken), fill, price
+        state = state._replace(bid=bid, ask=ask, taken=taken)
+        return state, queue.fill_of_take(fill, price, self.orders)
 
     def step(self, state: State, key: Words, timing: Timing) -> tuple[State, Happening]:
         """The next event, or the end of the interval. Quotes arrive after the event before them.
 
         The first step of an interval takes no event, for quotes that arrive before any.
         """
-        end, arrival = _now(self.moments.end, state), _now(self.arrivals.cursor, state)
-        event = Events(*(_at(column, state.cursor) for column in self.tape))
-        due = ~timing.idle & ~state.decided & (state.cursor >= end)
-        happens = ~(timing.idle | state.decided | due | ((event.trade != 0) & timing.traded))
+        event = _row(self.tape, state.cursor)
+        due = ~timing.idle & ~state.decided & (state.cursor >= _now(self.moments.end, state))
+        must_wait = (event.trade != 0) & timing.traded
+        happens = ~(timing.idle | state.decided | due | must_wait)
         closes = due & (state.decision == _at(self.decisions, state.window) - 1)
+        cursor = state.cursor + happens
 
-        cursor, orders, fills = state.cursor + happens, [], []
-        for side, order in ((BID, state.bid), (ASK, state.ask)):
+        def after_event(side: int, orders: Order) -> tuple[Order, Array]:
             touched = happens & (event.touches & (1 << side) != 0)
-            untouched = (order, jnp.zeros_like(order.left))
-            order, fill = when(touched, partial(self._after_event, side, cursor, order), untouched)
-            orders.append(order)
-            fills.append(fill)
-        trade = happens * event.trade
-        fill, price = queue.fill_and_price((state.bid, state.ask), fills)
+            untouched = orders, jnp.zeros_like(orders.left)
+            return when(touched, partial(self._after_event, side, cursor, orders), untouched)
+
+        bids, bought = after_event(BID, state.bid)
+        asks, sold = after_event(ASK, state.ask)
+        market_order = jnp.where(happens, event.trade, 0)
         after_step = state._replace(
             decision=state.decision + (due & ~closes),
             cursor=jnp.where(closes, _at(self.closing, state.window), cursor),
             decided=due | (state.decided & timing.idle),
-            bid=orders[BID],
-            ask=orders[ASK],
-            market_orders=state.market_orders + jnp.abs(trade),
+            bid=bids,
+            ask=asks,
+            market_orders=state.market_orders + jnp.abs(market_order),
         )
-        lasts = (
-            timing.decision_seconds if self.clocks.lasts is None else _now(self.clocks.lasts, state)
-        )
+
+        lasts = timing.decision_seconds
+        if self.clocks.lasts is not None:
+            lasts = _now(self.clocks.lasts, state)
+        printed = _row(self.prints, state.cursor)
+        arrival_time = _now(self.arrivals.time, state)
+        window_seconds = _at(self.clocks.left, state.window, jnp.int32(0))
         return after_step, Happening(
             event=happens | closes,
-            arrives=~timing.idle & timing.waiting & (cursor >= arrival),
+            arrives=~timing.idle & timing.waiting & (cursor >= _now(self.arrivals.cursor, state)),
             due=due,
             seconds=jnp.where(due, lasts, 0.0),
-            trade=trade,
-            fill=fill,
-            price=price,
+            time=jnp.where(happens, printed.time, jnp.where(closes, window_seconds, arrival_time)),
+            arrival_time=arrival_time,
+            market_order=market_order,
+            trade=zero_unless(happens, printed.trade),
+            fill=queue.fill_of_event((state.bid, state.ask), bought, sold),
             guarded=jnp.bool_(False),
         )
 
@@ -260,7 +282,8 @@ class Recorded:
             if joined.noise is not None:  # a planted signal has a row each second
                 row = jnp.round(_now(self.clocks.time_of_day, state) - age).astype(jnp.int32)
                 bits = draw(key, Stream.SIGNAL + number, row)[0]
-                value += joined.noise * (age >= 0) * jax.scipy.special.ndtri(uniform(bits))
+                noise = joined.noise * jax.scipy.special.ndtri(uniform(bits))
+                value += jnp.where(age >= 0, noise, 0)
             seen[name] = value, age
         return seen
 
@@ -270,7 +293,7 @@ class Recorded:
         return Status(bid + ask, ask - bid, quoted, state.market_orders, jnp.float32(0))
 
     def _after_event(self, side: int, cursor: Array, order: Order) -> tuple[Order, Array]:
-        event = Events(*(_at(column, cursor - 1) for column in self.tape))
+        event = _row(self.tape, cursor - 1)
         height = event.price if side == BID else -event.price
         message = Message(event.kind, event.side == side, height, event.size, event.entered)
         if self.unplaced is not None:
@@ -306,7 +329,12 @@ class Recorded:
         return self._levels(row, BID), self._levels(row, ASK)
 
     def _levels(self, row: Array, side: int) -> Levels:
-        return Levels(*(_at(table, row, jnp.int32(side)) for table in (self.heights, self.sizes)))
+        index = row, jnp.int32(side)
+        return Levels(_at(self.heights, *index), _at(self.sizes, *index))
+
+
+def _row(columns: _T, row: Array) -> _T:
+    return jax.tree.map(lambda column: _at(column, row), columns)
 
 
 def _now(table: Array, state: State) -> Array:
@@ -314,6 +342,8 @@ def _now(table: Array, state: State) -> Array:
 
 
 def _at(table: Array, *index: Array) -> Array:
+    """`table[index]`, without the work of allowing for a negative index."""
     rest = table.shape[len(index) :]
-    start, sizes = (*index, *(jnp.int32(0) for _ in rest)), (1,) * len(index) + rest
+    start = [*index, *[jnp.int32(0)] * len(rest)]
+    sizes = (1,) * len(index) + rest
     return jax.lax.dynamic_slice(table, start, sizes, allow_negative_indices=False).reshape(rest)

@@ -12,8 +12,8 @@ from rmm_jax.data.hours import Windows
 from rmm_jax.data.latency import Delays
 from rmm_jax.data.signals import Rows
 from rmm_jax.data.tape import ASK, BID, SECOND, Kind, Tape, last_true
-from rmm_jax.markets.interface import FAR
-from rmm_jax.markets.recorded.market import Events
+from rmm_jax.markets.interface import FAR, Trade
+from rmm_jax.markets.recorded.market import Events, Prints
 from rmm_jax.support.errors import InputError
 
 MAX_DECISIONS = 1_000_000  # in a window
@@ -31,6 +31,7 @@ class Piece:
     whole_day: bool
     time: np.ndarray  # of each event
     events: Events
+    prints: Prints
     remaining: np.ndarray | None  # as in a Tape
     heights: np.ndarray
     sizes: np.ndarray
@@ -43,7 +44,8 @@ class Piece:
 
     @property
     def bytes(self) -> int:
-        return sum(column.nbytes for column in (self.time, self.heights, self.sizes, *self.events))
+        columns = self.time, self.heights, self.sizes, *self.events, *self.prints.trade
+        return sum(column.nbytes for column in (*columns, self.prints.time))
 
 
 def pieces(
@@ -94,6 +96,7 @@ def _piece(
         whole_day=windows.whole_day,
         time=time,
         events=events,
+        prints=_prints(tape, event, starts),
         remaining=None if tape.remaining is None else tape.remaining[event],
         heights=heights,
         sizes=sizes,
@@ -158,6 +161,27 @@ def _events(tape: Tape, cursors: np.ndarray, heights: np.ndarray, sizes: np.ndar
         complete=tape.complete[event],
     )
     return Events(*(column.astype(np.int32) for column in events))
+
+
+def _prints(tape: Tape, event: np.ndarray, starts: np.ndarray) -> Prints:
+    """An event at the very end of a window belongs to it, and not to the next."""
+    time, begins = tape.time[event], starts.astype(np.int64) * SECOND
+    window = np.maximum(np.searchsorted(begins, time, side="left") - 1, 0)
+    kind, price = tape.kind[event], tape.price[event]
+    hidden = kind == Kind.HIDDEN
+    traded = hidden | (kind == Kind.EXECUTE)
+    # A hidden trade above the mid is taken for a buy.
+    above_mid = np.sign(2 * price - tape.books.best[event].sum(axis=1))
+    hidden_side = np.where(tape.two_sided[event], above_mid, 0)
+    side = np.where(hidden, hidden_side, np.where(tape.side[event] == ASK, 1, -1))
+    return Prints(
+        time=((time - begins[window]) / SECOND).astype(np.float32),
+        trade=Trade(
+            side=np.where(traded, side, 0).astype(np.int8),
+            price=np.where(traded, price, 0).astype(np.float32),
+            size=np.where(traded, tape.size[event], 0).astype(np.int32),
+        ),
+    )
 
 
 def _in_crossing_packet(tape: Tape, before: np.ndarray, event: np.ndarray) -> np.ndarray:

@@ -14,21 +14,23 @@ from rmm_jax.markets import regimes
 from rmm_jax.markets.flows import make_flow
 from rmm_jax.markets.interface import (
     FAR,
+    Fill,
     Happening,
+    Orders,
     OthersBook,
-    Quotes,
     Scenario,
     SideView,
     Simulated,
     Status,
     Timing,
+    Trade,
 )
 from rmm_jax.markets.santa_fe import own_orders
 from rmm_jax.markets.santa_fe.book import NO_EVENT, Book, Outcome, book_step, cancellable, new_book
 from rmm_jax.markets.santa_fe.clocks import Clocks, Pace, new_clocks, tick, upcoming
 from rmm_jax.support.backends import materialise
 from rmm_jax.support.draws import Stream, Words
-from rmm_jax.support.trees import select
+from rmm_jax.support.trees import select, zero_unless
 
 _STATIC = {"static": True}
 _MOST_SLOTS = 64
@@ -56,6 +58,7 @@ class SantaFe(Simulated):
     wide = False
     closes_at_the_touch = False
     lot = 1
+    divisible = False
 
     @classmethod
     def of(cls, config: Config, flows: Sequence[str | regimes.Flow] = ("stationary",)) -> "SantaFe":
@@ -78,6 +81,9 @@ class SantaFe(Simulated):
     def families(self) -> int:
         return len(self.flows)
 
+    def for_training(self) -> "SantaFe":
+        return self
+
     def one_for_each_flow(self) -> Sequence["SantaFe"]:
         return [replace(self, flows=(flow,)) for flow in self.flows]
 
@@ -85,32 +91,30 @@ class SantaFe(Simulated):
         return regimes.replayed_share(self.flows[0], 2 * float(self.market_rate) * seconds)
 
     def start(self, key: Words, scenario: Scenario) -> State:
-        book, regime = (
-            new_book(self.levels, self.orders),
-            regimes.first_regime(self.flows, scenario),
-        )
+        book = new_book(self.levels, self.orders)
+        regime = regimes.first_regime(self.flows, scenario)
         return State(book, new_clocks(key, self.pace(book)), scenario, regime)
 
     def warm_up(self, state: State, key: Words) -> State:
         def event(carry: tuple[Book, Clocks], _: None) -> tuple[tuple[Book, Clocks], None]:
-            return self.bare_event(*carry, key, jnp.float32(0.5))[:2], None
+            book, clocks, *_ = self.bare_event(*carry, key, jnp.float32(0.5))
+            return (book, clocks), None
 
-        (book, clocks), _ = jax.lax.scan(event, state[:2], length=self.warmup_events)
+        start = state.book, state.clocks
+        (book, clocks), _ = jax.lax.scan(event, start, length=self.warmup_events)
         return state._replace(book=book, clocks=clocks)
 
     def length(self, state: State) -> Array:
         return jnp.int32(FAR)
 
     def quote(
-        self, state: State, quotes: Quotes, room: tuple[Array, Array], enabled: Array
+        self, state: State, orders: Orders, room: tuple[Array, Array], enabled: Array
     ) -> State:
-        return state._replace(book=own_orders.place(state.book, quotes, room, enabled))
+        return state._replace(book=own_orders.place(state.book, orders, room, enabled))
 
-    def take(
-        self, state: State, key: Words, shares: Array, limit: Array
-    ) -> tuple[State, Array, Array]:
-        book, fill, price = own_orders.take(state.book, shares, limit)
-        return state._replace(book=book), fill, price
+    def take(self, state: State, key: Words, shares: Array, limit: Array) -> tuple[State, Fill]:
+        book, fill = own_orders.take(state.book, shares, limit)
+        return state._replace(book=book), fill
 
     def step(self, state: State, key: Words, timing: Timing) -> tuple[State, Happening]:
         """A decision falls at the first event after its time, and quotes arrive on time."""
@@ -128,15 +132,22 @@ class SantaFe(Simulated):
         buy_probability = jnp.where(timing.warm, state.regime.buy_probability, 0.5)
         clocks, event = tick(state.clocks, key, pace, kind, wait, buy_probability)
         book, outcome = book_step(state.book, event, self.shared)
-        happened, seconds = kind != NO_EVENT, jnp.where(timing.warm, wait, 0.0)
+        happened = kind != NO_EVENT
+        seconds = jnp.where(timing.warm, wait, 0.0)
+        sign = jnp.where(timing.warm & (kind == Stream.MARKET), jnp.where(event.buy, 1, -1), 0)
+        # A market order that would empty a side does not trade.
+        executed = (sign != 0) & ((outcome.change < 0) | (outcome.fill != 0))
+        trade = Trade(sign, outcome.price.astype(jnp.float32), jnp.int32(1))
         return state._replace(book=book, clocks=clocks), Happening(
             event=happened,
             arrives=arrives,
             due=happened & (timing.elapsed + seconds >= timing.decision_seconds),
             seconds=seconds,
-            trade=jnp.where(timing.warm & (kind == Stream.MARKET), jnp.where(event.buy, 1, -1), 0),
-            fill=outcome.fill,
-            price=outcome.price,
+            time=timing.now + seconds,
+            arrival_time=timing.now + seconds,
+            market_order=sign,
+            trade=zero_unless(executed, trade),
+            fill=Fill(outcome.fill, outcome.price),
             guarded=timing.warm & outcome.guarded,
         )
 
