@@ -10,6 +10,7 @@ import pytest
 from conftest import DATA
 
 import rmm_jax as rmm
+from rmm_jax.learning import replay
 from rmm_jax.support.wide import real
 
 
@@ -74,18 +75,38 @@ def test_takes_are_paid_for_and_keep_to_the_cap(params):
     assert np.all(views.book.bid_prices[:, 0] < views.book.ask_prices[:, 0])
 
 
-def test_the_training_step_runs_in_any_market(params):
-    sizes = {"training.envs": 4, "training.batch": 4, "training.replay": 64}
-    setup = rmm.training_setup(rmm.load_config("smoke", sizes), "A")
-    setup = replace(setup, env=replace(params, sensor=setup.env.sensor))
+def test_training_learns_to_quote_for_a_rebate_and_to_stay_out_for_a_fee(params):
+    """A fill pays or costs 5 ticks, far more than any spread here, so the right action is known."""
+    settings = {"training.envs": 16, "training.batch": 32, "training.replay": 4096}
+    settings |= {"agent.actions": ["0,0", "withdraw,withdraw"], "agent.support": [-10, 10]}
+    settings |= {"A.steps": 1500, "A.n_step": 1}
+    setup = rmm.training_setup(rmm.load_config("smoke", settings), "A")
+    agent = setup.plan.agent
 
     @rmm.jit
     def train(setup):
-        step = lambda state, _: rmm.train_step(state, setup)  # noqa: E731
-        return jax.lax.scan(step, rmm.train_init(0, setup), length=800)[1]
+        start = rmm.train_init(0, setup)
+        state, metrics = jax.lax.scan(
+            lambda state, _: rmm.train_step(state, setup), start, length=settings["A.steps"]
+        )
+        remembered = replay.n_steps(state.replay, jnp.arange(4096), 1).features
+        return agent.greedy(agent.logits(state.learner.weights, remembered)), metrics
 
-    metrics = train(setup)
-    assert metrics.episodes.sum() > 0 and np.isfinite(metrics.learning.loss).all()
+    def trained_with(fee):
+        """The share of states in which it quotes, and the mean PnL of its late episodes."""
+        fees = rmm.env_params(rmm.load_config("default", {"maker.fee": fee})).fees
+        env = replace(params, sensor=setup.env.sensor, fees=fees, discount=jnp.float32(0.8))
+        actions, metrics = train(replace(setup, env=env))
+        assert np.isfinite(metrics.learning.loss).all()
+        late = slice(1000, None)
+        return np.mean(actions == 0), metrics.pnl[late].sum() / metrics.episodes[late].sum()
+
+    quoting_for_a_rebate, earned = trained_with(fee=-5)
+    quoting_for_a_fee, lost = trained_with(fee=5)
+    # Not in every state: where a fill is unlikely, the two actions nearly tie.
+    assert quoting_for_a_rebate > 2 / 3 and quoting_for_a_fee < 1 / 3
+    # Without learning, the two would be about equal and opposite. Exploring still costs a little.
+    assert -earned / 3 < lost < 0
 
 
 @pytest.mark.parametrize("orders", [1, 3])
