@@ -8,6 +8,7 @@ import json
 import sys
 from decimal import Decimal
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from nautilus_trader.backtest.engine import BacktestEngine
@@ -20,140 +21,203 @@ from nautilus_trader.trading.strategy import Strategy
 from rmm_jax.live import Cancel, Guards, Quoter, Take
 
 SECOND = 10**9
-NAME = identifiers.InstrumentId.from_str("TAPE.SIM")
-SIDES = {"buy": enums.OrderSide.BUY, "sell": enums.OrderSide.SELL}
+INSTRUMENT_ID = identifiers.InstrumentId.from_str("TAPE.SIM")
+BUY, SELL = enums.OrderSide.BUY, enums.OrderSide.SELL
 
 
 class Quoting(Strategy):
+    """The quoter takes Nautilus's prices and quantities as they are, and its ids as strings."""
+
     def __init__(self, quoter, instrument):
         super().__init__()
-        self.quoter, self.instrument, self.alarm = quoter, instrument, None
-        self.cash = self.traded = 0.0
+        self.quoter, self.instrument = quoter, instrument
+        self.alarm_time = None
+        self.cash = 0.0
+        self.traded = 0.0
         quoter.on_book(0, [], [])  # the feed builds its book from nothing
 
     def on_start(self):
-        self.subscribe_order_book_deltas(NAME, enums.BookType.L2_MBP)
-        self.subscribe_trade_ticks(NAME)
+        self.subscribe_order_book_deltas(INSTRUMENT_ID, enums.BookType.L2_MBP)
+        self.subscribe_trade_ticks(INSTRUMENT_ID)
 
     def on_order_book_deltas(self, packet):
-        sides = {side: [] for side in SIDES.values()}
-        for order in (delta.order for delta in packet.deltas):
-            sides[order.side].append((float(order.price), float(order.size)))
-        self.quoter.on_diff(packet.ts_event, *sides.values())
+        levels = [delta.order for delta in packet.deltas]
+        bids = [(level.price, level.size) for level in levels if level.side == BUY]
+        asks = [(level.price, level.size) for level in levels if level.side == SELL]
+        self.quoter.on_diff(packet.ts_event, bids, asks)
         self.decide()
 
     def on_trade_tick(self, trade):
         side = "buy" if trade.aggressor_side == enums.AggressorSide.BUYER else "sell"
-        self.quoter.on_trade(trade.ts_event, float(trade.price), float(trade.size), side)
+        self.quoter.on_trade(trade.ts_event, trade.price, trade.size, side)
 
     def on_order_accepted(self, event):
-        self.quoter.on_accepted(_number(event))
+        self.quoter.on_accepted(event.client_order_id.value)
 
     def on_order_rejected(self, event):
-        self.quoter.on_rejected(_number(event))
+        self.quoter.on_rejected(event.client_order_id.value)
 
     def on_order_denied(self, event):
-        self.quoter.on_rejected(_number(event))
+        self.quoter.on_rejected(event.client_order_id.value)
 
     def on_order_cancel_rejected(self, event):
-        self.quoter.on_cancel_rejected(_number(event))
+        self.quoter.on_cancel_rejected(event.client_order_id.value)
 
     def on_order_canceled(self, event):
         filled = self.cache.order(event.client_order_id).filled_qty
-        self.quoter.on_cancelled(_number(event), float(filled))
+        self.quoter.on_cancelled(event.client_order_id.value, filled)
         self.decide()  # an order may have been waiting for this one's room
 
     def on_order_filled(self, event):
-        size = float(event.last_qty)
-        self.quoter.on_fill(_number(event), event.trade_id.value, size)
-        self.cash += size * float(event.last_px) * (-1 if event.is_buy else 1)
-        self.traded += size
+        self.quoter.on_fill(event.client_order_id.value, event.trade_id.value, event.last_qty)
+        value = float(event.last_qty) * float(event.last_px)
+        self.cash += -value if event.is_buy else value
+        self.traded += float(event.last_qty)
 
     def decide(self, alarm=None):
         for action in self.quoter.decide(self.clock.timestamp_ns()):
             self.send(action)
-        if (due := self.quoter.next_decision) != self.alarm:
-            self.alarm = due
+        due = self.quoter.next_decision
+        if due != self.alarm_time:
+            self.alarm_time = due
             self.clock.set_time_alert_ns(str(due), due, self.decide)
 
     def send(self, action):
-        name = identifiers.ClientOrderId(str(action.id))
+        order_id = identifiers.ClientOrderId(str(action.id))
         if isinstance(action, Cancel):
-            if not (order := self.cache.order(name)).is_pending_cancel:
+            order = self.cache.order(order_id)
+            if not order.is_pending_cancel:
                 self.cancel_order(order)
             return
-        takes, (_, side, price, size) = isinstance(action, Take), action
+        _, side, price, size = action
+        takes = isinstance(action, Take)
         order = self.order_factory.limit(
-            *(NAME, SIDES[side], self.instrument.make_qty(size), self.instrument.make_price(price)),
+            instrument_id=INSTRUMENT_ID,
+            order_side=BUY if side == "buy" else SELL,
+            quantity=self.instrument.make_qty(size),
+            price=self.instrument.make_price(price),
             time_in_force=enums.TimeInForce.IOC if takes else enums.TimeInForce.GTC,
             post_only=not takes,
-            client_order_id=name,
+            client_order_id=order_id,
         )
         self.submit_order(order)
 
 
-def _number(event):
-    return int(event.client_order_id.value)
+class Row(NamedTuple):
+    """Of the saved feed."""
+
+    time: int
+    is_trade: bool
+    side: int  # 1 for a bid or a market buy, and -1 for an ask or a market sell
+    price: float
+    size: float
 
 
 def instrument_of(tick_size, size_step):
-    tick, step = (format(Decimal(str(unit)).normalize(), "f") for unit in (tick_size, size_step))
-    tick, step = objects.Price.from_str(tick), objects.Quantity.from_str(step)
-    money = currencies.BTC, currencies.USDT
-    terms = tick.precision, step.precision, tick, step
-    return CurrencyPair(NAME, NAME.symbol, *money, *terms, ts_event=0, ts_init=0)
+    tick = objects.Price.from_str(without_exponent(tick_size))
+    step = objects.Quantity.from_str(without_exponent(size_step))
+    return CurrencyPair(
+        instrument_id=INSTRUMENT_ID,
+        raw_symbol=INSTRUMENT_ID.symbol,
+        base_currency=currencies.BTC,
+        quote_currency=currencies.USDT,
+        price_precision=tick.precision,
+        size_precision=step.precision,
+        price_increment=tick,
+        size_increment=step,
+        ts_event=0,
+        ts_init=0,
+    )
+
+
+def without_exponent(number):
+    return format(Decimal(str(number)).normalize(), "f")
 
 
 def events_of(feed, instrument):
-    numbers = map(str, itertools.count())
-    for (time, trade), rows in itertools.groupby(feed.tolist(), key=lambda row: row[:2]):
-        rows = [
-            (side, instrument.make_price(price), objects.Quantity(size, instrument.size_precision))
-            for *_, side, price, size in rows
-        ]
-        if trade:
-            for side, price, size in rows:
-                aggressor = enums.AggressorSide.BUYER if side > 0 else enums.AggressorSide.SELLER
-                name = identifiers.TradeId(next(numbers))
-                yield data.TradeTick(NAME, price, size, aggressor, name, time, time)
-            continue
-        deltas = []
-        for number, (side, price, size) in enumerate(rows, start=1):
-            action = enums.BookAction.UPDATE if size > 0 else enums.BookAction.DELETE
-            order = data.BookOrder(SIDES["buy" if side > 0 else "sell"], price, size, 0)
-            flags = enums.RecordFlag.F_LAST if number == len(rows) else 0
-            deltas.append(data.OrderBookDelta(NAME, action, order, flags, 0, time, time))
-        yield data.OrderBookDeltas(NAME, deltas)
+    """A trade for each row of one, and a packet for each run of levels with one time."""
+    rows, trade_numbers = map(Row._make, feed.tolist()), itertools.count()
+    for (_, is_trade), run in itertools.groupby(rows, key=lambda row: (row.time, row.is_trade)):
+        if is_trade:
+            yield from (trade_of(row, next(trade_numbers), instrument) for row in run)
+        else:
+            yield packet_of(list(run), instrument)
 
 
-def main(export, path):
-    saved, about = np.load(path), json.loads(Path(export, "policy.json").read_text())
-    feed, levels = saved["feed"], int(saved["levels"])
-    units = {name: float(saved[name]) for name in ("tick_size", "size_step", "lot_size")}
-    instrument = instrument_of(units["tick_size"], units["size_step"])
+def trade_of(row, number, instrument):
+    return data.TradeTick(
+        instrument_id=INSTRUMENT_ID,
+        price=instrument.make_price(row.price),
+        size=objects.Quantity(row.size, instrument.size_precision),
+        aggressor_side=enums.AggressorSide.BUYER if row.side > 0 else enums.AggressorSide.SELLER,
+        trade_id=identifiers.TradeId(str(number)),
+        ts_event=row.time,
+        ts_init=row.time,
+    )
+
+
+def packet_of(rows, instrument):
+    deltas = []
+    for row in rows:
+        size = objects.Quantity(row.size, instrument.size_precision)
+        side = BUY if row.side > 0 else SELL
+        delta = data.OrderBookDelta(
+            instrument_id=INSTRUMENT_ID,
+            action=enums.BookAction.UPDATE if row.size > 0 else enums.BookAction.DELETE,
+            order=data.BookOrder(side, instrument.make_price(row.price), size, order_id=0),
+            flags=enums.RecordFlag.F_LAST if row is rows[-1] else 0,
+            sequence=0,
+            ts_event=row.time,
+            ts_init=row.time,
+        )
+        deltas.append(delta)
+    return data.OrderBookDeltas(INSTRUMENT_ID, deltas)
+
+
+def engine_for(instrument, feed, delay):
     quiet, unchecked = LoggingConfig(log_level="ERROR"), RiskEngineConfig(bypass=True)
     engine = BacktestEngine(BacktestEngineConfig(logging=quiet, risk_engine=unchecked))
     engine.add_venue(
-        *(NAME.venue, enums.OmsType.NETTING, enums.AccountType.MARGIN),
+        venue=INSTRUMENT_ID.venue,
+        oms_type=enums.OmsType.NETTING,
+        account_type=enums.AccountType.MARGIN,
         starting_balances=[objects.Money(10**9, currencies.USDT)],
         book_type=enums.BookType.L2_MBP,
-        latency_model=LatencyModel(round(about["clock"]["delay_seconds"] * SECOND)),
+        latency_model=LatencyModel(delay),
         trade_execution=True,
         queue_position=True,
         liquidity_consumption=True,
     )
     engine.add_instrument(instrument)
     engine.add_data(list(events_of(feed, instrument)))
+    return engine
+
+
+def main(export, path):
+    saved = np.load(path)
+    feed, levels = saved["feed"], int(saved["levels"])
+    units = {name: float(saved[name]) for name in ("tick_size", "size_step", "lot_size")}
+    about = json.loads(Path(export, "policy.json").read_text())
+    instrument = instrument_of(units["tick_size"], units["size_step"])
+    engine = engine_for(instrument, feed, delay=round(about["clock"]["delay_seconds"] * SECOND))
+
     # A recorded feed has no heartbeat, and a quiet book is not a lost one.
-    guards, end = Guards(stale_seconds=300), int(feed["time"][-1])
-    quoter = Quoter(export, **units, levels=levels, ends_at=end, guards=guards)
-    engine.add_strategy(strategy := Quoting(quoter, instrument))
+    guards = Guards(stale_seconds=300)
+    quoter = Quoter(export, **units, levels=levels, ends_at=feed["time"][-1], guards=guards)
+    strategy = Quoting(quoter, instrument)
+    engine.add_strategy(strategy)
     engine.run()
-    position, book = float(engine.portfolio.net_position(NAME)), engine.cache.order_book(NAME)
+
+    position = float(engine.portfolio.net_position(INSTRUMENT_ID))
     assert abs(position - quoter.position) < units["size_step"] / 2
-    closing = float(book.best_bid_price() if position > 0 else book.best_ask_price())
-    result = {"pnl": strategy.cash + position * closing, "traded": strategy.traded}
-    result |= {"position": position, "orders": engine.cache.orders_total_count()}
+    book = engine.cache.order_book(INSTRUMENT_ID)
+    closing_price = float(book.best_bid_price() if position > 0 else book.best_ask_price())
+    result = {
+        "pnl": strategy.cash + position * closing_price,
+        "traded": strategy.traded,
+        "position": position,
+        "orders": engine.cache.orders_total_count(),
+    }
     print(json.dumps({name: round(value, 8) for name, value in result.items()}))
     engine.dispose()
 
