@@ -137,6 +137,23 @@ def test_a_strategy_with_a_memory_is_tuned_by_its_params():
     assert direct.best == found.best.replace("test_tuning:PATIENT", "patient")
 
 
+def sized(view, key, lots):
+    """It takes up to a position of so many lots, and bids for a quarter of that, far away."""
+    far = view.bid.best - 10_000
+    return rmm.Quotes(far, far + 20_000, bid_size=lots / 4, ask_size=0, take=lots - view.position)
+
+
+def test_sizes_are_tuned_in_fractions_of_a_lot():
+    tape, options = not_fooled.trending_days([50, 50], [1.0, 1.0], np.random.default_rng(0))
+    options["config"] = rmm.load_config("default", not_fooled.TERMS | {"maker.lot_size": 4})
+    found = rmm.tune(tape, sized, {"lots": (0, 1.6)}, folds=1, trials=16, **options)
+    shares = np.floor(4 * found.candidates[:, 0] + 0.5)
+    assert found.means == pytest.approx(found.in_sample_pnl * shares / 6)
+    assert found.folds[0].shares.tolist() == [6] * 10
+    with pytest.raises(rmm.InputError, match="sized:lots=-"):
+        rmm.tune(tape, sized, {"lots": (-1, 1)}, folds=1, trials=16, **options)
+
+
 def test_a_tuning_has_no_scratch_file_to_leave_behind(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     while_tuning = []
