@@ -5,7 +5,9 @@ Nothing here is shared with the package. Prices are in ticks of 0.01, and times 
 
 import datetime
 import itertools
+import math
 import random
+from fractions import Fraction
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -159,38 +161,51 @@ def binary(rows, schema=dbn.Schema.MBO, spans=None):
     return head.encode() + b"".join(map(bytes, records))
 
 
+def value_of(value, *arguments):
+    return value(*arguments) if callable(value) else value
+
+
+class Seen(NamedTuple):
+    """What the maker knew of itself at a decision."""
+
+    worth: float  # ticks times shares, at the mid
+    entry_price: float
+    bids: list  # (price, shares left), the first to trade first
+    asks: list
+
+
 class PlainMaker:
-    """One window, order by order, for a policy with a list of fixed offsets on each side."""
+    """One window, order by order, for a policy that follows a script."""
 
     def __init__(self, events, levels, lot, cap):
         self.events, self.levels, self.lot, self.cap = events, levels, lot, cap * lot
         self.next, self.halted, self.touch, self.added = 0, False, None, {}
         self.orders, self.cash, self.inventory, self.shares = {BID: [], ASK: []}, 0, 0, 0
-        self.taken, self.decisions = {}, 0
+        self.taken, self.decisions, self.entry_price, self.seen = {}, 0, 0, []
 
-    def run(self, start, seconds, offsets, delay, take=lambda decision: 0, wake=False):
+    def run(self, start, seconds, offsets, delay, take=0, wake=False, sizes=None):
         """Ticks times shares, and shares traded; None if the window starts in a halt.
 
-        `delay` may be a function of a decision's time.
+        `offsets` and `sizes` hold a list for each side. They and `take` may be functions of the
+        decision's number, and `delay` of its time.
         """
-        delay_at = delay if callable(delay) else lambda now: delay
         self.until(start)
         if self.halted:
             return None
         now, end = start, start + seconds * SECOND
         while now < end:
             self.until(now)
-            delay = delay_at(now)
-            wanted, seen = self.decide(*offsets) if self.is_open() else None, self.touch
-            self.until(min(now + delay, end))
-            if wanted and self.is_open() and now + delay <= end:
-                self.cross(take(self.decisions), seen)
-                self.place(BID, wanted[0])
-                self.place(ASK, wanted[1])
-            due, touch = (
-                next(t for t in itertools.count(now + SECOND, SECOND) if t >= now + delay),
-                self.touch,
-            )
+            self.look()
+            arrival, touch_seen, wanted = now + value_of(delay, now), self.touch, None
+            if self.is_open():
+                wanted = self.decide(*(value_of(x, self.decisions) for x in (offsets, sizes)))
+            self.until(min(arrival, end))
+            if wanted and self.is_open() and arrival <= end:
+                self.cross(value_of(take, self.decisions), touch_seen)
+                self.place(BID, wanted[BID])
+                self.place(ASK, wanted[ASK])
+            due = next(t for t in itertools.count(now + SECOND, SECOND) if t >= arrival)
+            touch = self.touch
             while wake and self.touch == touch and self.events[self.next].time <= min(due, end):
                 self.one_event()
             now = due if self.touch == touch else self.events[self.next - 1].time
@@ -205,36 +220,58 @@ class PlainMaker:
     def is_open(self):
         return self.next and not self.halted and all(self.events[self.next - 1].book.values())
 
-    def decide(self, behind_bid, behind_ask):
+    def look(self):
+        mid = (self.touch[BID] + self.touch[ASK]) / 2 if self.touch else 0
+        bids, asks = ([(o["price"], o["left"]) for o in self.orders[side]] for side in (BID, ASK))
+        self.seen.append(Seen(self.cash + self.inventory * mid, self.entry_price, bids, asks))
+
+    def in_shares(self, lots):
+        return math.floor(Fraction(str(abs(lots))) * self.lot + Fraction(1, 2))
+
+    def decide(self, offsets, sizes):
+        """For each side, the (price, shares) of its orders."""
+        sizes = sizes or [[1] * len(side) for side in offsets]
         bid, ask = self.touch[BID], self.touch[ASK]
         bid = max([bid, *(min(o["price"], self.touch[ASK] - 1) for o in self.orders[BID])])
         ask = min([ask, *(max(o["price"], self.touch[BID] + 1) for o in self.orders[ASK])])
-        bids = [min(bid - ticks, ask - 1) for ticks in behind_bid]
-        return bids, [max(ask + ticks, bid + 1, max(bids) + 1) for ticks in behind_ask]
+        bids = [
+            (min(bid - ticks, ask - 1), self.in_shares(lots))
+            for ticks, lots in zip(offsets[0], sizes[0], strict=True)
+            if lots
+        ]
+        highest = max([bid, *(price for price, _ in bids)])
+        asks = [
+            (max(ask + ticks, highest + 1), self.in_shares(lots))
+            for ticks, lots in zip(offsets[1], sizes[1], strict=True)
+            if lots
+        ]
+        return {BID: bids, ASK: asks}
 
     def cross(self, lots, seen):
         side = BID if lots > 0 else ASK
         price, room = self.touch[-side], self.cap - side * self.inventory
         there = self.size_at(-side, price) - self.taken.get((-side, price), 0)
-        size = min(abs(lots) * self.lot, room, there) * (side * price <= side * seen[-side])
-        if size > 0:
+        size = min(self.in_shares(lots), room, there)
+        if size > 0 and side * price <= side * seen[-side]:
             self.orders[-side] = [o for o in self.orders[-side] if side * o["price"] > side * price]
             self.fill(side, {"price": price, "left": size}, size)
             self.taken[-side, price] = self.taken.get((-side, price), 0) + size
 
-    def place(self, side, prices):
+    def place(self, side, wanted):
         facing = [self.touch[-side], *(order["price"] for order in self.orders[-side])]
         ceiling = min(side * other - 1 for other in facing)
+        slid = [(min(side * price, ceiling), size) for price, size in wanted if size]
         room, old, self.orders[side] = self.cap - side * self.inventory, self.orders[side], []
-        for height in sorted((min(side * price, ceiling) for price in prices), reverse=True):
+        for height, size in sorted(slid, key=lambda order: -order[0]):
             price = side * height
             same = [k for k, order in enumerate(old) if order["price"] == price]
             ahead = self.size_at(side, price)
-            fresh = {"price": price, "left": self.lot, "ahead": ahead, "since": self.next}
+            fresh = {"price": price, "left": size, "ahead": ahead, "since": self.next}
             order = old.pop(same[0]) if same else fresh
-            order["left"] = min(order["left"], room)
+            order["left"] = min(order["left"], size, room)
             room -= order["left"]
-            self.orders[side] += [order] * (order["left"] > 0)
+            if order["left"]:
+                self.orders[side].append(order)
 
     def size_at(self, side, price):
         shown = best_first(self.events[self.next - 1], side)[: self.levels]
@@ -275,6 +312,11 @@ class PlainMaker:
     def fill(self, side, order, offered):
         fill = min(max(offered, 0), order["left"])
         order["left"] -= fill
+        held, after = self.inventory, self.inventory + side * fill
+        if held * after <= 0:
+            self.entry_price = order["price"] if after else 0
+        elif abs(after) > abs(held):
+            self.entry_price = (abs(held) * self.entry_price + fill * order["price"]) / abs(after)
         self.inventory, self.shares = self.inventory + side * fill, self.shares + fill
         self.cash -= side * fill * order["price"]
         return fill

@@ -137,17 +137,19 @@ def _in_shares(lots: Array, lot: Any, most: Any) -> Array:
 
 
 def _padded(values: Array, slots: int, filler: int) -> Array:
-    if slots == 1:
-        return values.reshape(())
-    if values.size == slots:
-        return values
-    return jnp.concatenate([values.ravel(), np.full(slots - values.size, filler, np.int32)])
+    if values.size < slots:
+        values = jnp.concatenate([values.ravel(), np.full(slots - values.size, filler, np.int32)])
+    return values.reshape(() if slots == 1 else slots)
 
 
 def _numbers(values: Any) -> Any:
     """float32 or int32. They stay NumPy's if they are known now, so that they can be checked."""
     array = np.asarray(values) if _is_known(values) else jnp.asarray(values)
-    return array.astype(np.float32 if _is_float(array) else np.int32)
+    if _is_float(array):
+        return array.astype(np.float32)
+    if array.dtype.itemsize > 4:
+        array = array.clip(-FAR, FAR)
+    return array.astype(np.int32)
 
 
 def _refuse_known(values: Any, valid: Any, complaint: str) -> None:

@@ -18,7 +18,7 @@ from rmm_jax.data.tape import ASK, BID
 from rmm_jax.markets.build import fitted_market
 from rmm_jax.markets.fitted import market as rules
 from rmm_jax.markets.fitted.book import Book, Deed, Move, after_move
-from rmm_jax.markets.queue import Order, no_orders
+from rmm_jax.markets.queue import Order, empty_ladder
 
 TAPE, STORED = ROOT / "examples" / "tape", DATA / "v2" / "stock.toml"
 # Bids of 100, 200 and 300 shares at 10, 8 and 7, and asks of 400, 500 and 600 at 14, 15 and 18.
@@ -64,7 +64,7 @@ def test_a_move_on_a_drawn_book(event, levels):
 )
 def test_the_makers_bid_in_a_drawn_book(price, ahead, event, fill, then_ahead):
     bid = Order(*map(jnp.int32, (price, 100, ahead, 0)))
-    (bid, _), fills = rules._filled((bid, no_orders(1)), BOOK, event, jnp.uint32(2**31), True)
+    (bid, _), fills = rules._filled((bid, empty_ladder(1)), BOOK, event, jnp.uint32(2**31), True)
     assert (fills, bid.left, bid.ahead) == ([fill, 0], 100 - fill, then_ahead)
 
 
