@@ -7,8 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from conftest import DATA, ROOT
 
 import rmm_jax as rmm
+from rmm_jax.env import episode, released
+from rmm_jax.env.params import EnvParams
+from rmm_jax.support.released import FormerTuple
 
 
 class Counts(rmm.Observer):
@@ -57,6 +61,76 @@ def test_a_view_with_more_to_see_is_still_the_same_tuple():
     assert (len(view), view[:3], view.recent) == (9, (0, 1, 2), None)
     assert jax.tree.map(lambda x: 2 * x, view._replace(spread=1)).mine == 18
     assert pickle.loads(pickle.dumps(view)).mine == 9
+
+
+def test_quotes_and_a_side_still_unpack():
+    quotes = rmm.Quotes(1, 2, bid_size=3, take=4)
+    bid, ask = quotes
+    assert (bid, ask, quotes[-1], len(quotes)) == (1, 2, 2, 2) and quotes == (1, 2)
+    assert jnp.asarray(quotes).tolist() == np.asarray(quotes).tolist() == [1, 2]
+    assert jax.tree.leaves(pickle.loads(pickle.dumps(quotes._replace(ask=5)))) == [1, 5, 3, 4]
+    view = rmm.Sensor(exact=True).shape()
+    assert (len([*view]), len([*view.bid])) == (9, 7) and view.bid.price is not None
+
+
+def test_nothing_inside_needs_the_bridges(monkeypatch):
+    def refuse(*arguments, **keywords):
+        raise AssertionError(f"a bridge was used, with {arguments[1:]}")
+
+    def no_old_field(owner, name):
+        if name.startswith("_") or name in ("shape", "dtype", "aval"):  # JAX probes for these
+            raise AttributeError(name)
+        refuse(owner, name)
+
+    for name in ("__iter__", "__getitem__", "_replace", "_asdict", "_make"):
+        monkeypatch.setattr(FormerTuple, name, refuse)
+    monkeypatch.setattr(released, "_with_old_values", refuse)
+    for cls in (EnvParams, episode.EnvState):
+        monkeypatch.setattr(cls, "__getattr__", no_old_field)
+
+    rmm.backtest(ROOT / "examples" / "tape", "at-best", end="9:40", flattering=True)
+    for config in ("ladder", DATA / "v2" / "stock.toml"):
+        setup = rmm.training_setup(config, "C")
+        jax.eval_shape(lambda setup: rmm.train_step(rmm.train_init(0, setup), setup), setup)
+    jax.eval_shape(rmm.rollout, rmm.load_policy("fair:take=1"), rmm.env_params("default"), 0)
+
+
+def one_decision(policy, params):
+    def decide():
+        state = rmm.reset(0, params)
+        _, quotes = policy.act(policy.params, None, rmm.observe(state, params), None)
+        return rmm.step(state, quotes, params)
+
+    return jax.eval_shape(decide)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "fault"),
+    [
+        ("allround", {"agent.depth": 2}, "another belief"),
+        ("B", {"belief.mean_length": 30}, "another belief"),
+        ("A", {"agent.depth": 0}, "too few depths"),
+    ],
+)
+def test_a_network_refuses_a_view_that_is_not_its_own(name, settings, fault):
+    policy, params = rmm.load_policy(name), rmm.env_params(rmm.load_config("default", settings))
+    with pytest.raises(rmm.InputError, match=f"{fault}.*for_policy"):
+        one_decision(policy, params)
+    one_decision(policy, params.for_policy(policy))
+
+
+@pytest.mark.parametrize("name", ["A", "B"])
+def test_a_view_that_serves_is_not_refused(name):
+    params = rmm.env_params("default")
+    one_decision(rmm.load_policy(name), params)
+    one_decision(rmm.load_policy(name), replace(params, sensor=rmm.Sensor(rmm.belief_model())))
+
+
+def test_an_episode_keeps_the_sensor_that_began_it():
+    params = rmm.env_params("default")
+    own_view = params.for_policy(rmm.load_policy("allround"))
+    with pytest.raises(rmm.InputError, match="begun with another sensor"):
+        jax.eval_shape(lambda: rmm.observe(rmm.reset(0, params), own_view))
 
 
 def test_the_fields_of_earlier_releases():
