@@ -43,6 +43,7 @@ def calibrate_market(
     notes = {
         "tick_size": base.market.tick_size,
         "size_step": base.market.size_step,
+        "usual_price": float(np.median(np.abs(tape.before.twice_mid))) / 2,
         "seen": split.summary.spans,
         "events": tape.events,
         "seed": seed,

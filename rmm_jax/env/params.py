@@ -44,13 +44,16 @@ def in_market(
 ) -> EnvParams:
     """The maker of `config`, in any market."""
     maker, f32 = config.maker, jnp.float32
+    fees = Fees.of(maker, market.closes_at_the_touch)
+    if market.usual_price is not None:
+        fees = fees.in_ticks_at(market.usual_price)
     return EnvParams(
         market=market,
         events=jnp.int32(events),
         decision_seconds=f32(maker.period),
         delay_seconds=f32(maker.delay_seconds) if maker.delay_seconds else None,
         max_inventory=jnp.int32(maker.max_inventory),
-        fees=jax.tree.map(f32, Fees.of(maker, market.closes_at_the_touch)),
+        fees=jax.tree.map(f32, fees),
         contract=jax.tree.map(f32, Contract.of(config, market.replays)),
         objective=Objective.of(config, reward),
         discount=f32(config.B.discount if discount is None else discount),

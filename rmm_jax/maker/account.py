@@ -83,6 +83,14 @@ class Fees(NamedTuple):
             closing, closing_rate = closing + taker_fee, taker_rate
         return cls(maker.fee, closing, maker.fee_bps / 1e4, taker_fee, taker_rate, closing_rate)
 
+    def in_ticks_at(self, price: Any) -> "Fees":
+        """With no rates, but what they come to at this price."""
+        return Fees(
+            fee=self.fee + self.rate * price,
+            closing=self.closing + self.closing_rate * price,
+            taker_fee=self.taker_fee + self.taker_rate * price,
+        )
+
     def paid(self, account: Account) -> Any:
         paid = self.fee * real(account.fills) + (self.taker_fee - self.fee) * real(account.taken)
         if account.value is None:

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from operator import attrgetter
@@ -41,6 +42,7 @@ _DIGESTED = {
         "joined",
     ),
 }
+_log = logging.getLogger(__name__)
 
 
 class _Read(NamedTuple):
@@ -67,11 +69,19 @@ def fitted_market(config: schema.Config, flows: Sequence[str | Flow] = ("station
         fitted_with = notes.get(name, 1)
         if fitted_with != getattr(config.market, name):
             raise InputError(f"{config.market.model} was fitted with a {what} of {fitted_with:g}")
+    price, maker = notes.get("usual_price"), config.maker
+    if price is None and (maker.fee_bps or maker.taker_fee_bps):
+        _log.warning(
+            "%s does not record its instrument's price, so fees in basis points come to almost "
+            "nothing there: fit it again, or give the fees in ticks",
+            config.market.model,
+        )
     return Fitted(
         model=jax.device_put(model),
         flows=tuple(make_flow(flow, config) for flow in flows),
         reacts=jnp.bool_(config.market.reacts),
         lot=jnp.int32(config.lot),
+        usual_price=None if price is None else jnp.float32(price),
         orders=config.maker.orders,
     )
 

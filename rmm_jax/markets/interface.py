@@ -208,6 +208,10 @@ class Market(Protocol):
         """Whether the last inventory is traded, or only valued at the mid."""
 
     @property
+    def usual_price(self) -> Any:
+        """The instrument's, in ticks, if the market's own prices only count from zero; or None."""
+
+    @property
     def replays(self) -> bool:
         """Whether its events are a real instrument's."""
 

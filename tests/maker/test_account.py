@@ -9,7 +9,8 @@ from conftest import DATA
 from plain_tape import ASK, BID
 
 import rmm_jax as rmm
-from rmm_jax.maker.account import closing_cost, new_account
+from rmm_jax.maker.account import Fees, closing_cost, new_account
+from rmm_jax.markets.fitted.store import load_model, save_model
 from rmm_jax.support import wide
 
 pytestmark = pytest.mark.core
@@ -60,3 +61,18 @@ def test_closing_pays_the_makers_fee_where_it_crosses_the_spread(kind, closing):
     params = rmm.env_params(rmm.load_config("default", terms | {"maker.fee": 0.25}))
     long = new_account(params.market.wide)._replace(inventory=jnp.int32(4))
     assert closing_cost(long, 2000, 0, params.fees) == 4 * closing
+
+
+def test_a_fitted_market_charges_basis_points_of_the_instruments_price(tmp_path, caplog):
+    """Its own prices begin at zero."""
+
+    def fees(model):
+        terms = {"market.kind": "fitted", "market.model": str(model), "maker.fee_bps": 2}
+        return rmm.env_params(rmm.load_config("default", terms)).fees
+
+    older = DATA / "v2" / "stock.market"
+    model, notes = load_model(older)
+    save_model(tmp_path, model, notes | {"usual_price": 10_000})
+    assert np.allclose(fees(tmp_path), Fees(fee=2, closing=2, taker_fee=2)) and not caplog.text
+    fees(older)
+    assert "does not record its instrument's price" in caplog.text

@@ -58,6 +58,7 @@ class Fitted(Simulated):
     flows: tuple[regimes.Flow, ...]
     reacts: Array  # or else the maker's orders are shadows, as on a tape
     lot: Array
+    usual_price: Array | None  # on the tape; None if the model's notes do not say
     orders: int = field(default=1, metadata=_STATIC)
     # Most slots of a long block idle, and this market's are dear.
     slots: int = field(default=2, metadata=_STATIC)

@@ -136,6 +136,7 @@ class Recorded:
     divisible = True
     closes_at_the_touch = True
     replays = True
+    usual_price = None
     warmup_events = 0
 
     @property

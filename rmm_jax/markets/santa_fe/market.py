@@ -57,6 +57,7 @@ class SantaFe(Simulated):
     orders: int = field(default=1, metadata=_STATIC)
     wide = False
     closes_at_the_touch = False
+    usual_price = None
     lot = 1
     divisible = False
 
