@@ -72,7 +72,7 @@ class Agent:
             max_inventory=config.maker.max_inventory,
             own_features=features,
             own_network=network,
-            origin=Origin(config.market),
+            origin=Origin.of(config),
             orders=config.maker.orders,
             observers=tuple(observers or ()),
             signals=config.signal.names if reads_signals else (),
