@@ -12,6 +12,7 @@ import logging
 import sys
 import tempfile
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,29 +22,42 @@ import rmm_jax as rmm
 from rmm_jax.backtesting.days import ready_to_play
 from rmm_jax.backtesting.ledger import Bookkeeper
 from rmm_jax.backtesting.replay import run_logbooks
-from rmm_jax.data.tape import DAY, SECOND
+from rmm_jax.data.tape import ASK, BID, DAY, SECOND
 from rmm_jax.live import Cancel, Quoter
-from rmm_jax.markets.interface import FAR
+from rmm_jax.markets.orders import orders_of
 from rmm_jax.markets.recorded.schedule import schedule_of
 from rmm_jax.markets.recorded.windows import cursors_at
 from rmm_jax.policies.agent import Agent
 from rmm_jax.policies.resolve import named_policies
 
-WANTS = []
+OVERHEARD = []
 FAIR = "fair:half_spread=1,skew=0.5,alpha=1,take=1"
+
+
+class Wish(NamedTuple):
+    """In ticks and size steps."""
+
+    bids: list
+    asks: list
+    take: int
+    bid_sizes: list
+    ask_sizes: list
 
 
 @dataclass(frozen=True)
 class Overheard:
-    act: object
+    """A policy that also tells the host what it wants at each decision."""
 
-    def __call__(self, *arguments):
-        memory, quotes = self.act(*arguments)
-        wants = quotes.bid, quotes.ask, 0 if quotes.take is None else quotes.take
-        wants += (self.lead(arguments[0], arguments[2]),)
-        jax.debug.callback(
-            lambda *own: WANTS.append(list(map(np.ravel, own))), *wants, ordered=True
-        )
+    act: object
+    orders: int
+    lot: int
+    max_inventory: int
+
+    def __call__(self, params, memory, view, key):
+        memory, quotes = self.act(params, memory, view, key)
+        position = getattr(view, "shares", 0)
+        orders, _ = orders_of(quotes, self.orders, self.lot, self.max_inventory, position)
+        jax.debug.callback(_overhear, orders, self.lead(params, view), ordered=True)
         return memory, quotes
 
     def lead(self, weights, view):
@@ -51,33 +65,67 @@ class Overheard:
         if not isinstance(self.act, Agent):
             return np.inf
         values = self.act.values(self.act.logits(weights, self.act.features(view)))
-        return -jax.numpy.diff(jax.lax.top_k(values, 2)[0])
+        best, second = jax.lax.top_k(values, 2)[0]
+        return best - second
+
+
+def _overhear(orders, lead):
+    bid_sizes, ask_sizes = np.ravel(orders.bid_size), np.ravel(orders.ask_size)
+    wish = Wish(
+        bids=np.ravel(orders.bid)[bid_sizes > 0].tolist(),
+        asks=np.ravel(orders.ask)[ask_sizes > 0].tolist(),
+        take=0 if orders.take is None else int(orders.take),
+        bid_sizes=bid_sizes[bid_sizes > 0].tolist(),
+        ask_sizes=ask_sizes[ask_sizes > 0].tolist(),
+    )
+    OVERHEARD.append((wish, float(lead)))
+
+
+def _wish_of(quoter, config):
+    def counted(amounts, unit):
+        return [round(amount / unit) for amount in amounts]
+
+    tick, step = config.market.tick_size, config.market.size_step
+    return Wish(
+        bids=counted(quoter.wanted.bids, tick),
+        asks=counted(quoter.wanted.asks, tick),
+        take=round(quoter.wanted.take * config.lot),
+        bid_sizes=counted(quoter.wanted_sizes.bids, step),
+        ask_sizes=counted(quoter.wanted_sizes.asks, step),
+    )
 
 
 def decisions(recording, policy, folder, messages, midnight, levels=None):
-    """For each decision in an open market, what the backtest and the quoter wanted.
+    """For each decision in an open market, the backtest's `Wish` and the quoter's.
 
-    `messages` are (time, the name of a method, its other arguments). Returns the pairs, and the
-    number of fills.
+    `messages` are (time, the name of a method, its arguments). Returns the pairs, and the number of
+    fills.
     """
     (piece,), config = recording.pieces, recording.config
-    policy = named_policies([policy], config).popitem()[1]
-    WANTS.clear()
-    overheard = replace(policy, act=Overheard(policy.act))
-    (log,), _ = run_logbooks([overheard], *ready_to_play(piece, config, 0))
+    (policy,) = named_policies([policy], config).values()
+    OVERHEARD.clear()
+    act = Overheard(policy.act, config.maker.orders, config.lot, config.maker.max_inventory)
+    (log,), _ = run_logbooks([replace(policy, act=act)], *ready_to_play(piece, config, 0))
     jax.effects_barrier()
-    times, tick = schedule_of(piece, config.maker), config.market.tick_size
-    wants, pairs = iter(WANTS[-times.real.sum() :]), []
+    times = schedule_of(piece, config.maker)
+    overheard, pairs = iter(OVERHEARD[-times.real.sum() :]), []
     entry_times = midnight + Bookkeeper(piece, None, config).times(log)
     for window, real in enumerate(times.real):
         due, end = times.decision[window, real], midnight + times.end[window, -1]
-        units = {"tick_size": tick, "size_step": config.market.size_step, "levels": levels}
-        quoter = Quoter(folder, lot_size=config.maker.lot_size, ends_at=end, guards=None, **units)
+        quoter = Quoter(
+            folder,
+            tick_size=config.market.tick_size,
+            lot_size=config.maker.lot_size,
+            size_step=config.market.size_step,
+            levels=levels,
+            ends_at=end,
+            guards=None,
+        )
         rows = np.flatnonzero((log.window == window) & (log.last == 0))
         opened = piece.is_open[cursors_at(piece.time, due)]
         steps = heapq.merge(
             itertools.takewhile(lambda message, end=end: message[0] <= end, messages),
-            _reports(log, rows, entry_times, config),
+            _Venue(log, config).reports(rows, entry_times),
             zip((midnight + due).tolist(), itertools.repeat("decide"), opened),
             key=lambda step: step[0],
         )
@@ -85,58 +133,80 @@ def decisions(recording, policy, folder, messages, midnight, levels=None):
             if method != "decide":
                 getattr(quoter, method)(*arguments)
                 continue
-            for action in quoter.decide(time):
-                refuse = (
-                    quoter.on_cancel_rejected if isinstance(action, Cancel) else quoter.on_rejected
-                )
-                refuse(action.id)
-            theirs = next(wants)
+            _refuse(quoter, quoter.decide(time))
+            theirs, lead = next(overheard)
             if arguments:  # the market is open
                 assert quoter.wanted and quoter.wanted.time == time, quoter.halted
-                bids, asks = ([round(p / tick) for p in own] for own in quoter.wanted[1:3])
-                quoted = ([p for p in own.tolist() if abs(p) < FAR] for own in theirs[:2])
-                pairs.append(((*quoted, int(theirs[2][0])), (bids, asks, quoter.wanted.take)))
-                if pairs[-1][0] != pairs[-1][1]:
-                    print(f"at {time} they differ, by {theirs[3][0]:.1g} ticks", file=sys.stderr)
+                ours = _wish_of(quoter, config)
+                pairs.append((theirs, ours))
+                if theirs != ours:
+                    print(f"at {time} they differ, by {lead:.1g} ticks", file=sys.stderr)
     return pairs, int(np.count_nonzero(log.fill))
 
 
-def _reports(log, rows, times, config):
-    """What a venue would say of the orders in the backtest's logbook."""
-    tick, step, names = (
-        config.market.tick_size,
-        config.market.size_step,
-        map(str, itertools.count()),
-    )
-    resting, position = [[None] * log.fill.shape[1] for _ in range(2)], 0
-    for row in rows:
-        told, time = [], times[row]
-        for side, (word, sign) in enumerate((("buy", 1), ("sell", -1))):
-            old = resting[side]
-            for order, fill in zip(old, (sign * log.fill[row]).tolist(), strict=True):
-                if fill > 0:
-                    told.append(("on_fill", (order["id"], row, fill * step)))
-                    order["filled"], position = order["filled"] + fill, position + sign * fill
-            old = [order for order in old if order and order["filled"] < order["size"]]
-            resting[side] = []
-            for height, left, _, entered in zip(
-                *(x[row].tolist() for x in log.orders[side]), strict=True
-            ):
-                order = next((o for o in old if o["key"] == (height, entered)), None)
-                if left and order:
-                    old.remove(order)
-                order = order or {"id": next(names), "key": (height, entered), "filled": 0}
-                if left:
-                    order["size"] = order["filled"] + left
-                    terms = word, sign * height * tick, order["size"] * step
-                    told.append(("on_accepted", (order["id"], *terms)))
-                resting[side].append(order if left else None)
-            told += [("on_cancelled", (order["id"],)) for order in old]
-        if taken := int(log.account.inventory[row]) - position:
-            name, size, position = next(names), abs(taken) * step, position + taken
-            told.append(("on_accepted", (name, "buy" if taken > 0 else "sell", tick, size)))
-            told.append(("on_fill", (name, row, size)))
-        yield from ((time, *report) for report in told)
+def _refuse(quoter, actions):
+    for action in actions:
+        if isinstance(action, Cancel):
+            quoter.on_cancel_rejected(action.id)
+        else:
+            quoter.on_rejected(action.id)
+
+
+@dataclass
+class _Resting:
+    id: str
+    height: int
+    entered: int
+    size: int = 0
+    filled: int = 0
+
+
+class _Venue:
+    """Says what a venue would of the orders in one window of a backtest's logbook."""
+
+    def __init__(self, log, config):
+        self.log, self.tick, self.step = log, config.market.tick_size, config.market.size_step
+        self.ids = (f"theirs-{number}" for number in itertools.count())
+        self.resting = [[None] * log.fill.shape[1] for _ in (BID, ASK)]  # by slot
+
+    def reports(self, rows, times):
+        for row in rows:
+            told = [*self.fills(row, BID), *self.fills(row, ASK), *self.take(row)]
+            told += [*self.requotes(row, BID), *self.requotes(row, ASK)]
+            for method, arguments in told:
+                yield times[row], method, arguments
+
+    def fills(self, row, side):
+        sizes = self.log.fill[row] if side == BID else -self.log.fill[row]
+        for order, size in zip(self.resting[side], sizes.tolist(), strict=True):
+            if size > 0:
+                order.filled += size
+                yield "on_fill", (order.id, row, size * self.step)
+
+    def take(self, row):
+        if taken := int(self.log.taken[row]):
+            id, word = next(self.ids), "buy" if taken > 0 else "sell"
+            price, size = self.log.taken_price[row] * self.tick, abs(taken) * self.step
+            yield "on_accepted", (id, word, price, size)
+            yield "on_fill", (id, row, size, price, True)
+
+    def requotes(self, row, side):
+        word, sign = ("buy", 1) if side == BID else ("sell", -1)
+        old = [order for order in self.resting[side] if order and order.filled < order.size]
+        logged = self.log.orders[side]
+        self.resting[side] = [None] * len(self.resting[side])
+        for slot in np.flatnonzero(logged.left[row]):
+            height, entered = int(logged.height[row, slot]), int(logged.entered[row, slot])
+            order = next((x for x in old if (x.height, x.entered) == (height, entered)), None)
+            if order:
+                old.remove(order)
+            else:
+                order = _Resting(next(self.ids), height, entered)
+            order.size = order.filled + int(logged.left[row, slot])
+            self.resting[side][slot] = order
+            yield "on_accepted", (order.id, word, sign * height * self.tick, order.size * self.step)
+        for order in old:
+            yield "on_cancelled", (order.id,)
 
 
 def messages_of(feed, signals, midnight):

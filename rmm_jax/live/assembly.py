@@ -1,10 +1,15 @@
-"""The whole graph of a decision: a loop over the trades since the last call, then the policy."""
+"""The whole graph of a decision: loops over what happened since the last call, then the policy."""
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import numpy as np
 
 from rmm_jax.live.decision import Decision, Named
 from rmm_jax.live.graph import Graph, Tensor, Unsupported, Value, model_of
 from rmm_jax.live.packing import packed
+from rmm_jax.live.ports import RECORD_FIELDS
 from rmm_jax.live.translation import call
 
 _KEY = Tensor("key", np.dtype(np.uint32), (2,))
@@ -16,13 +21,14 @@ def graph_of(decision: Decision) -> tuple[bytes, list[str]]:
         name: Tensor(name, np.dtype(port.dtype), port.shape)
         for name, port in decision.inputs.items()
     }
-    seen = inputs | {"key": _KEY}
-    trades = seen.pop("trades")
-    state = {name: seen.pop(f"state_{name}") for name in decision.initial}
+    seen = {name: inputs[name] for name in decision.seen_ports}
+    state = {name: inputs[f"state_{name}"] for name in decision.initial}
+    records = {name: inputs[f"record_{name}"] for name in RECORD_FIELDS}
 
     graph = Graph()
-    state = _after_trades(graph, decision, state, trades)
-    (after, outputs), hid_a_nan = call(graph, decision.after_trades, decision.params, state, seen)
+    state = _folded(graph, decision.after_trade, state, inputs["trades"], inputs["trades"])
+    state = _folded(graph, decision.after_record, state, records, records["time"])
+    (after, outputs), hid_a_nan = call(graph, decision.decide, decision.params, state, seen, _KEY)
     outputs["invalid"] = graph.node("Or", outputs["invalid"], hid_a_nan)
     outputs |= {f"next_state_{name}": x for name, x in after.items()}
 
@@ -33,18 +39,23 @@ def graph_of(decision: Decision) -> tuple[bytes, list[str]]:
     return model_of(whole), [port.name for port in whole.input]
 
 
-def _after_trades(graph: Graph, decision: Decision, state: Named, trades: Tensor) -> Named:
-    """Only the part of the state that a trade changes goes round the loop."""
-    a_sign = Tensor("sign", trades.dtype, ())
-    trial, _ = call(Graph(), decision.after_trade, state, a_sign)
+def _folded(
+    graph: Graph, step: Callable[[Named, Any], Named], state: Named, lists: Any, counted: Tensor
+) -> Named:
+    """The state after `step(state, item)` for each item of a pytree of lists as long as `counted`.
+
+    Only the part of the state that a step changes goes round the loop.
+    """
+    an_item = jax.tree.map(lambda column: Tensor(column.name, column.dtype, ()), lists)
+    trial, _ = call(Graph(), step, state, an_item)
     changing = [name for name in state if trial[name] is not state[name]]
     if not changing:
         return state
 
-    def one_trade(body: Graph, before: list[Tensor], sign: Tensor) -> list[Value]:
-        whole_state = state | dict(zip(changing, before, strict=True))
-        after, _ = call(body, decision.after_trade, whole_state, sign)
+    def one_turn(body: Graph, before: list[Tensor], turn: Tensor) -> list[Value]:
+        item = jax.tree.map(lambda column: body.node("Gather", column, turn), lists)
+        after, _ = call(body, step, state | dict(zip(changing, before, strict=True)), item)
         return [after[name] for name in changing]
 
-    folded = graph.fold([state[name] for name in changing], trades, one_trade)
-    return state | dict(zip(changing, folded, strict=True))
+    ends = graph.loop(graph.node("Size", counted), [state[name] for name in changing], one_turn)
+    return state | dict(zip(changing, ends, strict=True))

@@ -39,6 +39,10 @@ class Side:
         if height in self.sizes:
             self.owed[height] = self.owed.get(height, 0) + size
 
+    @property
+    def is_changing(self) -> bool:
+        return any(size != self.sizes.get(height, 0) for height, size in self.packet.items())
+
     def end_packet(self, depth: float) -> dict[int, Cancellation]:
         """The falls that trades do not explain, by height. A full view has `depth` levels."""
         edge_before = self._edge(depth)

@@ -5,21 +5,27 @@ A difference is put down to that only if shaking the graph's last digits reprodu
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import onnx
-from jax import Array
 from onnx import helper, numpy_helper
 
 from rmm_jax.live.decision import Decision, Named
-from rmm_jax.live.drawn_books import BOOKS_IN_A_RUN, MOST_TRADES, USUAL_BOOKS, drawn_books
+from rmm_jax.live.drawn_books import (
+    BOOKS_IN_A_RUN,
+    LONGEST_LIST,
+    USUAL_BOOKS,
+    drawn_books,
+    drawn_records,
+)
 from rmm_jax.live.exported import Session, agree
+from rmm_jax.live.ports import RECORD_FIELDS
 from rmm_jax.support.compiler import jit_for
-from rmm_jax.support.trees import select
+from rmm_jax.support.trees import update_where
 
 _CASES = 4
 _MOST_TIPPED = 0.02  # of the usual books; on extreme ones a network's actions often tie
@@ -42,8 +48,9 @@ class Checked(NamedTuple):
     cases: list[dict[str, Named]]  # the inputs and outputs of a few decisions in a row
 
 
-def check(graph: bytes, decision: Decision, max_inventory: int) -> Checked:
-    books = drawn_books(decision, max_inventory)
+def check(graph: bytes, decision: Decision) -> Checked:
+    _require_a_feed_to_suffice(decision)
+    books = drawn_books(decision)
     states, answers = _by_jax(decision, books)
     session, shaken = Session(graph), _Shaken(graph)
     tipped, hidden_nans = 0, 0
@@ -77,26 +84,58 @@ def _all_agree(given: np.ndarray, expected: np.ndarray) -> bool:
     return given.tobytes() == expected.tobytes() or bool(agree(given, expected).all())
 
 
+def _require_a_feed_to_suffice(decision: Decision) -> None:
+    """Observers must make the same of a quoter's records as of a backtest's.
+
+    A backtest also has one for every change in the book, and tells a fill with its trade.
+    """
+    if not decision.record_readers:
+        return
+    no_trade = {"trade": 0, "trade_side": 0, "trade_price": 0, "trade_size": 0}
+    no_fill = {"fill": 0, "price": 0, "took": False}
+    step = jit_for(decision.after_record, brief=True)
+
+    def after(state: Named, record: Named) -> Named:
+        typed = {name: np.asarray(record[name], x.dtype) for name, x in RECORD_FIELDS.items()}
+        return dict(jax.device_get(step(state, typed)))
+
+    in_backtest = in_quoter = decision.initial
+    for number, record in enumerate(drawn_records(60)):
+        other_event = record | no_trade | no_fill | {"twice_move": 0, "event": True}
+        in_backtest = after(in_backtest, record)
+        if record["trade_size"] and record["fill"]:
+            in_quoter = after(after(in_quoter, record | no_fill), record | no_trade)
+        else:
+            in_quoter = after(in_quoter, record)
+        in_backtest = after(in_backtest, other_event | {"time": record["time"] + 0.25})
+        if number % 4:
+            continue
+        # A decision comes, and before it the quoter tells of the latest event.
+        latest = other_event | {"time": record["time"] + 0.5}
+        in_backtest, in_quoter = after(in_backtest, latest), after(in_quoter, latest)
+        for name, observer in decision.record_readers.items():
+            parts = [part for part in in_backtest if part == name or part.startswith(f"{name}_")]
+            if not all(agree(in_quoter[part], in_backtest[part]).all() for part in parts):
+                raise Mismatch(
+                    f"{type(observer).__name__}.after_event counts the book's events, or reads a "
+                    "trade and its fill together. A quoter tells it of each trade, fill and move "
+                    "of the best prices apart, and of no other event"
+                )
+
+
 def _by_jax(decision: Decision, books: Sequence[Named]) -> tuple[Named, Named]:
     """The state before each book, and the outputs. Each array has a row for each book."""
-    padded = [
-        book | {"trades": (book["trades"] + [0] * MOST_TRADES)[:MOST_TRADES]} for book in books
-    ]
-    columns = {
-        name: np.array([book[name] for book in padded], port.dtype)
-        for name, port in decision.inputs.items()
-        if not name.startswith("state_")
+    runs = {
+        name: x.reshape(-1, BOOKS_IN_A_RUN, *x.shape[1:])
+        for name, x in _columns(decision, books).items()
     }
-    runs = {name: x.reshape(-1, BOOKS_IN_A_RUN, *x.shape[1:]) for name, x in columns.items()}
     initial = decision.initial
 
-    def one_trade(state: Named, sign: Array) -> tuple[Named, None]:
-        return select(sign != 0, decision.after_trade(state, sign), state), None
-
     def one_book(params: Any, before: Named, seen: Named) -> tuple[Named, tuple[Named, Named]]:
-        state, _ = jax.lax.scan(one_trade, before, seen["trades"])
-        key = jnp.zeros(2, jnp.uint32)
-        after, outputs = decision.after_trades(params, state, seen | {"key": key})
+        records = {name: seen[f"record_{name}"] for name in RECORD_FIELDS}
+        state = _folded(decision.after_trade, before, seen["trades"], seen["listed"])
+        state = _folded(decision.after_record, state, records, seen["listed"])
+        after, outputs = decision.decide(params, state, seen, jnp.zeros(2, jnp.uint32))
         return after, (before, outputs | {f"next_state_{name}": x for name, x in after.items()})
 
     def every_run(params: Any, runs: Named) -> tuple[Named, Named]:
@@ -105,6 +144,26 @@ def _by_jax(decision: Decision, books: Sequence[Named]) -> tuple[Named, Named]:
 
     results = jax.device_get(jit_for(every_run, brief=True)(decision.params, runs))
     return jax.tree.map(lambda x: x.reshape(len(books), *x.shape[2:]), results)
+
+
+def _columns(decision: Decision, books: Sequence[Named]) -> Named:
+    """Lists are padded to one length, and `listed` says which of their entries are real."""
+    lengths = np.array([len(book["trades"]) for book in books])
+    columns = {"listed": np.arange(LONGEST_LIST) < lengths[:, None]}
+    for name in books[0]:
+        rows = [book[name] for book in books]
+        if name not in decision.seen_ports:
+            rows = [row + [0] * (LONGEST_LIST - len(row)) for row in rows]
+        columns[name] = np.array(rows, decision.inputs[name].dtype)
+    return columns
+
+
+def _folded(step: Callable[[Named, Any], Named], state: Named, items: Any, listed: Any) -> Named:
+    def one_item(state: Named, item_and_flag: tuple[Any, Any]) -> tuple[Named, None]:
+        item, is_listed = item_and_flag
+        return update_where(is_listed, step(state, item), state), None
+
+    return dict(jax.lax.scan(one_item, state, (items, listed))[0])
 
 
 def _described(inputs: Named, output: str, given: Named, expected: Named) -> str:

@@ -1,6 +1,7 @@
-"""One decision outside an episode, from a book to prices, made of the episode's own functions."""
+"""One decision outside an episode, from a book to orders, made of the episode's own functions."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -9,24 +10,20 @@ import numpy as np
 from jax import Array
 
 from rmm_jax.env.released import as_quotes
+from rmm_jax.live import ports
+from rmm_jax.live.ports import Port
 from rmm_jax.maker.belief import belief_summary, new_belief
 from rmm_jax.maker.misreading import careful_reading
-from rmm_jax.maker.view import with_signals
+from rmm_jax.maker.observer import Observer
+from rmm_jax.maker.view import View, with_signals
 from rmm_jax.markets import queue
 from rmm_jax.markets.interface import BOOK_LEVELS, FAR, OthersBook, Record, SideView
 from rmm_jax.markets.orders import orders_of
 from rmm_jax.policies.policy import Policy
-from rmm_jax.support.errors import InputError
+from rmm_jax.support.trees import as_arrays, select
 
 Named = dict[str, Any]
-_SIDES = {"bid": 1, "ask": -1}
-
-
-class Port(NamedTuple):
-    dtype: str
-    shape: tuple[Any, ...]
-    unit: str
-    meaning: str
+_NOISE = 1e-7  # a smaller bias is only rounding
 
 
 class _Seen(NamedTuple):
@@ -37,7 +34,7 @@ class _Seen(NamedTuple):
     lot: Array
 
     def show(self, state: None, depth: int) -> tuple[SideView, SideView]:
-        return queue.both_seen(self.orders, self.book, depth, self.lot)  # type: ignore[arg-type]
+        return queue.both_seen(self.orders, self.book, depth, self.lot)
 
     def others(self, state: None) -> OthersBook:
         return queue.others_book(self.book)
@@ -45,131 +42,172 @@ class _Seen(NamedTuple):
 
 @dataclass(frozen=True)
 class Decision:
-    """Its state is the observers' memories and the policy's own, by name."""
+    """Its state is the observers' memories and the policy's own, as arrays by name.
+
+    A call folds `after_trade` over the market orders, `after_record` over the records, and then
+    runs `decide`.
+    """
 
     policy: Policy
     orders: int  # on each side
     signals: tuple[str, ...]
+    max_inventory: int
 
     @property
     def levels(self) -> int:
         return max(BOOK_LEVELS, self.policy.sensor.depth + 1)
 
-    @property
+    @cached_property
+    def seen_ports(self) -> dict[str, Port]:
+        return ports.seen(self.levels, self.orders, self.signals)
+
+    @cached_property
     def inputs(self) -> dict[str, Port]:
-        book, own, ports = (self.levels,), (self.orders,), {}
-        for side in _SIDES:
-            for name, shape, unit, meaning in (
-                ("prices", book, "ticks", "the others' levels, best first; any number if empty"),
-                ("sizes", book, "size steps", "of those levels, and 0 past the last"),
-                ("order_prices", own, "ticks", "the maker's orders, the first to trade first"),
-                ("order_sizes", own, "size steps", "what is left of them; 0 is no order"),
-                ("order_ahead", own, "size steps", "others' size ahead of them; 2^31 - 1: unknown"),
-            ):
-                ports[f"{side}_{name}"] = Port("int32", shape, unit, meaning)
-        since = "since the last call"
-        ports |= {
-            "position": Port("int32", (), "size steps", "negative if short"),
-            "lot": Port("int32", (), "size steps", "the size of one order"),
-            "trades": Port("int32", ("trades",), "", f"market orders {since}: 1 buys, -1 sells"),
-            "rises": Port("int32", (), "half ticks", f"the mid's upward moves {since}, summed"),
-            "falls": Port("int32", (), "half ticks", "and its downward ones, as a positive number"),
-            "decides": Port("bool", (), "", "false only brings the state up to date"),
-            "time_of_day": Port("float32", (), "seconds", "on the venue's clock"),
-            "time_left": Port("float32", (), "seconds", "until the maker stops"),
-        }
-        for name in self.signals:
-            ports[f"signal_{name}"] = Port("float32", (), "its own", "0 if it is missing")
-            ports[f"age_{name}"] = Port("float32", (), "seconds", "negative if it is missing")
-        return ports | self._state_ports("state_", "the last call's output, or at first `initial`")
+        records = {f"record_{name}": port for name, port in ports.RECORD_FIELDS.items()}
+        state = ports.of_state(self.initial, "state_", "the last call's, or at first `initial`")
+        return self.seen_ports | {"trades": ports.TRADES} | records | state
 
-    @property
+    @cached_property
     def outputs(self) -> dict[str, Port]:
-        prices = "a price for each order; 2^30 or more in size is no quote"
-        return {
-            **{f"{side}s": Port("int32", (self.orders,), "ticks", prices) for side in _SIDES},
-            "take": Port("int32", (), "lots", "to buy at the best ask, or if negative to sell"),
-            "invalid": Port("bool", (), "", "the policy met a NaN or a fraction: quote nothing"),
-            **self._state_ports("next_state_", "the next call's input"),
-        }
+        state = ports.of_state(self.initial, "next_state_", "the next call's input")
+        return ports.answers(self.orders) | state
 
-    @property
-    def initial(self) -> Named:
-        return {name: np.asarray(x) for name, x in _by_name(self._start()).items()}
-
-    @property
+    @cached_property
     def params(self) -> Any:
-        return jax.tree.map(lambda x: np.asarray(jnp.asarray(x)), self.policy.params)
+        return jax.tree.map(np.asarray, as_arrays(self.policy.params))
+
+    @cached_property
+    def initial(self) -> Named:
+        """In the types that it has after a call, since a memory of 0 may turn out to be a float."""
+
+        def one_call(params: Any, state: Named, record: Named, seen: Named) -> Named:
+            state = self.after_record(self.after_trade(state, record["trade"]), record)
+            return self.decide(params, state, seen, jnp.zeros(2, jnp.uint32))[0]
+
+        start = _by_name(self._start)
+        record = {name: np.zeros((), port.dtype) for name, port in ports.RECORD_FIELDS.items()}
+        seen = {name: np.zeros(port.shape, port.dtype) for name, port in self.seen_ports.items()}
+        later = jax.eval_shape(one_call, self.params, start, record, seen) if start else {}
+        return {name: np.asarray(x, later[name].dtype) for name, x in start.items()}
+
+    @cached_property
+    def record_readers(self) -> dict[str, Observer]:
+        """The user's observers of records. For the rest, market orders and summed moves suffice."""
+        sensor = self.policy.sensor
+        return {
+            name: part
+            for name, part in sensor.parts.items()
+            if any(part is observer for observer in sensor.observers)
+            and type(part).after_event is not Observer.after_event
+        }
 
     def after_trade(self, state: Named, sign: Array) -> Named:
-        tree = self._tree(state)
-        for name, part in self.policy.sensor.parts.items():
-            tree[name] = part.after_trade(tree[name], sign)
-        return _by_name(tree)
+        memories = self._as_tree(state)
+        for name, part in self._other_observers.items():
+            memories[name] = part.after_trade(memories[name], sign)
+        return _by_name(memories)
 
-    def after_trades(self, params: Any, state: Named, seen: Named) -> tuple[Named, Named]:
+    def after_record(self, state: Named, fields: Named) -> Named:
+        """`fields` are those of `ports.RECORD_FIELDS`."""
+        memories, record = self._as_tree(state), self._record(fields)
+        for name, observer in self.record_readers.items():
+            memory = observer.after_event(memories[name], record)
+            if type(observer).after_trade is not Observer.after_trade:
+                traded = observer.after_trade(memory, record.trade)
+                memory = select(record.trade != 0, traded, memory)
+            memories[name] = memory
+        return _by_name(memories)
+
+    def decide(self, params: Any, state: Named, seen: Named, key: Array) -> tuple[Named, Named]:
         """The next state, and the other outputs."""
-        sensor, sensed = self.policy.sensor, self._tree(state)
+        sensed = self._as_tree(state)
         memory = sensed.pop("memory")
-        blank: Any = Record._make([0] * len(Record._fields))
-        for name, part in sensor.parts.items():
-            for move in (seen["rises"], -seen["falls"]):
-                sensed[name] = part.after_event(sensed[name], blank._replace(twice_move=move))
-        book, orders = zip(*(self._side(seen, side) for side in _SIDES), strict=True)
-        market: Any = _Seen(book, orders, seen["lot"])
-        view = sensor.view(sensed, market, None, seen["position"])
-        view = with_signals(
-            view, {n: (seen[f"signal_{n}"], seen[f"age_{n}"]) for n in self.signals}
+        for move in (seen["rises"], -seen["falls"]):
+            record = self._record({"twice_move": move})
+            for name, part in self._other_observers.items():
+                sensed[name] = part.after_event(sensed[name], record)
+
+        view = self._view(sensed, seen)
+        with careful_reading(view):
+            next_memory, quotes = self.policy.act(params, memory, view, key)
+        orders, invalid = orders_of(
+            as_quotes(quotes), self.orders, seen["lot"], self.max_inventory, seen["position"]
         )
+        answers = {
+            "bids": jnp.ravel(orders.bid),
+            "asks": jnp.ravel(orders.ask),
+            "bid_steps": jnp.ravel(orders.bid_size),
+            "ask_steps": jnp.ravel(orders.ask_size),
+            "take_steps": jnp.int32(0) if orders.take is None else orders.take,
+            "invalid": invalid,
+        }
+        after = self.policy.sensor.after_decision(sensed, seen["decides"])
+        after["memory"] = select(seen["decides"], next_memory, memory)
+        return _by_name(after), answers
+
+    def _view(self, sensed: Named, seen: Named) -> View:
+        sensor = self.policy.sensor
+        bids, bid_orders = _side(seen, "bid")
+        asks, ask_orders = _side(seen, "ask")
+        market: Any = _Seen((bids, asks), (bid_orders, ask_orders), seen["lot"])
+        view = sensor.view(sensed, market, None, seen["position"], seen["pnl"], seen["entry_price"])
+        signals = {name: (seen[f"signal_{name}"], seen[f"age_{name}"]) for name in self.signals}
+        view = with_signals(view, signals)
         if sensor.belief is not None:
             # Before any trade the bias is rounding noise, yet its sign picks a mirror image.
-            view = view.with_fields(bias=jnp.where(abs(view.bias) < 1e-7, self._noise, view.bias))
+            bias = jnp.where(abs(view.bias) < _NOISE, self._first_bias, view.bias)
+            view = view.with_fields(bias=bias)
         if sensor.clock:
             view = view.with_fields(time_of_day=seen["time_of_day"], time_left=seen["time_left"])
-        with careful_reading(view):
-            after, quotes = self.policy.act(params, memory, view, seen["key"])
-        quotes = as_quotes(quotes)
-        if quotes.bid_size is not None or quotes.ask_size is not None:
-            raise InputError("an export has orders of one lot, so it cannot hold sizes")
-        wanted, invalid = orders_of(quotes, self.orders, 1, FAR // 2, 0, divisible=False)
-        bids, asks = jnp.ravel(wanted.bid), jnp.ravel(wanted.ask)
-        take = jnp.int32(0) if wanted.take is None else wanted.take
-        memory = jax.tree.map(lambda *both: jnp.where(seen["decides"], *both), after, memory)
-        tree = sensor.after_decision(sensed, seen["decides"]) | {"memory": memory}
-        return _by_name(tree), {"bids": bids, "asks": asks, "take": take, "invalid": invalid}
+        return view
 
-    def _side(self, seen: Named, side: str) -> tuple[queue.Levels, queue.Order]:
-        def heights(prices: Array) -> Array:
-            return prices if side == "bid" else -prices
-
-        sizes = seen[f"{side}_sizes"]
-        levels = queue.Levels(jnp.where(sizes > 0, heights(seen[f"{side}_prices"]), -FAR), sizes)
-        prices, left, ahead = (
-            jnp.squeeze(seen[f"{side}_order_{what}"]) for what in ("prices", "sizes", "ahead")
-        )
-        return levels, queue.Order(heights(prices), left, ahead, jnp.zeros_like(left))
+    def _record(self, fields: Named) -> Record:
+        """A fill has an entry for each order, of which only the first is used."""
+        given = {name: jnp.zeros((), port.dtype) for name, port in ports.RECORD_FIELDS.items()}
+        given |= fields
+        if self.orders > 1:
+            given["fill"] = jnp.where(np.arange(self.orders) == 0, given["fill"], 0)
+            given["price"] = jnp.full(self.orders, given["price"])
+        yes, no = jnp.bool_(True), jnp.bool_(False)
+        return Record(warm=yes, moved=yes, twice_lift=jnp.int32(0), decides=no, last=no, **given)
 
     @property
-    def _noise(self) -> float:
+    def _other_observers(self) -> dict[str, Observer]:
+        parts = self.policy.sensor.parts
+        return {name: part for name, part in parts.items() if name not in self.record_readers}
+
+    @cached_property
+    def _first_bias(self) -> float:
+        """As JAX rounds it, if it is only noise."""
         model: Any = self.policy.sensor.belief
         with jax.ensure_compile_time_eval():
-            first = float(jax.jit(belief_summary)(new_belief(model), model)[0])
-        return first if abs(first) < 1e-7 else 0.0
+            bias, _ = jax.jit(belief_summary)(new_belief(model), model)
+        return float(bias) if abs(float(bias)) < _NOISE else 0.0
 
+    @cached_property
     def _start(self) -> Named:
-        memory = jax.tree.map(jnp.asarray, self.policy.memory)
-        return self.policy.sensor.start() | {"memory": memory}
+        with jax.ensure_compile_time_eval():
+            return self.policy.sensor.start() | {"memory": as_arrays(self.policy.memory)}
 
-    def _tree(self, state: Named) -> Named:
-        start = self._start()
-        return dict(
-            jax.tree.unflatten(jax.tree.structure(start), [state[n] for n in _by_name(start)])
-        )
+    def _as_tree(self, state: Named) -> Named:
+        leaves = [state[name] for name in _by_name(self._start)]
+        return dict(jax.tree.unflatten(jax.tree.structure(self._start), leaves))
 
-    def _state_ports(self, prefix: str, meaning: str) -> dict[str, Port]:
-        return {
-            prefix + n: Port(str(x.dtype), x.shape, "", meaning) for n, x in self.initial.items()
-        }
+
+def _side(seen: Named, side: str) -> tuple[queue.Levels, queue.Order]:
+    def heights(prices: Array) -> Array:
+        return prices if side == "bid" else -prices
+
+    sizes = seen[f"{side}_sizes"]
+    levels = queue.Levels(jnp.where(sizes > 0, heights(seen[f"{side}_prices"]), -FAR), sizes)
+    left = jnp.squeeze(seen[f"{side}_order_sizes"])  # a single order is a scalar
+    orders = queue.Order(
+        height=heights(jnp.squeeze(seen[f"{side}_order_prices"])),
+        left=left,
+        ahead=jnp.squeeze(seen[f"{side}_order_ahead"]),
+        entered=jnp.zeros_like(left),
+    )
+    return levels, orders
 
 
 def _by_name(tree: Named) -> Named:

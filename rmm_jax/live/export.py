@@ -15,9 +15,10 @@ from rmm_jax.config.loading import as_config, with_settings
 from rmm_jax.config.names import FAIR, parse_parameters
 from rmm_jax.config.schema import BACKTEST_DELAY, Config
 from rmm_jax.data.signals import FRAME
+from rmm_jax.live.account import Terms
 from rmm_jax.live.decision import Decision, Named
 from rmm_jax.live.exported import DESCRIPTION, FORMAT_VERSION, GRAPH, HOW_TO_INSTALL, Exported
-from rmm_jax.maker.observer import Observer
+from rmm_jax.maker.account import Fees
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.record import RECORD, WEIGHTS, read_record
 from rmm_jax.policies.resolve import named_policies, shipped
@@ -55,11 +56,14 @@ def export_policy(
         raise InputError(f"{out} holds a trained policy, whose {RECORD} would be overwritten")
     config = _with_signals(as_config(config) if config else made_for(policy), policy, signals)
     ((name, policy),) = named_policies([policy], config).items()
-    _require_a_feed_to_suffice(name, policy)
-    decision = Decision(policy, config.maker.orders, config.signal.names)
+    if policy.sensor.informed:
+        raise InputError(f"{name} must be told the true flow, which no feed can do")
+    decision = Decision(
+        policy, config.maker.orders, config.signal.names, config.maker.max_inventory
+    )
     try:
         graph, used = graph_of(decision)
-        checked = check(graph, decision, config.maker.max_inventory)
+        checked = check(graph, decision)
     except Unsupported as error:
         raise InputError(f"cannot export {name}: there is no translation of {error}") from None
     except Mismatch as error:
@@ -105,15 +109,16 @@ def _with_signals(config: Config, policy: Any, signals: Sequence[str]) -> Config
     return with_settings(config, {"signal.sources": [f"{name}={FRAME}" for name in sorted(names)]})
 
 
-def _require_a_feed_to_suffice(name: str, policy: Policy) -> None:
-    if policy.sensor.informed:
-        raise InputError(f"{name} must be told the true flow, which no feed can do")
-    for observer in policy.sensor.observers:
-        if type(observer).after_event is not Observer.after_event:
-            raise InputError(
-                f"cannot export {name}: {type(observer).__name__}.after_event reads every event of "
-                "a simulated market, and the graph is told only of market orders and decisions"
-            )
+def _terms(config: Config) -> Terms:
+    fees = Fees.of(config.maker)
+    return Terms(
+        fee=fees.fee,
+        fee_rate=fees.rate,
+        taker_fee=fees.taker_fee,
+        taker_fee_rate=fees.taker_rate,
+        multiplier=config.market.multiplier,
+        inverse=config.market.contract == "inverse",
+    )
 
 
 def _description(
@@ -145,6 +150,7 @@ def _description(
         },
         "max_inventory": maker.max_inventory,
         "trained_lot_size": decision.policy.origin.lot_size,
+        "account": _terms(config)._asdict(),
         "orders": maker.orders,
         "levels": decision.levels,
         "queue": config.market.queue,

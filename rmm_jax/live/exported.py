@@ -10,7 +10,7 @@ import numpy as np
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.files import read_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 GRAPH, DESCRIPTION = "policy.onnx", "policy.json"
 HOW_TO_INSTALL = 'the ONNX packages are missing: in the project, run pip install ".[onnx]"'
 _FLOAT_TOLERANCE = 1e-4

@@ -4,18 +4,21 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from rmm_jax.data.tape import ASK, BID, SECOND
+import numpy as np
+
+from rmm_jax.data.tape import ASK, BID, MAX_TICKS, SECOND
 from rmm_jax.live import given
 from rmm_jax.live.book import ahead_after, is_crossed, touch
 from rmm_jax.live.exported import Exported
 from rmm_jax.live.given import BadValue, Number, Unreadable
 from rmm_jax.live.orders import Orders
-from rmm_jax.live.state import Flow, State
+from rmm_jax.live.ports import RECORD_FIELDS
+from rmm_jax.live.state import Flow, Record, State
 from rmm_jax.live.units import SIGNS, Units
 from rmm_jax.support.errors import InputError, suggestion
 
 Levels = Iterable[Iterable[Any]]  # each is a price, a size, and any further fields
-_MOST_TRADES = 1024  # that wait for a decision
+_LONGEST_LIST = 1024  # of the trades or the records that wait for a decision
 _MOST_HALF_TICKS = 2**29  # that the graph is told of at once
 _LARGEST_FLOAT32 = 3.4e38
 
@@ -35,6 +38,7 @@ class Listener:
         self._levels, self._own_orders_in_feed = levels, own_orders_in_feed
         self._delay = round(about["clock"]["delay_seconds"] * SECOND)
         self._wakes_at_touch = about["clock"]["wake"] == "touch"
+        self._keeps_records = policy.reads("record_time")
         self._state = self._fresh_state()
 
     def on_book(self, time: Number, bids: Levels, asks: Levels) -> None:
@@ -72,9 +76,14 @@ class Listener:
         except BadValue as error:
             self._interrupt("the trades had", error)
             return
-        if hit is not None and steps:
+        if not steps:
+            return
+        market_order = 0
+        if hit is not None:
             self._shorten_queues(hit, ticks, steps)
-            self._count_market_order(hit)
+            market_order = self._count_market_order(hit)
+        if self._keeps_records:
+            self._record_trade(hit, ticks, steps, market_order)
 
     def on_signal(self, time: Number, name: str, value: Number | None) -> None:
         """The policy sees it after the lag that it was exported with. NaN or None is missing."""
@@ -153,15 +162,57 @@ class Listener:
             elif order.height > height:
                 order.ahead = 0
 
-    def _count_market_order(self, hit: int) -> None:
-        """One market order is all the trades of a time and a side."""
+    def _count_market_order(self, hit: int) -> int:
+        """One is all the trades of a time and a side. Gives its sign if one begins, and else 0."""
         state = self._state
         if hit in state.sides_hit or state.decided is None or is_crossed(touch(state.book)):
-            return
+            return 0
         state.sides_hit.append(hit)
         state.flow.trades.append(-SIGNS[hit])
-        if len(state.flow.trades) >= _MOST_TRADES:
+        if len(state.flow.trades) >= _LONGEST_LIST:
             self._run(decides=False)
+        return -SIGNS[hit]
+
+    def _record_trade(self, hit: int | None, ticks: float, steps: int, market_order: int) -> None:
+        """A trade between the best prices is taken for a buy if it is above the mid."""
+        best = touch(self._state.book)
+        if abs(ticks) > MAX_TICKS:
+            return
+        if hit is not None:
+            side = -SIGNS[hit]
+        elif best:
+            side = int(np.sign(2 * ticks - sum(best)))
+        else:
+            return
+        self._record(
+            self._state.clocks.latest["trades"],
+            trade=market_order,
+            trade_side=side,
+            trade_price=ticks,
+            trade_size=self._units.coarse(steps),
+        )
+
+    def _record(self, time: int, **fields: Any) -> None:
+        """For the user's observers, from the first decision on. Its time never goes back."""
+        state, began = self._state, self._state.clocks.first_decision
+        if not self._keeps_records or began is None or state.touch is None:
+            return
+        state.recorded = max(time, began if state.recorded is None else state.recorded)
+        bid, ask = state.touch
+        seconds = (state.recorded - began) / SECOND
+        state.flow.records.append(Record(seconds, bid + ask, ask - bid, **fields))
+        if len(state.flow.records) >= _LONGEST_LIST:
+            self._run(decides=False)
+
+    def _record_the_latest_event(self, now: int) -> None:
+        """An observer that keeps time must hear of the last record that a backtest would have."""
+        state = self._state
+        if state.decided is None:
+            return
+        arrival = min(state.decided + self._delay, now)
+        latest = max(arrival, state.changed or arrival)
+        if state.recorded is None or latest > state.recorded:
+            self._record(latest, event=latest == state.changed)
 
     def _end_packet(self) -> None:
         """Only the net effect of the book's messages of one time counts."""
@@ -169,6 +220,8 @@ class Listener:
         if not state.in_packet:
             return
         state.in_packet = False
+        if self._keeps_records and any(side.is_changing for side in state.book):
+            state.changed = state.clocks.latest["book"]
         cancellations = [side.end_packet(self._full_depth()) for side in state.book]
         for order in state.orders.open.values():
             if order.accepted and order.ahead:
@@ -189,6 +242,7 @@ class Listener:
         state.flow.rises += max(move, 0)
         state.flow.falls += max(-move, 0)
         time = state.clocks.latest["book"]
+        self._record(time, twice_move=move)
         if self._wakes_at_touch and time > state.decided + self._delay:
             state.due = min(state.due, time)
 
@@ -208,12 +262,15 @@ class Listener:
         """The graph, on the flow since it last ran and on the rest of `state.graph`."""
         state = self._state
         flow, state.flow = state.flow, Flow()
-        news = {
+        news: dict[str, Any] = {
             "trades": flow.trades,
             "rises": min(flow.rises, _MOST_HALF_TICKS),
             "falls": min(flow.falls, _MOST_HALF_TICKS),
             "decides": decides,
         }
+        if self._keeps_records:
+            for field in RECORD_FIELDS:
+                news[f"record_{field}"] = [getattr(record, field) for record in flow.records]
         outputs = self._policy.run(state.graph | news)
         for name in self._policy.about["initial"]:
             state.graph[name] = outputs[f"next_{name}"]

@@ -127,22 +127,22 @@ class Graph:
         most = self.node("ReduceMax", self.cast(flags, np.int32), along, keepdims=0)
         return self.cast(most, bool)
 
-    def fold(
+    def loop(
         self,
+        turns: Value,
         state: Sequence[Value],
-        items: Tensor,
         step: Callable[["Graph", list[Tensor], Tensor], Sequence[Value]],
     ) -> list[Value]:
-        """The state after `step(graph, state, item)` for each of any number of items."""
+        """The state after `step(graph, state, turn)` for each of any number of turns."""
         body = Graph("loop_")
         turn = Tensor("turn", np.dtype(np.int64), ())
         going = Tensor("going", np.dtype(bool), ())
         before = [Tensor(f"before_{k}", x.dtype, x.shape) for k, x in enumerate(state)]
-        after = step(body, before, body.node("Gather", items, turn))
+        after = step(body, before, turn)
         outputs = {"going_on": going} | {f"after_{k}": x for k, x in enumerate(after)}
         each_turn = body.finished("each", [turn, going, *before], outputs, keep_inputs=True)
         ends = [Tensor(next(self._fresh_names), x.dtype, x.shape) for x in state]
-        inputs = (self.node("Size", items), np.bool_(True), *state)
+        inputs = (turns, np.bool_(True), *state)
         self.add(Node("Loop", inputs, {"body": each_turn}, ends))
         return list(ends)
 

@@ -1,4 +1,4 @@
-"""From a quoter's state to the graph's inputs, which `decision.py` describes."""
+"""From a quoter's state to the graph's inputs, which `ports.py` describes."""
 
 import bisect
 from datetime import datetime
@@ -6,15 +6,15 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from rmm_jax.data.tape import ASK, BID, SECOND
+from rmm_jax.live.account import Terms
 from rmm_jax.live.state import State
 from rmm_jax.live.units import SIGNS, Units
 
 
 def book_and_orders(state: State, units: Units, levels: int, slots: int) -> dict[str, Any]:
-    held = units.coarse(abs(state.orders.position))
     seen: dict[str, Any] = {
         "lot": units.coarse(state.orders.lot),
-        "position": held if state.orders.position > 0 else -held,
+        "position": units.signed_coarse(state.orders.position),
     }
     for side, name in ((BID, "bid"), (ASK, "ask")):
         book, sign = state.book[side], SIGNS[side]
@@ -26,6 +26,14 @@ def book_and_orders(state: State, units: Units, levels: int, slots: int) -> dict
         seen[f"{name}_order_sizes"] = _fitted([units.coarse(x.left) for x in orders], slots)
         seen[f"{name}_order_ahead"] = _fitted([units.coarse(x.ahead) for x in orders], slots)
     return seen
+
+
+def money(state: State, units: Units, terms: Terms) -> dict[str, float]:
+    """It also prices any part of the position that was set without a price."""
+    account, mid = state.account, sum(state.touch or ()) / 2
+    account.move(state.orders.position - account.held, mid)
+    pnl = account.pnl(mid, terms, units.tick_size, units.step)
+    return {"pnl": pnl, "entry_price": account.entry_price}
 
 
 def time_of_day(time: int, zone: ZoneInfo) -> float:

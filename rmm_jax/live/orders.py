@@ -74,12 +74,14 @@ class Orders:
         orders = [x for x in self.open.values() if x.side == side and not (x.leaving or x.takes)]
         return sorted(orders, key=lambda order: -order.height)
 
+    def taking(self, side: int) -> int:
+        """What takes that have not ended may still trade."""
+        return sum(x.left for x in self.open.values() if x.side == side and x.takes)
+
     def find(self, id: OrderId) -> Order | None:
         return self.open.get(id) or self.ended.get(id)
 
     def fill(self, order: Order, fill_id: str, size: int) -> None:
-        if fill_id in order.fills:
-            return
         order.fills.append(fill_id)
         order.filled += size
         order.ahead = 0

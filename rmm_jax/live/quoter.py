@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from rmm_jax.config.schema import MAX_POSITION
 from rmm_jax.data.tape import ASK, BID, SECOND
 from rmm_jax.live import given, inputs, storage
+from rmm_jax.live.answers import Answer, answer_of
 from rmm_jax.live.book import is_crossed, touch
 from rmm_jax.live.clocks import WrongUnit
 from rmm_jax.live.exported import Exported
@@ -20,7 +21,6 @@ from rmm_jax.live.reports import Bookkeeper
 from rmm_jax.live.units import SIGNS, Units, positive
 from rmm_jax.support.errors import InputError
 
-_NO_QUOTE = 2**30
 _GUARDS = Guards()
 _log = logging.getLogger(__name__)
 
@@ -53,7 +53,14 @@ class Wanted(NamedTuple):
     time: int
     bids: tuple[float, ...]
     asks: tuple[float, ...]
-    take: int  # lots
+    take: float  # lots
+
+
+class WantedSizes(NamedTuple):
+    """For each of the prices in `Wanted`, in the venue's units."""
+
+    bids: tuple[float, ...]
+    asks: tuple[float, ...]
 
 
 class Quoter(Bookkeeper):
@@ -96,6 +103,7 @@ class Quoter(Bookkeeper):
         self._warned_of_silence = False
         self._logged_in_this_halt: set[str] = set()
         self.wanted: Wanted | None = None  # at the latest decision
+        self.wanted_sizes: WantedSizes | None = None
         self.held_back = ""  # why the venue does not have all that the policy wants
         _warn_of_another_lot(policy, units.lot_size)
 
@@ -185,8 +193,9 @@ class Quoter(Bookkeeper):
     def _decision(self, now: int, fault: str) -> str:
         """The policy's clock ticks in a halt too, as in a backtest. Returns why to halt, if so."""
         state = self._state
+        self._record_the_latest_event(now)
         self._schedule_next(now)
-        self.wanted, state.orders.given_up = None, []
+        self.wanted, self.wanted_sizes, state.orders.given_up = None, None, []
         if self._retry == math.inf:
             state.orders.forget_rejected_cancels()
         state.graph |= inputs.signals(state, now, self._policy.about["signals"])
@@ -196,12 +205,10 @@ class Quoter(Bookkeeper):
         if fault:
             return fault
         if outputs["invalid"]:
-            return "the policy gave a NaN or a fraction"
-        bids = [ticks for ticks in outputs["bids"].tolist() if abs(ticks) < _NO_QUOTE]
-        asks = [ticks for ticks in outputs["asks"].tolist() if abs(ticks) < _NO_QUOTE]
-        lots, price = int(outputs["take"]), self._units.price
-        self.wanted = Wanted(now, tuple(map(price, bids)), tuple(map(price, asks)), lots)
-        self._want(bids, asks, lots)
+            return "the policy gave a NaN or a fraction, or a negative size"
+        answer = answer_of(outputs, self._units, state.orders.position)
+        self._show(answer, now)
+        self._want(answer)
         return ""
 
     def _schedule_next(self, now: int) -> None:
@@ -215,30 +222,52 @@ class Quoter(Bookkeeper):
     def _seen(self, now: int) -> dict[str, Any]:
         about = self._policy.about
         seen = inputs.book_and_orders(self._state, self._units, about["levels"], about["orders"])
+        seen |= inputs.money(self._state, self._units, self._terms)
         if self._policy.reads("time_of_day"):
             seen["time_of_day"] = inputs.time_of_day(now, self._zone)
         if self._ends_at is not None:
             seen["time_left"] = (self._ends_at - now) / SECOND
         return seen
 
-    def _want(self, bids: list[int], asks: list[int], lots: int) -> None:
+    def _show(self, answer: Answer, now: int) -> None:
+        price, size, lot = self._units.price, self._units.size, self._units.lot
+        self.wanted = Wanted(
+            time=now,
+            bids=tuple(price(quote.ticks) for quote in answer.bids),
+            asks=tuple(price(quote.ticks) for quote in answer.asks),
+            take=answer.take / lot if answer.take % lot else answer.take // lot,
+        )
+        self.wanted_sizes = WantedSizes(
+            bids=tuple(size(quote.steps) for quote in answer.bids),
+            asks=tuple(size(quote.steps) for quote in answer.asks),
+        )
+
+    def _want(self, answer: Answer) -> None:
         """A price that would cross slides back, also from the maker's other side."""
         orders = self._state.orders
         best_bid, best_ask = self._state.touch or (0, 0)
         lowest_ask = min([best_ask, *(-order.height for order in orders.working(ASK))])
-        bids = [min(ticks, lowest_ask - 1) for ticks in bids]
-        highest_bid = max([best_bid, *bids])
-        asks = [max(ticks, highest_bid + 1) for ticks in asks]
-        quotes = [Want(BID, ticks, orders.lot) for ticks in bids]
-        quotes += [Want(ASK, -ticks, orders.lot) for ticks in asks]
-        take = None
-        if lots > 0:
-            take = Want(BID, best_ask, lots * orders.lot, takes=True)
-        elif lots < 0:
-            take = Want(ASK, -best_bid, -lots * orders.lot, takes=True)
-        if take and not self._check_distance(take):
-            take = None
-        orders.want([want for want in quotes if self._check_distance(want)], take)
+        bids = [Want(BID, min(ticks, lowest_ask - 1), steps) for ticks, steps in answer.bids]
+        highest_bid = max([best_bid, *(bid.height for bid in bids)])
+        asks = [Want(ASK, -max(ticks, highest_bid + 1), steps) for ticks, steps in answer.asks]
+        near = [want for want in bids + asks if self._check_distance(want)]
+        orders.want(near, self._take(answer))
+
+    def _take(self, answer: Answer) -> Want | None:
+        if not answer.take:
+            return None
+        orders = self._state.orders
+        best_bid, best_ask = self._state.touch or (0, 0)
+        if answer.take > 0:
+            take = Want(BID, best_ask, answer.take, takes=True)
+        else:
+            take = Want(ASK, -best_bid, -answer.take, takes=True)
+        if answer.closes:  # or a slow venue would have the position closed twice
+            take.size -= orders.taking(take.side)
+        if take.size <= 0:
+            orders.give_up("an earlier take may yet close the position")
+            return None
+        return take if self._check_distance(take) else None
 
     def _drop_what_the_book_forbids(self) -> None:
         """The book moves between decisions, while orders rest or wait."""

@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
+from rmm_jax.data.tape import MAX_TICKS
 from rmm_jax.live import given
+from rmm_jax.live.account import Terms
 from rmm_jax.live.feed import Listener, raise_if_unreadable
 from rmm_jax.live.given import BadValue, Number, OrderId
 from rmm_jax.live.orders import Order
@@ -16,16 +19,23 @@ class Bookkeeper(Listener):
     def position(self) -> float:
         return self._units.size(self._state.orders.position)
 
-    def set_position(self, position: Number) -> None:
-        """At a start, or once every fill that it includes has been reported."""
-        orders, faults = self._state.orders, self._state.faults
+    def set_position(self, position: Number, entry_price: Number | None = None) -> None:
+        """At a start, or once every fill that it includes has been reported.
+
+        With no `entry_price`, the change counts as traded at the next decision's mid.
+        """
+        orders, faults, account = self._state.orders, self._state.faults, self._state.account
         try:
             signed = given.number(position, "a size")
             steps = self._units.steps(abs(signed))
+            ticks = None if entry_price is None else self._price_of_a_fill(entry_price)
         except BadValue as error:
             faults.until_position = f"the position is {error}"
             raise InputError(faults.until_position) from None
         orders.position = steps if signed > 0 else -steps
+        if ticks is not None:
+            account.move(-account.held, account.entry_price)
+            account.move(orders.position, ticks)
         faults.until_position = ""
         orders.want_nothing()
         orders.give_up("the orders were sized for another position")
@@ -74,11 +84,49 @@ class Bookkeeper(Listener):
                 if order.accepted or order.filled:  # or the venue may never have had it
                     order.heard_to_rest()
 
-    def on_fill(self, id: OrderId, fill_id: int | str, size: Number) -> None:
-        """Of one order, each `fill_id` counts once."""
+    def on_fill(
+        self,
+        id: OrderId,
+        fill_id: int | str,
+        size: Number,
+        price: Number | None = None,
+        took: bool | None = None,
+    ) -> None:
+        """Of one order, each `fill_id` counts once. The last two are the order's unless given."""
         with self._report(f"order {id} was filled with"):
-            if order := self._known(id, "a fill"):
-                self._state.orders.fill(order, given.fill_id(fill_id), self._units.steps(size))
+            order = self._known(id, "a fill")
+            if order is None:
+                return
+            name, steps = given.fill_id(fill_id), self._units.steps(size)
+            ticks: float = SIGNS[order.side] * order.height
+            if price is not None:
+                ticks = self._price_of_a_fill(price)
+            if name not in order.fills:
+                self._state.orders.fill(order, name, steps)
+                took = order.takes if took is None else bool(took)
+                self._book_fill(SIGNS[order.side] * steps, ticks, took)
+
+    def _price_of_a_fill(self, price: Number) -> float:
+        """In ticks. A mean price may lie between two."""
+        ticks = round(self._units.fractional_ticks(price), 6)
+        if abs(ticks) > MAX_TICKS:
+            raise BadValue(f"a price of {price}")
+        return ticks
+
+    def _book_fill(self, steps: int, ticks: float, took: bool) -> None:
+        """A report has no time, so its record takes the latest that the quoter has heard."""
+        state = self._state
+        state.account.fill(steps, ticks, took, self._terms)
+        if self._keeps_records and steps:
+            self._end_packet()
+            latest = state.clocks.latest
+            time = max(latest.get(stream, 0) for stream in ("book", "trades", "decisions"))
+            coarse = self._units.signed_coarse(steps)
+            self._record(time, event=not took, fill=coarse, price=round(ticks), took=took)
+
+    @cached_property
+    def _terms(self) -> Terms:
+        return Terms(**self._policy.about.get("account", {}))  # which version 1 lacks
 
     @contextmanager
     def _report(self, subject: str) -> Iterator[None]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from rmm_jax.live.account import Account
 from rmm_jax.live.book import Side
 from rmm_jax.live.clocks import Clocks, Stopwatch
 from rmm_jax.live.orders import Orders
@@ -18,12 +19,31 @@ class Faults:
 
 
 @dataclass
+class Record:
+    """For a user's observer. `ports.RECORD_FIELDS` explains the fields."""
+
+    time: float
+    twice_mid: int
+    exit_spread: int
+    event: bool = True
+    trade: int = 0
+    trade_side: int = 0
+    trade_price: float = 0.0
+    trade_size: int = 0
+    fill: int = 0
+    price: int = 0
+    took: bool = False
+    twice_move: int = 0
+
+
+@dataclass
 class Flow:
     """What the market has done since the graph last ran."""
 
     trades: list[int] = field(default_factory=list)  # market orders: 1 buys, -1 sells
     rises: int = 0  # of the mid, in half ticks
     falls: int = 0
+    records: list[Record] = field(default_factory=list)  # if the policy reads them
 
 
 @dataclass
@@ -38,6 +58,9 @@ class State:
     touch: tuple[int, int] | None = None  # of the last sound book
     sides_hit: list[int] = field(default_factory=list)  # at the time of the latest trade
     flow: Flow = field(default_factory=Flow)
+    changed: int | None = None  # when the book last did
+    recorded: int | None = None  # the time of the latest record
+    account: Account = field(default_factory=Account)
     clocks: Clocks = field(default_factory=Clocks)
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
     decided: int | None = None  # when the policy last ran

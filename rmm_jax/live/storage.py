@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from rmm_jax.live.account import Account
 from rmm_jax.live.orders import Order, Orders, OrdersById
 from rmm_jax.live.state import State
 from rmm_jax.support.errors import InputError
@@ -105,7 +106,7 @@ def _require_whole(state: State, like: State) -> None:
     """What types alone do not show."""
     for name, usual in like.graph.items():
         stored = np.asarray(state.graph[name])
-        varies_in_length = name == "trades"
+        varies_in_length = name == "trades" or name.startswith("record_")
         if stored.dtype.kind not in "bif" or (
             stored.shape != np.shape(usual) and not varies_in_length
         ):
@@ -127,6 +128,9 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
     fields["clocks"] = {"latest": times, "first_decision": fields["decided"], "books": 0}
     fields["stopwatch"] = {"elapsed": now, "previous": now, "peak": now}
     fields["flow"] = {name: fields.pop(name) for name in ("trades", "rises", "falls")}
+    fields["flow"]["records"] = []
+    fields["changed"] = fields["recorded"] = None
+    fields["account"] = vars(Account())
     fields["faults"] = {
         "until_position": fields.pop("bad_position"),
         "until_book": fields.pop("bad_book"),

@@ -53,8 +53,9 @@ def _program(
         known[name] = _Variable(np.asarray(constant, name.aval.dtype), literal=True)
 
     def read(name: Any) -> _Variable:
+        dtype = name.aval.dtype
         if isinstance(name, Literal):
-            return _Variable(np.asarray(name.val, name.aval.dtype), literal=True)
+            return _Variable(np.asarray(name.val, dtype), literal=True)
         return known[name]
 
     for step in jaxpr.eqns:

@@ -23,18 +23,18 @@ class Units:
         self.lot_size = positive(lot_size, "lot_size")
         self.size_step = None if size_step is None else positive(size_step, "size_step")
         if self.size_step is None:
-            self._step = float(f"1e{math.floor(math.log10(self.lot_size)) - 9}")
+            self.step = float(f"1e{math.floor(math.log10(self.lot_size)) - 9}")
             self.coarseness, self._slack = 10**5, 0.5
         else:
-            self._step, self.coarseness, self._slack = self.size_step, 1, _OFF_THE_GRID
+            self.step, self.coarseness, self._slack = self.size_step, 1, _OFF_THE_GRID
         self._exact_tick = Decimal(str(self.tick_size))
-        self._exact_step = Decimal(str(self._step))
+        self._exact_step = Decimal(str(self.step))
         try:
             self.lot = self.steps(self.lot_size)
         except BadValue as error:
             raise InputError(f"lot_size is {error}") from None
         if not self.lot:
-            raise InputError(f"lot_size is less than size_step {self._step}")
+            raise InputError(f"lot_size is less than size_step {self.step}")
 
     def ticks(self, price: Number) -> int | None:
         """None for a stray price, too large for the graph to hold."""
@@ -55,12 +55,12 @@ class Units:
         return ticks
 
     def steps(self, size: Number) -> int:
-        steps = given.number(size, "a size") / self._step
+        steps = given.number(size, "a size") / self.step
         if not 0 <= steps < math.inf:
             raise BadValue(f"a size of {size}")
         whole = round(steps)
         if abs(steps - whole) > self._slack + 1e-14 * steps:
-            raise BadValue(f"a size of {size}, which is no multiple of size_step {self._step}")
+            raise BadValue(f"a size of {size}, which is no multiple of size_step {self.step}")
         return whole
 
     def coarse(self, steps: float) -> int:
@@ -68,6 +68,14 @@ class Units:
         if steps >= UNKNOWN * self.coarseness:
             return UNKNOWN
         return (int(steps) + self.coarseness - 1) // self.coarseness
+
+    def signed_coarse(self, steps: int) -> int:
+        return self.coarse(steps) if steps >= 0 else -self.coarse(-steps)
+
+    def fine(self, coarse_steps: int) -> int:
+        """Whole lots stay whole, though the graph's lot may be rounded."""
+        coarse_lot = self.coarse(self.lot)
+        return (coarse_steps * self.lot + coarse_lot // 2) // coarse_lot
 
     def price(self, ticks: int) -> float:
         return float(ticks * self._exact_tick)

@@ -60,8 +60,9 @@ def test_a_port_needs_only_the_two_files(name, reads, rmm, tmp_path):
 
 
 @pytest.mark.core
-def test_the_stored_export_gives_its_worked_cases():
-    exported = Exported(DATA / "v3" / "export")
+@pytest.mark.parametrize("stored", ["v3", "v4"])
+def test_the_stored_exports_give_their_worked_cases(stored):
+    exported = Exported(DATA / stored / "export")
     exported.check_cases()
     exported.about["cases"][1]["outputs"]["bids"][0] += 1
     with pytest.raises(rmm.InputError, match="worked case 2"):
@@ -116,11 +117,11 @@ def test_a_last_digit_is_counted_and_forgiven_unless_it_often_decides(monkeypatc
     def a_digit_low(graph, x, **_):
         return graph.node("Mul", graph.node("Sqrt", x), np.float32(1 - 1e-7))
 
-    def root(shift):  # which is whole at a spread of 4 for no shift, and of 35 for 65
+    def root(shift):  # which is whole at a spread of 4 for no shift, and of 35 for 365
         return by_offsets(lambda view: jnp.floor(jnp.sqrt(jnp.clip(view.spread, 2, 40) + shift)))
 
     monkeypatch.setitem(translation.RULES, "sqrt", a_digit_low)
-    rmm.export_policy(root(65), tmp_path)
+    rmm.export_policy(root(365), tmp_path)
     checked = json.loads((tmp_path / "policy.json").read_text())["checked"]
     assert 10 < checked["tipped_by_rounding"] < 62
     with pytest.raises(rmm.InputError, match="last digit decides"):
@@ -147,6 +148,35 @@ def test_what_cannot_be_exported_is_named(function, cause, tmp_path):
     with pytest.raises(rmm.InputError, match=cause):
         rmm.export_policy(rmm.offset_policy(function, rmm.Sensor(exact=True)), tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+class Counter(rmm.Observer):
+    def start(self):
+        return 0  # which becomes a float
+
+    def after_event(self, total, record):
+        return total + 0.5 * self.amount(record)
+
+    def show(self, total):
+        return {"total": total}
+
+
+class OfEvents(Counter):
+    def amount(self, record):
+        return record.event
+
+
+class OfTradesThatFill(Counter):
+    def amount(self, record):
+        return (record.fill != 0) * record.trade_size
+
+
+@pytest.mark.parametrize("observer", [OfEvents, OfTradesThatFill])
+def test_an_observer_that_a_feed_cannot_serve_is_refused(observer, tmp_path):
+    sensor = rmm.Sensor(observers=(observer(),))
+    policy = rmm.offset_policy(lambda view, key: (view.total > 3, 0), sensor)
+    with pytest.raises(rmm.InputError, match=f"{observer.__name__}.after_event counts"):
+        rmm.export_policy(policy, tmp_path)
 
 
 def test_without_onnx_one_line_says_how_to_install_it(refusal, monkeypatch, tmp_path):

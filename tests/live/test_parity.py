@@ -12,6 +12,7 @@ from plain_levels import Packet, Trade, changes, feed_of
 from plain_tape import ASK, BID, MIDNIGHT, SECOND, TEN, best_first, random_flow
 
 import rmm_jax as rmm
+from examples import glft_online, grid, vwap
 
 TERMS = {"maker.delay_seconds": 0.1, "maker.max_inventory": 2, "maker.lot_size": 100}
 TERMS |= {"market.tick_size": 0.01, "market.size_step": 1, "maker.decision_seconds": 0.5}
@@ -73,7 +74,7 @@ def test_a_drawn_queue(tmp_path):
     policy = rmm.offset_policy(lambda view, key: (0, view.bid.ahead + view.shares))
     pairs, fills = compared(policy, feed, 1, tmp_path, seconds=2)
     assert fills == 1 and all(theirs == ours for theirs, ours in pairs)
-    assert [asks for _, (_, asks, _) in pairs] == [[1004], [1006], [1064], [1064]]
+    assert [ours.asks for _, ours in pairs] == [[1004], [1006], [1064], [1064]]
 
 
 @pytest.mark.parametrize(
@@ -96,7 +97,7 @@ def test_fair_with_a_late_signal_and_takes(tmp_path):
     signal = pl.DataFrame({"time": times, "alpha": values})
     settings = {"signal.lag_seconds": 0.3, "signal.max_age_seconds": 1.5, "maker.wake": "touch"}
     pairs, fills = compared(FAIR, random_feed(0, 5), 5, tmp_path, settings, signal=signal)
-    assert fills > 5 and {theirs[2] for theirs, _ in pairs} == {-1, 0, 1}
+    assert fills > 5 and {theirs.take for theirs, _ in pairs} == {-100, 0, 100}
     assert all(theirs == ours for theirs, ours in pairs)
 
 
@@ -106,3 +107,78 @@ def test_shipped_networks(name, orders, tmp_path):
     pairs, fills = compared(name, random_feed(2, 99), 99, tmp_path, settings)
     assert fills > 0 and len(pairs) > 500
     assert np.mean([theirs == ours for theirs, ours in pairs]) >= 0.999
+
+
+class Digest(rmm.Observer):
+    """Sums of every field of a record, in whole numbers."""
+
+    def start(self):
+        return jnp.zeros(8, jnp.int32)
+
+    def after_event(self, sums, record):
+        traded, bought = record.trade_size > 0, record.fill.sum()
+        return sums + jnp.stack(
+            [
+                record.trade_side * record.trade_size,
+                (2 * record.trade_price).astype(int),
+                jnp.where(traded, record.time * 8, 0).astype(int),
+                jnp.where(traded, record.twice_mid + 3 * record.exit_spread, 0),
+                jnp.abs(record.twice_move) + 5 * record.trade,
+                jnp.sum(record.fill * record.price),
+                jnp.where(record.took, bought, 0),
+                0,
+            ]
+        )
+
+    def after_trade(self, sums, sign):
+        return sums + jnp.where(jnp.arange(8) == 7, sign * (sums[0] % 3), 0)
+
+    def show(self, sums):
+        return {"digest": sums}
+
+
+def by_account_and_records(view, key):
+    """The first two orders trade. The sizes of the others spell out all that the policy sees."""
+    bid, ask = view.book.bid_prices[0], view.book.ask_prices[0]
+    its_orders = [
+        jnp.sum(x.price * jnp.round(100 * x.size).astype(int)) for x in (view.bid, view.ask)
+    ]
+    # The irrational offsets keep a float's last digit from deciding.
+    money = [jnp.floor(x + 0.318).astype(int) for x in (view.pnl * 10, view.entry_price * 10)]
+    told = jnp.stack([*view.digest, *its_orders, *money]) % 97 + 1
+    sizes = jnp.concatenate([jnp.array([0.37, 1.25]), told / 100])
+    behind = np.array([0, 0, *range(40, 40 + len(told))])
+    turn = view.time_left.astype(int) % 5
+    take = jnp.select([turn == 0, turn == 2], [-view.position, 0.3], 0)
+    return rmm.Quotes(bid - behind, ask + behind, bid_size=sizes, ask_size=sizes[::-1], take=take)
+
+
+@pytest.mark.parametrize(
+    ("seed", "depth", "terms"),
+    [
+        (1, 5, {"maker.fee": -0.2, "maker.fee_bps": 1.0, "maker.taker_fee_bps": 3.0}),
+        (2, 99, {"market.contract": "inverse", "market.multiplier": 10.0, "maker.fee_bps": 2.0}),
+    ],
+)
+def test_sizes_fractional_takes_the_account_and_every_record(seed, depth, terms, tmp_path):
+    sensor = rmm.Sensor(clock=True, exact=True, observers=(Digest(),))
+    policy = rmm.offset_policy(by_account_and_records, sensor)
+    settings = terms | {"maker.orders": 14, "maker.max_inventory": 8}
+    pairs, fills = compared(policy, random_feed(seed, depth), depth, tmp_path, settings)
+    assert fills > 5 and len({theirs.take for theirs, _ in pairs}) > 4
+    assert [ours for _, ours in pairs] == [theirs for theirs, _ in pairs]
+
+
+@pytest.mark.parametrize(
+    ("policy", "orders"),
+    [
+        (vwap.policy, 1),
+        pytest.param(glft_online.policy, 1, marks=pytest.mark.slow),
+        pytest.param(rmm.offset_policy(grid.grid), 32, marks=pytest.mark.slow),
+    ],
+    ids=["vwap", "glft", "grid"],
+)
+def test_the_examples(policy, orders, tmp_path):
+    pairs, fills = compared(policy, random_feed(0, 5), 5, tmp_path, {"maker.orders": orders})
+    assert fills > 0 and len({str(theirs) for theirs, _ in pairs}) > 5
+    assert [ours for _, ours in pairs] == [theirs for theirs, _ in pairs]

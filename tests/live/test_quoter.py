@@ -19,6 +19,11 @@ BOOK = [(99.9, 3.0), (99.8, 5.0)], [(100.1, 1.0), (100.2, 5.0)]
 UNITS = {"tick_size": 0.1, "lot_size": 0.5}
 # Version 1 of fair:half_spread=1,alpha=1,take=1,step=1,improve=9, with two orders and a cap of 2.
 FAIR = DATA / "v3" / "export"
+# Version 2, with two orders, a cap of 2 and a fee of 0.1 ticks. At each best price it quotes a lot
+# less 0.4 alpha, and a tick behind it 0.4 lots, and 0.2 for each trade since the last decision.
+# It takes its whole position
+# if the mid is 5 ticks worse than its entry price, or if it has lost 10.
+SIZED = DATA / "v4" / "export"
 
 
 @pytest.fixture(scope="module")
@@ -146,16 +151,20 @@ def test_a_restart_loses_no_belief(believer, tmp_path):
 
 
 @pytest.mark.core
-def test_a_stored_export_and_state_open_without_jax():
+@pytest.mark.parametrize(
+    ("export", "actions"),
+    [(FAIR, "[]"), (SIZED, "[Place(id=5, side='sell', price=100.3, size=0.3)]")],
+)
+def test_a_stored_export_and_state_open_without_jax(export, actions):
     program = f"""
 import sys
 from rmm_jax.live import Quoter
-quoter = Quoter({str(FAIR)!r}, **{UNITS})
-quoter.restore({str(FAIR.parent / "quoter.json")!r})
+quoter = Quoter({str(export)!r}, **{UNITS})
+quoter.restore({str(export.parent / "quoter.json")!r})
 print(quoter.position, quoter.decide({SECOND}), {{"jax", "flax", "onnx"}} & set(sys.modules))
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert done.stdout == "0.2 [] set()\n", done.stderr
+    assert done.stdout == f"0.2 {actions} set()\n", done.stderr
 
 
 @pytest.mark.parametrize(
@@ -378,9 +387,10 @@ def places_in(value, path=()):
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_state_that_lacks_or_garbles_any_field_is_damaged(version, tmp_path):
-    path, quoter = tmp_path / "state.json", started()[0]
-    quoter.save(path)
-    whole = json.loads((FAIR.parent / "quoter.json" if version == 1 else path).read_text())
+    export = FAIR if version == 1 else SIZED
+    path, quoter = tmp_path / "state.json", started(export)[0]
+    whole = json.loads((export.parent / "quoter.json").read_text())
+    assert whole["format_version"] == version
     unused = {"signal alpha", "age_alpha", "time_left"}  # version 1 has no checksum to miss these
     for *parents, name in places_in(whole):
         if version == 1 and (name in unused or "_order_" in name):
@@ -406,3 +416,55 @@ def test_a_lot_that_a_network_was_not_trained_with_is_warned_of(tmp_path, caplog
     assert not caplog.text
     Quoter(tmp_path, tick_size=0.01, lot_size=100)
     assert "trained with a lot of 1000000, and lot_size is 100" in caplog.text
+
+
+def test_an_order_never_grows_and_is_replaced_to_shrink():
+    quoter, placed = started(SIZED)
+    assert [order.size for order in placed] == [0.5, 0.2, 0.5, 0.2]
+    quoter.on_signal(1, "alpha", -1)
+    assert quoter.decide(SECOND) == [] and quoter.wanted_sizes.bids == (0.7, 0.2)
+    quoter.on_signal(SECOND + 1, "alpha", 1)
+    smaller = [Place(5, "buy", 99.9, 0.3), Place(6, "sell", 100.1, 0.3)]
+    assert quoter.decide(2 * SECOND) == [Cancel(1), Cancel(3), *smaller]
+
+
+def takes_of(actions):
+    return [action[1:] for action in actions if isinstance(action, Take)]
+
+
+def test_a_stop_closes_to_the_last_digit_and_only_once():
+    quoter, _ = started(SIZED)
+    quoter.on_fill(1, "a", 0.123456789)
+    quoter.on_cancelled(1, 0.123456789)
+    quoter.on_cancelled(2)
+    quoter.on_book(1, [(99.4, 1)], [(99.5, 1)])
+    assert takes_of(quoter.decide(SECOND)) == []
+    for id in (5, 6):
+        quoter.on_rejected(id)
+    quoter.on_book(SECOND + 1, [(99.3, 1)], [(99.4, 1)])
+    assert takes_of(quoter.decide(2 * SECOND)) == [("sell", 99.3, 0.123456789)]
+    assert takes_of(quoter.decide(3 * SECOND)) == []
+    assert "an earlier take may yet close" in quoter.held_back
+
+
+@pytest.mark.parametrize(
+    ("position", "entry_price", "closes"),
+    [(1, None, False), (1, 100.4, False), (1, "100.6", True), (-1, 99.4, True), (-1, 100.6, False)],
+)
+def test_a_position_at_a_start_may_have_an_entry_price(position, entry_price, closes):
+    quoter = Quoter(SIZED, **UNITS)
+    quoter.set_position(position, entry_price)
+    quoter.on_book(0, *BOOK)
+    quoter.decide(0)
+    assert quoter.wanted.take == (-2 * position if closes else 0)
+
+
+@pytest.mark.parametrize(("sold_at", "closes"), [(79.95, False), (79.91, True)])
+def test_the_pnl_has_each_fills_own_price_and_fee(sold_at, closes):
+    """Half a unit loses 9.975 or 9.995, and fees on 1.2 units add 0.012."""
+    quoter, _ = started(SIZED)
+    quoter.on_fill(1, "a", 0.5)
+    quoter.on_fill(3, "b", 0.5, price=sold_at)
+    quoter.on_fill(2, "c", 0.2, price=100)
+    quoter.decide(SECOND)
+    assert quoter.wanted.take == (-0.4 if closes else 0)

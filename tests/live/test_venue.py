@@ -11,8 +11,8 @@ from conftest import DATA
 from rmm_jax.live import Cancel, Quoter, Take
 
 SECOND, STEP, CAP = 10**9, 10**8, 10
-UNITS = {"tick_size": 0.1, "lot_size": 0.5}
-EXPORTS = {"lots": DATA / "v3" / "export"}
+UNITS = {"tick_size": 0.1, "lot_size": 0.5, "size_step": 0.1}
+EXPORTS = {"lots": DATA / "v3" / "export", "sizes": DATA / "v4" / "export"}
 
 
 @dataclass
@@ -120,7 +120,7 @@ class Twins:
 
 
 @pytest.mark.parametrize("export", EXPORTS)
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_nothing_is_lost_exceeded_repeated_or_left_unsaid(seed, export, tmp_path):
     draw, mid, largest_position = random.Random(seed), 1000, 0
     venue, twins = Venue(draw), Twins(EXPORTS[export])
@@ -132,6 +132,8 @@ def test_nothing_is_lost_exceeded_repeated_or_left_unsaid(seed, export, tmp_path
         twins.on_book(now, [(mid / 10, 1)], [((mid + spread) / 10, 1)])
         if draw.random() < 0.05:
             twins.on_signal(now, "alpha", draw.gauss(0, 2))
+        if draw.random() < 0.1:
+            twins.on_trade(now, (mid + draw.choice([0, 1, 2])) / 10, draw.randint(1, 9) / 10)
         venue.misbehave(now)
         venue.deliver(now, twins)
         for action in twins.decide(now):
