@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import signal
@@ -23,6 +24,7 @@ os.environ.pop("RMM_KERNEL", None)
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+gc.set_threshold(200_000)  # as the command does: tracing makes millions of objects that stay alive
 
 SHARED = ROOT.parent / "shared" / "data"
 needs_samples = pytest.mark.skipif(

@@ -114,7 +114,7 @@ def test_a_legacy_code_page_and_a_truncated_cache(tmp_path):
 
 
 def test_double_precision_in_the_environment_changes_nothing(rmm, tmp_path):
-    write_lobster(load_config(), "regime:30", 10_000, tmp_path)
+    write_lobster(load_config(), "regime:30", 20_000, tmp_path)
     words = ("calibrate", "lobster", tmp_path, "--trim-minutes", 0, "--json")
     double = json.loads(run_rmm(*words, env={"JAX_ENABLE_X64": "1"}).stdout)
     assert double["regimes"]["tau"] == json.loads(rmm(*words)[1])["regimes"]["tau"]

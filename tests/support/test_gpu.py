@@ -80,6 +80,7 @@ def test_a_kernel_that_is_wrong_or_fails_is_not_used(fault, monkeypatch, warning
     assert len({id(record) for record in warnings.records}) == 1
 
 
+@pytest.mark.slow
 def test_odd_shapes_run_in_the_kernel_and_large_tables_beside_it(warnings):
     def turn(state, table, index):
         rows, total = state

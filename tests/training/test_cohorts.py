@@ -1,6 +1,7 @@
 """Several runs as one `vmap`: each must be an ordinary run."""
 
 import json
+import shutil
 
 import jax
 import numpy as np
@@ -15,9 +16,10 @@ from rmm_jax.support.files import read_csv
 from rmm_jax.support.progress import silent
 from rmm_jax.training.pipeline import RunRequest, train_together
 
+# The market and the network are those of `smoke`, so its programs for validation serve here too.
 SMALL = {"training.envs": 32, "training.batch": 32, "training.replay": 2048, "C.warm_start": False}
-SMALL |= {"C.steps": 200, "training.validations": 1, "training.keep": "last"}
-SMALL |= {"bandit.refresh_episodes": 5, "market.warmup_events": 50}
+SMALL |= {"C.steps": 400, "training.validations": 1, "training.keep": "last"}
+SMALL |= {"bandit.refresh_episodes": 5, "training.summary_length": 1}
 CONFIG = rmm_jax.load_config("smoke", SMALL)
 FLAGS = [word for key, value in SMALL.items() for word in (f"--{key}", value)]
 TRAIN = ("train", "--stage", "C", "--config", "smoke", *FLAGS)
@@ -29,11 +31,8 @@ def weights(folder):
     )
 
 
-def members(out, **options):
-    return [
-        RunRequest(CONFIG, "C", out / f"seed-{seed}", seed, member=True, **options)
-        for seed in range(3)
-    ]
+def members(out):
+    return [RunRequest(CONFIG, "C", out / f"seed-{seed}", seed, member=True) for seed in (0, 1)]
 
 
 @pytest.fixture(scope="module")
@@ -46,6 +45,9 @@ def together(tmp_path_factory):
 def test_a_member_learns_what_it_would_alone(together, tmp_path):
     rmm_jax.train(CONFIG, "C", tmp_path, seed=1)
     alone, (other, member) = weights(tmp_path), (weights(together / f"seed-{k}") for k in (0, 1))
+    assert (
+        read_csv(tmp_path / "C" / "metrics.csv")[-1]["episodes"] > 15
+    )  # so the pool was refreshed
     assert np.linalg.norm(member - alone) < 0.05 * np.linalg.norm(other - alone)
     files = [
         {path.name for path in (run / "C").iterdir()} for run in (tmp_path, together / "seed-1")
@@ -54,17 +56,19 @@ def test_a_member_learns_what_it_would_alone(together, tmp_path):
 
 
 def test_members_resume_together_or_alone(together, rmm, tmp_path):
-    with pytest.raises(Interrupted, match="step 50 of 200"):
+    with pytest.raises(Interrupted, match="step 50 of 400"):
         train_together(members(tmp_path), silent, lambda: 15)
-    status, _, err = rmm(
-        *TRAIN, "--seed", 2, "--out", tmp_path / "seed-2", "--resume", "--no-summary"
-    )
+    alone = shutil.copytree(tmp_path / "seed-1", tmp_path / "alone")
+    status, _, err = rmm(*TRAIN, "--seed", 1, "--out", alone, "--resume", "--no-summary")
     assert status == 0 and "goes on from step 50" in err
-    words = ("--seeds", "0-2", "--out", tmp_path, "--resume", "--json")
-    status, out, err = rmm(*TRAIN, *words)
+    assert np.allclose(weights(alone), weights(together / "seed-1"), atol=1e-3)
+
+    rmm(*TRAIN, "--seed", 2, "--out", tmp_path / "seed-2", "--no-summary")
+    status, out, err = rmm(*TRAIN, "--seeds", "0-2", "--out", tmp_path, "--resume", "--json")
     assert status == 0 and err.count("goes on from step 50") == 2
+    assert err.count("already finished") == 1
     assert json.loads(out)["tests"][0]["policies"][-1]["name"] == "C, seed 2"
-    for seed in ("seed-0", "seed-1", "seed-2"):
+    for seed in ("seed-0", "seed-1"):
         assert np.allclose(weights(tmp_path / seed), weights(together / seed), atol=1e-3)
 
 

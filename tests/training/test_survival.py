@@ -74,20 +74,22 @@ def unbroken(tmp_path_factory):
     return out
 
 
-def test_a_run_survives_everything_and_ends_with_the_same_weights(launch, unbroken, tmp_path):
+def test_a_run_survives_everything_and_ends_with_the_same_weights(
+    launch, refusal, unbroken, tmp_path
+):
     train = [*TRAIN, "--devices", 2, "--out", tmp_path]
     process = launch(*train, *ALWAYS_SAVE)
     wait_until(lambda: is_writing(tmp_path), process)
     process.send_signal(signal.SIGSTOP)
-    assert "another run is writing" in finish(launch(*train, "--resume"), 2)[1]
+    assert "another run is writing" in refusal(*train, "--resume")
     process.kill()
     process.wait()
     saved = checkpoints(tmp_path)
 
-    assert "add --resume" in finish(launch(*train), 2)[1]
-    refusal = finish(launch(*train, "--resume", "--C.learning_rate", 0.5, "--devices", 1), 2)[1]
-    assert "now 0.5" in refusal
-    assert "devices was 2, now 1" in refusal
+    assert "add --resume" in refusal(*train)
+    changes = refusal(*train, "--resume", "--C.learning_rate", 0.5, "--devices", 1)
+    assert "now 0.5" in changes
+    assert "devices was 2, now 1" in changes
 
     small_disk = ("sh", "-c", 'ulimit -f 100 && exec "$@"', "sh")
     full = launch(*train, *ALWAYS_SAVE, "--resume", wrapper=small_disk)
