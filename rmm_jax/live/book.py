@@ -45,6 +45,8 @@ class Side:
 
     def end_packet(self, depth: float) -> dict[int, Cancellation]:
         """The falls that trades do not explain, by height. A full view has `depth` levels."""
+        if not self.packet:
+            return {}
         edge_before = self._edge(depth)
         unexplained = {}
         for height, new in self.packet.items():

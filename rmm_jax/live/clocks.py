@@ -32,9 +32,10 @@ class Clocks:
     def advance(self, stream: str, given_time: Number) -> int:
         """A time that runs backwards is a fault, but the stream goes on from it."""
         time = given.nanoseconds(given_time)
-        if time < _DATES.start * SECOND:
+        before = self.latest.get(stream)
+        if before is None or abs(time - before) >= _LONGEST_SILENCE:
             self._require_nanoseconds(time, given_time)
-        before = self.latest.get(stream, time)
+        before = time if before is None else before
         self.latest[stream] = time
         if time < before:
             raise BadValue(f"a time that runs backwards, from {before} to {time}")

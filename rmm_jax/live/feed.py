@@ -222,7 +222,8 @@ class Listener:
         state.in_packet = False
         if self._keeps_records and any(side.is_changing for side in state.book):
             state.changed = state.clocks.latest["book"]
-        cancellations = [side.end_packet(self._full_depth()) for side in state.book]
+        depth = self._full_depth()
+        cancellations = [side.end_packet(depth) for side in state.book]
         for order in state.orders.open.values():
             if order.accepted and order.ahead:
                 if cancellation := cancellations[order.side].get(order.height):

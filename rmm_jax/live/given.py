@@ -12,7 +12,7 @@ SIDES = ("buy", "sell")
 # These convert to a float, but not to one that was meant.
 _NO_NUMBERS = (bool, np.bool_, np.complexfloating, np.datetime64, np.timedelta64, np.void, bytes)
 _NO_ROWS = (str, bytes, Mapping, Set)
-_LATEST_TIME = 2**63 - 1
+_LARGEST_INTEGER = 2**63 - 1
 
 
 class BadValue(ValueError):
@@ -27,6 +27,8 @@ def number(value: Any, what: str) -> float:
     """`what` names it in an error, as in "a price". It may be NaN or infinite."""
     if type(value) is float:
         return value
+    if type(value) is int and abs(value) <= _LARGEST_INTEGER:
+        return float(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
     if isinstance(value, np.float32 | np.float16):
@@ -41,10 +43,10 @@ def number(value: Any, what: str) -> float:
 
 def nanoseconds(value: Any) -> int:
     """Exactly, though a float cannot hold today's."""
-    if type(value) is int and abs(value) <= _LATEST_TIME:
+    if type(value) is int and abs(value) <= _LARGEST_INTEGER:
         return value
     rough = number(value, "a time")
-    if not abs(rough) < _LATEST_TIME:
+    if not abs(rough) < _LARGEST_INTEGER:
         raise BadValue(f"a time of {value}")
     if isinstance(value, str):
         return int(Decimal(value))
