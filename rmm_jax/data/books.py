@@ -11,8 +11,8 @@ from numba.core.cpu import CPUTargetOptions
 
 from rmm_jax.data.tape import ASK, BID, UNKNOWN, Kind
 
-LEVELS = 16  # shown of a rebuilt side; as in a LOBSTER file, the size at a deeper price is unknown
 _STRIDE = 2**16  # events between two stored books
+_NEAR_THE_BEST = 32  # levels that are quicker to walk through than to search
 _CLEAR = int(Kind.CLEAR)
 
 
@@ -34,6 +34,7 @@ def compiled_in_place(function: Callable[..., Any]) -> Any:
 class StoredBooks:
     prices: np.ndarray
     sizes: np.ndarray
+    is_cut: bool = False
 
     @property
     def levels(self) -> int:
@@ -50,6 +51,9 @@ class StoredBooks:
     def rows(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         return self.prices[start:stop], self.sizes[start:stop]
 
+    def at(self, rows: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.prices[rows, :, :levels], self.sizes[rows, :, :levels]
+
 
 class Depth(NamedTuple):
     """A whole book. Each side runs from its worst level to its best, where most changes fall."""
@@ -64,82 +68,131 @@ class Depth(NamedTuple):
 
     def with_room(self, more: int) -> "Depth":
         """A copy that can take so many new levels."""
-        used, width = int(self.levels.max()), ((0, 0), (0, more))
-        return Depth._make([*(np.pad(x[:, :used], width) for x in self[:2]), self.levels.copy()])
+        used = int(self.levels.max())
+        heights, sizes = np.zeros((2, 2, used + more), np.int64)
+        heights[:, :used], sizes[:, :used] = self.heights[:, :used], self.sizes[:, :used]
+        return Depth(heights, sizes, self.levels.copy())
+
+
+class Changes(NamedTuple):
+    """What each event does to the book."""
+
+    kind: np.ndarray
+    side: np.ndarray
+    price: np.ndarray
+    gain: np.ndarray  # of the level at that price
 
 
 class RebuiltBooks:
     """Takes 13 bytes an event, where sixteen stored levels would take 256."""
 
-    def __init__(self, opening: Depth, changes: tuple[np.ndarray, ...], levels: int) -> None:
-        """`changes` are each event's kind, side and price, and the shares that its level gains."""
-        self.levels, self._changes, self._stored = levels, changes, []
-        events, self.closing = len(changes[0]), opening
+    def __init__(self, opening: Depth, changes: Changes, levels: int) -> None:
+        self.levels, self.opening, self.changes = levels, opening, changes
+        events = len(changes.kind)
         self.best, self.two_sided = np.empty((events, 2), np.int32), np.empty(events, bool)
-        self.largest = 0  # size of a level that is shown
+        self.closing, self._stored = opening, []
+        self.largest = 0  # size of a level
+        self.is_cut = False
         for first in range(0, events, _STRIDE):
             self._stored.append(self.closing)
-            rows = slice(first, min(first + _STRIDE, events))
-            after, prices, sizes = self._played(first, rows.stop, 1)
-            self.closing, self.largest = after.with_room(0), max(self.largest, after.sizes.max())
-            self.best[rows], self.two_sided[rows] = prices[:, :, 0], sizes.all(axis=(1, 2))
+            rows = np.arange(first, min(first + _STRIDE, events))
+            after, deepest, prices, sizes = self._played(rows, 1)
+            self.best[rows] = prices[:, :, 0]
+            self.two_sided[rows] = (sizes[:, BID, 0] > 0) & (sizes[:, ASK, 0] > 0)
+            self.closing = after.with_room(0)
+            self.largest = max(self.largest, after.sizes.max())
+            self.is_cut |= deepest > levels
 
     def rows(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        return self._played(start, stop, self.levels)[1:]
+        return self.at(np.arange(start, stop), self.levels)
 
-    def _played(self, start: int, stop: int, levels: int) -> tuple[Depth, np.ndarray, np.ndarray]:
-        first = start // _STRIDE * _STRIDE
-        depth = self._stored[first // _STRIDE].with_room(stop - first)
-        prices, sizes = np.zeros((2, stop - start, 2, levels), np.int32)
-        _play(*depth, *(column[first:stop] for column in self._changes), prices, sizes)
-        return depth, prices, sizes
+    def at(self, rows: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray]:
+        if not len(rows):
+            return np.zeros((0, 2, levels), np.int32), np.zeros((0, 2, levels), np.int32)
+        _, _, prices, sizes = self._played(rows, levels)
+        return prices, sizes
 
-
-@compiled_in_place
-def place_of(heights: Any, count: int, height: int) -> int:
-    """Where `height` is among a side's levels, or where it would go."""
-    if count > 32 and heights[count - 32] > height:
-        return _searched(heights, count, height)
-    while count and heights[count - 1] >= height:
-        count -= 1
-    return count
-
-
-@compiled
-def _searched(heights: Any, count: int, height: int) -> int:
-    return int(np.searchsorted(heights[:count], height))
+    def _played(self, rows: np.ndarray, levels: int) -> tuple[Depth, int, np.ndarray, np.ndarray]:
+        """The book after the last of these rows, its most levels, and the best ones after each."""
+        first, stop = rows[0] // _STRIDE * _STRIDE, rows[-1] + 1
+        changes = Changes._make(column[first:stop] for column in self.changes)
+        book = self._stored[first // _STRIDE].with_room(np.count_nonzero(changes.gain > 0) + 1)
+        prices, sizes = np.zeros((2, len(rows), 2, levels), np.int32)
+        deepest = _play(book, changes, (rows - first).astype(np.int64), prices, sizes)
+        return book, deepest, prices, sizes
 
 
 @compiled_in_place
-def add_to_level(heights: Any, sizes: Any, count: Any, side: int, height: int, by: int) -> None:
-    level, levels = place_of(heights[side], count[side], height), count[side]
-    if level == levels or heights[side, level] != height:
-        for k in range(levels, level, -1):
-            heights[side, k], sizes[side, k] = heights[side, k - 1], sizes[side, k - 1]
-        heights[side, level], sizes[side, level], levels = height, 0, levels + 1
-    sizes[side, level] += by
+def height_of(price: float, side: int) -> int:
+    return int(price) if side == BID else -int(price)
+
+
+@compiled_in_place
+def size_at(book: Depth, side: int, height: int) -> int:
+    level = _place_of(book, side, height)
+    if level < book.levels[side] and book.heights[side, level] == height:
+        return int(book.sizes[side, level])
+    return 0
+
+
+@compiled_in_place
+def add_to_level(book: Depth, side: int, height: int, gain: int) -> None:
+    heights, sizes = book.heights, book.sizes
+    level = _place_of(book, side, height)
+    if level == book.levels[side] or heights[side, level] != height:
+        for k in range(book.levels[side], level, -1):
+            heights[side, k] = heights[side, k - 1]
+            sizes[side, k] = sizes[side, k - 1]
+        heights[side, level] = height
+        sizes[side, level] = 0
+        book.levels[side] += 1
+    sizes[side, level] += gain
     if not sizes[side, level]:
-        levels -= 1
-        for k in range(level, levels):
-            heights[side, k], sizes[side, k] = heights[side, k + 1], sizes[side, k + 1]
-    count[side] = levels
+        book.levels[side] -= 1
+        for k in range(level, book.levels[side]):
+            heights[side, k] = heights[side, k + 1]
+            sizes[side, k] = sizes[side, k + 1]
+
+
+@compiled_in_place
+def _place_of(book: Depth, side: int, height: int) -> int:
+    """Where `height` is among a side's levels, or where it would go."""
+    low, high = 0, book.levels[side]
+    if high > _NEAR_THE_BEST and book.heights[side, high - _NEAR_THE_BEST] > height:
+        while low < high:
+            middle = (low + high) // 2
+            if book.heights[side, middle] < height:
+                low = middle + 1
+            else:
+                high = middle
+        return low
+    while high and book.heights[side, high - 1] >= height:
+        high -= 1
+    return int(high)
 
 
 @compiled_in_place
 def _play(
-    heights: Any, sizes: Any, count: Any, kind: Any, side: Any, price: Any, change: Any,
-    shown_prices: Any, shown_sizes: Any,
-) -> None:  # fmt: skip
-    """Apply every change, and show the book after each of the last ones."""
-    unshown = len(kind) - len(shown_prices)
-    for event in range(len(kind)):
-        if kind[event] == _CLEAR:
-            count[BID] = count[ASK] = 0
-        elif change[event]:
-            height = int(price[event]) * (1 - 2 * side[event])
-            add_to_level(heights, sizes, count, side[event], height, change[event])
-        for own in range(2 if event >= unshown else 0):
-            for level in range(min(count[own], shown_prices.shape[2])):
-                place = count[own] - 1 - level
-                shown_prices[event - unshown, own, level] = heights[own, place] * (1 - 2 * own)
-                shown_sizes[event - unshown, own, level] = min(sizes[own, place], UNKNOWN)
+    book: Depth, changes: Changes, rows: np.ndarray, prices: np.ndarray, sizes: np.ndarray
+) -> int:
+    """Applies every change, and shows the book after each of the sorted `rows`.
+
+    Gives the most levels that a side had.
+    """
+    shown = deepest = 0
+    for event in range(len(changes.kind)):
+        if changes.kind[event] == _CLEAR:
+            book.levels[BID] = book.levels[ASK] = 0
+        elif changes.gain[event]:
+            side = changes.side[event]
+            add_to_level(book, side, height_of(changes.price[event], side), changes.gain[event])
+            deepest = max(deepest, book.levels[side])
+        while shown < len(rows) and rows[shown] == event:
+            for shown_side in (BID, ASK):
+                for level in range(min(book.levels[shown_side], prices.shape[2])):
+                    place = book.levels[shown_side] - 1 - level
+                    height = book.heights[shown_side, place]
+                    prices[shown, shown_side, level] = height if shown_side == BID else -height
+                    sizes[shown, shown_side, level] = min(book.sizes[shown_side, place], UNKNOWN)
+            shown += 1
+    return deepest

@@ -41,6 +41,31 @@ class Windows(NamedTuple):
     whole_day: bool = False
 
 
+class NoEpisodes:
+    """Give it each day. If none has an episode, it says why."""
+
+    def __init__(self) -> None:
+        self._name, self._episodes = "", 0
+        self._causes = Counter[str]()
+        self._seconds: list[int] = []
+
+    def add(self, tape: Tape, windows: Windows) -> None:
+        self._name = self._name or tape.name
+        self._episodes += len(windows.starts)
+        self._causes.update(windows.left_out)
+        self._seconds += covered(tape)
+
+    def refuse(self) -> None:
+        if self._episodes:
+            return
+        why = "; ".join(f"{cause}: {count:,} s" for cause, count in self._causes.most_common())
+        raise InputError(
+            f"{self._name} runs from {clock(min(self._seconds))} to {clock(max(self._seconds))} on "
+            f"its own clock, and covers no whole window ({why or 'it is one moment'}); change "
+            "--from, --to or --episode-seconds"
+        )
+
+
 def checked_hours(start: Clock, end: Clock, episode_seconds: int | str) -> Hours:
     first, last = (None if time is None else parse_clock(time) for time in (start, end))
     if episode_seconds == "day":
@@ -73,7 +98,7 @@ def find_windows(tape: Tape, hours: Hours) -> Windows:
         start, end = np.clip([start, end], first, last) - first
         causes[math.floor(start) : math.ceil(end)] = cause
 
-    asked = _asked(tape, hours)
+    asked = asked_spans(tape, hours)
     starts = np.concatenate([np.arange(a, b - seconds + 1, seconds) for a, b in asked])
     inside = (starts >= first) & (starts + seconds <= last)
     usable = inside.copy()
@@ -84,7 +109,7 @@ def find_windows(tape: Tape, hours: Hours) -> Windows:
         # As at a tape's own ends, the second in which the data stops or begins is covered.
         ends_before = (starts + seconds <= np.ceil(gap.start)) & (starts + seconds < gap.end)
         usable &= ends_before | (starts >= max(np.floor(gap.end), gap.start))
-    before = np.searchsorted(tape.time, starts * SECOND, side="right") - 1
+    before = np.searchsorted(tape.time, _first_moments(tape, starts), side="right") - 1
     halted = usable & (before >= 0) & tape.halted[before]
     for start, dropped in zip(starts[usable], halted[usable], strict=True):
         causes[start - first : start - first + seconds] = HALTED if dropped else _PLAYED
@@ -92,6 +117,15 @@ def find_windows(tape: Tape, hours: Hours) -> Windows:
     return Windows(
         starts[usable & ~halted], seconds, left_out, int(halted.sum()), int(sum(~inside))
     )
+
+
+def _first_moments(tape: Tape, starts: np.ndarray) -> np.ndarray:
+    """Of the data in each window: its start, or the end of a hole in its first second."""
+    moments = starts * SECOND
+    for gap in tape.gaps:
+        if gap.cause != CLOSED and math.isfinite(gap.end):
+            moments[starts == math.floor(gap.end)] = round(gap.end * SECOND)
+    return moments
 
 
 def _whole_day(tape: Tape, hours: Hours) -> Windows:
@@ -113,7 +147,7 @@ def _length(start: int, end: int) -> int:
     return end - start + DAY * (end < start)
 
 
-def _asked(tape: Tape, hours: Hours) -> list[tuple[int, int]]:
+def asked_spans(tape: Tape, hours: Hours) -> list[tuple[int, int]]:
     """The stretches of this trading day that the user means, on the tape's clock."""
     (opens, closes), (start, end, _) = tape.open, hours
     if start is not None and end is not None:

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from rmm_jax.config.schema import Market
 from rmm_jax.data.frames import is_frame
 from rmm_jax.data.hours import Windows
-from rmm_jax.data.signals import TimeTable, read_table
 from rmm_jax.data.tape import SECOND, Tape, clock
+from rmm_jax.data.time_tables import TimeTable, read_table
 from rmm_jax.data.times import unit_of
 from rmm_jax.support.errors import InputError
 
@@ -40,11 +41,11 @@ class Delays(NamedTuple):
 class TableLatency:
     """From a frame, FILE[:COLUMN], or hftbacktest's file of order latencies."""
 
-    def __init__(self, source: Any) -> None:
+    def __init__(self, source: Any, market: Market) -> None:
         if not is_frame(source):
             is_numpy = Path(source).suffix in (".npz", ".npy")
             source = _from_hftbacktest(Path(source)) if is_numpy else str(source)
-        self._table = read_table(source, "latency", "the latency")
+        self._table = read_table(source, "latency", "the latency", market)
         _check_seconds(self._table)
         self._nanoseconds = np.rint(self._table.value * SECOND).astype(np.int64)
         self._days = 0
@@ -71,14 +72,14 @@ class TableLatency:
 Latency = TableLatency
 
 
-def read_latency(source: Any) -> Latency | None:
+def read_latency(source: Any, market: Market) -> Latency | None:
     if source is None:
         return None
     if not (isinstance(source, str | Path) or is_frame(source)):
         raise InputError(
             "give the latency as a file or a frame; for one number, set maker.delay_seconds"
         )
-    return TableLatency(source)
+    return TableLatency(source, market)
 
 
 def _check_seconds(table: TimeTable) -> None:

@@ -10,7 +10,7 @@ from rmm_jax.config.loading import as_config, with_settings
 from rmm_jax.config.schema import BACKTEST_DELAY, MAX_SEED, Config
 from rmm_jax.data.frames import is_frame
 from rmm_jax.data.hours import Clock, Hours, checked_hours
-from rmm_jax.data.signals import FRAME
+from rmm_jax.data.time_tables import FRAME
 from rmm_jax.support.errors import InputError, suggestion
 from rmm_jax.support.progress import Progress, silent
 

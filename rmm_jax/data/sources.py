@@ -56,6 +56,7 @@ _DAMAGE = (
     tarfile.TarError,
     zipfile.BadZipFile,
     pl.exceptions.PolarsError,
+    pl.exceptions.PanicException,
 )
 
 
@@ -137,11 +138,15 @@ def find(path: Path, scratch: Path) -> list[Source]:
 
 
 @contextmanager
-def readable(source: object) -> Iterator[None]:
+def readable(source: object, *more: type[Exception]) -> Iterator[None]:
+    """Turns the errors of a damaged file, and any `more`, into a refusal."""
     try:
         yield
-    except _DAMAGE as error:
-        raise InputError(f"cannot read {source}: {str(error).splitlines()[0]}") from None
+    except InputError:
+        raise
+    except (*_DAMAGE, *more) as error:
+        cause = str(error).strip().partition("\n")[0] or type(error).__name__
+        raise InputError(f"cannot read {source}: {cause}") from None
 
 
 def _plain(path: Path) -> Path:

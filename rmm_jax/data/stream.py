@@ -1,15 +1,16 @@
 """Cutting one instrument's stream of events into trading days, however its files were cut."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rmm_jax.data.books import Depth, RebuiltBooks
+from rmm_jax.data.books import Changes, Depth, RebuiltBooks
 from rmm_jax.data.grid import HUGE
+from rmm_jax.data.instruments import Instrument
 from rmm_jax.data.spool import Spool
-from rmm_jax.data.tape import DAY, SECOND, UNKNOWN, UNSEEN, Gap, Kind, Tape
+from rmm_jax.data.tape import DAY, SECOND, UNKNOWN, UNSEEN, Gap, Kind, Lags, Tape
 from rmm_jax.data.venues import TradingDay, Venue, trading_day
 
 LONGEST_SILENCE = 1800 * SECOND  # beyond this, a stream is taken to have stopped and begun again
@@ -32,40 +33,67 @@ class Events(NamedTuple):
 
     @classmethod
     def blank(cls, rows: int) -> "Events":
-        kinds = ("i8", "i1", "i1", "f8", "i4", "i8", "i4", "?", "?", "?", "i4")
-        events = cls(*(np.zeros(rows, kind) for kind in kinds))
-        events.entered[:] = UNSEEN
-        return events
+        return cls(
+            time=np.zeros(rows, np.int64),
+            kind=np.zeros(rows, np.int8),
+            side=np.zeros(rows, np.int8),
+            price=np.zeros(rows, np.float64),
+            size=np.zeros(rows, np.int32),
+            entered=np.full(rows, UNSEEN, np.int64),
+            change=np.zeros(rows, np.int32),
+            complete=np.zeros(rows, bool),
+            suspended=np.zeros(rows, bool),
+            opening=np.zeros(rows, bool),
+            remaining=np.zeros(rows, np.int32),
+        )
 
     def rows(self, start: int, stop: int | None = None) -> "Events":
-        return Events(*(column[start:stop] for column in self))
+        return Events._make(column[start:stop] for column in self)
 
 
 class DayCutter:
-    """Give it events in order with `add`, and end with `finish`. Both yield whole days."""
+    """Give it events in order with `add`, and end with `finish`. Both yield whole days.
+
+    Tell it of anything else before adding the events of that time.
+    """
+
+    NO_LAG = -(2**63)
 
     def __init__(
-        self, venue: Venue | None, turn: int, levels: int, symbol: str, by_level: bool = False
+        self,
+        venue: Venue | None,
+        turn: int,
+        levels: int,
+        instrument: Instrument,
+        by_level: bool = False,
     ) -> None:
-        self._unused = ("entered",) if by_level else ("remaining",)
-        self.venue, self._turn, self._levels, self._symbol = venue, turn, levels, symbol
+        """Where there is no `venue` with its hours, days turn at the second `turn`."""
+        self.venue, self._turn, self._levels, self._instrument = venue, turn, levels, instrument
+        self._unused_column = "entered" if by_level else "remaining"
         self._depth, self._last = Depth.empty(), Events.blank(0)
         self._day: TradingDay | None = None
         self._count = 0  # events so far
         self._gaps: list[tuple[int, int, str]] = []
         self._notes: list[tuple[str, np.ndarray]] = []
+        self._heard: list[tuple[np.ndarray, np.ndarray]] = []
 
     @property
     def label(self) -> str:
         """Of the day that is being cut."""
         return "" if self._day is None else self._day.label
 
-    def note(self, times: Mapping[str, np.ndarray]) -> None:
-        """When each unusual thing was met. Call this before adding the events of those times."""
-        self._notes += [(what, when) for what, when in times.items() if len(when)]
+    def note(self, what: str, times: np.ndarray) -> None:
+        """When something unusual was met."""
+        if len(times):
+            self._notes.append((what, times))
 
     def leave_out(self, start: int, end: int, cause: str) -> None:
         self._gaps.append((start, end, cause))
+
+    def heard_of_the_book(self, times: np.ndarray, lags: np.ndarray | None) -> None:
+        """The distinct times of its messages, and how much later each was received."""
+        no_lags = np.broadcast_to(np.int64(self.NO_LAG), len(times))
+        self._heard.append((times, no_lags if lags is None else lags))
 
     def add(self, events: Events, file: str) -> Iterator[Tape]:
         while len(events.time):
@@ -75,61 +103,94 @@ class DayCutter:
                 turned = self._end if carries_on else None
                 yield from self.finish(turned)
                 self._begin(now, turned, file)
-            own = int(np.searchsorted(events.time, self._end))
-            self._append(events.rows(0, own))
-            self._count += own
-            events = events.rows(own)
+            today = int(np.searchsorted(events.time, self._end))
+            self._append(events.rows(0, today))
+            self._count += today
+            events = events.rows(today)
 
     def finish(self, until: int | None = None) -> Iterator[Tape]:
         if self._day is None:
             return
         if until is not None:
             self._append(self._idle(until))
-        day, zero = self._day, self._day.date * DAY * SECOND
+        day, midnight = self._day, self._day.date * DAY * SECOND
         columns: dict[str, Any] = self._spool.take()
         columns.setdefault("entered", np.broadcast_to(np.int32(UNSEEN), len(columns["time"])))
-        changes = (columns["kind"], columns["side"], columns["price"], columns.pop("change"))
+        changes = Changes(columns["kind"], columns["side"], columns["price"], columns.pop("change"))
         books = RebuiltBooks(self._depth, changes, self._levels)
-        notes = Counter({HUGE: int(books.largest >= UNKNOWN)})
-        for what, when in self._notes:
-            notes[what] += int(np.sum(when < self._end))
-        self._notes = [(what, t[t >= self._end]) for what, t in self._notes if t[-1] >= self._end]
-        gaps = (Gap((a - zero) / SECOND, (b - zero) / SECOND, why) for a, b, why in self._gaps)
         self._depth, self._day = books.closing, None
+        notes = self._notes_of_the_day()
+        notes[HUGE] += int(books.largest >= UNKNOWN)
+        book_times, lags = self._clocks_of_the_day(midnight, until is not None)
+        gaps = [
+            Gap((start - midnight) / SECOND, (end - midnight) / SECOND, cause)
+            for start, end, cause in self._gaps
+            if end >= midnight
+        ]
         yield Tape(
             name=self._spool.name,
             label=day.label,
-            symbol=self._symbol,
+            symbol=self._instrument.symbol,
+            venue=self._instrument.venue,
             books=books,
             begins=int(np.argmin(columns.pop("opening") | (columns["kind"] == Kind.CLEAR))),
             session=day.session,
             open=day.open,
-            gaps=(*day.gaps, *(gap for gap in gaps if gap.end >= 0)),
+            gaps=(*day.gaps, *gaps),
             closes_early=day.closes_early,
             date=day.date,
             notes=dict(notes),
+            book_times=book_times,
+            lags=lags,
             **columns,
         )
+
+    def _notes_of_the_day(self) -> Counter[str]:
+        notes, later = Counter[str](), []
+        for what, times in self._notes:
+            notes[what] += int(np.sum(times < self._end))
+            if times[-1] >= self._end:
+                later.append((what, times[times >= self._end]))
+        self._notes = later
+        return notes
+
+    def _clocks_of_the_day(
+        self, midnight: int, goes_on: bool
+    ) -> tuple[np.ndarray | None, Lags | None]:
+        """Where the stream runs through the turn of a day, each side keeps the other's nearest."""
+        if not self._heard:
+            return None, None
+        times, lags = (np.concatenate(column) for column in zip(*self._heard, strict=True))
+        today = int(np.searchsorted(times, self._end))
+        kept = max(today - 1, 0) if goes_on else today
+        self._heard = [(times[kept:].copy(), lags[kept:].copy())]
+        times -= midnight
+        known = np.flatnonzero(lags[:today] != self.NO_LAG)
+        book_times = times[: today + 1] if goes_on else times[:today]
+        return book_times, Lags(times[known], lags[known]) if len(known) else None
 
     def _begin(self, now: int, since: int | None, file: str) -> None:
         self._day = trading_day(self.venue, now // SECOND, self._turn)
         self._end = (self._day.date * DAY + self._day.end) * SECOND
-        self._spool, self._first = Spool(file), self._count - (since is not None)
+        self._spool, self._first = Spool(file), self._count
         if since is not None:
+            self._first -= 1
             self._append(self._idle(since))
 
     def _idle(self, time: int) -> Events:
         """An event in which nothing happens, to show that the stream was running at that time."""
-        idle = Events.blank(1)._replace(
-            complete=self._last.complete, suspended=self._last.suspended
-        )
+        last = self._last
+        idle = Events.blank(1)._replace(complete=last.complete, suspended=last.suspended)
         idle.time[0] = time
         return idle
 
     def _append(self, events: Events) -> None:
         assert self._day is not None
-        self._last = Events(*(column[-1:].copy() for column in events))
-        entered = np.maximum(events.entered - max(self._first, 0), UNSEEN).astype(np.int32)
-        time = events.time - self._day.date * DAY * SECOND
-        columns = events._replace(time=time, entered=entered)._asdict()
-        self._spool.append({name: x for name, x in columns.items() if name not in self._unused})
+        self._last = Events._make(column[-1:].copy() for column in events)
+        columns = events._asdict()
+        del columns[self._unused_column]
+        columns["time"] = events.time - self._day.date * DAY * SECOND
+        if "entered" in columns:
+            entered = np.maximum(events.entered - max(self._first, 0), UNSEEN)
+            columns["entered"] = entered.astype(np.int32)
+        self._spool.append(columns)

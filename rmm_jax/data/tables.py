@@ -1,18 +1,108 @@
 """Tables with named columns, a piece at a time: from CSV, Parquet, or JSON with a row a line."""
 
+import csv
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 
 import polars as pl
 
 from rmm_jax.data import text
 from rmm_jax.data.sources import Source, readable
+from rmm_jax.data.times import Clockwork
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Advance
 
-IsHeader = Callable[[list[str]], bool]
+RECEIVED = "received"  # the column of the times that stand before lines of JSON
 _PARQUET_ROWS, _MOST_TITLE_LINES = 250_000, 20
+_SAMPLE_ROWS, _SAMPLE_BYTES = 5000, 2**18
+_JSON_LINE = re.compile(r'(?m)\A(.*\n){0,3}?([^{\n]*\d[\]:,|\s]*|\S*\dZ\W*|\s*)\{\s*"')
+
+
+@dataclass(frozen=True)
+class Table:
+    """The columns of a text file come as text, with null for an empty cell."""
+
+    source: Source
+    names: tuple[str, ...] = ()  # of a text file's columns, as written, and each once
+    separator: str = ","
+    header: str = ""  # the line that has the names, if the file has one
+
+    def frames(self, advance: Advance = lambda _: None) -> Iterator[pl.DataFrame]:
+        return self._frames(advance, _PARQUET_ROWS, 0)
+
+    def sample(self) -> pl.DataFrame:
+        """The first rows, from which to tell what the table is."""
+        empty = pl.DataFrame(schema=dict.fromkeys(self.names, pl.String))
+        if self.source.is_parquet:
+            with readable(self.source):
+                return self.source.parquet().head(_SAMPLE_ROWS).collect()
+        return next(self._frames(lambda _: None, _SAMPLE_ROWS, _SAMPLE_BYTES), empty)
+
+    def clockwork(self, time: str, date: str | None = None) -> Clockwork:
+        return Clockwork(str(self.source), time, date, self.frames)
+
+    def _frames(self, advance: Advance, rows: int, size: int) -> Iterator[pl.DataFrame]:
+        if self.source.is_parquet:
+            return parquet_frames(self.source, advance, rows)
+        if not self.names:
+            return json_frames(self.source, advance, size)
+        return self._text_frames(advance, size)
+
+    def _text_frames(self, advance: Advance, size: int) -> Iterator[pl.DataFrame]:
+        in_the_title = bool(self.header)
+        header_line = re.compile(rb"(?m)^\W*?" + re.escape(self.header.encode()) + rb"\r*$\n?")
+        for block in text.whole_lines(self.source, advance, size):
+            if in_the_title:
+                if (found := header_line.search(block)) is None:
+                    continue
+                block, in_the_title = block[found.end() :], False
+            if not block:
+                continue
+            with readable(self.source):
+                cells = self._regular_cells(block)
+                if cells is None:
+                    cells = self._irregular_cells(block)
+            if cells.height:
+                yield cells
+
+    def _regular_cells(self, block: bytes) -> pl.DataFrame | None:
+        """The fast way, where each line has each cell and nothing else."""
+        separator = self.separator
+        rows = block.count(b"\n") + (not block.endswith(b"\n"))
+        if block.count(separator.encode()) != rows * (len(self.names) - 1):
+            return None
+        if self.header and _has(block, self.header + "\n") | _has(block, self.header + "\r"):
+            return None
+        padding = (f"{separator} ", f" {separator}", " \n", " \r", "\n ", "\xa0", "\x1a", "\ufeff")
+        if any(_has(block, sign) for sign in padding):
+            return None
+        schema = dict.fromkeys(self.names, pl.String)
+        with suppress(pl.exceptions.PolarsError):
+            cells = pl.read_csv(block, has_header=False, separator=separator, schema=schema)
+            if cells.height == rows:
+                if b'"' in block:
+                    cells = cells.select(pl.all().replace("", None))
+                return cells.filter(pl.any_horizontal(pl.all().is_not_null()))
+        return None
+
+    def _irregular_cells(self, block: bytes) -> pl.DataFrame:
+        line, width = pl.first(), len(self.names)
+        # Files that were joined repeat their header.
+        is_header = line.str.strip_chars(text.PADDING) == self.header.strip(text.PADDING)
+        lines = pl.read_lines(block, name="text").filter(text.has_content(line), ~is_header)
+        cells = _split(lines.to_series(), self.separator, width, quoted=b'"' in block)
+        if (short := cells.to_series(width - 1).is_null()).any():
+            raise InputError(f"{self.source} has a line that is cut off: {_first(lines, short)}")
+        cells = cells.select(pl.all().str.strip_chars(text.PADDING).replace("", None))
+        rest = cells.to_series(width).str.strip_chars(self.separator)
+        if (long := rest.str.len_bytes() > 0).any():
+            raise InputError(
+                f"{self.source} has a line with more cells than its header: {_first(lines, long)}"
+            )
+        return pl.DataFrame(dict(zip(self.names, cells, strict=False)))
 
 
 def plain_name(name: str) -> str:
@@ -21,85 +111,101 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
 
 
-def header_of(source: Source, is_header: IsHeader) -> tuple[str, str, list[str]] | None:
-    """The line that names the columns, its separator, and the plain names."""
-    lines = [line for line in source.head.splitlines() if line.strip(text.PADDING + ",;|")]
-    for line in lines[:_MOST_TITLE_LINES]:
-        separator = max(";\t|,", key=line.count)
-        names = list(map(plain_name, line.split(separator)))
-        names[0] = names[0] or "index_level_0"  # as pandas calls an index with no name in Parquet
-        if is_header(names):
-            return line, separator, names
-    return None
+def is_json(source: Source) -> bool:
+    return not source.is_parquet and bool(_JSON_LINE.match(source.head))
 
 
-def parquet_frames(source: Source, advance: Advance) -> Iterator[pl.DataFrame]:
+def find_table(source: Source, fit: Callable[[list[str]], int]) -> Table | None:
+    """Of the first lines of a text file, the header is the one whose cells `fit` best, if any."""
+    if source.is_parquet or is_json(source):
+        return Table(source)
+    best, best_fit = None, 0
+    for line, separator, cells in first_lines(source):
+        if (its_fit := fit(cells)) > best_fit:
+            best, best_fit = Table(source, _unique(cells), separator, line), its_fit
+    return best
+
+
+def first_lines(source: Source) -> list[tuple[str, str, list[str]]]:
+    """Each with its separator and its cells. Empty rows do not count."""
+    if "\0" in source.head:
+        return []
+    lines = (line.strip("\ufeff") for line in re.split(r"\r\n?|\n", source.head))
+    filled = [line for line in lines if line.strip(text.PADDING + ",;|")]
+    found = []
+    for line in filled[:_MOST_TITLE_LINES]:
+        separator = max(";\t|,", key=re.sub(r'"[^"]*"', "", line).count)
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        found.append((line, separator, [cell.strip(text.PADDING) for cell in cells]))
+    return found
+
+
+def parquet_frames(
+    source: Source, advance: Advance, at_once: int = _PARQUET_ROWS
+) -> Iterator[pl.DataFrame]:
     with readable(source):
         table = source.parquet()
         rows = table.select(pl.len()).collect().item()
-        for first in range(0, rows, _PARQUET_ROWS):
-            piece = table.slice(first, _PARQUET_ROWS).collect()
+        for first in range(0, rows, at_once):
+            piece = table.slice(first, at_once).collect()
             advance(source.size * piece.height // rows)
             yield piece
 
 
-def json_frames(source: Source, advance: Advance) -> Iterator[pl.DataFrame]:
-    """Nested objects become columns too."""
-    for block in filter(bytes.strip, text.whole_lines(source, advance)):
+def json_frames(source: Source, advance: Advance, size: int = 0) -> Iterator[pl.DataFrame]:
+    """Nested objects become columns too, and so does a time of receipt in front of each line."""
+    for block in text.whole_lines(source, advance, size):
+        if not block.strip():
+            continue
         with readable(source):
-            frame = pl.read_ndjson(io.BytesIO(block), infer_schema_length=None)
-        yield frame.unnest(pl.selectors.by_dtype(pl.Struct))
+            receipts = None
+            if not block.lstrip().startswith(b"{"):
+                lines = pl.read_lines(block, name="text").filter(text.has_content(pl.first()))
+                receipts = lines["text"].str.extract(r"^([^{]*)").str.strip_chars(" \t[]:,|")
+                block = "\n".join(lines["text"].str.replace(r"^[^{]*\{", "{")).encode()
+            frame = _unnested(pl.read_ndjson(io.BytesIO(block), infer_schema_length=None))
+            if receipts is not None:
+                frame = frame.with_columns(receipts.alias(RECEIVED))
+        yield frame
 
 
-def frames(
-    source: Source, is_header: IsHeader, advance: Advance, otherwise: tuple[str, ...] = ()
-) -> Iterator[pl.DataFrame]:
-    """With plain names. The columns of a CSV file are text, with null for an empty cell.
-
-    `otherwise` names the columns of a file that has no header.
-    """
-    if source.is_parquet:
-        yield from (frame.rename(plain_name) for frame in parquet_frames(source, advance))
-        return
-    header = header_of(source, is_header)
-    if begun := header is None:
-        if (header := header_of(source, lambda cells: len(cells) == len(otherwise))) is None:
-            raise InputError(f"{source} has no line that names its columns")
-        header = ",".join(otherwise), header[1], list(otherwise)
-    line, separator, names = header
-    mark = line.strip("\ufeff").encode()
-    for block in text.whole_lines(source, advance):
-        if not begun:  # whatever stands above the header is a title
-            _, found, block = block.partition(mark)
-            begun, block = bool(found), block.lstrip(b"\r\n")
-        with readable(source):
-            cells = _cells(source, block, mark, separator, len(names)) if block else None
-        if cells is not None and cells.height:
-            yield pl.DataFrame({n: c for n, c in zip(names, cells, strict=False) if n})
+def _unnested(frame: pl.DataFrame) -> pl.DataFrame:
+    """ccxt's `info` is the venue's own message, which says everything again."""
+    for name, dtype in frame.schema.items():
+        if isinstance(dtype, pl.Struct) and name != "info":
+            fields = frame[name].struct.unnest()
+            new = [column for column in fields if column.name not in frame]
+            frame = frame.drop(name).with_columns(new)
+    return frame
 
 
-def _cells(source: Source, block: bytes, header: bytes, separator: str, width: int) -> pl.DataFrame:
-    rows = block.count(b"\n") + (not block.endswith(b"\n"))
-    regular = block.count(separator.encode()) == rows * (width - 1) and header not in block
-    edges = (f"{separator} ", f" {separator}", " \n", " \r", '"', "\xa0", "\x1a")
-    # Looking for one byte is far quicker than for two.
-    padded = any(
-        all(byte in block for byte in own) and own in block for own in map(str.encode, edges)
-    )
-    if regular and not padded:
-        schema = {str(column): pl.String for column in range(width)}
-        cells = pl.read_csv(block, has_header=False, separator=separator, schema=schema)
-        return cells.filter(pl.any_horizontal(pl.all().is_not_null()))
-    line = pl.first()
-    lines = pl.read_lines(block, name="text").filter(
-        text.has_content(line),
-        ~line.str.contains(header.decode(), literal=True),  # joined files repeat theirs
-    )
-    line = text.without_quoted_commas(line) if separator == "," else line
-    cells = lines.select(line.str.splitn(separator, width + 1)).unnest("text")
-    if cells.to_series(width - 1).null_count():
-        raise InputError(f"{source} has a line that is cut off")
-    cells = cells.select(pl.all().str.strip_chars(text.PADDING).replace("", None))
-    if cells.to_series(width).str.strip_chars(separator).str.len_bytes().sum():
-        raise InputError(f"{source} has a line with more cells than its header names")
-    return cells
+def _has(block: bytes, sign: str) -> bool:
+    """Looking for one byte is far quicker than for several."""
+    wanted = sign.encode()
+    return all(byte in block for byte in set(wanted)) and wanted in block
+
+
+def _split(lines: pl.Series, separator: str, width: int, quoted: bool) -> pl.DataFrame:
+    """`width` columns, and one more for the rest of each line."""
+    if not quoted:
+        return lines.str.splitn(separator, width + 1).struct.unnest()
+    ends = re.escape(separator)
+    cells = (lines + separator).str.extract_all(rf'(?: *"(?:[^"]|"")*" *\r?|[^{ends}]*){ends}')
+    columns = [cells.list.get(k, null_on_oob=True).str.head(-1) for k in range(width)]
+    columns.append(cells.list.slice(width).list.join(""))
+    return pl.DataFrame({str(k): column for k, column in enumerate(columns)})
+
+
+def _first(lines: pl.DataFrame, flags: pl.Series) -> str:
+    return repr(lines.filter(flags).item(0, 0)[:60])
+
+
+def _unique(names: Sequence[str]) -> tuple[str, ...]:
+    """A second column of one name gets a trailing space, which no reading of names notices."""
+    unique: list[str] = []
+    for name in names:
+        name = name or " "
+        while name in unique:
+            name += " "
+        unique.append(name)
+    return tuple(unique)

@@ -1,7 +1,9 @@
 """One day of one instrument's order flow, in the same form whoever sold it."""
 
+import datetime
 import functools
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple, Protocol
@@ -15,6 +17,8 @@ UNSEEN = -1  # as the entry of an order: earlier than everything
 UNKNOWN = 2**31 - 1  # as a size: out of sight, or too large to count
 MAX_TICKS = 2**28
 CLOSED = "the venue was closed"
+_EPOCH = datetime.date(1970, 1, 1)
+_EVENTS_AT_ONCE = 2**20
 _COARSE = SECOND // 1000
 
 
@@ -40,8 +44,15 @@ class Books(Protocol):
     @property
     def two_sided(self) -> np.ndarray: ...
 
+    @property
+    def is_cut(self) -> bool:
+        """The files have more levels than were kept."""
+
     def rows(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """Prices and sizes as int32[rows, 2, levels], best first. Past the last level, 0."""
+
+    def at(self, rows: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray]:
+        """The same for some sorted rows, and only so many levels."""
 
 
 class Gap(NamedTuple):
@@ -50,6 +61,21 @@ class Gap(NamedTuple):
     start: float
     end: float
     cause: str
+
+
+class Lags(NamedTuple):
+    """For each book message: its time on the tape, and its time of receipt less the venue's."""
+
+    time: np.ndarray
+    nanoseconds: np.ndarray
+
+
+class Finding(NamedTuple):
+    """What a check found on one day."""
+
+    found: float
+    among: float = 0  # if it is a share of something
+    detail: str = ""
 
 
 class Units(NamedTuple):
@@ -85,12 +111,29 @@ class Tape:
     notes: dict[str, int] = field(default_factory=dict)  # how often something unusual was met
     # What a cancellation leaves in its level, where orders have no identities to place it by.
     remaining: np.ndarray | None = None
-    zone: str = "UTC"  # of its clock, as far as is known
+    zone: str = "UTC"  # of its clock; empty if nothing tells
+    venue: str = ""  # empty if unknown
+    # The distinct times of the book's messages, with the last before this day and the first after.
+    book_times: np.ndarray | None = None
+    lags: Lags | None = None  # if the files have two clocks
+    checks: dict[str, Finding] = field(default_factory=dict)
     units: Units = field(default_factory=Units)
 
     @property
     def by_level(self) -> bool:
         return self.remaining is not None
+
+    @property
+    def midnight(self) -> int | None:
+        """From which its times count, in nanoseconds since 1970. None if it names no date."""
+        with suppress(ValueError):
+            date = self.date or (datetime.date.fromisoformat(self.label) - _EPOCH).days
+            return date * DAY * SECOND
+        return None
+
+    @functools.cached_property
+    def is_trade(self) -> np.ndarray:
+        return np.asarray((self.kind == Kind.EXECUTE) | (self.kind == Kind.HIDDEN))
 
     @functools.cached_property
     def book(self) -> tuple[np.ndarray, np.ndarray]:
@@ -116,9 +159,14 @@ class Tape:
         return self.complete & self.two_sided & (best[:, BID] < best[:, ASK])
 
     @functools.cached_property
+    def crossed(self) -> np.ndarray:
+        """After each event: the last complete book has its bid at or above its ask."""
+        return self._as_last_shown(self.two_sided & ~self.sound)
+
+    @functools.cached_property
     def halted(self) -> np.ndarray:
-        """After each event: in a halt, or the last complete book is crossed."""
-        return self.suspended | self._as_last_shown(self.two_sided & ~self.sound)
+        """After each event: in a halt, or crossed."""
+        return np.asarray(self.suspended | self.crossed)
 
     @functools.cached_property
     def trading(self) -> np.ndarray:
@@ -166,6 +214,13 @@ class Mids:
         rows = self._shown[events]
         known = (events >= 0) & (rows >= 0) & (times <= self._time[-1])
         return np.where(known, self._best[rows].sum(axis=-1), np.nan)
+
+
+def books_at(books: Books, rows: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray]:
+    """`books.at`, a stretch of the day at a time, so that it takes little memory."""
+    stretches = np.split(rows, np.flatnonzero(np.diff(rows // _EVENTS_AT_ONCE)) + 1)
+    prices, sizes = zip(*(books.at(stretch, levels) for stretch in stretches), strict=True)
+    return np.concatenate(prices), np.concatenate(sizes)
 
 
 def last_true(flags: np.ndarray) -> np.ndarray:

@@ -17,12 +17,12 @@ _GROUPED = r"^-?[1-9]\d{0,2}([.,'\s]\d{3})+"
 _SPREADSHEET_DIGITS = 15
 
 
-def whole_lines(source: Source, advance: Advance) -> Iterator[bytes]:
-    """Blocks of whole lines, in UTF-8. Only the last may lack its line end."""
+def whole_lines(source: Source, advance: Advance, size: int = 0) -> Iterator[bytes]:
+    """Blocks of whole lines, in UTF-8, of about `size` bytes. Only the last may lack its end."""
     encoding, tail = encoding_of(source.start), b""
     decoder = codecs.getincrementaldecoder(encoding)("replace")
     old_mac = "\n" not in source.head and "\r" in source.head.rstrip()
-    for number, data in enumerate(source.blocks(advance)):
+    for number, data in enumerate(source.blocks(advance, size)):
         if not (encoding == "utf-8-sig" and data.isascii() and not decoder.getstate()[0]):
             data = decoder.decode(data).encode()
         data = tail + (data.replace(b"\r", b"\n") if old_mac else data)

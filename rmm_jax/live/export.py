@@ -14,7 +14,7 @@ from rmm_jax import __version__
 from rmm_jax.config.loading import as_config, with_settings
 from rmm_jax.config.names import FAIR, parse_parameters
 from rmm_jax.config.schema import BACKTEST_DELAY, Config
-from rmm_jax.data.signals import FRAME
+from rmm_jax.data.time_tables import FRAME
 from rmm_jax.live.account import Terms
 from rmm_jax.live.decision import Decision, Named
 from rmm_jax.live.exported import DESCRIPTION, FORMAT_VERSION, GRAPH, HOW_TO_INSTALL, Exported

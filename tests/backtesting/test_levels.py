@@ -154,7 +154,7 @@ def test_the_command_infers_and_says_its_units(rmm, tmp_path):
 def test_bad_input(refusal, words, cause):
     command = ("evaluate", "backtest", ROOT / "examples/levels", "--policy", "at-best")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("rmm_jax.data.days._announce", lambda *_: None)
+        patch.setattr("rmm_jax.data.days.inferred", lambda *_: [])
         assert cause in refusal(*command, *words.split())
 
 

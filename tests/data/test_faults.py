@@ -43,7 +43,7 @@ def quiet(first, last, venue, every=600):
 def hours_played(path, start=None, end=None, seconds=1800):
     """For each day that has any: its label, its first start, its last end, and its episodes."""
     hours, days = checked_hours(start, end, seconds), []
-    for tape in read_days(path, CENTS, turn=hours.turn):
+    for tape in read_days(path, CENTS, hours=hours):
         if len(starts := find_windows(tape, hours).starts):
             days.append(f"{tape.label} {clock(starts[0])[:5]}-{clock(starts[-1] + seconds)[:5]}")
             days[-1] += f" {len(starts)}"

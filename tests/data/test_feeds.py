@@ -2,7 +2,6 @@
 
 import gzip
 import json
-import logging
 
 import databento_dbn as dbn
 import numpy as np
@@ -16,7 +15,6 @@ from plain_tape import ASK, BID, SECOND, TEN, binary, random_flow, record
 import rmm_jax as rmm
 from rmm_jax.data.days import read_days
 from rmm_jax.data.hours import Hours, find_windows
-from rmm_jax.data.levels import plain
 from rmm_jax.data.tape import Kind
 from rmm_jax.data.units import divisor_of
 
@@ -111,7 +109,7 @@ def test_a_long_table_pandas_frames_and_columns_of_other_names():
     odd = long.rename({"timestamp": "when", "price": "level"})
     assert contents(long.lazy()) == contents(frame) == expected
     assert contents(odd, **{"market.columns": "time=When,price=level"}) == expected
-    with pytest.raises(rmm.InputError, match=r"<frame 1> has no order flow.*--columns"):
+    with pytest.raises(rmm.InputError, match=r"understand <frame 1>.*columns are when.*--columns"):
         tapes(odd)
 
 
@@ -141,35 +139,10 @@ def test_what_cannot_be_read_is_refused(data, cause):
         tapes(data)
 
 
-def test_a_gap_in_binances_numbers_spoils_the_book_until_a_snapshot(tmp_path):
-    feed = [m for m in DIFFS if isinstance(m, levels.Packet)]
-    lines = levels.binance_lines(feed)
-    bids, asks = ([[p / 100, q] for p, q in feed[99].book[s].items()] for s in (BID, ASK))
-    lines[100] = json.dumps({"lastUpdateId": 100, "bids": bids, "asks": asks})
-    (tmp_path / "feed").write_text("\n".join(lines[:60] + lines[61:]))
-    (tape,), (whole,) = tapes(tmp_path / "feed"), tapes(levels.incremental_table(feed))
-    assert (tape.time[tape.halted][[0, -1]] == feed[60].time).all()
-    assert tape.time[tape.halted.argmax() + 1] == feed[100].time
-    assert np.array_equal(tape.sizes[-1], whole.sizes[-1])
-
-
 def test_trades_that_outlast_their_book_are_not_played():
     later = [levels.Trade(TEN + (30 + k) * SECOND, BID, 1000, 1) for k in range(300)]
     (tape,) = tapes([QUOTES, levels.trades_table(TOP + later)])
     assert find_windows(tape, Hours(36_000, None, 10)).starts.tolist() == [36_000, 36_010]
-
-
-def test_a_second_run_does_not_parse_again_unless_the_file_has_changed(
-    tmp_path, monkeypatch, caplog
-):
-    caplog.set_level(logging.INFO)
-    QUOTES.write_csv(tmp_path / "quotes.csv")
-    first = contents(tmp_path)
-    with monkeypatch.context() as patch:
-        patch.setattr(plain, "_Table", None)
-        assert contents(tmp_path) == first
-    QUOTES.with_columns(pl.selectors.ends_with("price") * 5).write_csv(tmp_path / "quotes.csv")
-    assert contents(tmp_path)[1] == (0.05, 1) and "tick_size = 0.05" in caplog.text
 
 
 def test_a_divisor_is_found_at_any_scale():

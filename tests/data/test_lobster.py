@@ -70,7 +70,7 @@ def test_a_day_by_hand(tmp_path):
     ]
     tape = summarise([pair(tmp_path, *map("\n".join, zip(*rows, strict=True)))], 0)
     depth = 200 + 2 * 150 + 110 + 2 * 150 + 110
-    assert tape.days[0][1].sum(1).tolist() == [7, 2 + 3 + 2 + 2, depth, 1, 50, 3, 45, 1, 50]
+    assert tape.days[0].sums.sum(1).tolist() == [7, 2 + 3 + 2 + 2, depth, 1, 50, 3, 45, 1, 50]
     assert tape.signs.tolist() == [True, False]
 
 

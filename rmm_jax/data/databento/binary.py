@@ -17,8 +17,11 @@ from rmm_jax.support.progress import Advance
 _LAYOUTS = {
     int(dbn.RType.MBO): np.dtype(dbn.MBOMsg._dtypes),
     int(dbn.RType.MBP_1): np.dtype(dbn.MBP1Msg._dtypes),
+    int(dbn.RType.CMBP_1): np.dtype(dbn.CMBP1Msg._dtypes),
+    int(dbn.RType.TCBBO): np.dtype(dbn.CMBP1Msg._dtypes),
     int(dbn.RType.MBP_10): np.dtype(dbn.MBP10Msg._dtypes),
 }
+_SCHEMAS = ("mbo", "mbp-1", "mbp-10", "cmbp-1", "tbbo", "tcbbo")
 _SYMBOL_MAPPING = int(dbn.RType.SYMBOL_MAPPING)
 _PRELUDE, _SHORTEST_RECORD = 8, 16
 _EPOCH = datetime.date(1970, 1, 1)
@@ -28,10 +31,10 @@ class OtherSchema(InputError):
     """A file is Databento's, but holds no book."""
 
 
-def dbn_frames(source: Source, advance: Advance) -> Iterator[pl.DataFrame]:
+def dbn_frames(source: Source, advance: Advance, size: int = 0) -> Iterator[pl.DataFrame]:
     """The columns of the vendor's CSV, with raw prices and times."""
     symbols, rest = None, b""
-    for block in source.blocks(advance):
+    for block in source.blocks(advance, size):
         rest += block
         if symbols is None:
             length = _PRELUDE + int.from_bytes(rest[4:_PRELUDE], "little")
@@ -67,7 +70,7 @@ class _Symbols:
     def __init__(self, source: Source, header: bytes) -> None:
         self._source, self._decoder = source, dbn.DBNDecoder()
         (metadata,) = self._decoded(header)
-        if metadata.schema not in (None, dbn.Schema.MBO, dbn.Schema.MBP_1, dbn.Schema.MBP_10):
+        if metadata.schema is not None and str(metadata.schema) not in _SCHEMAS:
             raise OtherSchema(
                 f"{source} has the schema {metadata.schema}, and mbo, mbp-1 or mbp-10 is needed"
             )

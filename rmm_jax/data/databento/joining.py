@@ -1,7 +1,6 @@
 """One instrument's records in order of time, from any number of files."""
 
 import itertools
-import logging
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,19 +8,20 @@ import databento_dbn as dbn
 import numpy as np
 import polars as pl
 
-from rmm_jax.data.databento.binary import OtherSchema
+from rmm_jax.data.checks import listed
 from rmm_jax.data.databento.publishers import OFF_MARKET
 from rmm_jax.data.databento.records import read_records
+from rmm_jax.data.instruments import Instrument, Wanted
 from rmm_jax.data.request import Request
 from rmm_jax.data.sources import Source
 from rmm_jax.data.tape import DAY, SECOND
 from rmm_jax.support.errors import InputError
+from rmm_jax.support.progress import Advance
 
 _LONGEST_PACKET = 2_000_000
-_log = logging.getLogger(__name__)
 
 
-class Batch(NamedTuple):
+class Packets(NamedTuple):
     """Whole packets of one instrument. The column `ends` marks the last record of each."""
 
     file: Source
@@ -30,46 +30,35 @@ class Batch(NamedTuple):
     first_of_its_file: bool
 
 
-def batches(files: list[Source], request: Request, packets: bool = True) -> Iterator[Batch]:
-    """Without `packets`, every record stands alone."""
-    chooser, rest, last = _Chooser(request), pl.DataFrame(), None
-    for file in _in_order(files):
-        first = True
-        for frame, off_market in chooser.records(file):
-            frame = pl.concat([rest, frame]) if rest.height else frame
-            ends = _packet_ends(frame["flags"].to_numpy()) | (not packets)
+def whole_packets(files: list[Source], request: Request) -> Iterator[Packets]:
+    chooser, repeats = Chooser(request.wanted, request.seen), _Repeats(request)
+    unfinished, last_file = pl.DataFrame(), None
+    for file in sorted(files, key=_first_order_flow):
+        is_first = True
+        for frame, off_market in repeats.left_out(file, chooser.records(file, request.advance)):
+            if unfinished.height:
+                frame = pl.concat([unfinished, frame], how="diagonal")
+            ends = _packet_ends(frame["flags"].to_numpy())
             whole = len(ends) - int(np.argmax(ends[::-1])) if ends.any() else 0
-            done, rest = frame[:whole].with_columns(ends=ends[:whole]), frame[whole:]
-            if rest.height > _LONGEST_PACKET:
+            done, unfinished = frame[:whole].with_columns(ends=ends[:whole]), frame[whole:]
+            if unfinished.height > _LONGEST_PACKET:
                 raise _no_packets(file)
-            for number, run in enumerate(_by_instrument(done)):
-                last = Batch(file, run, off_market[: 0 if number else None], first)
-                first = False
-                yield last
-    if rest.height and last is None:
-        raise _no_packets(file)
-    if rest.height and last is not None:
-        yield Batch(last.file, rest.with_columns(ends=False), np.zeros(0, np.int64), False)
+            for records in _by_instrument(done):
+                yield Packets(file, records, off_market, is_first)
+                is_first, last_file, off_market = False, file, off_market[:0]
+    if unfinished.height:
+        if last_file is None:
+            raise _no_packets(file)
+        yield Packets(last_file, unfinished.with_columns(ends=False), np.zeros(0, np.int64), False)
 
 
-def _in_order(files: list[Source]) -> list[Source]:
-    """By their first order flow. Of two that begin together, the fuller comes first."""
-    starts, others = {}, []
-    for file in files:
-        try:
-            for frame in itertools.islice(read_records(file, lambda _: None), 1):
-                flow = frame.filter(pl.col("flags") & (dbn.F_SNAPSHOT | dbn.F_BAD_TS_RECV) == 0)
-                starts[file] = (
-                    (flow if flow.height else frame)["ts_recv"].first() or 0,
-                    -file.weight,
-                )
-        except OtherSchema as error:
-            others.append(error)
-    if others and not starts:
-        raise others[0]
-    for other in others:
-        _log.warning("skipped a file: %s", other)
-    return sorted(starts, key=starts.__getitem__)
+def _first_order_flow(file: Source) -> tuple[int, int]:
+    """Of two files that begin together, the fuller sorts first."""
+    for frame in read_records(file, lambda _: None):
+        flow = frame.filter(pl.col("flags") & (dbn.F_SNAPSHOT | dbn.F_BAD_TS_RECV) == 0)
+        if frame.height:
+            return (flow if flow.height else frame)["ts_recv"][0], -file.weight
+    return 0, 0
 
 
 def _no_packets(file: Source) -> InputError:
@@ -87,65 +76,104 @@ def _by_instrument(frame: pl.DataFrame) -> list[pl.DataFrame]:
     return [frame[start:stop] for start, stop in itertools.pairwise(cuts) if stop > start]
 
 
-class _Chooser:
-    """Picks the wanted symbol's records, and passes over those that an earlier file had."""
+Records = Iterator[tuple[pl.DataFrame, np.ndarray]]  # each with the times of off-market trades
 
-    def __init__(self, request: Request) -> None:
-        self._request, self._publishers = request, set[int]()
-        self._latest, self._at_latest, self._earlier = 0, 0, ""
+
+class Chooser:
+    """Picks the wanted instrument's records, and refuses several."""
+
+    def __init__(self, wanted: Wanted, seen: set[Instrument]) -> None:
+        """It adds all that it meets to `seen`. A venue is known by its publisher's number."""
+        self._wanted, self._seen = wanted, seen
+        self._publishers: set[int] = set()
         self._numbers: dict[int, int] = {}  # the instrument on each date
 
-    def records(self, file: Source) -> Iterator[tuple[pl.DataFrame, np.ndarray]]:
-        latest, until, tied, skipped = 0, self._latest, self._at_latest, 0
-        earlier = self._earlier
-        for frame in read_records(file, self._request.advance):
-            frame = self._wanted(file, frame)
+    def records(self, file: Source, advance: Advance) -> Records:
+        latest = 0
+        for frame in read_records(file, advance):
+            frame = self._of_the_symbol(file, frame)
             away = frame["publisher_id"].is_in(OFF_MARKET)
             off_market, frame = frame["ts_recv"].filter(away).to_numpy(), frame.filter(~away)
-            if not frame.height:
-                continue
-            self._check(file, frame)
-            time = _rising(file, frame, latest)
-            # A file that begins at the last one's last moment carries on from it.
-            tied *= bool(latest or time[0] < until)
-            latest, repeats = int(time[-1]), int(np.searchsorted(time, until))
-            also = min(tied, int(np.searchsorted(time, until, side="right")) - repeats)
-            repeats, tied, skipped = repeats + also, tied - also, skipped + repeats + also
-            if repeats < len(time):
-                at_latest = len(time) - max(repeats, int(np.searchsorted(time, latest)))
-                self._at_latest = at_latest + self._at_latest * (latest == self._latest)
-                self._latest, self._earlier = latest, str(file)
-                yield frame.with_columns(ts_recv=time)[repeats:], off_market
-        if skipped and self._earlier == earlier:
-            _log.warning("skipped %s, which is the same day as %s", file, earlier)
-        elif skipped:
-            _log.warning("skipped %d records of %s, whose hours %s has too", skipped, file, earlier)
+            frame = self._of_the_venue(file, frame)
+            if frame.height:
+                self._refuse_two_instruments(file, frame)
+                time = _rising(file, frame, latest)
+                latest = int(time[-1])
+                yield frame.with_columns(ts_recv=time), off_market
 
-    def _wanted(self, file: Source, frame: pl.DataFrame) -> pl.DataFrame:
-        symbol, seen = self._request.symbol, self._request.symbols
+    def _of_the_symbol(self, file: Source, frame: pl.DataFrame) -> pl.DataFrame:
+        """It may be asked for by its number."""
+        wanted = self._wanted.symbol
         pairs = frame.select("symbol", "instrument_id").unique().rows()
-        seen |= {name or str(number) for name, number in pairs if name or symbol or not seen}
-        if symbol is None:
-            if len(seen - {str(number) for name, number in pairs if name}) > 1:
-                listed = ", ".join(sorted(seen)[:8]) + ", ..." * (len(seen) > 8)
-                raise InputError(f"{file} has several symbols ({listed}); choose one with --symbol")
+        for name, number in pairs:
+            if name or wanted:
+                self._seen.add(Instrument("", name.upper() or str(number)))
+        if not wanted:
+            if len(self._seen) > 1:
+                symbols = listed(sorted(map(str, self._seen)))
+                raise InputError(
+                    f"the files have several symbols ({symbols}); choose one with --symbol"
+                )
             return frame
-        names = [name for name, _ in pairs if name.upper() == symbol.upper()]
-        number = int(symbol) if symbol.isdecimal() and len(symbol) < 18 else -1
+        names = [name for name, _ in pairs if name.upper() in (wanted, self._wanted.text)]
+        number = int(wanted) if wanted.isdecimal() and len(wanted) < 18 else -1
+        if not any(name for name, _ in pairs) and self._wanted.is_in(str(file)):
+            return frame
         return frame.filter(pl.col("symbol").is_in(names) | (pl.col("instrument_id") == number))
 
-    def _check(self, file: Source, frame: pl.DataFrame) -> None:
+    def _of_the_venue(self, file: Source, frame: pl.DataFrame) -> pl.DataFrame:
+        venue, colon, _ = self._wanted.text.partition(":")
+        if colon and venue.isdecimal() and len(venue) < 6:
+            frame = frame.filter(pl.col("publisher_id") == int(venue))
         self._publishers |= set(frame["publisher_id"].unique()) - {0}
         if len(self._publishers) > 1:
             raise InputError(
                 f"{file} mixes several venues (publishers {sorted(self._publishers)}), whose "
-                "queues differ; keep one"
+                f"queues differ; choose one with --symbol {min(self._publishers)}:"
+                f"{self._wanted.symbol}"
             )
+        return frame
+
+    def _refuse_two_instruments(self, file: Source, frame: pl.DataFrame) -> None:
         date = (pl.col("ts_recv") // (DAY * SECOND)).alias("date")
         for day, number in frame.select(date, "instrument_id").unique().rows():
             if number and self._numbers.setdefault(day, number) != number:
                 numbers = sorted((self._numbers[day], number))
                 raise InputError(f"{file} has the instruments {numbers}; choose one with --symbol")
+
+
+class _Repeats:
+    """Passes over the records that an earlier file had."""
+
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        self._file = ""  # that has given the latest record
+        self._latest = self._at_latest = 0  # its time, and how many records have that time
+
+    def left_out(self, file: Source, records: Records) -> Records:
+        earlier, until, tied = self._file, self._latest, self._at_latest
+        skipped, is_first = 0, True
+        for frame, off_market in records:
+            time = frame["ts_recv"].to_numpy()
+            if is_first and time[0] >= until:
+                tied = 0  # a file that begins at the last one's last moment carries on from it
+            is_first = False
+            before, through = (
+                int(np.searchsorted(time, until, side)) for side in ("left", "right")
+            )  # type: ignore[call-overload]
+            repeats = min(before + tied, through)
+            tied, skipped = tied - (repeats - before), skipped + repeats
+            if repeats < len(time):
+                at_latest = int(np.sum(time[repeats:] == time[-1]))
+                carried = self._at_latest if time[-1] == self._latest else 0
+                self._file, self._latest, self._at_latest = str(file), time[-1], at_latest + carried
+                yield frame[repeats:], off_market
+        if skipped and self._file == earlier:
+            self._request.skip(file, f"it is the same day as {earlier}")
+        elif skipped:
+            self._request.warn(
+                f"skipped {skipped} records of {file}, whose hours {earlier} has too"
+            )
 
 
 def _rising(file: Source, frame: pl.DataFrame, latest: int) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import datetime
 import json
-import logging
 from collections.abc import Iterator
 
 import databento_dbn as dbn
@@ -10,12 +9,12 @@ import numpy as np
 import polars as pl
 
 from rmm_jax.data import grid
-from rmm_jax.data.books import LEVELS
-from rmm_jax.data.databento.joining import Batch, batches
+from rmm_jax.data.checks import BAD_BOOK, DOUBTED_DAY
+from rmm_jax.data.databento.joining import Packets, whole_packets
 from rmm_jax.data.databento.publishers import VENUE_OF
-from rmm_jax.data.databento.rebuild import UNSEEN_ORDERS, Rebuilder
-from rmm_jax.data.databento.records import is_databento
-from rmm_jax.data.request import Format, Request
+from rmm_jax.data.databento.rebuild import Rebuilder
+from rmm_jax.data.instruments import Instrument
+from rmm_jax.data.request import Request
 from rmm_jax.data.sources import Source
 from rmm_jax.data.stream import LONGEST_SILENCE, DayCutter
 from rmm_jax.data.tape import DAY, SECOND, Kind, Tape
@@ -23,40 +22,57 @@ from rmm_jax.data.units import decimal_step, divisor_of
 from rmm_jax.data.venues import US_STOCKS
 from rmm_jax.support.errors import InputError
 
-_BAD_BOOK = "records flagged F_MAYBE_BAD_BOOK"
 _LEVEL_FLAGS = {"F_TOB (top of book)": dbn.F_TOB, "F_MBP (price levels)": dbn.F_MBP}
 _AUCTION_SECONDS, _AUCTION_SHARES = 2, 1000
-_log = logging.getLogger(__name__)
 
 
-def _read(files: list[Source], request: Request) -> Iterator[Tape]:
+def tapes(files: list[Source], beside: list[Source], request: Request) -> Iterator[Tape]:
+    """`beside` are all the files that were found, among which may be the vendor's notes."""
+    conditions = _conditions(files, beside, request)
+    for tape in _days(files, request):
+        _refuse_a_wrong_tick(tape, request.units.tick_size)
+        venue = VENUE_OF.get(int(tape.venue))
+        if venue is not None and venue.calendar == US_STOCKS.calendar:
+            _mark_auctions(tape)
+        first, last = tape.date + tape.time[[0, -1]] // (DAY * SECOND)
+        for date in conditions.keys() & range(first, last + 1):
+            tape.notes[DOUBTED_DAY + conditions[date]] = 1
+        yield tape
+        del tape  # or two days would be in memory while the next is read
+
+
+def _days(files: list[Source], request: Request) -> Iterator[Tape]:
     cutter, last, book = None, None, Rebuilder(request.units.tick_size)
-    conditions = _conditions(files, request)
-
-    def finished(tapes: Iterator[Tape]) -> Iterator[Tape]:
-        assert cutter is not None
-        has_auctions = cutter.venue is not None and cutter.venue.calendar == US_STOCKS.calendar
-        return map(lambda t: _checked(t, request, conditions, has_auctions), tapes)  # noqa: C417
-
-    for batch in batches(files, request):
+    for batch in whole_packets(files, request):
         batch = _in_size_steps(batch, request.units.size_step)
-        records, flags = batch.records, batch.records["flags"].to_numpy()
-        cutter = cutter or _cutter(records.row(0, named=True), request)
-        for name, flag in _LEVEL_FLAGS.items():
-            if (flags & flag).any():
-                raise InputError(f"{batch.file} has records flagged {name}, which are not orders")
-        time = records["ts_recv"].to_numpy()
-        cutter.note({_BAD_BOOK: time[flags & dbn.F_MAYBE_BAD_BOOK != 0]})
-        cutter.note({"off-market trades, ignored": batch.off_market})
-        events, notes = book.feed(records if last is None else _joined(last, batch, cutter))
-        cutter.note(notes)
-        last = records[-1]
-        yield from finished(cutter.add(events, str(batch.file)))
+        cutter = cutter or _cutter(batch.records.row(0, named=True), request)
+        _tell_of(batch, cutter)
+        events, notes = book.feed(batch.records if last is None else _joined(last, batch, cutter))
+        for what, times in notes.items():
+            cutter.note(what, times)
+        last = batch.records[-1]
+        yield from cutter.add(events, str(batch.file))
     if cutter is not None:
-        yield from finished(cutter.finish())
+        yield from cutter.finish()
 
 
-def _in_size_steps(batch: Batch, step: float) -> Batch:
+def _tell_of(batch: Packets, cutter: DayCutter) -> None:
+    time, flags = batch.records["ts_recv"].to_numpy(), batch.records["flags"].to_numpy()
+    for name, flag in _LEVEL_FLAGS.items():
+        if (flags & flag).any():
+            raise InputError(f"{batch.file} has records flagged {name}, which are not orders")
+    cutter.note(BAD_BOOK, time[flags & dbn.F_MAYBE_BAD_BOOK != 0])
+    cutter.note("off-market trades, ignored", batch.off_market)
+    if "ts_event" in batch.records:
+        # A snapshot's records keep the venue's times of the orders that they list.
+        is_live = flags & (dbn.F_SNAPSHOT | dbn.F_BAD_TS_RECV) == 0
+        rows = np.flatnonzero(is_live & (np.diff(time, append=-1) != 0))
+        cutter.heard_of_the_book(
+            time[rows], time[rows] - batch.records["ts_event"].to_numpy()[rows]
+        )
+
+
+def _in_size_steps(batch: Packets, step: float) -> Packets:
     sizes = batch.records["size"].to_numpy()
     steps = np.where(sizes == dbn.UNDEF_ORDER_SIZE, sizes, grid.in_steps(sizes, step))
     if len(odd := sizes[steps != np.rint(steps)]):
@@ -71,15 +87,19 @@ def _in_size_steps(batch: Batch, step: float) -> Batch:
 def _cutter(first: dict[str, int], request: Request) -> DayCutter:
     venue = VENUE_OF.get(first["publisher_id"])
     if venue is None:
-        _log.warning(
-            "the hours of publisher %d are not known, so all of the tape counts as trading; "
-            "--from and --to can narrow that",
-            first["publisher_id"],
+        request.warn(
+            f"the hours of publisher {first['publisher_id']} are not known, so all of the tape "
+            "counts as trading; --from and --to can narrow that"
         )
-    return DayCutter(venue, request.turn, min(request.levels, LEVELS), str(first["symbol"]))
+    return DayCutter(
+        venue,
+        request.hours.turn,
+        request.levels,
+        Instrument(str(first["publisher_id"]), str(first["symbol"])),
+    )
 
 
-def _joined(last: pl.DataFrame, batch: Batch, cutter: DayCutter) -> pl.DataFrame:
+def _joined(last: pl.DataFrame, batch: Packets, cutter: DayCutter) -> pl.DataFrame:
     """The batch's records. Where it does not follow on from `last`, no episode spans the join."""
     first = batch.records[0]
     before, after = last["ts_recv"][0], first["ts_recv"][0]
@@ -94,30 +114,11 @@ def _joined(last: pl.DataFrame, batch: Batch, cutter: DayCutter) -> pl.DataFrame
     return batch.records
 
 
-def _checked(tape: Tape, request: Request, conditions: dict[int, str], has_auctions: bool) -> Tape:
+def _refuse_a_wrong_tick(tape: Tape, tick_size: float) -> None:
     strays = np.flatnonzero((tape.kind == Kind.NOTHING) & (tape.size > 0))
     strays = strays[grid.off_grid(tape.price[strays])]
     if (row := grid.first_at_the_touch(tape, strays)) is not None:
-        raise grid.wrong_tick(tape.name, tape.price[row], request.units.tick_size, False)
-    if has_auctions:
-        _mark_auctions(tape)
-    if unseen := tape.notes.get(UNSEEN_ORDERS):
-        _log.warning(
-            "%s starts with no snapshot of the book: %d records name an order that was never "
-            "added, so the book is too thin, and fills too easy, until those orders have gone",
-            *(tape.name, unseen),
-        )
-    if doubtful := tape.notes.get(_BAD_BOOK):
-        _log.warning(
-            "%s, %s: Databento lost part of the feed, and flags %d records F_MAYBE_BAD_BOOK, so "
-            "the book may be wrong",
-            *(tape.name, tape.label, doubtful),
-        )
-    first, last = tape.date + tape.time[[0, -1]] // (DAY * SECOND)
-    for condition in {conditions[date] for date in range(first, last + 1) if date in conditions}:
-        tape.notes[f"days that Databento calls {condition}"] = 1
-        _log.warning("condition.json calls the data of %s %s", tape.label, condition)
-    return tape
+        raise grid.wrong_tick(tape.name, tape.price[row], tick_size, by_place=False)
 
 
 def _mark_auctions(tape: Tape) -> None:
@@ -128,9 +129,9 @@ def _mark_auctions(tape: Tape) -> None:
     tape.kind[rows], tape.notes["auction trades"] = Kind.NOTHING, len(rows)
 
 
-def _conditions(files: list[Source], request: Request) -> dict[int, str]:
+def _conditions(files: list[Source], found: list[Source], request: Request) -> dict[int, str]:
     """What the vendor's note beside a download says of each date that is not whole."""
-    notes = {source for source in request.found if source.name == "condition.json"}
+    notes = {source for source in found if source.name == "condition.json"}
     beside = (file.path.with_name("condition.json") for file in files)
     notes |= {Source(path, "", path.stat().st_size, path) for path in beside if path.is_file()}
     conditions = {}
@@ -140,8 +141,5 @@ def _conditions(files: list[Source], request: Request) -> dict[int, str]:
                 date = datetime.date.fromisoformat(day["date"]) - datetime.date(1970, 1, 1)
                 conditions[date.days] = str(day["condition"])
         except (ValueError, KeyError, TypeError):
-            _log.warning("%s is not as Databento writes it, and was not used", note)
+            request.warn(f"{note} is not as Databento writes it, and was not used")
     return {date: condition for date, condition in conditions.items() if condition != "available"}
-
-
-DATABENTO = Format("Databento's MBO", lambda source, _: is_databento(source), _read)

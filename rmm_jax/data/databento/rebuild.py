@@ -7,11 +7,11 @@ import numpy as np
 import polars as pl
 
 from rmm_jax.data.books import compiled
+from rmm_jax.data.checks import UNSEEN_ORDERS
 from rmm_jax.data.grid import HUGE, STRAYS, in_steps, off_grid
 from rmm_jax.data.stream import Events
 from rmm_jax.data.tape import ASK, BID, UNKNOWN, UNSEEN, Kind
 
-UNSEEN_ORDERS = "records of orders never seen"
 _A, _B, _C, _F, _M, _N, _R, _T = b"ABCFMNRT"
 _NOTHING, _ADD, _CANCEL, _EXECUTE, _HIDDEN, _CLEAR = map(int, Kind)
 _NO_SIDE = -1

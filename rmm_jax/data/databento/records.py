@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 
 import databento_dbn as dbn
 import numpy as np
@@ -19,34 +20,42 @@ _LEVEL_PRICES, _LEVEL_SIZES = r"^(bid|ask)_px_\d\d$", r"^(bid|ask)_sz_\d\d$"
 _NEEDED = ("ts_recv", "action", "side", "price", "size", "order_id", "flags")
 _OPTIONAL = {"publisher_id": 0, "instrument_id": 0, "symbol": ""}
 _BILLION = 1e9
+_FIRST_BYTES = 2**18
+_NOTICES = [str(rtype) for rtype in range(17, 40)]  # statuses, definitions, heartbeats and bars
 
 
 def is_databento(source: Source) -> bool:
-    first = source.head.lstrip().partition("\n")[0]
-    in_json = first.startswith("{") and re.search(r'"ts_(event|recv)"', first)
-    return bool(source.start.startswith(b"DBN") or in_json or tables.header_of(source, _is_header))
+    if source.start.startswith(b"DBN"):
+        return True
+    if tables.is_json(source):
+        return _is_header(re.findall(r'"(\w+)" *:', source.head.lstrip().partition("\n")[0]))
+    if source.is_parquet:
+        return _is_header(source.head.split(","))
+    return tables.find_table(source, _is_header) is not None
 
 
-def levels_in(source: Source) -> int | None:
-    """The depth of its views of the book, or 0 if it has changes to levels. None for any other."""
-    try:
-        first = next(read_records(source, lambda _: None), None) if is_databento(source) else None
-    except OtherSchema:
-        return None
+def first_look(source: Source) -> tuple[int | None, set[str]]:
+    """The depth of its views of the book, and the symbols of its first records.
+
+    The depth is 0 if it has changes to levels, and None if it has single orders.
+    """
+    first = next(read_records(source, lambda _: None, _FIRST_BYTES), None)
     if first is None:
-        return None
+        return None, set()
     depth = first.select(pl.col(_LEVEL_PRICES)).width // 2
-    return depth if depth or (first["flags"] & (dbn.F_TOB | dbn.F_MBP)).sum() else None
+    has_levels = depth or (first["flags"] & (dbn.F_TOB | dbn.F_MBP)).sum()
+    return depth if has_levels else None, set(first["symbol"].str.to_uppercase().unique()) - {""}
 
 
-def read_records(source: Source, advance: Advance) -> Iterator[pl.DataFrame]:
+def read_records(source: Source, advance: Advance, size: int = 0) -> Iterator[pl.DataFrame]:
     """Prices are in currency, or null where there is none. Letters are their ASCII codes."""
     if source.start.startswith(b"DBN"):
-        frames = dbn_frames(source, advance)
-    elif source.head.lstrip().startswith("{"):
-        frames = map(_without_notices, tables.json_frames(source, advance))
+        frames = dbn_frames(source, advance, size)
     else:
-        frames = tables.frames(source, _is_header, advance)
+        table = tables.find_table(source, _is_header)
+        assert table is not None
+        written = [table.sample()] if size else table.frames(advance)
+        frames = (_without_notices(_with_plain_names(frame)) for frame in written)
     rows, unit = 0, _BILLION if source.start.startswith(b"DBN") else None
     for frame in frames:
         with readable(source):
@@ -56,13 +65,21 @@ def read_records(source: Source, advance: Advance) -> Iterator[pl.DataFrame]:
         yield tidy.with_columns(pl.col("price", _LEVEL_PRICES) / (unit or 1))
 
 
-def _is_header(names: list[str]) -> bool:
-    return len(names) > 3 and ("ts_recv" in names or "ts_event" in names)
+def _is_header(cells: list[str]) -> bool:
+    names = set(map(tables.plain_name, cells))
+    return bool(names & {"ts_recv", "ts_event"} and names & {"rtype", "action", "publisher_id"})
+
+
+def _with_plain_names(frame: pl.DataFrame) -> pl.DataFrame:
+    return pl.DataFrame({tables.plain_name(column.name) or " ": column for column in frame})
 
 
 def _without_notices(frame: pl.DataFrame) -> pl.DataFrame:
     """A recording of the live feed also holds heartbeats and the like."""
-    return frame.filter(pl.col("action").is_not_null()) if "action" in frame else frame
+    if "action" not in frame or "rtype" not in frame:
+        return frame
+    is_notice = pl.col("rtype").cast(pl.String).is_in(_NOTICES) & pl.col("action").is_null()
+    return frame.filter(~is_notice.fill_null(False))
 
 
 def _tidy(source: Source, frame: pl.DataFrame, rows_before: int) -> pl.DataFrame:
@@ -80,6 +97,10 @@ def _tidy(source: Source, frame: pl.DataFrame, rows_before: int) -> pl.DataFrame
         **{name: _code(frame[name], letters) for name, letters in _LETTERS.items()},
         **{name: _whole(frame[name]) for name in _WHOLE},
     }
+    if "ts_event" in frame:  # only a latency needs it, so a poor one is left out
+        with suppress(InputError):
+            if not (times := _times(frame["ts_event"], "")).null_count():
+                columns["ts_event"] = times
     for name, values in columns.items():
         bad = _unreadable(frame[name], numbers[name]) if name in numbers else values.is_null()
         if bad.any():

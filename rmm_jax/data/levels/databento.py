@@ -1,4 +1,4 @@
-"""Databento's price levels: mbp-1, mbp-10, and MBO records that are flagged as levels."""
+"""Databento's price levels: mbp-1, mbp-10, cmbp-1, and MBO records that are flagged as levels."""
 
 from collections.abc import Iterator
 
@@ -6,81 +6,121 @@ import databento_dbn as dbn
 import numpy as np
 import polars as pl
 
-from rmm_jax.data.databento.joining import batches
-from rmm_jax.data.databento.records import levels_in
+from rmm_jax.data.databento.joining import Chooser
+from rmm_jax.data.instruments import Instrument, Wanted
+from rmm_jax.data.levels import views
 from rmm_jax.data.levels.messages import (
-    DIFFS,
     NO_SIDE,
+    WHOLE_BOOK,
     Batch,
-    Feed,
+    Met,
+    Odd,
+    Stream,
+    Style,
     Type,
-    both_sides,
     messages,
-    views,
 )
-from rmm_jax.data.request import Request
 from rmm_jax.data.sources import Source
 from rmm_jax.data.tape import ASK, BID
+from rmm_jax.support.progress import Advance
 
-_A, _B, _C, _M, _R, _T = b"ABCMRT"
-
-
-def _parse(files: list[Source], request: Request) -> Iterator[Batch]:
-    depths = {file: levels_in(file) or 0 for file in files}
-    for depth in sorted(set(depths.values())):
-        top_of_book = False
-        for batch in batches(
-            [file for file in files if depths[file] == depth], request, packets=False
-        ):
-            records = batch.records
-            top_of_book |= bool((records["flags"] & dbn.F_TOB).sum())
-            frames = _views(records, depth) if depth or top_of_book else [_changes(records)]
-            named = records["symbol"][0], records["publisher_id"][0]
-            yield from (Batch(f, depth or (1 if top_of_book else DIFFS), *named) for f in frames)
+_ADD, _BID, _CANCEL, _MODIFY, _CLEAR, _TRADE = b"ABCMRT"
+_ASK = _ADD
 
 
-def _columns(records: pl.DataFrame) -> tuple[np.ndarray, ...]:
-    """The time, action, side, price and size. A trade's side becomes the resting order's."""
-    time, action, letter, price, size = (
-        records[name].to_numpy() for name in ("ts_recv", "action", "side", "price", "size")
-    )
-    side = np.select([letter == _B, letter == _A], [BID, ASK], NO_SIDE)
-    return time, action, np.where((action == _T) & (side != NO_SIDE), 1 - side, side), price, size
+def read(source: Source, depth: int, wanted: Wanted, met: Met, advance: Advance) -> Iterator[Batch]:
+    """`depth` is that of the file's views of the book, or 0 if it has changes to levels."""
+    top_of_book = False
+    for records, _ in Chooser(wanted, met.instruments).records(source, advance):
+        top_of_book |= bool((records["flags"] & dbn.F_TOB).sum())
+        publisher = records["publisher_id"][0]
+        instrument = Instrument(str(publisher or ""), wanted.symbol or records["symbol"][0].upper())
+        if depth or top_of_book:
+            rows = _whole_views(records, depth) if depth else _best_of_one_side(records)
+            stream = Stream(instrument, Style.VIEWS, depth or 1, publisher=publisher)
+            for frame in views.as_messages(rows):
+                yield Batch(stream, _on_the_clock_of_receipt(frame))
+        else:
+            stream = Stream(instrument, Style.CHANGES, WHOLE_BOOK, publisher=publisher)
+            yield Batch(stream, _on_the_clock_of_receipt(_changes(records)))
 
 
-def _views(records: pl.DataFrame, depth: int) -> Iterator[pl.DataFrame]:
+def _whole_views(records: pl.DataFrame, depth: int) -> views.Views:
     """A trade's record repeats the book from before it, which says nothing new."""
-    time, action, side, price, size = _columns(records)
-    trade = action == _T
-    if depth:
-        bids, asks = (
-            [[records[f"{name}_{x}_{k:02}"].to_numpy() for x in ("px", "sz")] for k in range(depth)]
-            for name in ("bid", "ask")
-        )
-        both, prices, sizes = both_sides(bids, asks)
-        sides = np.where(trade[:, None], side[:, None], both)
-        prices[trade, 0], sizes[trade, 0] = price[trade], size[trade]
-    else:  # each record is the best level of its own side, and a clearing empties both
-        sides = np.where((action == _R)[:, None], [BID, ASK], side[:, None])
-        sides[~np.isin(action, (_A, _C, _M, _R, _T))] = NO_SIDE
-        rests = np.isin(action, (_A, _M, _T)) & (trade | (side != NO_SIDE))
-        prices, sizes = np.column_stack([price, price]), np.column_stack([size * rests, 0 * size])
-    return views(time, sides, prices, sizes, trade=trade)
+
+    def side(name: str) -> tuple[np.ndarray, np.ndarray]:
+        prices = records.select(f"{name}_px_{k:02}" for k in range(depth)).to_numpy()
+        sizes = records.select(f"{name}_sz_{k:02}" for k in range(depth)).to_numpy()
+        return prices, np.where(sizes == dbn.UNDEF_ORDER_SIZE, 0, sizes)
+
+    is_trade = records["action"].to_numpy() == _TRADE
+    books = views.two_sided(records["ts_recv"].to_numpy(), side("bid"), side("ask"))
+    books = books._replace(odd=_doubts(records), received=_venues_times(records))
+    price, size = records["price"].to_numpy(), records["size"].to_numpy()
+    trades = views.TradeRows(is_trade, _sides(records), price, size)
+    return views.with_trades(books, ~is_trade, trades)
+
+
+def _best_of_one_side(records: pl.DataFrame) -> views.Views:
+    """Each record is the best level of its own side, and a clearing empties both."""
+    action, side = records["action"].to_numpy(), _sides(records)
+    price, size = records["price"].to_numpy(), records["size"].to_numpy()
+    sides = np.where((action == _CLEAR)[:, None], [BID, ASK], side[:, None])
+    sides[~np.isin(action, (_ADD, _CANCEL, _MODIFY, _CLEAR, _TRADE))] = NO_SIDE
+    size = np.where(np.isin(action, (_ADD, _MODIFY, _TRADE)), size, 0)
+    return views.Views(
+        time=records["ts_recv"].to_numpy(),
+        sides=sides,
+        prices=np.column_stack([price, price]),
+        sizes=np.column_stack([size, np.zeros_like(size)]),
+        is_trade=action == _TRADE,
+        odd=_doubts(records),
+        received=_venues_times(records),
+    )
 
 
 def _changes(records: pl.DataFrame) -> pl.DataFrame:
     """An add joins a level, a cancellation leaves it, and a modification gives its new size."""
-    time, action, side, price, size = _columns(records)
-    counts = 2 * (action == _R) + (np.isin(action, (_A, _C, _M, _T)) & ~np.isnan(price))
-    rows, wipes = np.repeat(np.arange(len(time)), counts), np.repeat(action == _R, counts)
-    kinds = np.select(
-        [action == _T, action == _M, action == _R], [Type.TRADE, Type.LEVEL, Type.WIPE], Type.CHANGE
+    priced = (
+        pl.col("action").is_in([_ADD, _CANCEL, _MODIFY, _TRADE]) & pl.col("price").is_not_null()
     )
-    side = np.where(wipes, np.append(False, np.diff(rows) == 0), side[rows])
-    size, price = np.where(action == _C, -size, size)[rows], np.where(wipes, np.nan, price[rows])
-    return messages(time[rows], kinds[rows], side, price, size)
+    records = records.filter(priced | (pl.col("action") == _CLEAR))
+    action, size = records["action"].to_numpy(), records["size"].to_numpy()
+    clears = action == _CLEAR
+    kinds = np.select(
+        [action == _TRADE, action == _MODIFY, clears],
+        [Type.TRADE, Type.LEVEL, Type.WIPE],
+        Type.CHANGE,
+    )
+    return messages(
+        records["ts_recv"].to_numpy(),
+        kinds,
+        np.where(clears, NO_SIDE, _sides(records)),
+        np.where(clears, np.nan, records["price"].to_numpy()),
+        np.where(action == _CANCEL, -size, size),
+        _doubts(records),
+        received=_venues_times(records),
+    )
 
 
-DATABENTO_LEVELS = Feed(
-    "Databento's MBP", lambda file, _: levels_in(file) is not None, _parse, joint=True
-)
+def _sides(records: pl.DataFrame) -> np.ndarray:
+    """Of a trade, the resting order's."""
+    letter = records["side"].to_numpy()
+    side = np.select([letter == _BID, letter == _ASK], [BID, ASK], NO_SIDE)
+    return np.where((records["action"].to_numpy() == _TRADE) & (side != NO_SIDE), 1 - side, side)
+
+
+def _doubts(records: pl.DataFrame) -> np.ndarray:
+    doubtful = records["flags"].to_numpy() & dbn.F_MAYBE_BAD_BOOK != 0
+    return np.where(doubtful, Odd.BAD_BOOK, 0).astype(np.uint8)
+
+
+def _venues_times(records: pl.DataFrame) -> np.ndarray | None:
+    return records["ts_event"].to_numpy() if "ts_event" in records else None
+
+
+def _on_the_clock_of_receipt(frame: pl.DataFrame) -> pl.DataFrame:
+    """The tape plays on `ts_recv`, so its second clock is shifted to keep their difference."""
+    if "received" not in frame:
+        return frame
+    return frame.with_columns(received=2 * pl.col("time") - pl.col("received"))

@@ -1,18 +1,20 @@
-"""The one form that every feed of price levels is parsed into: a frame of messages."""
+"""The one form that every feed of price levels is read into: frames of messages."""
 
-from collections.abc import Callable, Iterator, Sequence
-from enum import IntEnum, IntFlag
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from enum import IntEnum, IntFlag, StrEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from rmm_jax.data.request import Request
-from rmm_jax.data.sources import Source
-from rmm_jax.data.tape import ASK, BID
+from rmm_jax.data.checks import BAD_BOOK
+from rmm_jax.data.instruments import Instrument
+from rmm_jax.support.progress import Advance
 
 NO_SIDE = -1
-DIFFS = 10**6  # as a depth: the feed gives changes, so the whole book is known
+WHOLE_BOOK = 10**6  # as a depth: no level is out of sight
 SCHEMA: Any = {
     "time": pl.Int64,  # nanoseconds since 1970
     "type": pl.Int8,
@@ -21,15 +23,26 @@ SCHEMA: Any = {
     "size": pl.Float64,
     "odd": pl.UInt8,
 }
-_MOST_ROWS = 1_000_000
+# A frame may have these columns too:
+#   received  the time of receipt
+#   id        a trade's own number; on an UPDATE or a SNAPSHOT, that of the last change in it
+#   after     on an UPDATE, the `id` that it must follow
+#   checksum  on either, that of the book after it
+#   written   a level as the venue wrote it, from which checksums are made
 
 
 class Type(IntEnum):
     TRADE = 0
     LEVEL = 1  # the new size at a price
     CHANGE = 2  # what the size at a price gains
-    WIPE = 3  # empties a side, or with a price the levels from its best to that one
+    WIPE = 3  # empties its side, or both. With a price, only the levels from the best to that one.
     SPOIL = 4  # the book is unknown until it is wiped
+    UPDATE = 5  # begins a message, and itself changes nothing
+    SNAPSHOT = 6  # begins a message that replaces the book
+    SHOWN = 7  # a LEVEL in a table that marks it as part of a snapshot
+
+
+IS_TRADE = pl.col("type") == Type.TRADE
 
 
 class Odd(IntFlag):
@@ -37,6 +50,9 @@ class Odd(IntFlag):
     REPEAT = 2
     NO_PRICE = 4
     DROPPED = 8
+    HELD = 16
+    INFERRED = 32
+    BAD_BOOK = 64
 
 
 ODDITIES = {
@@ -44,77 +60,90 @@ ODDITIES = {
     Odd.REPEAT: "rows that repeat the one before, kept",
     Odd.NO_PRICE: "quotes with no price or size, taken as an empty side",
     Odd.DROPPED: "trades with no price or size, or listed twice, ignored",
+    Odd.HELD: "times that step back, held at the latest so far",
+    Odd.INFERRED: "trades inferred from a running volume",
+    Odd.BAD_BOOK: BAD_BOOK,
 }
 
 
-class Batch(NamedTuple):
-    """Messages of one stream, in its own order."""
+class Style(StrEnum):
+    """How a stream tells of the book."""
 
-    messages: pl.DataFrame
-    depth: int = 0  # levels in each view of a side, or DIFFS; 0 for a stream of trades alone
-    symbol: str = ""
+    TRADES = "trades"  # it does not
+    VIEWS = "views"  # each message replaces a side, to a fixed depth
+    LISTS = "lists"  # the same, to the depth that the longest list shows
+    CHANGES = "changes"
+    ROWS = "rows"  # changes, where rows with one time of receipt are one message
+    NUMBERED = "numbered"  # changes that must follow on from each other
+    SNAPSHOTS = "snapshots"  # fetched apart from the numbered changes that they start
+
+
+class Trades(IntEnum):
+    """Each kind gives way to those before it."""
+
+    SINGLE = 0
+    SUMMED = 1  # by the venue, for each order and price
+    INFERRED = 2
+
+
+class Stream(NamedTuple):
+    """What the messages of one kind in one file have in common."""
+
+    instrument: Instrument
+    style: Style
+    depth: int = 0  # levels in sight on each side
+    channel: str = ""  # the venue's name for it
+    trades: Trades = Trades.SINGLE
+    in_order: bool = False  # it is in the order of arrival, and must never be sorted
+    recorded: bool = False  # from a venue's own stream, which may have other symbols beside it
     publisher: int = 0  # Databento's number, by which the hours are known
-    aggregated: bool = False  # trades that sum several, and so give way to single ones
 
 
-class Feed(NamedTuple):
-    """A format of price levels. `read.FEEDS` lists them all."""
-
-    name: str
-    recognises: Callable[[Source, Request], bool]
-    parse: Callable[[list[Source], Request], Iterator[Batch]]
-    joint: bool = False  # its files must be parsed together, and not one by one
+class Batch(NamedTuple):
+    stream: Stream
+    messages: pl.DataFrame  # in the file's own order
 
 
-def messages(time: Any, kind: Any, side: Any, price: Any, size: Any, odd: Any = 0) -> pl.DataFrame:
+@dataclass
+class Met:
+    """What a reader came across in a file, beside its messages."""
+
+    instruments: set[Instrument] = field(default_factory=set)  # those passed over too
+    unused: Counter[str] = field(default_factory=Counter)  # messages of other kinds
+
+
+Reader = Callable[[Met, Advance], Iterator[Batch]]  # of one file
+
+
+def messages(
+    time: Any, kind: Any, side: Any, price: Any, size: Any, odd: Any = 0, **more: Any
+) -> pl.DataFrame:
+    """Any column may be one value for all rows. Those of `more` that are None are left out."""
     columns = np.broadcast_arrays(time, kind, side, price, size, odd)
-    return pl.DataFrame(dict(zip(SCHEMA, map(np.ravel, columns), strict=True))).cast(SCHEMA)
+    frame = pl.DataFrame(dict(zip(SCHEMA, map(np.ravel, columns), strict=True))).cast(SCHEMA)
+    return frame.with_columns(pl.Series(name, x) for name, x in more.items() if x is not None)
 
 
-def trades(time: Any, side: Any, price: np.ndarray, size: np.ndarray, odd: Any = 0) -> pl.DataFrame:
-    void = ~(size > 0) | np.isnan(price) | (price == 0)
-    return messages(
-        time, Type.TRADE, side, price, np.where(void, 0, size), odd | void * Odd.DROPPED
-    )
+def trades(
+    time: Any, side: Any, price: np.ndarray, size: np.ndarray, odd: Any = 0, **more: Any
+) -> pl.DataFrame:
+    """One with no price or size stays, with a size of 0, so that it can be counted."""
+    void = ~(size > 0) | np.isnan(price)
+    odd = np.where(void, Odd.DROPPED, odd)
+    return messages(time, Type.TRADE, side, price, np.where(void, 0, size), odd, **more)
 
 
-def views(
-    time: np.ndarray,
-    sides: np.ndarray,
-    prices: np.ndarray,
-    sizes: np.ndarray,
-    odd: Any = 0,
-    trade: Any = False,
-) -> Iterator[pl.DataFrame]:
-    """Rows that each replace the sides that they show. All arrays begin with an axis of rows.
-
-    `prices` and `sizes` are [rows, levels] and `sides` fits them: BID or ASK for a whole row, or
-    for each level. Where `trade` is set, the row is instead a trade, held in its first level.
-    """
-    rows, width = prices.shape
-    sides, trade = np.broadcast_to(sides, prices.shape), np.broadcast_to(trade, rows)
-    present = (sizes > 0) & ~np.isnan(prices) & (prices != 0)
-    shown = np.column_stack([(sides == side).any(axis=1) & ~trade for side in (BID, ASK)])
-    filled = np.column_stack([(present & (sides == side)).any(axis=1) for side in (BID, ASK)])
-    odd = (
-        odd | (shown & ~filled).any(axis=1) * Odd.NO_PRICE | (trade & ~present[:, 0]) * Odd.DROPPED
-    )
-    kept = np.column_stack([shown, np.where(trade[:, None], np.arange(width) == 0, present)])
-    for first in range(0, rows, step := max(_MOST_ROWS // (width + 2), 1)):
-        own = slice(first, first + step)
-        row, place = np.nonzero(kept[own])
-        row, wipes, level = row + first, place < 2, np.maximum(place - 2, 0)
-        yield messages(
-            time[row],
-            np.where(wipes, Type.WIPE, np.where(trade[row], Type.TRADE, Type.LEVEL)),
-            np.where(wipes, place, sides[row, level]),
-            np.where(wipes, np.nan, prices[row, level]),
-            np.where(wipes | ~present[row, level], 0, sizes[row, level]),
-            odd[row] * np.append(True, np.diff(row) > 0),
-        )
+def trade_ids(cells: pl.Series) -> pl.Series:
+    """From text. Null for a trade that has none; one that is no number becomes a negative one."""
+    numbers = cells.str.strip_suffix(".0").cast(pl.Int64, strict=False)
+    if numbers.null_count() == cells.null_count():
+        return numbers
+    return numbers.fill_null(-(cells.hash() // 2).cast(pl.Int64)).set(cells.is_null(), None)
 
 
-def both_sides(bids: Sequence[Any], asks: Sequence[Any]) -> tuple[np.ndarray, ...]:
-    """The sides, prices and sizes that `views` takes, from a (price, size) pair for each level."""
-    prices, sizes = (np.column_stack(own) for own in zip(*bids, *asks, strict=True))
-    return np.repeat([BID, ASK], [len(bids), len(asks)]), prices, sizes
+def with_rows_before(frame: pl.DataFrame, places: np.ndarray, new: pl.DataFrame) -> pl.DataFrame:
+    """`frame`, with each row of `new` put in before the row at its place."""
+    if not len(places):
+        return frame
+    order = np.insert(np.arange(frame.height), places, frame.height + np.arange(new.height))
+    return pl.concat([frame, new], how="diagonal")[order]

@@ -1,18 +1,45 @@
-"""From messages to events: what each packet did to each level, less what trades explain."""
+"""From messages to events: what each packet did to each level, less what trades explain.
 
-from typing import Any, NamedTuple
+A packet is a run of book messages with one time and no trade between them. A level's height is a
+bid's price, or minus an ask's, so that on either side the best level is the highest.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from rmm_jax.data.books import Depth, add_to_level, compiled, compiled_in_place, place_of
+from rmm_jax.data.books import (
+    Depth,
+    add_to_level,
+    compiled,
+    compiled_in_place,
+    height_of,
+    size_at,
+)
 from rmm_jax.data.levels.messages import NO_SIDE, Type
 from rmm_jax.data.stream import Events
 from rmm_jax.data.tape import ASK, BID, UNKNOWN, Kind
 
-_TRADE, _LEVEL, _CHANGE, _WIPE, _SPOIL = map(int, Type)
-_NOTHING, _ADD, _CANCEL, _EXECUTE, _HIDDEN, _ = map(int, Kind)
+# Compiled code takes plain integers.
+_TRADE, _LEVEL, _CHANGE = int(Type.TRADE), int(Type.LEVEL), int(Type.CHANGE)
+_WIPE, _SPOIL, _SNAPSHOT = int(Type.WIPE), int(Type.SPOIL), int(Type.SNAPSHOT)
+_NOTHING, _ADD, _CANCEL = int(Kind.NOTHING), int(Kind.ADD), int(Kind.CANCEL)
+_EXECUTE, _HIDDEN = int(Kind.EXECUTE), int(Kind.HIDDEN)
 _BELOW_ALL = -(2**62)
 _SHORT_PACKET = 64
+
+_COUNTS = np.dtype(
+    [
+        ("events", "i8"),
+        ("debts", "i8"),
+        ("spoiled", "?"),  # the book is unknown
+    ]
+)
+# A level owes what has traded at it, until it is seen to fall by that much.
+_DEBT = np.dtype([("side", "i8"), ("height", "i8"), ("size", "i8")])
+# One row of a packet: the level's new size, or with `adds` what it gains.
+_EDIT = np.dtype([("height", "i8"), ("size", "i8"), ("adds", "?")])
+_MOVE = np.dtype([("height", "i8"), ("old", "i8"), ("new", "i8")])
 
 
 class Messages(NamedTuple):
@@ -25,207 +52,274 @@ class Messages(NamedTuple):
     size: np.ndarray  # int64
 
 
+class _Work(NamedTuple):
+    """What the compiled loop changes, beside the book and the events."""
+
+    counts: np.ndarray  # one record
+    debts: np.ndarray
+    edits: np.ndarray  # of the side that is being worked on
+    moves: np.ndarray  # their net effect
+
+
 class LevelBook:
     """Feed it messages in order. No packet may be split between two calls."""
 
     def __init__(self, depth: int) -> None:
+        """`depth` is how many levels the feed shows on each side."""
         self._depth, self._book = depth, Depth.empty()
-        self._owed = np.zeros((0, 3), np.int64)  # side, height, and traded size not yet seen to go
-        self._spoiled = np.zeros(1, bool)
-        self.sided = self.contradicted = 0  # trades with a side, and those whose price denies it
+        self._counts, self._debts = np.zeros(1, _COUNTS), np.zeros(0, _DEBT)
 
     def feed(self, messages: Messages) -> Events:
-        count, book = len(messages.time), self._book.with_room(len(messages.time))
-        owed = np.pad(self._owed, ((0, int(np.sum(messages.type == _TRADE))), (0, 0)))
+        rows, levels = len(messages.time), int(self._book.levels.sum())
+        book = self._book.with_room(rows)
+        new_debts = np.zeros(int(np.sum(messages.type == _TRADE)), _DEBT)
+        work = _Work(
+            counts=self._counts,
+            debts=np.concatenate([self._debts, new_debts]),
+            edits=np.empty(levels + 2 * rows, _EDIT),
+            moves=np.empty(levels + 2 * rows, _MOVE),
+        )
         # A level gives an event as it comes, and up to two as it falls.
-        events = Events.blank(3 * count + 2 * int(book.levels.sum()))
-        counts = np.array([0, len(self._owed), 0, 0])
-        out = (*events[:5], events.change, events.remaining, events.complete, events.suspended)
-        work = np.empty((2, book[0].shape[1] + count, 3), np.int64)
-        _feed(*messages, tuple(book), self._depth, owed, self._spoiled, counts, out, work)
-        self._book, self._owed = book.with_room(0), owed[: counts[1]].copy()
-        self.sided, self.contradicted = self.sided + counts[2], self.contradicted + counts[3]
-        return events.rows(0, counts[0])
+        events = Events.blank(3 * rows + 2 * levels)
+        self._counts["events"] = 0
+        _feed(messages, book, self._depth, work, events)
+        self._book, self._debts = book.with_room(0), work.debts[: self._counts["debts"][0]].copy()
+        return events.rows(0, self._counts["events"][0])
 
 
 @compiled_in_place
-def _feed(
-    time: Any, kind: Any, side: Any, price: Any, size: Any, book: Any, depth: int, owed: Any,
-    spoiled: Any, counts: Any, out: Any, work: Any,
-) -> None:  # fmt: skip
-    """`counts` are of events, debts, trades with a side, and those that their price contradicts."""
-    heights, _, levels = book
+def _feed(messages: Messages, book: Depth, depth: int, work: _Work, events: Events) -> None:
+    counts, time, kind = work.counts[0], messages.time, messages.type
     first = 0
     while first < len(time):
-        last, begun = first + 1, counts[0]
+        first_event, end = counts["events"], first + 1
         if kind[first] == _TRADE:
-            fresh = first > 0 and kind[first - 1] != _TRADE
-            _trade(side[first], price[first], size[first], fresh, book, owed, counts, out)
+            _trade(messages, first, book, work, events)
         else:
-            while last < len(time) and time[last] == time[first] and kind[last] != _TRADE:
-                last += 1
-            for row in range(first, last):
-                spoiled[0] = kind[row] == _SPOIL or (spoiled[0] and kind[row] != _WIPE)
-            for own in (BID, ASK):
-                count = _net_changes(kind, side, price, size, first, last, own, book, work[own])
-                _apply(work[own], count, own, book, depth, owed, counts, out)
-        if counts[0] == begun:
-            _note(out, counts, _NOTHING, BID, 0.0, 0, 0, 0)
-        two_sided = levels[BID] > 0 and levels[ASK] > 0
-        crossed = two_sided and heights[BID, levels[BID] - 1] + heights[ASK, levels[ASK] - 1] >= 0
-        for event in range(begun, counts[0]):
-            out[0][event], out[8][event] = time[first], spoiled[0] or crossed
-        out[7][counts[0] - 1], first = True, last
+            while end < len(time) and time[end] == time[first] and kind[end] != _TRADE:
+                end += 1
+            _packet(messages, first, end, book, depth, work, events)
+        if counts["events"] == first_event:  # the tape still shows that the feed was running
+            _add_event(events, work, _NOTHING, BID, 0.0, 0, 0, 0)
+        halted = counts["spoiled"] or _is_crossed(book)
+        for event in range(first_event, counts["events"]):
+            events.time[event] = time[first]
+            events.suspended[event] = halted
+        events.complete[counts["events"] - 1] = True
+        first = end
 
 
 @compiled_in_place
-def _trade(
-    side: int, price: float, size: int, fresh: bool, book: Any, owed: Any, counts: Any, out: Any
-) -> None:
-    """Only a `fresh` book, which no earlier trade has outdated, can contradict the side."""
-    heights, _, levels = book
-    kind, own = _EXECUTE if size else _NOTHING, side
-    if levels[BID] and levels[ASK]:
-        bid, ask = heights[BID, levels[BID] - 1], -heights[ASK, levels[ASK] - 1]
-        by_price = BID if price <= bid else ASK if price >= ask else NO_SIDE
-        if side != NO_SIDE and bid < ask and fresh:
-            counts[2], counts[3] = counts[2] + 1, counts[3] + (by_price == 1 - side)
-        own = by_price if side == NO_SIDE else side
-        kind = _HIDDEN if size and own == NO_SIDE else kind
-    elif side == NO_SIDE:
-        kind = _NOTHING
-    _note(out, counts, kind, max(own, 0), price if size else 0.0, size, 0, 0)
+def _trade(messages: Messages, row: int, book: Depth, work: _Work, events: Events) -> None:
+    """A trade with no side gets it from its price. Between the quotes it is a hidden trade."""
+    side, price, size = messages.side[row], messages.price[row], messages.size[row]
+    kind = _EXECUTE
+    if side == NO_SIDE:
+        if not (book.levels[BID] and book.levels[ASK]):
+            kind = _NOTHING
+        elif price <= _best_height(book, BID):
+            side = BID
+        elif price >= -_best_height(book, ASK):
+            side = ASK
+        else:
+            kind = _HIDDEN
+    if not size:
+        kind, price = _NOTHING, 0.0
+    _add_event(events, work, kind, max(side, BID), price, size, 0, 0)
     if kind == _EXECUTE and price == np.rint(price):
-        height = int(price) * (1 - 2 * own)
-        if _size_at(book, own, height):
-            _owe(owed, counts, own, height, _settle(owed, counts, own, height) + size)
+        height = height_of(price, side)
+        if size_at(book, side, height):
+            _owe(work, side, height, _take_debt(work, side, height) + size)
 
 
 @compiled_in_place
-def _net_changes(
-    kind: Any, side: Any, price: Any, size: Any, first: int, last: int, own: int, book: Any,
-    work: Any,
-) -> int:  # fmt: skip
-    """Fills `work` with each changed level's height, old size and new size, best first."""
-    heights, _, levels = book
+def _packet(
+    messages: Messages, first: int, end: int, book: Depth, depth: int, work: _Work, events: Events
+) -> None:
+    for row in range(first, end):
+        if messages.type[row] == _SPOIL:
+            work.counts[0]["spoiled"] = True
+        elif messages.type[row] == _WIPE or messages.type[row] == _SNAPSHOT:
+            work.counts[0]["spoiled"] = False
+    for side in (BID, ASK):
+        edits = _list_edits(messages, first, end, side, book, work.edits)
+        if edits:
+            _best_first(work.edits, edits)
+            moves = _net_moves(work.edits, edits, side, book, work.moves)
+            _apply_moves(moves, side, book, depth, work, events)
+
+
+@compiled_in_place
+def _list_edits(
+    messages: Messages, first: int, end: int, side: int, book: Depth, edits: np.ndarray
+) -> int:
+    """Fills `edits` with what the packet does to one side, in order, and gives their count."""
     count = 0
-    for row in range(first, last):
-        if side[row] != own or kind[row] == _SPOIL:
-            continue
-        height = _BELOW_ALL if np.isnan(price[row]) else int(price[row]) * (1 - 2 * own)
-        if kind[row] != _WIPE:
-            work[count, 0], work[count, 1], work[count, 2] = height, kind[row], size[row]
+    for row in range(first, end):
+        kind, price = messages.type[row], messages.price[row]
+        if kind == _SNAPSHOT or (kind == _WIPE and messages.side[row] != 1 - side):
+            lowest = _BELOW_ALL if np.isnan(price) else height_of(price, side)
+            count = _wipe(edits, count, side, lowest, book)
+        elif (kind == _LEVEL or kind == _CHANGE) and messages.side[row] == side:  # noqa: SIM109
+            _set_edit(edits, count, height_of(price, side), messages.size[row], kind == _CHANGE)
             count += 1
-            continue
-        kept = 0
-        for earlier in range(count):
-            if work[earlier, 0] < height:
-                _swap(work, kept, earlier)
-                kept += 1
-        count = kept
-        for level in range(levels[own] - 1, -1, -1):
-            if heights[own, level] >= height:
-                work[count, 0], work[count, 1], work[count, 2] = heights[own, level], _LEVEL, 0
-                count += 1
-    _best_first(work, count)
-    changed = row = 0
+    return count
+
+
+@compiled_in_place
+def _wipe(edits: np.ndarray, count: int, side: int, lowest: int, book: Depth) -> int:
+    """From the height `lowest` up, forgets the edits so far and empties the book's levels."""
+    kept = 0
+    for row in range(count):
+        if edits[row]["height"] < lowest:
+            edits[kept] = edits[row]
+            kept += 1
+    level = book.levels[side] - 1
+    while level >= 0 and book.heights[side, level] >= lowest:
+        _set_edit(edits, kept, book.heights[side, level], 0, False)
+        kept += 1
+        level -= 1
+    return kept
+
+
+@compiled_in_place
+def _net_moves(edits: np.ndarray, count: int, side: int, book: Depth, moves: np.ndarray) -> int:
+    """Fills `moves` with each level that the sorted edits change, and gives their count."""
+    moved = row = 0
     while row < count:
-        height = work[row, 0]
-        new = old = _size_at(book, own, height)
-        while row < count and work[row, 0] == height:
-            new = min(max(work[row, 2] + new * (work[row, 1] == _CHANGE), 0), UNKNOWN)
+        height = edits[row]["height"]
+        old = new = size_at(book, side, height)
+        while row < count and edits[row]["height"] == height:
+            new = new + edits[row]["size"] if edits[row]["adds"] else edits[row]["size"]
+            new = min(max(new, 0), UNKNOWN)
             row += 1
         if new != old:
-            work[changed, 0], work[changed, 1], work[changed, 2] = height, old, new
-            changed += 1
-    return changed
+            moves[moved]["height"] = height
+            moves[moved]["old"] = old
+            moves[moved]["new"] = new
+            moved += 1
+    return moved
 
 
 @compiled_in_place
-def _apply(
-    work: Any, count: int, own: int, book: Any, depth: int, owed: Any, counts: Any, out: Any
+def _apply_moves(
+    count: int, side: int, book: Depth, depth: int, work: _Work, events: Events
 ) -> None:
-    heights, sizes, levels = book
-    edge = heights[own, 0] if count and levels[own] >= depth else _BELOW_ALL
-    for k in range(count):
-        add_to_level(heights, sizes, levels, own, work[k, 0], work[k, 2] - work[k, 1])
+    moves = work.moves
     # Past the last level of a full view, before or after, a change is only a change of view.
-    edge = max(edge, heights[own, 0]) if count and levels[own] >= depth else edge
+    in_sight = _last_in_sight(book, side, depth)
+    for k in range(count):
+        add_to_level(book, side, moves[k]["height"], moves[k]["new"] - moves[k]["old"])
+    in_sight = max(in_sight, _last_in_sight(book, side, depth))
     # Levels come before any go, so that no book within the packet is thinner than both its ends.
-    for rises in (True, False):
-        for k in range(count):
-            height, old, new = work[k, 0], work[k, 1], work[k, 2]
-            if (new > old) != rises:
-                continue
-            price, due = float(height * (1 - 2 * own)), _settle(owed, counts, own, height)
-            if rises or height < edge:
-                kind = _NOTHING if height < edge else _ADD
-                _note(out, counts, kind, own, price, abs(new - old), new - old, new)
-                continue
-            traded = min(due, old - new)
-            if traded:
-                _note(out, counts, _NOTHING, own, price, traded, -traded, old - traded)
-            cancelled = old - new - traded
-            if cancelled:
-                _note(out, counts, _CANCEL, own, price, cancelled, -cancelled, new)
-            if new and due > traded:
-                _owe(owed, counts, own, height, due - traded)
+    for k in range(count):
+        if moves[k]["new"] > moves[k]["old"]:
+            _tell_of_a_move(k, side, in_sight, work, events)
+    for k in range(count):
+        if moves[k]["new"] < moves[k]["old"]:
+            _tell_of_a_move(k, side, in_sight, work, events)
 
 
 @compiled_in_place
-def _size_at(book: Any, side: int, height: int) -> int:
-    heights, sizes, levels = book
-    level = place_of(heights[side], levels[side], height)
-    return int(sizes[side, level]) if level < levels[side] and heights[side, level] == height else 0
+def _tell_of_a_move(k: int, side: int, in_sight: int, work: _Work, events: Events) -> None:
+    """A fall is first put down to trades, and only the rest is a cancellation."""
+    height, old, new = work.moves[k]["height"], work.moves[k]["old"], work.moves[k]["new"]
+    price = float(height if side == BID else -height)
+    owed = _take_debt(work, side, height)
+    if height < in_sight:
+        _add_event(events, work, _NOTHING, side, price, abs(new - old), new - old, new)
+    elif new > old:
+        _add_event(events, work, _ADD, side, price, new - old, new - old, new)
+    else:
+        traded = min(owed, old - new)
+        cancelled = old - new - traded
+        if traded:
+            _add_event(events, work, _NOTHING, side, price, traded, -traded, old - traded)
+        if cancelled:
+            _add_event(events, work, _CANCEL, side, price, cancelled, -cancelled, new)
+        if new and owed > traded:
+            _owe(work, side, height, owed - traded)
 
 
 @compiled_in_place
-def _settle(owed: Any, counts: Any, side: int, height: int) -> int:
+def _last_in_sight(book: Depth, side: int, depth: int) -> int:
+    return int(book.heights[side, 0]) if book.levels[side] >= depth else _BELOW_ALL
+
+
+@compiled_in_place
+def _best_height(book: Depth, side: int) -> int:
+    return int(book.heights[side, book.levels[side] - 1])
+
+
+@compiled_in_place
+def _is_crossed(book: Depth) -> bool:
+    if not (book.levels[BID] and book.levels[ASK]):
+        return False
+    return bool(_best_height(book, BID) >= -_best_height(book, ASK))
+
+
+@compiled_in_place
+def _take_debt(work: _Work, side: int, height: int) -> int:
     """What a level owes, which is then forgotten."""
-    for debt in range(counts[1]):
-        if owed[debt, 0] == side and owed[debt, 1] == height:
-            counts[1] -= 1
-            _swap(owed, debt, counts[1])
-            return int(owed[counts[1], 2])
+    debts, counts = work.debts, work.counts[0]
+    for row in range(counts["debts"]):
+        if debts[row]["side"] == side and debts[row]["height"] == height:
+            owed = int(debts[row]["size"])
+            counts["debts"] -= 1
+            debts[row] = debts[counts["debts"]]
+            return owed
     return 0
 
 
 @compiled_in_place
-def _owe(owed: Any, counts: Any, side: int, height: int, size: int) -> None:
-    owed[counts[1], 0], owed[counts[1], 1], owed[counts[1], 2] = side, height, size
-    counts[1] += 1
+def _owe(work: _Work, side: int, height: int, size: int) -> None:
+    debt = work.debts[work.counts[0]["debts"]]
+    debt["side"] = side
+    debt["height"] = height
+    debt["size"] = size
+    work.counts[0]["debts"] += 1
 
 
 @compiled_in_place
-def _best_first(work: Any, count: int) -> None:
-    """Rows of one height keep their order."""
+def _set_edit(edits: np.ndarray, row: int, height: int, size: int, adds: bool) -> None:
+    edits[row]["height"] = height
+    edits[row]["size"] = size
+    edits[row]["adds"] = adds
+
+
+@compiled_in_place
+def _best_first(edits: np.ndarray, count: int) -> None:
+    """Sorts by height. Edits of one level keep their order."""
     if count > _SHORT_PACKET:
-        _sort_many(work, count)
+        _sort_many(edits, count)
         return
     for row in range(1, count):
-        while row and work[row - 1, 0] < work[row, 0]:
-            _swap(work, row - 1, row)
-            row -= 1
+        height, size, adds = edits[row]["height"], edits[row]["size"], edits[row]["adds"]
+        place = row
+        while place and edits[place - 1]["height"] < height:
+            edits[place] = edits[place - 1]
+            place -= 1
+        _set_edit(edits, place, height, size, adds)
 
 
 @compiled
-def _sort_many(work: Any, count: int) -> None:
-    order, unsorted = np.argsort(-work[:count, 0], kind="mergesort"), work[:count].copy()
+def _sort_many(edits: np.ndarray, count: int) -> None:
+    unsorted = edits[:count].copy()
+    order = np.argsort(-unsorted["height"], kind="mergesort")
     for row in range(count):
-        for column in range(3):
-            work[row, column] = unsorted[order[row], column]
+        edits[row] = unsorted[order[row]]
 
 
 @compiled_in_place
-def _swap(table: Any, one: int, other: int) -> None:
-    for column in range(3):
-        table[one, column], table[other, column] = table[other, column], table[one, column]
-
-
-@compiled_in_place
-def _note(
-    out: Any, counts: Any, kind: int, side: int, price: float, size: int, change: int, left: int
-) -> None:
-    row, counts[0] = counts[0], counts[0] + 1
-    out[1][row], out[2][row], out[3][row] = kind, side, price
-    out[4][row], out[5][row], out[6][row] = size, change, left
+def _add_event(
+    events: Events, work: _Work, kind: int, side: int, price: float, size: int, change: int,
+    remaining: int,
+) -> None:  # fmt: skip
+    row = work.counts[0]["events"]
+    events.kind[row] = kind
+    events.side[row] = side
+    events.price[row] = price
+    events.size[row] = size
+    events.change[row] = change
+    events.remaining[row] = remaining
+    work.counts[0]["events"] += 1

@@ -1,8 +1,8 @@
 """Which files make up each LOBSTER day: messages and their book, or one file that has both."""
 
 import difflib
-import logging
 import re
+from collections.abc import Callable
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
@@ -13,7 +13,6 @@ _ENDINGS = re.compile(rf"(\.(csv|tsv|txt|parquet|pq|{PACKED}))+$")
 _COPY = re.compile(r"^copy of |[-_ ]*(\(\d+\)|\(?copy( ?\(?\d+\)?)?\)?|checkpoint|backup| \d)$")
 _TICKER = re.compile(r"([A-Za-z.]+)_\d{4}-\d\d-\d\d_|([A-Z][A-Z.]{0,5})[-_ ]")
 _NOT_TICKERS = "MON TUE WED THU FRI JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC AM PM DAY BOOK"
-_log = logging.getLogger(__name__)
 
 
 class Day(NamedTuple):
@@ -23,6 +22,10 @@ class Day(NamedTuple):
     def label(self) -> str:
         date = re.search(r"\d{4}-\d\d-\d\d", self.files[0].name)
         return date[0] if date else _stem(self.files[0]).strip("-_ ")
+
+    @property
+    def weight(self) -> int:
+        return sum(file.weight for file in self.files)
 
     @property
     def symbol(self) -> str:
@@ -40,7 +43,7 @@ def role(source: Source | Path) -> str:
     return "message" if roles[-1]["message"] else "orderbook"
 
 
-def find_days(found: list[Source]) -> list[Day]:
+def find_days(found: list[Source], skip: Callable[[Source, str], None]) -> list[Day]:
     by_stem: dict[str, list[Source]] = {}
     for source in found:
         by_stem.setdefault(_stem(source), []).append(source)
@@ -49,7 +52,7 @@ def find_days(found: list[Source]) -> list[Day]:
     for lone in [day for day in days if len(day.files) == 1]:
         # A file manager's "x - Copy.csv" or "x (1).csv", of only one of the two.
         if original := paired.get(_COPY.sub("", _stem(lone.files[0]))):
-            _log.warning("skipped %s, which is the same day as %s", *lone.files, original.files[0])
+            skip(lone.files[0], f"it is the same day as {original.files[0]}")
             days.remove(lone)
     return days
 

@@ -53,11 +53,8 @@ class Table:
     """Messages, a book or both."""
 
     def __init__(self, source: Source, request: Request) -> None:
-        self.name, self._tick_size, self._levels = (
-            str(source),
-            request.units.tick_size,
-            request.levels,
-        )
+        self.name, self._tick_size = str(source), request.units.tick_size
+        self._levels = request.stored_levels
         self.messages, self.book = Spool(self.name), Spool(self.name)
         self.layout: Layout | None = None
         self.no_data: InputError | None = None
@@ -75,6 +72,10 @@ class Table:
             if len(lines):
                 self._store(lines, values)
                 self._check_last_line(block, lines[-1])
+
+    @property
+    def is_cut(self) -> bool:
+        return self.layout is not None and len(self.layout.book) > len(_LEVEL) * self._levels
 
     def _after_header(self, block: bytes) -> bytes:
         *head, rest = block.split(b"\n", 25 * HEAD_LINES)

@@ -2,7 +2,6 @@
 
 import datetime
 import itertools
-import logging
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
@@ -12,10 +11,11 @@ import polars as pl
 
 from rmm_jax.data import grid
 from rmm_jax.data.books import StoredBooks
+from rmm_jax.data.instruments import Instrument
 from rmm_jax.data.lobster.checks import Columns, check_day
 from rmm_jax.data.lobster.pairs import Day, find_days, role
 from rmm_jax.data.lobster.parse import Table
-from rmm_jax.data.request import Format, Request
+from rmm_jax.data.request import Request
 from rmm_jax.data.sources import Source
 from rmm_jax.data.tape import ASK, BID, CLOSED, SECOND, UNSEEN, Gap, Kind, Tape, last_true
 from rmm_jax.data.venues import US_STOCKS, day_of
@@ -26,7 +26,6 @@ _CROSS, _NOTICE = 6, 7
 _KIND_OF_TYPE = np.array(
     [0, Kind.ADD, Kind.CANCEL, Kind.CANCEL, Kind.EXECUTE, Kind.HIDDEN, 0, 0], np.int8
 )
-_log = logging.getLogger(__name__)
 
 
 class _Part(NamedTuple):
@@ -35,42 +34,65 @@ class _Part(NamedTuple):
     day: Day
     columns: Columns  # the messages', with `prices` and `sizes`
     huge: int
+    is_cut: bool  # the book has more levels than were read
 
     @property
     def time(self) -> np.ndarray:
         return self.columns["time"]
 
 
-def _read(files: list[Source], request: Request) -> Iterator[Tape]:
-    """The largest files come first, so that of two copies the fuller is kept."""
+def tapes(files: list[Source], request: Request) -> Iterator[Tape]:
+    if not files:
+        return
     if request.units.size_step != 1:
         raise grid.WrongUnit("LOBSTER counts whole shares; set market.size_step", "size_step", 1)
-    days = sorted(find_days(files), key=lambda day: -sum(file.weight for file in day.files))
-    request.symbols.update(day.symbol for day in days if day.symbol)
-    if request.symbol is None and len(request.symbols) > 1:
-        raise InputError(
-            f"the files are of several stocks ({', '.join(sorted(request.symbols))}); name one "
-            "stock's files, or choose with --symbol"
-        )
-    by_date: dict[object, list[Day]] = {}
-    for day in days:
-        if _date(day) and not request.wants(day.label):
-            continue
-        if request.symbol is None or day.symbol in ("", request.symbol.upper()):
-            by_date.setdefault(_date(day) or day, []).append(day)
-    dated = all(isinstance(date, datetime.date) for date in by_date)
-    for own in sorted(by_date.values(), key=lambda own: own[0].label * dated):
+    # The largest files come first, so that of two copies the fuller is kept.
+    days = sorted(find_days(files, request.skip), key=lambda day: -day.weight)
+    for of_one_date in _by_date(_wanted(days, request)):
         wholes: list[list[_Part]] = []
-        for day in own:
+        for day in of_one_date:
             tables = [Table(source, request) for source in day.files]
             if all(table.no_data for table in tables) and len(days) > 1:
-                _log.warning("skipped %s, which holds no data", " and ".join(map(str, day.files)))
+                for file in day.files:
+                    request.skip(file, "it holds no data")
             else:
                 _place(_part(day, tables), wholes)
         while wholes:
-            yield _tape(
-                sorted(wholes.pop(0), key=lambda part: part.time[0]), request.units.tick_size
+            parts = sorted(wholes.pop(0), key=lambda part: part.time[0])
+            yield _tape(parts, request.units.tick_size)
+            del parts  # or two days would be in memory while the next is read
+
+
+def _wanted(days: list[Day], request: Request) -> list[Day]:
+    symbols = sorted({day.symbol for day in days} - {""})
+    request.seen |= {Instrument("", symbol) for symbol in symbols}
+    wanted = request.wanted
+    if not wanted.symbol and len(symbols) > 1:
+        raise InputError(
+            f"the files are of several stocks ({', '.join(symbols)}); name one stock's files, or "
+            "choose with --symbol"
+        )
+    if wanted.symbol:
+        named = [day for day in days if day.symbol == wanted.symbol]
+        named += [day for day in days if not day.symbol and wanted.is_in(str(day.files[0]))]
+        if not named:
+            raise InputError(
+                f"the files have no symbol {wanted.text!r}"
+                + (f", only {', '.join(symbols)}" if symbols else " as a word in their paths")
             )
+        unnamed = [day for day in days if not day.symbol]
+        days = named if any(day in named for day in unnamed) else named + unnamed
+    return [day for day in days if not _date(day) or request.wants(day.label)]
+
+
+def _by_date(days: list[Day]) -> list[list[Day]]:
+    """In order, if all have dates. A day with none stands alone."""
+    by_date: dict[object, list[Day]] = {}
+    for day in days:
+        by_date.setdefault(_date(day) or day, []).append(day)
+    if all(isinstance(date, datetime.date) for date in by_date):
+        return sorted(by_date.values(), key=lambda of_one_date: of_one_date[0].label)
+    return list(by_date.values())
 
 
 def _date(day: Day) -> datetime.date | None:
@@ -103,7 +125,7 @@ def _part(day: Day, tables: list[Table]) -> _Part:
         raise InputError(f"{odd.name}: its columns look like {looks}; are the files swapped?")
     messages, book = first.messages.take(), last.book.take()
     check_day(messages, book, (first.name, last.name))
-    return _Part(day, book | messages, sum(table.huge for table in tables))
+    return _Part(day, book | messages, sum(table.huge for table in tables), last.is_cut)
 
 
 def _tape(parts: list[_Part], tick_size: float) -> Tape:
@@ -112,6 +134,7 @@ def _tape(parts: list[_Part], tick_size: float) -> Tape:
     strays = np.flatnonzero((types <= 4) & grid.off_grid(columns["price"]))
     closes_early = _closes_early(day, time, types, suspended)
     session = (OPEN, EARLY_CLOSE if closes_early else CLOSE)
+    closed = [Gap(EARLY_CLOSE, np.inf, CLOSED)] if closes_early else []
     tape = Tape(
         name=str(day.files[0]),
         label=day.label,
@@ -122,12 +145,12 @@ def _tape(parts: list[_Part], tick_size: float) -> Tape:
         price=columns["price"],
         size=columns["size"],
         entered=_entries(columns),
-        books=StoredBooks(columns["prices"], columns["sizes"]),
+        books=StoredBooks(columns["prices"], columns["sizes"], any(part.is_cut for part in parts)),
         complete=np.ones(len(time), bool),
         suspended=suspended,
         # A tape that lies wholly outside New York's hours is another venue's, in the same layout.
         session=session if time[-1] > OPEN * SECOND and time[0] < CLOSE * SECOND else None,
-        gaps=(*[Gap(EARLY_CLOSE, np.inf, CLOSED)] * closes_early, *_holes(parts)),
+        gaps=(*closed, *_holes(parts)),
         closes_early=closes_early,
         zone=US_STOCKS.zone,
         notes={
@@ -192,6 +215,3 @@ def _suspended(messages: Columns) -> np.ndarray:
     # A file that first speaks of resuming began in a halt.
     at_first = notices.any() and codes[np.argmax(notices)] != -1
     return np.where(latest >= 0, codes[latest] != 1, at_first)
-
-
-LOBSTER = Format("LOBSTER", lambda source, _: bool(role(source)), _read)

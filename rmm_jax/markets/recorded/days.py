@@ -1,23 +1,26 @@
 """From files to the windows of each of their days, with the user's signals beside them."""
 
+import logging
 from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from rmm_jax.data import contracts
 from rmm_jax.data.days import Paths, in_units, read_days
-from rmm_jax.data.hours import Windows, covered, find_windows
+from rmm_jax.data.hours import NoEpisodes, Windows, find_windows
 from rmm_jax.data.identity import span_of
 from rmm_jax.data.latency import Delays, read_latency
 from rmm_jax.data.options import Asked
 from rmm_jax.data.signals import Rows, Signals
-from rmm_jax.data.tape import Tape, clock
+from rmm_jax.data.tape import Tape
 from rmm_jax.markets.recorded.schedule import schedule_of
 from rmm_jax.markets.recorded.windows import Piece, pieces
 from rmm_jax.support.errors import InputError
 
 _MAX_HELD_BYTES = 4 * 10**9  # the pieces; laying them out for JAX takes as much again, or more
+_log = logging.getLogger(__name__)
 
 
 class Day(NamedTuple):
@@ -41,48 +44,49 @@ class Reading:
     def __init__(self, paths: Paths, asked: Asked) -> None:
         self.asked, self.config, self._hours = asked, asked.config, asked.hours
         self._tapes = read_days(
-            paths, asked.config, asked.symbol, progress=asked.progress, turn=asked.hours.turn
+            paths, asked.config, asked.symbol, progress=asked.progress, hours=asked.hours
         )
-        self._signals = Signals(asked.config.signal, asked.frames, asked.seed)
-        self._latency = read_latency(asked.latency)
+        self._signals = Signals(asked.config, asked.frames, asked.seed)
+        self._latency = read_latency(asked.latency, asked.config.market)
         self.delays: list[np.ndarray] = []  # if they vary: the decisions', for each piece so far
         self._decisions, self._known = 0, Counter[str]()
 
     def days(self) -> Iterator[Day]:
         """Take each day's `pieces` before the next. If nothing could be played, it says why."""
-        found, name, causes, spans = 0, "", Counter[str](), list[int]()
+        no_episodes, warned = NoEpisodes(), ""
         for tape in self._tapes:
-            windows, name = find_windows(tape, self._hours), name or tape.name
-            found, spans = found + len(windows.starts), [*spans, *covered(tape)]
-            causes.update(windows.left_out)
+            if refusal := contracts.refusal(tape, self.config.market):
+                raise InputError(refusal)
+            if not warned and (warned := contracts.warning(tape, self.config.market)):
+                _log.warning("%s", warned)
+            windows = find_windows(tape, self._hours)
+            no_episodes.add(tape, windows)
             self.config = in_units(self.config, tape.units)
             delays = None
             if self._latency is not None and len(windows.starts):
                 delays = self._latency.of_day(tape, windows)
             yield Day(tape, windows, self._signals.of_day(tape, windows), delays)
             del tape
-        if not found:
-            why = "; ".join(f"{cause}: {seconds:,} s" for cause, seconds in causes.most_common())
-            raise InputError(
-                f"{name} runs from {clock(min(spans))} to {clock(max(spans))} on its own clock, "
-                f"and covers no whole window ({why or 'it is one moment'}); change --from, --to "
-                "or --episode-seconds"
-            )
+        no_episodes.refuse()
         for name in self.config.signal.names:
             if not self._known[name]:
                 raise self._signals.never_there(name)
 
     def pieces(self, day: Day) -> Iterator[Piece]:
         for piece in pieces(day.tape, day.windows, self.config.maker, day.signals, day.delays):
-            for number, (name, rows) in enumerate(day.signals.items()):
-                times = schedule_of(piece, self.config.maker)
-                ages = rows.as_of(times.decision[times.real], self.config.signal)[1]
-                self._known[name] += int((ages >= 0).sum())
-                self._decisions += len(ages) * (not number)
-            if day.delays is not None:
-                times = schedule_of(piece, self.config.maker)
-                self.delays.append(times.delay[times.real])
+            if day.signals or day.delays is not None:
+                self._count_the_decisions(piece, day)
             yield piece
+
+    def _count_the_decisions(self, piece: Piece, day: Day) -> None:
+        schedule = schedule_of(piece, self.config.maker)
+        times = schedule.decision[schedule.real]
+        self._decisions += len(times)
+        for name, rows in day.signals.items():
+            _, ages = rows.as_of(times, self.config.signal)
+            self._known[name] += int(np.sum(ages >= 0))
+        if day.delays is not None:
+            self.delays.append(schedule.delay[schedule.real])
 
     def share_with(self, signal: str) -> float:
         """Of the decisions so far."""
@@ -92,15 +96,17 @@ class Reading:
         """Every window of every day, in order and in memory; and each day's span."""
         days, spans, held = [], [], 0
         for day in self.days():
-            own = []
+            of_the_day = []
             for piece in self.pieces(day):
-                own.append(piece)
-                if (held := held + piece.bytes) > _MAX_HELD_BYTES:
+                of_the_day.append(piece)
+                held += piece.bytes
+                if held > _MAX_HELD_BYTES:
                     raise InputError(
                         f"a recording holds up to {_MAX_HELD_BYTES / 1e9:g} GB of events; use "
                         "fewer hours or days, or `backtest`, which holds one day at a time"
                     )
-            days.append((day.order, own))
-            spans += [span_of(day.tape, *day.hours)] if own else []
+            if of_the_day:
+                days.append((day.order, of_the_day))
+                spans.append(span_of(day.tape, *day.hours))
         days.sort(key=lambda day: day[0])
-        return [piece for _, own in days for piece in own], spans
+        return [piece for _, of_the_day in days for piece in of_the_day], spans

@@ -208,8 +208,7 @@ def _closings(tape: Tape, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _next_gap(tape: Tape, cursor: int) -> int:
     """The cursor at which the data next stops."""
-    starts = [gap.start * SECOND for gap in tape.gaps]
-    later = [start for start in starts if start >= tape.time[cursor - 1]]
+    later = [gap.start * SECOND for gap in tape.gaps if gap.end * SECOND > tape.time[cursor - 1]]
     return int(cursors_at(tape.time, np.int64(min(later)))) if later else len(tape.time)
 
 

@@ -1,0 +1,1 @@
+"""Venues' streams as they are recorded: a JSON object on each line."""

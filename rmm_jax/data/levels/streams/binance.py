@@ -1,0 +1,109 @@
+"""Binance's streams, spot and futures, and the snapshots of its REST interface."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from rmm_jax.data.levels.messages import WHOLE_BOOK, Style, Trades
+from rmm_jax.data.levels.streams.rows import Channel, Levels, Rows
+from rmm_jax.data.tape import ASK, BID
+
+Message = dict[str, Any]
+_PARTIAL_BOOK = re.compile(r"@depth(\d+)")
+
+
+class Binance:
+    title, venue = "Binance's streams", "binance"
+
+    @staticmethod
+    def claims(message: Message) -> bool:
+        if "@" in str(message.get("stream", "")) and "data" in message:
+            return True
+        data = _unwrapped(message)
+        return "lastUpdateId" in data or {"e", "s"} <= data.keys() or {"u", "s", "B"} <= data.keys()
+
+    def __init__(self, rows: Rows, first: Sequence[Message]) -> None:
+        """`first` are the file's first messages."""
+        self._rows, self._partial_depth = rows, _depth_of_partial_books(first)
+        self._with_changes: set[str] = set()  # symbols, each within its quotation marks
+
+    def can_skip(self, line: str) -> bool:
+        """Most lines are best prices, which say nothing new beside the changes."""
+        return "ookTicker" in line and any(symbol in line for symbol in self._with_changes)
+
+    def take(self, message: Message) -> None:
+        rows, data, stream = self._rows, _unwrapped(message), message.get("stream", "")
+        symbol = data.get("s") or data.get("symbol") or stream.partition("@")[0].upper()
+        kind, time = data.get("e"), data.get("T") or data.get("E") or 0
+        if kind in ("trade", "aggTrade"):
+            self._trade(symbol, time, data)
+        elif "@depth" in stream and (partial := _PARTIAL_BOOK.search(stream)):
+            self._view(Channel(symbol, Style.VIEWS, int(partial[1]), stream), time, data)
+        elif kind == "depthUpdate" and self._partial_depth and not stream:
+            self._view(Channel(symbol, Style.VIEWS, self._partial_depth), time, data)
+        elif kind == "depthUpdate":
+            self._with_changes.add(f'"{symbol}"')
+            channel = Channel(symbol, Style.NUMBERED, WHOLE_BOOK, stream)
+            after = data["pu"] if "pu" in data else data["U"] - 1
+            rows.book(
+                channel, time, data["b"], data["a"], replaces=False, number=data["u"], after=after
+            )
+        elif "lastUpdateId" in data:
+            channel, number = Channel(symbol, Style.SNAPSHOTS), data["lastUpdateId"]
+            rows.book(channel, time, data["bids"], data["asks"], replaces=True, number=number)
+        elif "B" in data and "u" in data:
+            self._best_prices(symbol, time, data)
+        elif kind or stream:
+            rows.met.unused[f"{kind or stream.partition('@')[2]} messages"] += 1
+        elif "result" not in message:  # which answers a subscription
+            rows.met.unused["lines of no known kind"] += 1
+
+    def _trade(self, symbol: str, time: int, data: Message) -> None:
+        if data.get("X", "MARKET") != "MARKET":
+            self._rows.met.unused["trades away from the book"] += 1
+            return
+        if not isinstance(data["m"], bool):
+            raise ValueError(f"m is {data['m']!r}")
+        single = data["e"] == "trade"
+        channel = Channel(symbol, Style.TRADES, 0, "", Trades.SINGLE if single else Trades.SUMMED)
+        number = data.get("t" if single else "a")
+        self._rows.trade(channel, time, BID if data["m"] else ASK, data["p"], data["q"], number)
+
+    def _view(self, channel: Channel, time: int, data: Message) -> None:
+        bids, asks = (data["b"], data["a"]) if "b" in data else (data["bids"], data["asks"])
+        if any(float(level[1]) == 0 for level in (*bids, *asks)) and not channel.name:
+            raise ValueError("earlier updates were partial books, and this one is a change")
+        self._rows.book(channel, time, bids, asks, replaces=True)
+
+    def _best_prices(self, symbol: str, time: int, data: Message) -> None:
+        if f'"{symbol}"' in self._with_changes:
+            return
+        if not (time or self._rows.prefix.strip()):
+            self._rows.met.unused["bookTicker messages, which have no time"] += 1
+            return
+        bid, ask = [[data["b"], data["B"]]], [[data["a"], data["A"]]]
+        self._rows.book(
+            Channel(symbol, Style.VIEWS, 1, "bookTicker"), time, bid, ask, replaces=True
+        )
+
+
+def _unwrapped(message: Message) -> Message:
+    data = message.get("data", message)
+    return data if isinstance(data, dict) else {}
+
+
+def _depth_of_partial_books(first: Sequence[Message]) -> int:
+    """Without its stream's name, a futures' partial book is labelled as a change is. But it always
+    has so many levels on each side, from the best outward. 0 if these are changes."""
+    updates = [m for m in first if m.get("e") == "depthUpdate"]
+    try:
+        depths = {len(update[side]) for update in updates for side in "ba"}
+        whole = all("pu" in m and _is_a_side(m["b"], -1) and _is_a_side(m["a"], 1) for m in updates)
+    except (LookupError, TypeError, ValueError):
+        return 0
+    return min(depths) if whole and len(updates) > 1 and len(depths) == 1 and min(depths) > 1 else 0
+
+
+def _is_a_side(levels: Levels, outward: int) -> bool:
+    prices = [outward * float(level[0]) for level in levels]
+    return prices == sorted(prices) and all(float(level[1]) > 0 for level in levels)

@@ -1,0 +1,1 @@
+"""The one place that decides what each file and column is. Where two readings fit, it refuses."""

@@ -1,0 +1,294 @@
+"""The plan for price levels: from what each file holds to the messages that are played."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import polars as pl
+
+from rmm_jax.data import zones
+from rmm_jax.data.checks import listed
+from rmm_jax.data.instruments import Instrument
+from rmm_jax.data.levels.cache import Parsed
+from rmm_jax.data.levels.messages import Batch, Met, Reader, Style
+from rmm_jax.data.levels.parts import Part, Selection, Snapshot, Track
+from rmm_jax.data.levels.play import venue_of
+from rmm_jax.data.levels.runs import BOOK, TRADES, dates_of, joined
+from rmm_jax.data.plan import choosing, joining, layouts, snapshots
+from rmm_jax.data.plan.entries import NOTHING, Entry, Plan
+from rmm_jax.data.plan.files import LevelFile
+from rmm_jax.data.request import Request, date_label
+from rmm_jax.data.tape import SECOND
+from rmm_jax.data.times import UNDATED, written_out
+from rmm_jax.data.units import fitted_units
+from rmm_jax.support.errors import InputError
+from rmm_jax.support.progress import Advance
+
+_NEAR = 60 * SECOND
+
+
+class Chosen(NamedTuple):
+    selection: Selection
+    instrument: Instrument
+
+
+def parts_of(files: list[LevelFile], request: Request, plan: Plan) -> dict[Part, LevelFile]:
+    """Reads each file, and completes its line."""
+    zone = zones.checked_zone(request.market.zone)
+    plan.zone = _clock_of_the_tape(files, zone)
+    parts = {}
+    for file in files:
+        # Where nothing says what zone some times are in, all are taken as they stand.
+        own_zone = zones.UTC if file.zone else zone
+        move = (own_zone, plan.zone) if zone and own_zone != plan.zone else None
+        read = file.read if move is None else _moved(file.read, *move, str(file.entry.source))
+        options = file.entry.format, file.options, move
+        try:
+            parsed = Parsed(file.entry.source, read, options, request.scratch, request.advance)
+        except InputError as error:
+            plan.refuse(file.entry, error)
+            continue
+        request.seen |= parsed.met.instruments
+        streams: dict[object, Part] = {}
+        for run in parsed.runs:
+            # The length of lists may differ from run to run of one stream.
+            key = run.stream._replace(depth=0)
+            streams.setdefault(key, Part(parsed, [])).runs.append(run)
+        _describe(file.entry, parsed.met, list(streams.values()))
+        parts |= dict.fromkeys(streams.values(), file)
+    return parts
+
+
+def _clock_of_the_tape(files: list[LevelFile], zone: str) -> str:
+    """The book's own: UTC if its times name a zone, unless that is the zone that was given."""
+    named = {file.zone for file in files if file.has_a_book}
+    return zone if "" in named or zone in named else zones.UTC
+
+
+def _moved(read: Reader, source_zone: str, zone: str, name: str) -> Reader:
+    def move(times: pl.Series) -> pl.Series:
+        values = times.to_numpy()
+        utc = zones.to_utc(values, source_zone, name) if source_zone != zones.UTC else values
+        local = zones.from_utc(utc, zone)
+        zones.to_utc(local, zone, name)  # which refuses an hour that would come twice
+        return pl.Series(times.name, local).zip_with(times >= UNDATED, times)
+
+    def moved(met: Met, advance: Advance) -> Iterator[Batch]:
+        for stream, frame in read(met, advance):
+            clocks = [frame[clock] for clock in ("time", "received") if clock in frame]
+            yield Batch(stream, frame.with_columns(map(move, clocks)))
+
+    return moved
+
+
+def _describe(entry: Entry, met: Met, parts: list[Part]) -> None:
+    roles = set()
+    for part in parts:
+        roles |= {"snapshot"} if part.stream.style == Style.SNAPSHOTS else set(part.stretches)
+    if BOOK in roles:
+        roles.discard("snapshot")
+    entry.holds = " and ".join(sorted(roles)) or NOTHING
+    entry.instrument = listed(sorted(map(str, met.instruments)))
+    timed = [part for part in parts if part.order[0]]
+    if timed:
+        entry.span = min(part.order[0] for part in timed), max(part.order[1] for part in timed)
+    has_receipts = "received" in entry.columns or any(r.has_receipts for p in parts for r in p.runs)
+    if not entry.clocks:
+        entry.clocks = ["venue", "receipt"] if has_receipts else ["venue"]
+    unused = [f"{count:,} {what}" for what, count in sorted(met.unused.items())]
+    if parts and unused:
+        entry.notes.append(f"not used: {listed(unused)}")
+    elif not (parts or met.instruments):
+        entry.unused = f"it has only {listed(unused)}" if unused else "it has no rows"
+        entry.is_understood = False
+
+
+def choose(files: dict[Part, LevelFile], request: Request, plan: Plan) -> Chosen:
+    parts = choosing.wanted_parts(list(files), request.seen, request.wanted)
+    instrument = choosing.one_instrument(parts, request.wanted)
+    for entry in {file.entry for file in files.values()} - {files[part].entry for part in parts}:
+        entry.unused, entry.is_expected = f"it is not of {request.wanted.text}", True
+
+    apart = [part for part in parts if part.stream.style == Style.SNAPSHOTS]
+    books = [
+        p for p in parts if BOOK in p.stretches and p not in apart and files[p].holds != TRADES
+    ]
+    trades = [p for p in parts if TRADES in p.stretches and files[p].holds != BOOK]
+    if not any(part.stream.style in (Style.NUMBERED, Style.CHANGES) for part in books):
+        for part in filter(snapshots.can_be_views, list(apart)):
+            books.append(snapshots.as_views(part))
+            files[books[-1]] = files[part]
+            files[part].entry.holds = files[part].entry.holds.replace("snapshot", BOOK)
+            apart.remove(part)
+    if not books:
+        raise _no_book(plan, trades, apart, files)
+    _refuse_doubtful_books(books, files)
+
+    copies: joining.Copies = []
+    tracks = joining.tracks_of(books, copies)
+    used_snapshots = _attach_snapshots(tracks, apart, instrument, list(files))
+    tracks = _with_a_start(tracks, apart, plan)
+    dates = _wanted_dates(request, tracks[0])
+    tracks = joining.fullest_first(tracks, dates)
+    selection = Selection(tracks, trades, joining.join_trades(trades, copies))
+    _require_trades(selection, plan)
+
+    samples = [run.sample for track in tracks for run in track.runs]
+    samples += [run.sample for part in trades if part not in books for run in part.runs]
+    samples += [
+        run.sample._replace(trades=[])
+        for run in {id(s.run): s.run for s in used_snapshots}.values()
+    ]
+    request.units = fitted_units(str(tracks[0]), samples, request.units, dates)
+    _tell_what_is_not_played(
+        selection, used_snapshots, copies, {p: files[p] for p in (*books, *trades, *apart)}, plan
+    )
+    _tell_of_days_with_no_book(selection, request, plan)
+    return Chosen(selection, instrument)
+
+
+def _no_book(
+    plan: Plan, trades: list[Part], apart: list[Part], files: dict[Part, LevelFile]
+) -> InputError:
+    if not trades:
+        return plan.lacks(f"{apart[0]} has a snapshot, but no file has the changes to it")
+    unused = "".join(f" ({note})" for note in files[trades[0]].entry.notes if "not used" in note)
+    return plan.lacks(f"{trades[0]} has trades but no book{unused}; add the file of its quotes")
+
+
+def _refuse_doubtful_books(books: list[Part], files: dict[Part, LevelFile]) -> None:
+    """A table with sides of bid and ask is the book if no other is. Else it may be trades."""
+    for part in books:
+        if not files[part].could_be_trades:
+            continue
+        for other in books:
+            is_sure = not files[other].could_be_trades
+            if is_sure and dates_of(part.stretches[BOOK]) & dates_of(other.stretches[BOOK]):
+                raise InputError(
+                    f"{part} has sides of bid and ask, so it may be a book, as {other} is, or "
+                    f"trades; choose with --holds {part}=book or --holds {part}=trades"
+                )
+
+
+def _attach_snapshots(
+    tracks: list[Track], apart: list[Part], instrument: Instrument, everything: list[Part]
+) -> list[Snapshot]:
+    found = [snapshot for part in apart for snapshot in snapshots.snapshots_in(part)]
+    numbered = [snapshot for snapshot in found if snapshot.part.stream.recorded]
+    streams = [part for part in everything if part.stream.style == Style.NUMBERED]
+    numbered = snapshots.of_the_symbol(numbered, instrument.symbol, streams)
+    used = []
+    for track in tracks:
+        if track.style == Style.NUMBERED:
+            track.snapshots = numbered
+            used += numbered
+        elif track.style == Style.CHANGES:
+            unnumbered = [snapshot for snapshot in found if not snapshot.part.stream.recorded]
+            snapshots.open_the_next_files(unnumbered, track.parts)
+            used += [part.opening for part in track.parts if part.opening]
+    return used
+
+
+def _with_a_start(tracks: list[Track], apart: list[Part], plan: Plan) -> list[Track]:
+    """Numbered changes are nothing without a snapshot. Others can start from an empty book."""
+    for track in tracks:
+        if track.has_snapshot or track.style in (Style.VIEWS, Style.LISTS):
+            continue
+        if track.style != Style.NUMBERED:
+            if not track.parts[0].stream.publisher:
+                plan.more_warnings.append(
+                    f"{track} has no snapshot, so its book starts empty. It is too thin, and "
+                    "fills too easy, until each level has changed"
+                )
+            continue
+        if apart:
+            numbers = sorted(s.number for part in apart for s in snapshots.snapshots_in(part))
+            first = min(run.updates[0] for run in track.runs if run.updates) + 1
+            raise InputError(
+                f"no snapshot meets the changes in {track}: they begin at update {first}, and the "
+                f"snapshots end at {listed(list(map(str, numbers)), most=4)}. There is a gap "
+                "between them, or the snapshots are another symbol's"
+            )
+        raise plan.lacks(
+            f"{track} has changes to a book, but no snapshot for them to change; add the file "
+            "that has one"
+        )
+    return tracks
+
+
+def _wanted_dates(request: Request, track: Track) -> range | None:
+    """The calendar dates that the wanted trading days touch, in days since 1970."""
+    if request.dates is None:
+        return None
+    first, last = pl.Series(request.dates).str.to_date().cast(pl.Int64)
+    has_a_venue = venue_of(track) is not None
+    return range(first - has_a_venue, last + 1 + (has_a_venue or request.hours.turn > 0))
+
+
+def _require_trades(selection: Selection, plan: Plan) -> None:
+    plan.has_trades = bool(selection.trades)
+    book = joined([span for track in selection.tracks for span in track.stretches])
+    if not selection.trades:
+        for entry in plan.entries:
+            named_so = layouts.says_its_name(entry.source) == TRADES
+            if not entry.is_understood and (
+                named_so or "price" in entry.unused.split(";")[-1].lower()
+            ):
+                raise plan.lacks("there is a book but no trades")
+        plan.more_warnings.append(
+            "the files have no trades, so only a price that moves through a quote fills it"
+        )
+        return
+    trades = joined([span for part in selection.trades for span in part.stretches[TRADES]])
+    for of_the_book, of_the_trades in itertools.product(book, trades):
+        if max(of_the_book[0], of_the_trades[0]) < min(of_the_book[1], of_the_trades[1]) + _NEAR:
+            return
+    times = map(written_out, (trades[0][0], trades[-1][1], book[0][0], book[-1][1]))
+    raise plan.lacks(
+        "the trades run from {} to {}, and the book from {} to {}, with no time in common; if "
+        "they are on two clocks, give --zone".format(*times)
+    )
+
+
+def _tell_what_is_not_played(
+    selection: Selection,
+    used_snapshots: list[Snapshot],
+    copies: joining.Copies,
+    files: dict[Part, LevelFile],
+    plan: Plan,
+) -> None:
+    played = {part for track in selection.tracks for part in track.parts}
+    played |= {*selection.trades, *(snapshot.part for snapshot in used_snapshots)}
+    entries = {files[part].entry for part in played}
+    for part, file in files.items():
+        is_snapshot = part.stream.style == Style.SNAPSHOTS
+        if file.entry not in entries:
+            why = (
+                "its snapshot starts no changes"
+                if is_snapshot
+                else "another file has a fuller book"
+            )
+            file.entry.unused = why
+    covered: set[int] = set()
+    for track in selection.tracks:
+        for part in track.parts:
+            if dates_of(part.stretches[BOOK]) & covered:
+                files[part].entry.notes.append("on days that a fuller book has, that one is used")
+        covered |= track.dates
+    overlapping = [(part, other, span) for part, other, span in copies if part in played]
+    if overlapping:
+        part, other, span = overlapping[0]
+        more = f", and {len(overlapping) - 1} more such overlap(s)" if len(overlapping) > 1 else ""
+        first, last = map(written_out, span)
+        plan.more_warnings.append(
+            f"skipped {part} from {first} to {last}, which {other} has too{more}"
+        )
+
+
+def _tell_of_days_with_no_book(selection: Selection, request: Request, plan: Plan) -> None:
+    dates = {date for part in selection.trades for date in dates_of(part.stretches[TRADES])}
+    dates -= {date for track in selection.tracks for date in track.dates}
+    if labels := sorted(filter(request.wants, map(date_label, dates))):
+        plan.more_warnings.append(
+            f"there are trades but no book on {listed(labels, most=3)}, which is left out"
+        )
