@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rmm_jax.backtesting.run import backtest
     from rmm_jax.config.loading import load_config
     from rmm_jax.config.names import HOLD, WITHDRAW
+    from rmm_jax.data.tape_frames import read_tape
     from rmm_jax.env.build import env_params
     from rmm_jax.env.episode import observe, reset, step
     from rmm_jax.evaluation.compare import compare
@@ -88,6 +89,7 @@ __all__ = [
     "offset_policy",
     "quotes_from_offsets",
     "read_recording",
+    "read_tape",
     "reset",
     "rollout",
     "run_lengths_step",
@@ -105,6 +107,7 @@ __all__ = [
 _NAMES = {
     "config.loading": "load_config",
     "config.names": "HOLD WITHDRAW",
+    "data.tape_frames": "read_tape",
     "env.episode": "observe reset step",
     "env.build": "env_params",
     "backtesting.recording": "read_recording",
