@@ -4,10 +4,13 @@ import atexit
 import gc
 import importlib
 import os
+import re
 import shlex
 import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from rmm_jax.cli.output import spell_out_symbols, start_logging
@@ -15,6 +18,12 @@ from rmm_jax.cli.parser import parse
 from rmm_jax.config.loading import load_config, parse_override
 from rmm_jax.config.schema import BACKTEST_DELAY
 from rmm_jax.support.errors import InputError, Interrupted, TrainingError
+
+_XLA_OUT_OF_MEMORY = r"(?i)RESOURCE_EXHAUSTED|out of memory|bad_alloc"
+
+
+class _Terminated(BaseException):
+    """Like KeyboardInterrupt, it passes through code that catches every error."""
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -27,7 +36,8 @@ def main(words: Sequence[str] | None = None) -> int:
     spell_out_symbols()
     start_logging()
     try:
-        _dispatch(words)
+        with _cleaning_up_when_terminated():
+            _dispatch(words)
     except InputError as error:
         return _fail(f"error: {error}", 2)
     except (TrainingError, OSError) as error:
@@ -35,9 +45,34 @@ def main(words: Sequence[str] | None = None) -> int:
     except Interrupted as stop:
         print(f"rmm: {stop}", file=sys.stderr)
         return 128 + stop.signal
+    except _Terminated:
+        return _fail("terminated", 128 + signal.SIGTERM)
     except KeyboardInterrupt:
         return _fail("interrupted", 128 + signal.SIGINT)
+    except (MemoryError, RuntimeError) as error:
+        if not (isinstance(error, MemoryError) or re.search(_XLA_OUT_OF_MEMORY, str(error))):
+            raise
+        return _fail(
+            "error: out of memory; use fewer hours, levels, episodes or policies at once", 1
+        )
     return 0
+
+
+@contextmanager
+def _cleaning_up_when_terminated() -> Iterator[None]:
+    """By default SIGTERM ends the process at once, and leaves its scratch files behind."""
+
+    def stop(number: int, frame: Any) -> None:
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    former = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, former)
 
 
 def _dispatch(words: Sequence[str]) -> None:
@@ -50,10 +85,14 @@ def _dispatch(words: Sequence[str]) -> None:
         )
         if getattr(arguments, "signal", None):
             overrides["signal.sources"] = arguments.signal
+        for flag in ("columns", "holds"):  # each may be given several times
+            if getattr(arguments, flag, None):
+                overrides[f"market.{flag}"] = getattr(arguments, flag)
         arguments.config = load_config(arguments.config or "default", overrides)
-    # Imported only now, so that bad flags and settings are refused before JAX loads.
-    importlib.import_module("rmm_jax.cli.runtime").start_jax(arguments)
     module, function = arguments.handler.split(".")
+    if module != "inspect":
+        # Imported only now, so that bad flags and settings are refused before JAX loads.
+        importlib.import_module("rmm_jax.cli.runtime").start_jax(arguments)
     getattr(importlib.import_module(f"rmm_jax.cli.{module}"), function)(arguments)
 
 

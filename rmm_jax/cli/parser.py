@@ -33,6 +33,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     _train(commands)
     _grid(commands)
+    _inspect(commands)
     _tune(commands)
     _export(commands)
     _evaluate(
@@ -151,12 +152,18 @@ def _export(commands: Any) -> None:
     add("--signal", nargs="+", action="extend", default=[], metavar="NAME", help="that it reads")
 
 
+def _inspect(commands: Any) -> None:
+    purpose = "show what some files hold, and what is wrong with them"
+    add = _command(commands, "inspect", "inspect.run", purpose, config="")
+    _tape_flags(add)
+    _hours_flags(add)
+    add("--out", type=Path, metavar="DIR", help="write report.html")
+
+
 def _backtest_flags(add: Any) -> None:
     _tape_flags(add)
     _signal_flag(add)
-    add("--from", dest="start", metavar="HH:MM[:SS]", help="on the file's clock (the open)")
-    add("--to", dest="end", metavar="HH:MM[:SS]", help="up to 24:00 (the close)")
-    add("--episode-seconds", type=_seconds, default=300, metavar="N", help="or day (%(default)s)")
+    _hours_flags(add)
     add("--latency", metavar="FILE[:COLUMN]", help="a delay that varies, in seconds")
     add("--seed", type=int, default=0, help="for whatever is drawn at random")
 
@@ -168,15 +175,25 @@ def _signal_flag(add: Any) -> None:
 
 def _tape_flags(add: Any) -> None:
     add("paths", nargs="+", type=Path, metavar="PATH", help="files, folders or archives")
-    add("--symbol", help="the instrument to use, if the files hold several")
+    add("--symbol", metavar="[VENUE:]SYMBOL", help="the instrument, if the files hold several")
+    purpose = "a table's columns, where their names do not tell"
+    add("--columns", action="append", metavar="time=ts,…", help=purpose)
+    purpose = "what a file holds: book, trades, both, quotes, changes or nothing"
+    add("--holds", nargs="+", action="extend", metavar="FILE=KIND", help=purpose)
     for name, example, purpose in (
         ("dates", "FIRST[:LAST]", "only these days, as YYYY-MM-DD"),
-        ("columns", "time=ts,…", "names in a plain table that are not recognised"),
+        ("zone", "America/New_York", "of times that name none"),
     ):
         as_setting = functools.partial("market.{}={!r}".format, name)
         add(
             f"--{name}", dest="set", action="append", type=as_setting, metavar=example, help=purpose
         )
+
+
+def _hours_flags(add: Any) -> None:
+    add("--from", dest="start", metavar="HH:MM[:SS]", help="on the file's clock (the open)")
+    add("--to", dest="end", metavar="HH:MM[:SS]", help="up to 24:00 (the close)")
+    add("--episode-seconds", type=_seconds, default=300, metavar="N", help="or day (%(default)s)")
 
 
 def _seconds(text: str) -> int | str:
