@@ -12,6 +12,7 @@ import pytest
 from conftest import ROOT
 
 import rmm_jax as rmm
+from rmm_jax.support import compiler
 from rmm_jax.support.files import read_csv
 
 
@@ -83,6 +84,10 @@ def test_training_with_every_part_replaced(tmp_path):
     rmm.train(config, "A", tmp_path, parts=parts)
     last = read_csv(tmp_path / "A" / "metrics.csv")[-1]
     assert last["value"] == pytest.approx(0.1 / (1 - 0.9), abs=0.03)
+    # The same reward written again finds the stage finished, and an edited one is refused.
+    rmm.train(config, "A", tmp_path, parts=replace(parts, reward=lambda m, w: 0.1))
+    with pytest.raises(rmm.InputError, match="reward has changed"):
+        rmm.train(config, "A", tmp_path, parts=replace(parts, reward=lambda m, w: -0.1))
     with pytest.raises(rmm.InputError, match="its own features"):
         rmm.load_policy(tmp_path / "A")
     policy = rmm.load_policy(tmp_path / "A", features=parts.features, network=Linear)
@@ -102,15 +107,18 @@ def test_the_training_step_maps_over_seeds_and_penalties():
     )
 
     def run(key, penalty):
-        own = replace(
+        penalised = replace(
             setup,
             env=replace(setup.env, weights=setup.env.weights._replace(inventory_penalty=penalty)),
         )
         return jax.lax.scan(
-            lambda state, _: rmm.train_step(state, own), rmm.train_init(key, own), length=400
+            lambda state, _: rmm.train_step(state, penalised),
+            rmm.train_init(key, penalised),
+            length=400,
         )[1]
 
-    metrics = jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0)), jnp.array([0.0, 0.1]))
+    sweep = compiler.jit_for(jax.vmap(run), brief=True)
+    metrics = sweep(jax.random.split(jax.random.key(0)), jnp.array([0.0, 0.1]))
     free, charged = (metrics.pnl - metrics.score).sum(1)
     assert free == 0 < charged
 

@@ -48,6 +48,7 @@ def test_from_files_to_a_backtest(rmm, refusal, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, less in {
         "earnings.fixed_policies": lambda spread: ["at-best", "offset:2,2"],
+        "earnings._EVENTS": 2**16,
         "glft._SLOTS": 500,
         "stock.market_order_impact": lambda config: 0.24,
         "scorecard._EVENTS": 1000,

@@ -141,7 +141,7 @@ def view():
 
 def test_a_warm_start_begins_as_the_same_policy(view):
     a, b = (Agent.of(rmm.load_config(), stage) for stage in "AB")
-    weights = a.initial_weights(KEY)
+    weights = rmm.load_policy("A").params
     started = warm_start(weights, a, b)
     assert (len(a.feature_names), len(b.feature_names)) == (6, 9)
     assert np.allclose(

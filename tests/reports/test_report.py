@@ -7,7 +7,7 @@ import shutil
 
 import numpy as np
 import pytest
-from conftest import ROOT, run_rmm
+from conftest import ROOT
 
 import rmm_jax
 from rmm_jax.reports.paper.claims import Claim
@@ -101,6 +101,7 @@ def test_the_quick_report(rmm, refusal, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_runs_own_text_stays_text(rmm, tmp_path):
     run = shutil.copytree(ROOT / "rmm_jax" / "shipped" / "published", tmp_path / "run")
     record = run / "A" / "policy.json"
@@ -109,9 +110,9 @@ def test_a_runs_own_text_stays_text(rmm, tmp_path):
     assert "<td>&lt;script&gt;</td>" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def test_calibrating_glft(tmp_path):
+def test_calibrating_glft(rmm, tmp_path):
     words = ("--config", "published", "--json", "--out", tmp_path / "own.toml")
-    values = json.loads(run_rmm("calibrate", "glft", *words).stdout)
+    values = json.loads(rmm("calibrate", "glft", *words)[1])
     assert (values["A"], values["kappa"], values["sigma"]) == pytest.approx(
         (0.15, 2.335, 0.21), rel=0.1
     )

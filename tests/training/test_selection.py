@@ -74,13 +74,13 @@ def test_the_running_average_is_the_mean():
 def test_a_stage_that_only_does_harm_hands_back_its_start(rmm, refusal, tmp_path):
     harmful = ("train", "--stage", "A", "--config", "smoke", "--no-summary")
     rmm(*harmful, "--out", tmp_path / "good")
-    harmful += ("--init", tmp_path / "good" / "A", "--A.learning_rate", 3, "--out")
+    harmful += ("--init", tmp_path / "good" / "A", "--A.learning_rate", 3, "--A.steps", 50, "--out")
     assert "found nothing better" in rmm(*harmful, tmp_path / "best")[2]
     rmm(*harmful, tmp_path / "last", "--training.keep", "last")
     good, best, last = (tmp_path / name / "A" for name in ("good", "best", "last"))
     weights = [(folder / "policy.safetensors").read_bytes() for folder in (good, best, last)]
     assert weights[0] == weights[1] != weights[2]
-    assert (read_record(best).chosen_step, read_record(last).chosen_step) == (0, 400)
+    assert (read_record(best).chosen_step, read_record(last).chosen_step) == (0, 50)
     assert read_csv(best / "selection.csv")[0]["chosen"] == 1
     fewer = ("--training.validation_episodes", 8)
     assert "validation_episodes was" in refusal(*harmful, tmp_path / "best", *fewer)
@@ -129,14 +129,6 @@ def test_fingerprints_are_those_that_released_runs_hold():
     ]
 
 
-def test_an_edited_reward_is_not_taken_for_the_old_one(tmp_path):
-    config = rmm.load_config(DATA / "v1" / "config.toml")
-    rmm.train(config, "C", tmp_path, parts=rmm.Parts(reward=lambda m, w: m.edge))
-    rmm.train(config, "C", tmp_path, parts=rmm.Parts(reward=lambda m, w: m.edge))
-    with pytest.raises(rmm.InputError, match="reward has changed"):
-        rmm.train(config, "C", tmp_path, parts=rmm.Parts(reward=lambda m, w: -m.edge))
-
-
 @pytest.mark.parametrize("preset", ["default", "published", "best", "literal", "smoke"])
 def test_a_changed_default_does_not_refuse_a_run_of_version_1(preset):
     stored = stored_config(json.loads((DATA / "v1" / "presets.json").read_text())[preset], 1)
@@ -183,8 +175,8 @@ def test_stored_runs_resume_as_if_unbroken(tmp_path):
 
 @pytest.mark.parametrize(("settings", "inherits"), [({}, False), ({"B.relearn": False}, True)])
 def test_b_relearns_unless_told_to_build_on_a(settings, inherits, tmp_path):
-    still = {"A.steps": 2, "B.steps": 2, "B.learning_rate": 1e-9, "training.keep": "last"}
-    config = rmm.load_config(DATA / "v1" / "config.toml", still | settings)
+    still = {"A.steps": 50, "B.steps": 50, "B.learning_rate": 1e-10, "training.keep": "last"}
+    config = rmm.load_config("smoke", still | settings)
     a, b = (
         policy.params["value"]["kernel"] for policy in rmm.train(config, "B", tmp_path).values()
     )

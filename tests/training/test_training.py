@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+from dataclasses import asdict
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from conftest import DATA, ROOT
 
 import rmm_jax
+from rmm_jax.config.loading import flatten
 from rmm_jax.policies.store import load_trained
 from rmm_jax.support.files import read_csv
 
@@ -103,10 +105,15 @@ def test_a_policy_and_a_checkpoint_of_format_version_1_open(rmm, tmp_path, folde
 
 
 def test_a_policy_of_format_version_1_is_a_start(rmm, tmp_path):
-    assert (
-        rmm(*train("C", tmp_path / "new", "--init", V1 / "finished", "--C.learning_rate", 1e-9))[0]
-        == 0
-    )
+    # It learns as version 1 did, to share a program. The network's old settings are not given.
+    as_then = flatten(asdict(load_trained(V1 / "finished").record.config))
+    learning = [
+        f"--set={key}={json.dumps(value)}"
+        for key, value in as_then.items()
+        if key.startswith(("training.", "bandit.", "C."))
+    ]
+    start = ("--init", V1 / "finished", *learning, "--C.learning_rate", 1e-9)
+    assert rmm(*train("C", tmp_path / "new", *start))[0] == 0
     started = load_trained(tmp_path / "new" / "C").weights["value"]["kernel"]
     assert np.allclose(started, load_trained(V1 / "finished").weights["value"]["kernel"], atol=1e-6)
 
@@ -117,7 +124,7 @@ def test_a_grid_skips_and_shares_what_is_finished(rmm, refusal, tmp_path):
         config = "smoke"
         stage = "B"
         seeds = [0, 1]
-        settings = { training.keep = "last" }
+        settings = { training.keep = "last", A.steps = 50, B.steps = 100 }
         grid = { "B.discount" = [0.999, 0.97] }
         tests = [{ flow = "regime:60", events = 1000, episodes = 20 }]
     """
