@@ -91,20 +91,20 @@ def main(path, python):
         runs[name] = count, timed(rmm.jit(program, whole_loops=True), *arguments, params)
     for name in ("at-best", "B"):
         runs[f"{name} by rmm.backtest"] = 1, through_backtest(path, name, hours)
-    rates = {
-        name: [n * events / s / 1e6 for s in run["seconds"]] for name, (n, run) in runs.items()
-    }
+    rates = {}  # of each repeat, in millions of events a second
+    for name, (count, run) in runs.items():
+        rates[name] = [count * events / seconds / 1e6 for seconds in run["seconds"]]
     theirs = statistics.median(rates["hftbacktest"])
     rows = [
         {
             "run": name,
-            "M events a second": f"{statistics.median(own):.1f}",
-            "s.e.": f"{statistics.stdev(own) / REPEATS**0.5:.2f}",
-            "× hftbacktest": f"{statistics.median(own) / theirs:.1f}",
-            "lots": f"{runs[name][1]['lots']:.0f}",
-            "compile s": f"{runs[name][1]['first']:.1f}",
+            "M events a second": f"{statistics.median(rates[name]):.1f}",
+            "s.e.": f"{statistics.stdev(rates[name]) / REPEATS**0.5:.2f}",
+            "× hftbacktest": f"{statistics.median(rates[name]) / theirs:.1f}",
+            "lots": f"{run['lots']:.0f}",
+            "compile s": f"{run['first']:.1f}",
         }
-        for name, own in rates.items()
+        for name, (_, run) in runs.items()
     ]
     print_table(f"{events:,} events, read in {reading:.1f} s; {hardware.describe()}", rows)
 
