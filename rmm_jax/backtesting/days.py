@@ -110,6 +110,7 @@ def _describe(day: Day) -> dict[str, Any]:
         "hidden trades": int(np.sum(tape.kind == Kind.HIDDEN)),
         "windows dropped for starting in a halt": windows.halted,
         "windows dropped for lying outside the tape": windows.uncovered,
+        "negative latencies, taken as 0": 0 if day.delays is None else day.delays.negative,
     }
     return {
         "day": tape.label,

@@ -164,7 +164,7 @@ def _backtest_flags(add: Any) -> None:
     _tape_flags(add)
     _signal_flag(add)
     _hours_flags(add)
-    add("--latency", metavar="FILE[:COLUMN]", help="a delay that varies, in seconds")
+    add("--latency", metavar="FILE[:COLUMN]", help="a delay that varies; or feed[:TIMES]")
     add("--seed", type=int, default=0, help="for whatever is drawn at random")
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from rmm_jax.config.names import number_or_nan
 from rmm_jax.config.schema import Market
 from rmm_jax.data.frames import is_frame
 from rmm_jax.data.hours import Windows
@@ -17,6 +18,8 @@ from rmm_jax.data.times import unit_of
 from rmm_jax.support.errors import InputError
 
 _LONGEST = 1e6  # seconds, as for maker.delay_seconds
+_MOST_NEGATIVE = 0.01  # of a day's messages
+_USUAL_TIMES, _MOST_TIMES = 2, 1000
 _HFTBACKTEST_FIELDS = ("req_ts", "exch_ts", "resp_ts")
 _log = logging.getLogger(__name__)
 
@@ -26,6 +29,7 @@ class Delays(NamedTuple):
 
     time: np.ndarray  # on the tape's clock, in order
     nanoseconds: np.ndarray
+    negative: int = 0  # how many were below zero, and count as zero
 
     def rows_at(self, times: Any) -> np.ndarray:
         return np.asarray(np.maximum(np.searchsorted(self.time, times, side="right") - 1, 0))
@@ -69,15 +73,49 @@ class TableLatency:
         return delays
 
 
-Latency = TableLatency
+class FeedLatency:
+    """So many times the last book message's way from the venue."""
+
+    def __init__(self, text: str) -> None:
+        _, colon, times = text.partition(":")
+        self._times = number_or_nan(times) if colon else _USUAL_TIMES
+        if not 0 < self._times <= _MOST_TIMES:
+            raise InputError(
+                f"write the latency {text!r} as feed:TIMES, with TIMES above 0 and at most "
+                f"{_MOST_TIMES:,}"
+            )
+
+    def of_day(self, tape: Tape, windows: Windows) -> Delays:
+        if tape.lags is None:
+            raise InputError(
+                "--latency feed needs the venue's time and a time of receipt for the book's "
+                f"messages, and {tape.name} has one clock; give a file of latencies instead"
+            )
+        time, lags, _ = Delays(tape.lags.time, tape.lags.nanoseconds).during(windows)
+        negative = int(np.sum(lags < 0))
+        if negative > _MOST_NEGATIVE * len(lags):
+            raise InputError(
+                f"on {tape.label}, {negative / len(lags):.1%} of the book's messages were received "
+                f"before the venue sent them, and the limit is {_MOST_NEGATIVE:.0%}: the two "
+                "clocks disagree, so --latency feed means nothing"
+            )
+        delays = np.maximum(lags, 0) * float(self._times)
+        if delays.max() > _LONGEST * SECOND:
+            raise InputError(
+                f"on {tape.label}, --latency feed gives a delay of {delays.max() / SECOND:,.0f} s, "
+                f"and the limit is {_LONGEST:,.0f}; check the two clocks"
+            )
+        return Delays(time, np.rint(delays).astype(np.int64), negative)
 
 
-def read_latency(source: Any, market: Market) -> Latency | None:
+def read_latency(source: Any, market: Market) -> TableLatency | FeedLatency | None:
     if source is None:
         return None
+    if isinstance(source, str) and source.partition(":")[0] == "feed":
+        return FeedLatency(source)
     if not (isinstance(source, str | Path) or is_frame(source)):
         raise InputError(
-            "give the latency as a file or a frame; for one number, set maker.delay_seconds"
+            "give the latency as a file, a frame or 'feed'; for one number, set maker.delay_seconds"
         )
     return TableLatency(source, market)
 

@@ -29,7 +29,7 @@ class TapeOptions(TypedDict, total=False):
     holds: Mapping[Any, str] | Sequence[str] | str | None  # what a file holds, by its name
     zone: str | None  # of times that name none
     signals: Mapping[str, Any] | None  # by name: a frame, a series, "FILE[:COLUMN]" or "planted:IC"
-    latency: Any  # in place of maker.delay_seconds: a frame, a series or "FILE[:COLUMN]"
+    latency: Any  # in place of maker.delay_seconds: a frame, "FILE[:COLUMN]" or "feed[:TIMES]"
     seed: int
     progress: Progress
 

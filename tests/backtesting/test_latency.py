@@ -104,7 +104,7 @@ def test_a_day_begins_with_the_last_delay_of_the_day_before(tmp_path, caplog):
 
 def test_hftbacktests_file_is_read_without_its_rejections(rmm, tape, tmp_path):
     fields = [(name, np.int64) for name in ("req_ts", "exch_ts", "resp_ts", "_padding")]
-    sent = MIDNIGHT + TEN + SECOND * np.array([0, 10, 40])
+    sent = MIDNIGHT + TEN + SECOND * (5 * 3600 + np.array([0, 10, 40]))  # the tape is New York's
     rows = [(sent[0], sent[0] + 1, sent[0] + 10**8, 0), (sent[1], 0, sent[1] + 10**9, 0)]
     rows.append((sent[2], sent[2] + 1, sent[2] + 3 * 10**8, 0))
     np.savez_compressed(tmp_path / "latency.npz", data=np.array(rows, fields))
@@ -118,6 +118,28 @@ def test_hftbacktests_file_is_read_without_its_rejections(rmm, tape, tmp_path):
     assert theirs["policies"] == ours["policies"]
 
 
+def two_clocks(lags):
+    """Quotes every tenth of a second from 10:00, each received so many milliseconds later."""
+    sent = MIDNIGHT + TEN + np.arange(len(lags)) * SECOND // 10
+    received = sent + np.array(lags) * 10**6
+    sizes = 900 + np.arange(len(lags))
+    quotes = {"timestamp": sent, "local_timestamp": received, "bid": 10.0, "ask": 10.01}
+    trades = {"timestamp": sent[:1] + 1, "price": 10.0, "size": 1}
+    return [pl.DataFrame(quotes | {"bid_size": sizes, "ask_size": sizes}), pl.DataFrame(trades)]
+
+
+def test_the_feeds_two_clocks_give_the_delay():
+    lags = [10] * 10 + [40] * 10 + [-5] + [20] * 190
+    hours = {"start": "10:00", "end": "10:00:20", "episode_seconds": 20}
+    config = rmm.load_config("default", {"maker.lot_size": 100, "maker.max_inventory": 4})
+    for latency, times in (("feed", [0.02, 1.08, 2, 3.04]), ("feed:1.5", [0.015, 1.06, 2, 3.03])):
+        result = rmm.backtest(two_clocks(lags), [taker([1])], config, latency=latency, **hours)
+        assert [float(time[6:]) for time in result.fills()["time"]] == times
+        assert result.days[0]["notes"]["negative latencies, taken as 0"] == 1
+    with pytest.raises(rmm.InputError, match="received before the venue sent them"):
+        rmm.read_recording(two_clocks([10, -5, -5, *lags[3:]]), latency="feed", **hours)
+
+
 @pytest.mark.parametrize(
     ("latency", "cause"),
     [
@@ -125,6 +147,8 @@ def test_hftbacktests_file_is_read_without_its_rejections(rmm, tape, tmp_path):
         (table((0, None)), "is blank"),
         (table((0, 2e6)), "from 0 to 1,000,000 seconds"),
         (0.01, "set maker.delay_seconds"),
+        ("feed", "has one clock"),
+        ("feed:0", "feed:TIMES"),
         ("absent.npz", "cannot read absent.npz"),
     ],
 )
