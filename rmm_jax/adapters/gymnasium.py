@@ -30,15 +30,17 @@ class _Compiled:
     _batched = False
 
     @functools.cached_property
-    def _programs(self) -> list[Any]:
-        functions = _functions(self._task)
-        return [compiler.jit(jax.vmap(f) if self._batched else f) for f in functions]
+    def _programs(self) -> dict[str, Any]:
+        reset, step = _functions(self._task)
+        if self._batched:
+            reset, step = jax.vmap(reset), jax.vmap(step)
+        return {"reset": compiler.jit(reset), "step": compiler.jit(step)}
 
     def _reset(self, key: np.ndarray) -> Any:
-        return self._programs[0](key)
+        return self._programs["reset"](key)
 
     def _step(self, state: Any, action: Any) -> Any:
-        return self._programs[1](state, action)
+        return self._programs["step"](state, action)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_programs"}
@@ -102,9 +104,8 @@ class MarketMakingVectorEnv(
         self._task, self.num_envs = task, num_envs
         self.metadata = {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}
         self.single_observation_space, self.single_action_space = _spaces(task)
-        self.observation_space, self.action_space = (
-            batch_space(s, num_envs) for s in _spaces(task)
-        )
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
         self._state: env.EnvState | None = None
         self._features: Any = None
         self._ended = np.zeros(num_envs, bool)
@@ -134,9 +135,9 @@ class MarketMakingVectorEnv(
         if self._ended.any():
             self._restart(self._ended)
         self._ended = np.asarray(truncated) & stepped
-        info = {name: np.array(value) for name, value in info.items()} | {
-            f"_{name}": stepped for name in info
-        }
+        # Gymnasium marks the episodes that have a value under its name with an underscore.
+        masks = {f"_{name}": stepped for name in info}
+        info = {name: np.array(value) for name, value in info.items()} | masks
         return (
             np.array(self._features),
             np.array(reward),

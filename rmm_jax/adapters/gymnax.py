@@ -95,14 +95,16 @@ class MarketMaking(environment.Environment):
         params = params or self.default_params
         last, state, reward, terminated, info = self.step_env(key, state, action, params)
         truncated = self.is_truncated(state, params)
+
+        def is_due(carry: tuple[Array, Array, State]) -> Array:
+            due, _, _ = carry
+            return due
+
+        def restart(carry: tuple[Array, Array, State]) -> tuple[Array, Array, State]:
+            _, _, ended = carry
+            return jnp.bool_(False), *self.reset_env(jax.random.fold_in(key, ended.time), params)
+
         # Unlike `cond`, a loop of one turn is still skipped under `vmap` when nobody needs it.
-        _, features, state = jax.lax.while_loop(
-            lambda carry: carry[0],
-            lambda carry: (
-                jnp.bool_(False),
-                *self.reset_env(jax.random.fold_in(key, carry[2].time), params),
-            ),
-            (truncated, last, state),
-        )
+        _, features, state = jax.lax.while_loop(is_due, restart, (truncated, last, state))
         info |= {"terminated": terminated, "truncated": truncated, "final_observation": last}
         return features, state, reward, terminated, truncated, info

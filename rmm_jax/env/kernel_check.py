@@ -20,7 +20,7 @@ from rmm_jax.support.errors import InputError, suggestion
 from rmm_jax.support.trees import signature
 
 _EPISODES, _BLOCKS = 32, 64
-_ROUNDING = {"rtol": 1e-3, "atol": 1e-3}  # sums run in another order, and clocks are differences
+_ROUNDING = 1e-3  # sums run in another order, and clocks are differences
 _verdicts: dict[Any, bool] = {}
 _log = logging.getLogger(__name__)
 
@@ -68,10 +68,12 @@ def trial(params: EnvParams) -> env.EnvState:
 
 def disagreement(ours: Any, theirs: Any) -> str:
     """Where two states first differ; empty if only by rounding."""
-    for (path, one), other in zip(
-        jax.tree.leaves_with_path(ours), jax.tree.leaves(theirs), strict=True
-    ):
-        rounded = np.issubdtype(one.dtype, np.floating)
-        if not (np.allclose(one, other, **_ROUNDING) if rounded else np.array_equal(one, other)):  # type: ignore[arg-type]
+    pairs = zip(jax.tree.leaves_with_path(ours), jax.tree.leaves(theirs), strict=True)
+    for (path, one), other in pairs:
+        if np.issubdtype(one.dtype, np.floating):
+            agree = np.allclose(one, other, rtol=_ROUNDING, atol=_ROUNDING)
+        else:
+            agree = np.array_equal(one, other)
+        if not agree:
             return f"{jax.tree_util.keystr(path).lstrip('.')} differs"
     return ""

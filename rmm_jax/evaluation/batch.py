@@ -109,7 +109,8 @@ def run_episodes(
     joined = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *chunks)
     if snapshots is None:
         joined = jax.tree.map(lambda leaf: leaf[0], joined)
-    return Episodes(*joined, time.perf_counter() - compiled, compiled - started)  # type: ignore[call-arg]
+    results, views, true_bias = joined
+    return Episodes(results, views, true_bias, time.perf_counter() - compiled, compiled - started)
 
 
 @functools.cache
@@ -125,17 +126,19 @@ def programs(mesh: Mesh) -> tuple[Any, Any]:
 
     def resume(play: Play, policy: Policy, params: EnvParams, pause_at: Array) -> tuple[Play, Any]:
         pauses = jnp.minimum(pause_at, play.state.last_event)  # a tape's windows differ in length
-        block = jax.vmap(lambda one, pause: play_block(one, policy, params, pause))
-        play = repeat_while(
-            lambda all_: jnp.any(all_.state.events < pauses),
-            lambda all_: block(all_, pauses),
-            play,
-            unchecked_blocks(params),
-        )
-        seen = jax.vmap(lambda state: (result(state, params), env.observe(state, params)))(
-            play.state
-        )
-        return play, (*seen, jax.vmap(params.market.status)(play.state.market).true_bias)
+
+        def unfinished(play: Play) -> Array:
+            return jnp.any(play.state.events < pauses)
+
+        def block(play: Play) -> Play:
+            return jax.vmap(play_block, (0, None, None, 0))(play, policy, params, pauses)
+
+        def look(state: env.EnvState) -> tuple[Result, View, Array]:
+            true_bias = params.market.status(state.market).true_bias
+            return result(state, params), env.observe(state, params), true_bias
+
+        play = repeat_while(unfinished, block, play, unchecked_blocks(params))
+        return play, jax.vmap(look)(play.state)
 
     def sharded(function: Callable[..., Any], *specs: Any) -> Any:
         return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=SPLIT, check_vma=False)

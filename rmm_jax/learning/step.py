@@ -54,16 +54,14 @@ class Metrics(NamedTuple):
 def train_init(key: Array, setup: Setup, weights: Weights | None = None) -> TrainState:
     """The state before the first step, with fresh weights unless some are given."""
     plan, key = setup.plan, raw_key(key)
-    shared, local = _keys(key, -1, setup)
+    (weights_key, bandit_key, *_), (scenario_key, episode_key, *_) = _keys(key, -1, setup)
     if weights is None:
-        weights = plan.agent.initial_weights(shared[0])
-    bandit = (
-        None
-        if plan.bandit is None
-        else new_bandit(shared[1], plan.bandit, setup.env.market.families)
-    )
-    scenarios, _ = _choose(bandit, jnp.float32(0), local[0], plan.envs, setup)
-    states = jax.vmap(env.reset, (0, None, 0))(_split(local[1], plan.envs), setup.env, scenarios)
+        weights = plan.agent.initial_weights(weights_key)
+    bandit = None
+    if plan.bandit is not None:
+        bandit = new_bandit(bandit_key, plan.bandit, setup.env.market.families)
+    scenarios, _ = _choose(bandit, jnp.float32(0), scenario_key, plan.envs, setup)
+    states = jax.vmap(env.reset, (0, None, 0))(_split(episode_key, plan.envs), setup.env, scenarios)
     # First episodes are cut short by different amounts, so that replay sees every phase at once.
     share = (jnp.arange(plan.envs) + 1) / plan.envs
     states = states._replace(last_event=jnp.ceil(share * states.last_event).astype(jnp.int32))
@@ -115,9 +113,8 @@ def train_step(state: TrainState, setup: Setup) -> tuple[TrainState, Metrics]:
     actors = actors._replace(env=states)
 
     learner, replay, diagnostics = learn(learner, replay, learning_keys, setup.schedule, setup.plan)
-    return TrainState(key, learner, bandit, actors, replay), Metrics(
-        diagnostics, complete.sum(), *ended
-    )
+    metrics = Metrics(diagnostics, complete.sum(), *ended)
+    return TrainState(key, learner, bandit, actors, replay), metrics
 
 
 def train_steps(state: TrainState, setup: Setup, steps: int) -> tuple[TrainState, Metrics]:
@@ -173,6 +170,7 @@ def _restart(
     `turn` numbers those episodes from 0, and repeats in the lanes between them.
     """
     plan = setup.plan
+    scenario_key, episode_key = keys
     results = jax.vmap(result, (0, None))(actors.env, setup.env)
     score = results.pnl - results.penalties
     full_length = jax.vmap(env.full_length, (0, None))(actors.env.market, setup.env)
@@ -184,9 +182,11 @@ def _restart(
         if plan.axis is not None:
             outcomes = jax.lax.all_gather(outcomes, plan.axis, tiled=True)
         bandit = bandit_update(bandit, *outcomes, plan.bandit, setup.env.market.families)
-    chosen = _choose(bandit, step / setup.schedule.steps, keys[0], plan.restarts, setup)
+    chosen = _choose(bandit, step / setup.schedule.steps, scenario_key, plan.restarts, setup)
     scenarios, numbers = jax.tree.map(lambda leaf: leaf[jnp.maximum(turn, 0)], chosen)
-    fresh = jax.vmap(env.cold_start, (0, None, 0))(_split(keys[1], plan.envs), setup.env, scenarios)
+    fresh = jax.vmap(env.cold_start, (0, None, 0))(
+        _split(episode_key, plan.envs), setup.env, scenarios
+    )
     actors = actors._replace(
         env=jax.vmap(select)(ending, fresh, actors.env),
         scenario_number=jnp.where(ending, numbers, actors.scenario_number),

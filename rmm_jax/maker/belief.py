@@ -106,7 +106,8 @@ class Believer(Observer):
         return belief_step(memory, sign > 0, self.model)[0]
 
     def show(self, memory: Belief) -> dict[str, Array]:
-        return dict(zip(("bias", "run_length"), belief_summary(memory, self.model), strict=True))
+        bias, run_length = belief_summary(memory, self.model)
+        return {"bias": bias, "run_length": run_length}
 
 
 def new_run_lengths(longest: int) -> RunLengths:

@@ -42,7 +42,12 @@ class RecentFlow(Observer):
         return memory._replace(since=since)
 
     def after_decision(self, memory: Tracker) -> Tracker:
-        return self.start()._replace(earlier=jnp.stack(self.show(memory)["recent"]))
+        return self.start()._replace(earlier=jnp.stack(_sums(memory)))
 
     def show(self, memory: Tracker) -> dict[str, Recent]:
-        return {"recent": Recent(*(memory.earlier * _KEPT + jnp.stack(memory.since)[:, None] / 2))}
+        return {"recent": _sums(memory)}
+
+
+def _sums(memory: Tracker) -> Recent:
+    faded = memory.earlier * _KEPT
+    return Recent(*(faded + jnp.stack(memory.since)[:, None] / 2))

@@ -23,8 +23,18 @@ class Moment(NamedTuple):
     decides: Array  # whether the event ends a decision interval
 
 
-_WHOLE, _REAL, _FLAG = (jax.ShapeDtypeStruct((), kind) for kind in ("int32", "float32", "bool"))
-MOMENT_SHAPE = Moment._make([_WHOLE, _REAL, _REAL, _WHOLE, _REAL, _WHOLE, _FLAG])
+_WHOLE: Any = jax.ShapeDtypeStruct((), "int32")
+_REAL: Any = jax.ShapeDtypeStruct((), "float32")
+_FLAG: Any = jax.ShapeDtypeStruct((), "bool")
+MOMENT_SHAPE: Any = Moment(
+    fill=_WHOLE,
+    edge=_REAL,
+    drift=_REAL,
+    pressure=_WHOLE,
+    cost=_REAL,
+    inventory=_WHOLE,
+    decides=_FLAG,
+)
 
 
 class RewardWeights(NamedTuple):

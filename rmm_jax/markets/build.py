@@ -95,7 +95,8 @@ def data_behind(config: schema.Config) -> tuple[str, ...]:
     """All the real order flow that these settings and their market come from."""
     spans: Sequence[str] = ()
     if config.market.kind == "fitted":
-        spans = load_model(Path(config.market.model))[1]["seen"]
+        _, notes = load_model(Path(config.market.model))
+        spans = notes["seen"]
     if config.market.kind == "recorded":
         spans = _recorded(config).spans
     return tuple(dict.fromkeys((*config.market.seen, *spans)))
@@ -123,9 +124,10 @@ def contents(config: schema.Config) -> str:
 
 
 def _recorded(config: schema.Config) -> _Read:
-    own = schema.Config(config.market, maker=config.maker, signal=config.signal)
+    what_is_read = schema.Config(config.market, maker=config.maker, signal=config.signal)
+    # A unit that is unset equals its default, so only its type tells the cache that it differs.
     units = config.market.tick_size, config.market.size_step, config.maker.lot_size
-    read = _read(own, (_stamps(config), tuple(map(type, units))))
+    read = _read(what_is_read, (_stamps(config), tuple(map(type, units))))
     return read._replace(config=replace(config, market=read.config.market, maker=read.config.maker))
 
 
@@ -148,7 +150,10 @@ def _read(config: schema.Config, stamps: object) -> _Read:
 
 def _stamps(config: schema.Config) -> object:
     """Changes when a file does, so that a tape is read once but never goes stale."""
-    signals = (parse_signal(source).source for source in config.signal.sources)
-    names = (*config.market.tape, *(x for s in signals for x in (s, s.rpartition(":")[0]) if x))
-    paths = (file for name in names for file in (Path(name), *Path(name).rglob("*")))
-    return tuple((file.resolve(), file.stat().st_mtime_ns) for file in paths if file.exists())
+    names = list(config.market.tape)
+    for text in config.signal.sources:
+        source = parse_signal(text).source
+        without_column = source.rpartition(":")[0]
+        names += [name for name in (source, without_column) if name]
+    files = [file for name in names for file in (Path(name), *Path(name).rglob("*"))]
+    return tuple((file.resolve(), file.stat().st_mtime_ns) for file in files if file.exists())

@@ -80,9 +80,12 @@ class Agent:
         )
         if not config.agent.standardise or network is not None:
             return agent
-        built_in = replace(agent, own_features=None).feature_names  # the user's stay as they are
-        usual = (usual_values(name if name in built_in else "") for name in agent.feature_names)
-        return replace(agent, scaling=tuple(usual))
+        built_in = replace(agent, own_features=None).feature_names
+        unscaled = 0.0, 1.0  # the user's own stay as they are
+        scaling = [
+            usual_values(name) if name in built_in else unscaled for name in agent.feature_names
+        ]
+        return replace(agent, scaling=tuple(scaling))
 
     def scaled_to(self, signals: Mapping[str, tuple[float, float]]) -> "Agent":
         """Standardises each signal by its mean and deviation. A signed one keeps its zero."""
@@ -136,7 +139,8 @@ class Agent:
 
     def features(self, view: View) -> Array:
         """float[features]"""
-        named = self._named_features(self._facing(view)[0])
+        view, _ = self._facing(view)
+        named = self._named_features(view)
         return jnp.stack([materialise(jnp.asarray(value, jnp.float32)) for value in named.values()])
 
     def logits(self, weights: Weights, features: Array, noise_key: Array | None = None) -> Array:
@@ -157,11 +161,11 @@ class Agent:
 
     def quotes(self, view: View, action: Array) -> Quotes:
         view, flipped = self._facing(view)
-        bid_offset, ask_offset = (
-            [materialise(jnp.asarray(column)[action]) for column in side]
-            for side in self.actions.reshape(-1, 2, self.orders).transpose(1, 2, 0)
-        )
-        quotes = quotes_from_offsets(view, bid_offset, ask_offset)
+        # Each is int[orders, actions].
+        of_bids, of_asks = self.actions.reshape(-1, 2, self.orders).transpose(1, 2, 0)
+        bid_offsets = [materialise(jnp.asarray(offsets)[action]) for offsets in of_bids]
+        ask_offsets = [materialise(jnp.asarray(offsets)[action]) for offsets in of_asks]
+        quotes = quotes_from_offsets(view, bid_offsets, ask_offsets)
         return select(flipped, Quotes(-quotes.ask, -quotes.bid), quotes)
 
     def policy(self, weights: Weights) -> Policy:

@@ -60,9 +60,8 @@ class RainbowNetwork(nn.Module):
         noise = self.settings.noise if self.settings.noisy else None
         key = words(jax.random.key_data(self.make_rng("noise"))) if self.has_rng("noise") else None
         for index, width in enumerate(self.settings.hidden):
-            kernel, bias = NoisyWeights(width, noise, 2 + index, name=f"hidden_{index}")(
-                x.shape[-1], key
-            )
+            layer = NoisyWeights(width, noise, 2 + index, name=f"hidden_{index}")
+            kernel, bias = layer(x.shape[-1], key)
             x = _product(x, kernel) + bias
             # Without a leak most units die in training, and the next stage inherits a tiny network.
             x = nn.leaky_relu(x, self.settings.leak) if self.settings.leak else nn.relu(x)
@@ -71,7 +70,8 @@ class RainbowNetwork(nn.Module):
             # The two streams are linear, so they combine in the weights, once for a whole batch.
             value = NoisyWeights(atoms, noise, 1, name="value")(x.shape[-1], key)
             head = jax.tree.map(_duel, value, head)
-        logits = _product(x, head[0]) + head[1]
+        kernel, bias = head
+        logits = _product(x, kernel) + bias
         return logits.reshape(*x.shape[:-1], self.actions, atoms)
 
 

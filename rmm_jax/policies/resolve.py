@@ -50,9 +50,10 @@ def shipped(config: Config) -> dict[str, Path]:
     markets = ["default", "published"]
     if config.market.cancellation == "independent":
         markets.reverse()
-    return {
-        path.name: path for m in markets for path in sorted((PACKAGE / "shipped" / m).glob("*"))
-    }
+    found = {}
+    for market in markets:  # the later wins
+        found |= {path.name: path for path in sorted((PACKAGE / "shipped" / market).glob("*"))}
+    return found
 
 
 def load_policy(
@@ -117,7 +118,11 @@ def named_policies(policies: Policies, config: Config) -> dict[str, Policy]:
     """From one name, a list of names, or a mapping of labels to policies or names."""
     if isinstance(policies, str | Path):
         policies = [policies]
-    pairs = policies.items() if isinstance(policies, Mapping) else ((p, p) for p in policies)
+    pairs: Iterable[tuple[Any, Any]]
+    if isinstance(policies, Mapping):
+        pairs = policies.items()
+    else:
+        pairs = [(policy, policy) for policy in policies]
     named: dict[str, Policy] = {}
     for name, policy in pairs:
         if not isinstance(policy, str | Path | Policy):
@@ -136,7 +141,8 @@ def named_policies(policies: Policies, config: Config) -> dict[str, Policy]:
 
 def _resolve(name: str, config: Config) -> Policy:
     """As `load_policy`, and also `module:function[:NAME=NUMBER,…]`, which imports the module."""
-    module, attribute, parameters, *_ = (*name.split(":", 2), "", "")
+    module, _, rest = name.partition(":")
+    attribute, _, parameters = rest.partition(":")
     importable = all(part.isidentifier() for part in (*module.split("."), attribute))
     if module in (*_RISK_AVERSE, "offset", "fair") or not importable or Path(name).exists():
         return load_policy(name, config)
@@ -193,7 +199,8 @@ def _try(name: str, policy: Policy, config: Config) -> None:
         _log.warning(
             "%s reads depths at an index that it computes, and past the end that gives the last "
             "level. %s",
-            *(name, how_to_see_deeper(shape)),
+            name,
+            how_to_see_deeper(shape),
         )
 
 

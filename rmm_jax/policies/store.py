@@ -56,14 +56,15 @@ def load_trained(
     """The user's own parts are used if the policy was trained with such."""
     folder = folder.parent if folder.name in (RECORD, WEIGHTS) else folder
     record = read_record(folder)
-    own: dict[str, Any] = {"features": features, "network": network, "observers": observers}
-    for part, given in own.items():
-        if part in record.parts and given is None:
+    given: dict[str, Any] = {"features": features, "network": network, "observers": observers}
+    needed = {part: value for part, value in given.items() if part in record.parts}
+    for part, value in needed.items():
+        if value is None:
             raise InputError(
                 f"{folder} was trained with its own {part} ({record.parts[part]}): "
                 f"load it in Python, with load_policy(..., {part}=...)"
             )
-    agent = Agent.of(record.config, record.stage, **{p: own[p] for p in own.keys() & record.parts})
+    agent = Agent.of(record.config, record.stage, **needed)
     if agent.feature_names != record.features:
         raise InputError(
             f"{folder} takes the features {record.features}, not {agent.feature_names}"
@@ -72,12 +73,15 @@ def load_trained(
         agent = replace(agent, scaling=_checked_scaling(record, folder))
     weights = _read_weights(folder / WEIGHTS)
     expected = jax.eval_shape(agent.initial_weights, np.zeros(2, np.uint32))
-    # Format version 1 stored a scalar as an array of one.
-    shapes = [jax.tree.map(lambda leaf: leaf.shape or (1,), tree) for tree in (weights, expected)]
-    if shapes[0] != shapes[1]:
+    if _shapes(weights) != _shapes(expected):
         raise InputError(f"{folder / WEIGHTS} does not fit the network that {RECORD} describes")
     weights = jax.tree.map(lambda leaf, like: leaf.reshape(like.shape), weights, expected)
     return Trained(agent, weights, record)
+
+
+def _shapes(weights: Weights) -> Any:
+    """Format version 1 stored a scalar as an array of one."""
+    return jax.tree.map(lambda leaf: leaf.shape or (1,), weights)
 
 
 def _checked_scaling(record: Record, folder: Path) -> tuple[tuple[float, float], ...]:

@@ -123,9 +123,10 @@ def programs(monkeypatch, settings, name):
     assert state.actors.action.shape == (4096,)
     yield sharded.chunk_runner.__wrapped__(mesh, 250), (state, setup)
     start, resume = batch.programs.__wrapped__(mesh)
-    params = replace(rmm.env_params(config, "random", reward=None), kernel=name)
+    policy = rmm.load_policy("C", config)
+    params = replace(rmm.env_params(config, "random", reward=None).for_policy(policy), kernel=name)
     play = start.eval_shape(None, params, KEY, np.arange(batch.lanes_per_device()), None)
-    yield resume, (play, rmm.load_policy("C", config), params, np.int32(5000))
+    yield resume, (play, policy, params, np.int32(5000))
 
 
 @pytest.mark.parametrize(

@@ -77,8 +77,10 @@ def at(table: Array, side: Array, level: Array) -> Array:
 
 def after_move(book: Book, move: Move, next_gap: Array, next_size: Array) -> Book:
     """If a level empties, one comes into view `next_gap` behind the last, with `next_size`."""
-    own, index = jnp.arange(2)[:, None] == move.side, jnp.arange(book.sizes.shape[1])
-    here, behind = own & (index == move.level), own & (index >= move.level)
+    on_its_side = jnp.arange(2)[:, None] == move.side
+    level = jnp.arange(book.sizes.shape[1])
+    here = on_its_side & (level == move.level)
+    behind = on_its_side & (level >= move.level)
     opens = (move.deed == Deed.OPEN) & (move.size > 0)
     empties = removes(move.deed) & (move.size >= at(book.sizes, move.side, move.level))
     change = jnp.where(move.deed == Deed.JOIN, move.size, -move.size * removes(move.deed))

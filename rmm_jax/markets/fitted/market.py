@@ -188,17 +188,18 @@ class Fitted(Simulated):
         """The state after it, the move, each side's fill, and whether it is a market order."""
         counters = _DRAWS * state.events + jnp.arange(_DRAWS)
         bits = materialise(jnp.concatenate(draw(key, Stream.LIMIT, counters)))
+        for_move, (for_wait, for_queue, for_revealed) = bits[:4], bits[4:7]
         model, book = self.model, state.book
         now = Situation(book, materialise(self._sizes_shown(state)), state.memory)
         hidden = first_layer(model, now)
-        wait = jnp.where(state.wait < 0, draw_wait(model, now, hidden, bits[4]), state.wait)
-        move, begins = draw_move(model, now, hidden, wait, state.regime.buy_probability, bits[:4])
+        wait = jnp.where(state.wait < 0, draw_wait(model, now, hidden, for_wait), state.wait)
+        move, begins = draw_move(model, now, hidden, wait, state.regime.buy_probability, for_move)
 
-        orders, fills = _filled(state.orders, book, move, bits[5], self.reacts)
+        orders, fills = _filled(state.orders, book, move, for_queue, self.reacts)
         # Shares that the maker takes never reach the others' orders.
         taken = jnp.sum(fills[BID] + fills[ASK], dtype=jnp.int32)
-        rest = move._replace(size=move.size - self.reacts * taken)
-        gap, size = model.revealed[_one_of(len(model.revealed), bits[6])]
+        rest = move._replace(size=move.size - jnp.where(self.reacts, taken, 0))
+        gap, size = model.revealed[_one_of(len(model.revealed), for_revealed)]
         after = materialise(after_move(book, materialise(rest), gap, size))
         moved = state._replace(
             book=after,

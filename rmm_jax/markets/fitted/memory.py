@@ -32,10 +32,15 @@ class Memory(NamedTuple):
 
 
 def new_memory(levels: int) -> Memory:
-    scales, zero = len(TIME_SCALES), jnp.int32(0)
-    counts, trends = jnp.zeros((2, _COUNTED * scales)), jnp.zeros((2, scales))
     return Memory(
-        counts, trends, jnp.full((2, levels), _OLDEST), zero, zero, jnp.float32(1), zero, zero
+        counts=jnp.zeros((2, _COUNTED * len(TIME_SCALES))),
+        trends=jnp.zeros((2, len(TIME_SCALES))),
+        ages=jnp.full((2, levels), _OLDEST),
+        side=jnp.int32(0),
+        action=jnp.int32(0),
+        wait=jnp.float32(1),
+        size=jnp.int32(0),
+        sweep=jnp.int32(0),
     )
 
 
@@ -47,11 +52,13 @@ def market_order(memory: Memory, move: Move) -> Array:
 
 
 def remember(memory: Memory, move: Move, before: Book, after: Book) -> Memory:
-    fade, trade = jnp.exp(-move.wait / TIME_SCALES), market_order(memory, move)
-    kind = jnp.where(move.deed > Deed.CANCEL, move.deed + 1, (move.deed & 2) + (move.level > 0))
-    counted = (jnp.arange(2)[:, None] == move.side) & (
-        np.arange(_COUNTED).repeat(len(fade)) == kind
-    )
+    fade = jnp.exp(-move.wait / TIME_SCALES)
+    trade = market_order(memory, move)
+    # 0 and 1 are adds, at the best and behind it; 2 and 3 cancellations; then the two trades.
+    in_the_book = jnp.where(move.deed == Deed.CANCEL, 2, 0) + (move.level > 0)
+    kind = jnp.where(move.deed > Deed.CANCEL, move.deed + 1, in_the_book)
+    kind_of_column = np.arange(_COUNTED).repeat(len(fade))
+    counted = (jnp.arange(2)[:, None] == move.side) & (kind_of_column == kind)
     # A level keeps its age while nothing is added to it, wherever it now is in the book.
     same = after.heights[:, :, None] == before.heights[:, None]
     same &= after.sizes[:, :, None] <= before.sizes[:, None]

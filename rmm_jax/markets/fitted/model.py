@@ -111,27 +111,28 @@ def draw_move(
     weights, levels = model.weights, now.book.sizes.shape[1]
     hidden += weights.wait.trace[model.waits.classify(wait)]
     odds = _action_odds(model, now, hidden)
-    chosen, each = _pick(odds, bits[0]), actions(levels)
-    deed, level = deed_and_level(chosen % each, levels)
-    move = Move(wait, now.memory.side ^ (chosen // each), deed, level, 0, 0)
+    for_action, for_side, for_distance, for_size = bits
+    chosen, per_side = _pick(odds, for_action), actions(levels)
+    deed, level = deed_and_level(chosen % per_side, levels)
+    side = now.memory.side ^ (chosen // per_side)  # the last event's side comes first
+    move = Move(wait, side, deed, level, distance=0, size=0)
 
     begins = market_order(now.memory, move) != 0
-    same, other = odds[3 * levels], odds[each + 3 * levels]
+    same, other = odds[3 * levels], odds[per_side + 3 * levels]  # of an execution
     last_bought = now.memory.side == ASK
     buy = jnp.where(last_bought, same, other) * buy_probability
     sell = jnp.where(last_bought, other, same) * (1 - buy_probability)
-    tilted = (uniform(bits[1]) * (buy + sell) < buy).astype(jnp.int32)
+    tilted = (uniform(for_side) * (buy + sell) < buy).astype(jnp.int32)
     move = materialise(move._replace(side=jnp.where(begins, tilted, move.side)))
 
     hidden, room, whole = _at_the_level(model, now, hidden, move)
-    chosen = _pick(_distance_odds(model, hidden, room), bits[2])
-    distance = jnp.clip(model.distances.value(chosen, bits[2]), 1, jnp.maximum(room, 1))
+    chosen = _pick(_distance_odds(model, hidden, room), for_distance)
+    distance = jnp.clip(model.distances.value(chosen, for_distance), 1, jnp.maximum(room, 1))
     hidden += weights.distance.trace[chosen] * _has_distance(move)
-    chosen = _pick(_size_odds(model, hidden, move, whole), bits[3])
-    size = model.sizes.value(jnp.maximum(chosen - 1, 0), bits[3])
-    size = jnp.where(
-        removes(deed), jnp.where(chosen == 0, whole, jnp.minimum(size, whole - 1)), size
-    )
+    chosen = _pick(_size_odds(model, hidden, move, whole), for_size)
+    size = model.sizes.value(jnp.maximum(chosen - 1, 0), for_size)
+    removed = jnp.where(chosen == 0, whole, jnp.minimum(size, whole - 1))
+    size = jnp.where(removes(deed), removed, size)
     return materialise(move._replace(distance=distance, size=size)), begins
 
 
@@ -150,9 +151,8 @@ def log_likelihood(model: Model, now: Situation, move: Move) -> Array:
     distance = model.distances.classify(move.distance)
     total += of(_distance_odds(model, hidden, room), distance) * _has_distance(move)
     hidden += model.weights.distance.trace[distance] * _has_distance(move)
-    size = jnp.where(
-        removes(move.deed) & (move.size >= whole), 0, 1 + model.sizes.classify(move.size)
-    )
+    empties = removes(move.deed) & (move.size >= whole)
+    size = jnp.where(empties, 0, 1 + model.sizes.classify(move.size))
     return total + of(_size_odds(model, hidden, move, whole), size)
 
 
@@ -184,9 +184,8 @@ def _at_the_level(
     model: Model, now: Situation, hidden: Array, move: Move
 ) -> tuple[Array, Array, Array]:
     """The hidden layer once the level is known, the largest distance, and the level's shares."""
-    gap, whole = materialise(
-        [at(x, move.side, move.level) for x in (now.book.gaps, now.book.sizes)]
-    )
+    gap = materialise(at(now.book.gaps, move.side, move.level))
+    whole = materialise(at(now.book.sizes, move.side, move.level))
     lots = whole / model.usual_size
     details = (
         jnp.log(gap) - 1,

@@ -20,7 +20,8 @@ NOTES, ARRAYS = "model.json", "model.safetensors"
 
 
 def save_model(folder: Path, model: Model, notes: dict[str, Any]) -> None:
-    content = safetensors.numpy.save({n: np.array(x, order="C") for n, x in _named(model).items()})
+    arrays = {name: np.array(leaf, order="C") for name, leaf in _named(model).items()}
+    content = safetensors.numpy.save(arrays)
     write_atomically(folder / ARRAYS, content)
     digest = hashlib.sha256(content).hexdigest()
     write_json(folder / NOTES, {"format_version": FORMAT_VERSION, "sha256": digest, **notes})
@@ -42,6 +43,8 @@ def load_model(folder: Path) -> tuple[Model, dict[str, Any]]:
 
 
 def _outline() -> Model:
+    """A model with a zero in place of each array, which gives their names and their order."""
+
     def blank(kind: Any, **parts: Any) -> Any:
         return kind(**dict.fromkeys(kind._fields, 0) | parts)
 

@@ -139,34 +139,32 @@ def book_step(book: Book, event: Event, shared: bool = False) -> tuple[Book, Out
     )
     is_limit, is_market = event.kind == Stream.LIMIT, event.kind == Stream.MARKET
     victim_is_bid, rank = _victim(book, event.pick, shared)
-    on_bid, rank = materialise(
-        (
-            jnp.where(is_limit | is_market, event.buy == is_limit, victim_is_bid),
-            jnp.where(event.kind == Stream.CANCEL, rank, jnp.where(is_market, 0, _NOBODY)),
-        )
-    )
-    own = select(on_bid, book.bids, book.asks)
-    filled = is_market & own.live & (own.ahead == 0)
+    # A limit order to buy is on the bid, and so is a market order to sell.
+    on_bid = jnp.where(is_limit | is_market, event.buy == is_limit, victim_is_bid)
+    rank = jnp.where(event.kind == Stream.CANCEL, rank, jnp.where(is_market, 0, _NOBODY))
+    on_bid, rank = materialise((on_bid, rank))
+    side = select(on_bid, book.bids, book.asks)
+    filled = is_market & side.live & (side.ahead == 0)
     would_remove = (rank != _NOBODY) & ~filled
-    change = materialise(is_limit.astype(jnp.int32) - (would_remove & (own.orders > 1)))
+    change = materialise(is_limit.astype(jnp.int32) - (would_remove & (side.orders > 1)))
     removes = change < 0
 
     # One search is enough: the first order's height is known, and only its loss moves the best.
     found = _height_of(book, on_bid, jnp.maximum(rank, 1))
     room = book.levels - 1 - jnp.where(on_bid, book.asks.top, book.bids.top)
     arrival = room - 1 - (event.pick * room).astype(jnp.int32)
-    height = materialise(jnp.where(is_limit, arrival, jnp.where(rank == 0, own.best, found)))
-    best = jnp.where(removes & (rank == 0), found, own.best)
+    height = materialise(jnp.where(is_limit, arrival, jnp.where(rank == 0, side.best, found)))
+    best = jnp.where(removes & (rank == 0), found, side.best)
     best = materialise(jnp.where(is_limit, jnp.maximum(best, height), best))
     ladder = [
         Resting(quote, ahead + (is_limit & (height > quote)) - (removes & (rank < ahead)))
-        for quote, ahead in own.ladder
+        for quote, ahead in side.ladder
     ]
     moved_up = [*ladder[1:], ladder[-1]._replace(quote=jnp.int32(ABSENT))]
-    after = own._replace(best=best, orders=own.orders + change).with_ladder(
+    after = side._replace(best=best, orders=side.orders + change).with_ladder(
         select(filled, moved_up, ladder)
     )
-    at = jnp.where(filled, own.quote, height)
+    at = jnp.where(filled, side.quote, height)
     price = jnp.where(on_bid, book.bid_price(at), book.ask_price(at))
     book = replace(
         book,
@@ -181,13 +179,12 @@ def book_step(book: Book, event: Event, shared: bool = False) -> tuple[Book, Out
 
 def without_the_best(book: Book, on_bid: Array, count: Array) -> Book:
     """The others' first `count` orders gone. They are all at the best price, and some stay."""
-    own = select(on_bid, book.bids, book.asks)
-    ladder = [Resting(quote, jnp.maximum(ahead - count, 0)) for quote, ahead in own.ladder]
-    after = own._replace(best=_height_of(book, on_bid, count), orders=own.orders - count)
-    bids, asks = select(
-        on_bid, (after.with_ladder(ladder), book.asks), (book.bids, after.with_ladder(ladder))
-    )
-    book = replace(book, cumulative=_add(book, on_bid, own.best, -count), bids=bids, asks=asks)
+    side = select(on_bid, book.bids, book.asks)
+    ladder = [Resting(quote, jnp.maximum(ahead - count, 0)) for quote, ahead in side.ladder]
+    after = side._replace(best=_height_of(book, on_bid, count), orders=side.orders - count)
+    after = after.with_ladder(ladder)
+    bids, asks = select(on_bid, (after, book.asks), (book.bids, after))
+    book = replace(book, cumulative=_add(book, on_bid, side.best, -count), bids=bids, asks=asks)
     return _recentre(book, count > 0)[0]
 
 
@@ -203,24 +200,22 @@ def _victim(book: Book, pick: Array, shared: bool) -> tuple[Array, Array]:
     if not shared:
         return on_bid, rank
     # A draw of one of the maker's orders falls on one of the others at its price.
-    own = select(on_bid, book.bids, book.asks)
-    quote = own.quote
-    for place, order in enumerate(own.deeper, start=1):
-        quote = jnp.where(rank == own.orders + place, order.quote, quote)
+    side = select(on_bid, book.bids, book.asks)
+    quote = side.quote
+    for place, order in enumerate(side.deeper, start=1):
+        quote = jnp.where(rank == side.orders + place, order.quote, quote)
     better = materialise(orders_from(book, on_bid, quote + 1))
     beside = materialise(orders_from(book, on_bid, quote)) - better
     within = jnp.clip(((pick * total - index) * beside).astype(jnp.int32), 0, beside - 1)
     neighbour = jnp.where(beside > 0, better + within, _NOBODY)
-    return on_bid, jnp.where(rank >= own.orders, neighbour, rank)
+    return on_bid, jnp.where(rank >= side.orders, neighbour, rank)
 
 
 def _height_of(book: Book, on_bid: Array, rank: Array) -> Array:
     """The height of the others' order that has `rank` orders before it."""
     sign = jnp.where(on_bid, -1, 1).astype(jnp.int16)
-    return (
-        jnp.sum(sign * book.cumulative > rank.astype(jnp.int16), dtype=jnp.int16).astype(jnp.int32)
-        - 1
-    )
+    levels_behind = jnp.sum(sign * book.cumulative > rank.astype(jnp.int16), dtype=jnp.int16)
+    return levels_behind.astype(jnp.int32) - 1
 
 
 def _add(book: Book, on_bid: Array, height: Array, change: Array) -> Array:

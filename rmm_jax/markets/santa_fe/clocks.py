@@ -39,11 +39,8 @@ def new_clocks(key: Words, pace: Pace) -> Clocks:
 
 def upcoming(clocks: Clocks, pace: Pace) -> tuple[Array, Array]:
     """The kind of the next event and the seconds until it."""
-    limit, market, cancel = (
-        clocks.limit.left,
-        clocks.market.left,
-        clocks.cancel.left / pace.cancellations,
-    )
+    limit, market = clocks.limit.left, clocks.market.left
+    cancel = clocks.cancel.left / pace.cancellations
     kind = jnp.where(limit <= market, jnp.int32(Stream.LIMIT), jnp.int32(Stream.MARKET))
     wait = jnp.minimum(limit, market)
     return jnp.where(cancel < wait, jnp.int32(Stream.CANCEL), kind), jnp.minimum(cancel, wait)
@@ -61,8 +58,9 @@ def tick(
     pick = uniform(marks)
     buy = jnp.where(is_market, pick < buy_probability, (marks & 1) == 1)
 
-    def ticked(clock: Clock, own: Stream, if_fired: Array, if_not: Array) -> Clock:
-        return Clock(jnp.where(kind == own, if_fired, if_not), clock.fired + (kind == own))
+    def ticked(clock: Clock, stream: Stream, if_fired: Array, if_not: Array) -> Clock:
+        fires = kind == stream
+        return Clock(jnp.where(fires, if_fired, if_not), clock.fired + fires)
 
     unused = (cancel.left / pace.cancellations - seconds) * pace.cancellations
     clocks = Clocks(
