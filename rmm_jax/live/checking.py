@@ -1,8 +1,4 @@
-"""Before an export is written, its graph must give JAX's answers on thousands of drawn books.
-
-Two libraries round a float's last digit differently, which can tip a decision that is on an edge.
-A difference is put down to that only if shaking the graph's last digits reproduces JAX's answer.
-"""
+"""Before an export is written, its graph must give JAX's answers on thousands of drawn books."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -11,8 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import onnx
-from onnx import helper, numpy_helper
 
 from rmm_jax.live.decision import Decision, Named
 from rmm_jax.live.drawn_books import (
@@ -24,17 +18,14 @@ from rmm_jax.live.drawn_books import (
 )
 from rmm_jax.live.exported import Session, agree
 from rmm_jax.live.ports import RECORD_FIELDS
-from rmm_jax.support.compiler import jit_for
+from rmm_jax.live.shaking import Shaken
+from rmm_jax.support.compiler import jit, jit_for
 from rmm_jax.support.trees import update_where
 
+ON_AN_EDGE = "a float's last digit decides: add 1e-4 or so before a floor or a comparison"
 _CASES = 4
-_MOST_TIPPED = 0.02  # of the usual books; on extreme ones a network's actions often tie
-_SHAKES = 1000
-_SHAKE_SIZES = (3e-7, 2e-6, 1e-5)  # relative: from a last digit to the error of a long sum
-_ROUNDING = {
-    "Add", "Cos", "CumSum", "Div", "Erf", "Exp", "Log", "MatMul", "Mul", "Pow", "Reciprocal",
-    "ReduceProd", "ReduceSum", "Sin", "Sqrt", "Sub", "Tanh",
-}  # fmt: skip
+# Shares of the usual books. On extreme ones a network's actions often tie.
+_TIPPED_TO_WARN, _TIPPED_TO_REFUSE = 0.005, 0.05
 
 
 class Mismatch(Exception):
@@ -44,6 +35,7 @@ class Mismatch(Exception):
 class Checked(NamedTuple):
     books: int
     tipped: int  # on which rounding changed a decision
+    often_tipped: bool
     hidden_nans: int  # on which a NaN became a whole number, which only the graph objects to
     cases: list[dict[str, Named]]  # the inputs and outputs of a few decisions in a row
 
@@ -52,8 +44,8 @@ def check(graph: bytes, decision: Decision) -> Checked:
     _require_a_feed_to_suffice(decision)
     books = drawn_books(decision)
     states, answers = _by_jax(decision, books)
-    session, shaken = Session(graph), _Shaken(graph)
-    tipped, hidden_nans = 0, 0
+    session, shaken = Session(graph), Shaken(graph)
+    tipped, usual_tipped, hidden_nans = 0, 0, 0
     cases: list[dict[str, Named]] = []
     for number, book in enumerate(books):
         inputs = book | {f"state_{name}": x[number] for name, x in states.items()}
@@ -69,15 +61,18 @@ def check(graph: bytes, decision: Decision) -> Checked:
             continue
         if any(given[name].dtype.kind != "f" for name in differing):
             tipped += 1
+            if number < USUAL_BOOKS:
+                usual_tipped += 1
         example = _described(inputs, differing[0], given, expected)
         if not shaken.explains(inputs, given, expected):
             raise Mismatch(example)
-        if number < USUAL_BOOKS and tipped > _MOST_TIPPED * USUAL_BOOKS:
+        if usual_tipped > _TIPPED_TO_REFUSE * USUAL_BOOKS:
             raise Mismatch(
-                f"on over {_MOST_TIPPED:.0%} of the drawn books a float's last digit decides, so "
-                f"round before comparing or taking a floor. For example, {example}"
+                f"on over {_TIPPED_TO_REFUSE:.0%} of the drawn books {ON_AN_EDGE}. "
+                f"For example, {example}"
             )
-    return Checked(len(books), tipped, hidden_nans, cases)
+    often_tipped = usual_tipped > _TIPPED_TO_WARN * USUAL_BOOKS
+    return Checked(len(books), tipped, often_tipped, hidden_nans, cases)
 
 
 def _all_agree(given: np.ndarray, expected: np.ndarray) -> bool:
@@ -142,7 +137,8 @@ def _by_jax(decision: Decision, books: Sequence[Named]) -> tuple[Named, Named]:
         step = functools.partial(one_book, params)
         return jax.lax.map(lambda run: jax.lax.scan(step, initial, run)[1], runs)
 
-    results = jax.device_get(jit_for(every_run, brief=True)(decision.params, runs))
+    # Compiled in haste, it would not fuse a product with a sum, and a backtest does.
+    results = jax.device_get(jit(every_run)(decision.params, runs))
     return jax.tree.map(lambda x: x.reshape(len(books), *x.shape[2:]), results)
 
 
@@ -173,68 +169,3 @@ def _described(inputs: Named, output: str, given: Named, expected: Named) -> str
         f"with {bid}, {ask}, a position of {inputs['position']} and a lot of {inputs['lot']}, "
         f"the graph gives {output} = {given[output].tolist()} and JAX {expected[output].tolist()}"
     )
-
-
-class _Shaken:
-    """The graph, with a little noise after the nodes that round."""
-
-    def __init__(self, graph: bytes) -> None:
-        self._graph = graph
-        self._draw = np.random.default_rng(0)
-
-    def explains(self, inputs: Named, given: Named, expected: Named) -> bool:
-        """Whether every entry that differs reaches JAX's value under some shake."""
-        session, nodes = self._noisy
-        unexplained = {name: ~agree(given[name], expected[name]) for name in given}
-        for _ in range(_SHAKES):
-            # Often only a few nodes are shaken, since most must stay exact for any quote at all.
-            share = (nodes + 1) ** -self._draw.random()
-            shakes = self._draw.choice(_SHAKE_SIZES) * (self._draw.random(nodes) < share)
-            outputs = session.run(inputs | {"shakes": shakes})
-            for name in given:
-                unexplained[name] &= ~_reaches(outputs[name], given[name], expected[name])
-            if not any(entries.any() for entries in unexplained.values()):
-                return True
-        return False
-
-    @functools.cached_property
-    def _noisy(self) -> tuple[Session, int]:
-        """With the further input `shakes`, which has an entry for each of so many nodes."""
-        model = onnx.shape_inference.infer_shapes(onnx.load_from_string(self._graph))
-        graph, nodes, count = model.graph, [], 0
-        types = {x.name: x.type.tensor_type.elem_type for x in graph.value_info}
-        for node in graph.node:
-            nodes.append(node)
-            result = node.output[0]
-            if node.op_type in _ROUNDING and types[result] == onnx.TensorProto.FLOAT:
-                node.output[0] = f"{result}_exact"
-                nodes += _shaking(result, count)
-                count += 1
-        shakes = helper.make_tensor_value_info("shakes", onnx.TensorProto.FLOAT, [count])
-        inputs = [*graph.input, shakes]
-        graph.CopyFrom(helper.make_graph(nodes, "shaken", inputs, graph.output, graph.initializer))
-        return Session(model.SerializeToString()), count
-
-
-def _shaking(x: str, number: int) -> list[onnx.NodeProto]:
-    """x = x_exact * (1 + shakes[number] * noise), with noise from -1 to 1 for each entry."""
-    make = helper.make_node
-    place, one = (numpy_helper.from_array(np.asarray(v)) for v in (number, np.float32(1)))
-    return [
-        make("Constant", [], [f"{x}_place"], value=place),
-        make("Constant", [], [f"{x}_one"], value=one),
-        make("Gather", ["shakes", f"{x}_place"], [f"{x}_size"]),
-        make("RandomUniformLike", [f"{x}_exact"], [f"{x}_noise"], low=-1.0, seed=1e3 * number + 7),
-        make("Mul", [f"{x}_size", f"{x}_noise"], [f"{x}_change"]),
-        make("Add", [f"{x}_one", f"{x}_change"], [f"{x}_factor"]),
-        make("Mul", [f"{x}_exact", f"{x}_factor"], [x]),
-    ]
-
-
-def _reaches(shaken: np.ndarray, given: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """A float need only move as far as JAX's value is."""
-    reached = agree(shaken, expected)
-    if shaken.dtype.kind != "f":
-        return reached
-    with np.errstate(all="ignore"):
-        return np.asarray(reached | (np.abs(shaken - given) >= np.abs(expected - given)))

@@ -48,7 +48,7 @@ def export_policy(
     if not all(map(importlib.util.find_spec, ("onnx", "onnxruntime"))):
         raise InputError(HOW_TO_INSTALL)
     from rmm_jax.live.assembly import graph_of
-    from rmm_jax.live.checking import Mismatch, check
+    from rmm_jax.live.checking import ON_AN_EDGE, Mismatch, check
     from rmm_jax.live.graph import Unsupported
 
     out = Path(out)
@@ -68,6 +68,8 @@ def export_policy(
         raise InputError(f"cannot export {name}: there is no translation of {error}") from None
     except Mismatch as error:
         raise InputError(f"cannot export {name}: {error}") from None
+    if checked.often_tipped:
+        _log.warning("on %d of %d drawn books %s", checked.tipped, checked.books, ON_AN_EDGE)
     if checked.hidden_nans:
         _log.warning(
             "on %d of %d drawn books %s turns a NaN into a whole number: a backtest quotes on "

@@ -211,6 +211,8 @@ class Listener:
             return
         arrival = min(state.decided + self._delay, now)
         latest = max(arrival, state.changed or arrival)
+        if state.recorded is not None:  # a message may have been stamped far in the future
+            state.recorded = min(state.recorded, now)
         if state.recorded is None or latest > state.recorded:
             self._record(latest, event=latest == state.changed)
 

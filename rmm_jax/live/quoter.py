@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from rmm_jax.config.schema import MAX_POSITION
-from rmm_jax.data.tape import ASK, BID, SECOND
+from rmm_jax.data.tape import SECOND
 from rmm_jax.live import given, inputs, storage
 from rmm_jax.live.answers import Answer, answer_of
 from rmm_jax.live.book import is_crossed, touch
@@ -16,7 +16,8 @@ from rmm_jax.live.clocks import WrongUnit
 from rmm_jax.live.exported import Exported
 from rmm_jax.live.given import SIDES, BadValue, Number, OrderId
 from rmm_jax.live.guards import NO_GUARDS, Guards
-from rmm_jax.live.orders import Order, Want, named
+from rmm_jax.live.orders import Order, named
+from rmm_jax.live.planning import Planner
 from rmm_jax.live.reports import Bookkeeper
 from rmm_jax.live.units import SIGNS, Units, positive
 from rmm_jax.support.errors import InputError
@@ -135,7 +136,7 @@ class Quoter(Bookkeeper):
         if halted:
             state.orders.want_nothing()
         else:
-            self._drop_what_the_book_forbids()
+            self._planner().drop_what_the_book_forbids()
         return self._actions(elapsed)
 
     def save(self, path: str | Path) -> None:
@@ -208,7 +209,7 @@ class Quoter(Bookkeeper):
             return "the policy gave a NaN or a fraction, or a negative size"
         answer = answer_of(outputs, self._units, state.orders.position)
         self._show(answer, now)
-        self._want(answer)
+        self._planner().want(answer)
         return ""
 
     def _schedule_next(self, now: int) -> None:
@@ -242,64 +243,8 @@ class Quoter(Bookkeeper):
             asks=tuple(size(quote.steps) for quote in answer.asks),
         )
 
-    def _want(self, answer: Answer) -> None:
-        """A price that would cross slides back, also from the maker's other side."""
-        orders = self._state.orders
-        best_bid, best_ask = self._state.touch or (0, 0)
-        lowest_ask = min([best_ask, *(-order.height for order in orders.working(ASK))])
-        bids = [Want(BID, min(ticks, lowest_ask - 1), steps) for ticks, steps in answer.bids]
-        highest_bid = max([best_bid, *(bid.height for bid in bids)])
-        asks = [Want(ASK, -max(ticks, highest_bid + 1), steps) for ticks, steps in answer.asks]
-        near = [want for want in bids + asks if self._check_distance(want)]
-        orders.want(near, self._take(answer))
-
-    def _take(self, answer: Answer) -> Want | None:
-        if not answer.take:
-            return None
-        orders = self._state.orders
-        best_bid, best_ask = self._state.touch or (0, 0)
-        if answer.take > 0:
-            take = Want(BID, best_ask, answer.take, takes=True)
-        else:
-            take = Want(ASK, -best_bid, -answer.take, takes=True)
-        if answer.closes:  # or a slow venue would have the position closed twice
-            take.size -= orders.taking(take.side)
-        if take.size <= 0:
-            orders.give_up("an earlier take may yet close the position")
-            return None
-        return take if self._check_distance(take) else None
-
-    def _drop_what_the_book_forbids(self) -> None:
-        """The book moves between decisions, while orders rest or wait."""
-        orders = self._state.orders
-        for order in orders.open.values():
-            if not (order.leaving or order.takes or self._check_distance(order)):
-                order.leaving = True
-        orders.waiting = [
-            want
-            for want in orders.waiting
-            if self._check_distance(want) and self._check_post_only(want)
-        ]
-
-    def _check_distance(self, order: Order | Want) -> bool:
-        """Whether it is near enough to the mid. If not, `held_back` will say so."""
-        ticks, most = SIGNS[order.side] * order.height, self._guards.max_distance_bps
-        mid = sum(self._state.touch or ()) / 2
-        if most == math.inf or abs(ticks - mid) <= abs(mid) * most / 1e4:
-            return True
-        self._state.orders.give_up(f"{self._units.price(ticks)} is over {most:g} bps from the mid")
-        return False
-
-    def _check_post_only(self, want: Want) -> bool:
-        """Whether it would rest. If not, `held_back` will say so."""
-        opposite = self._state.book[1 - want.side].heights[-1]
-        if want.takes or want.height + opposite < 0:
-            return True
-        price = self._units.price(SIGNS[want.side] * want.height)
-        self._state.orders.give_up(
-            f"the book moved, and a {SIDES[want.side]} at {price} would cross"
-        )
-        return False
+    def _planner(self) -> Planner:
+        return Planner(self._state, self._units, self._guards)
 
     def _actions(self, elapsed: int) -> list[Place | Cancel | Take]:
         orders = self._state.orders

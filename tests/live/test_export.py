@@ -113,7 +113,9 @@ def test_a_wrong_translation_is_caught_though_few_books_show_it(
     assert not (tmp_path / "out").exists()
 
 
-def test_a_last_digit_is_counted_and_forgiven_unless_it_often_decides(monkeypatch, tmp_path):
+def test_a_last_digit_is_counted_and_forgiven_unless_it_often_decides(
+    monkeypatch, tmp_path, caplog
+):
     def a_digit_low(graph, x, **_):
         return graph.node("Mul", graph.node("Sqrt", x), np.float32(1 - 1e-7))
 
@@ -123,7 +125,7 @@ def test_a_last_digit_is_counted_and_forgiven_unless_it_often_decides(monkeypatc
     monkeypatch.setitem(translation.RULES, "sqrt", a_digit_low)
     rmm.export_policy(root(365), tmp_path)
     checked = json.loads((tmp_path / "policy.json").read_text())["checked"]
-    assert 10 < checked["tipped_by_rounding"] < 62
+    assert 10 < checked["tipped_by_rounding"] < 62 and "last digit decides" in caplog.text
     with pytest.raises(rmm.InputError, match="last digit decides"):
         rmm.export_policy(root(0), tmp_path)
 

@@ -16,6 +16,7 @@ from examples import glft_online, grid, vwap
 
 TERMS = {"maker.delay_seconds": 0.1, "maker.max_inventory": 2, "maker.lot_size": 100}
 TERMS |= {"market.tick_size": 0.01, "market.size_step": 1, "maker.decision_seconds": 0.5}
+INVERSE = {"market.contract": "inverse", "market.multiplier": 10.0, "maker.fee_bps": 2.0}
 FAIR = "fair:half_spread=0.5,skew=0.5,imbalance=1,alpha=2,take=0.5"
 
 
@@ -101,7 +102,9 @@ def test_fair_with_a_late_signal_and_takes(tmp_path):
     assert all(theirs == ours for theirs, ours in pairs)
 
 
-@pytest.mark.parametrize(("name", "orders"), [("C", 1), ("ladder", 3)])
+@pytest.mark.parametrize(
+    ("name", "orders"), [("C", 1), pytest.param("ladder", 3, marks=pytest.mark.slow)]
+)
 def test_shipped_networks(name, orders, tmp_path):
     settings = {"maker.orders": orders, "maker.max_inventory": 8, "maker.decision_seconds": 0.1}
     pairs, fills = compared(name, random_feed(2, 99), 99, tmp_path, settings)
@@ -157,7 +160,7 @@ def by_account_and_records(view, key):
     ("seed", "depth", "terms"),
     [
         (1, 5, {"maker.fee": -0.2, "maker.fee_bps": 1.0, "maker.taker_fee_bps": 3.0}),
-        (2, 99, {"market.contract": "inverse", "market.multiplier": 10.0, "maker.fee_bps": 2.0}),
+        pytest.param(2, 99, INVERSE, marks=pytest.mark.slow),
     ],
 )
 def test_sizes_fractional_takes_the_account_and_every_record(seed, depth, terms, tmp_path):
