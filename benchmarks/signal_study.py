@@ -17,11 +17,11 @@ import numpy as np
 
 import rmm_jax as rmm
 from rmm_jax.cli.output import print_table, progress, start_logging
-from rmm_jax.evaluation.statistics import effective_count, standard_error
+from rmm_jax.evaluation.statistics import error_in_time
 from rmm_jax.evaluation.tables import to_its_error
 from rmm_jax.support.plotting import BLUE, ORANGE, new_figure, save_figure
 
-OUT, ICS, SEEDS = Path("runs/signals"), (0, 0.3, 0.6, 0.8, 0.95), (0, 1, 2)
+OUT, ICS, SEEDS = Path("runs/signals"), (0, 0.35, 0.5, 0.6, 0.8), (0, 1)
 PASSIVE = {"half_spread": (0, 12), "skew": (0, 2), "alpha": (0, 20)}
 TAKING = {"half_spread": (0, 30), "skew": (0, 12), "alpha": (0, 20)}
 TAKING |= {"improve": (0, 15), "take": (0, 40)}
@@ -31,7 +31,7 @@ SEARCHES = {"three parameters": (PASSIVE, BLUE), "five, with taking": (TAKING, O
 def pooled(runs):
     """Seeds share one tape, so each episode's mean over them counts as one observation."""
     pnl = np.mean(runs, axis=0)
-    return pnl.mean(), standard_error(pnl, effective_count(pnl))
+    return pnl.mean(), error_in_time(pnl)
 
 
 def tune(paths):
@@ -63,7 +63,7 @@ def train(paths):
         config = rmm.load_config(path, told)
         features = {"blind": config.A.features, "signal": (*config.A.features, "signals")}
         policies = {}
-        for (name, groups), seed in itertools.product(features.items(), SEEDS[:2]):
+        for (name, groups), seed in itertools.product(features.items(), SEEDS):
             own = rmm.load_config(path, told | {"A.features": list(groups)})
             folder = OUT / path.stem / f"{name}{seed}"
             trained = rmm.train(own, "A", folder, seed=seed, resume=True, progress=progress)
