@@ -102,7 +102,7 @@ class Strategy:
                 continue
             self.open_ids.remove(id)
             if order.status == hft.FILLED:  # this venue fills an order whole, so it has one fill
-                self.quoter.on_fill(id, fill_id=id, size=order.qty)
+                self.quoter.on_fill(id, fill_id=id, size=order.qty, price=order.exec_price)
             elif order.status == hft.CANCELED:
                 self.quoter.on_cancelled(id)
             else:

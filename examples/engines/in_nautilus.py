@@ -69,7 +69,8 @@ class Quoting(Strategy):
         self.decide()  # an order may have been waiting for this one's room
 
     def on_order_filled(self, event):
-        self.quoter.on_fill(event.client_order_id.value, event.trade_id.value, event.last_qty)
+        order_id, fill_id = event.client_order_id.value, event.trade_id.value
+        self.quoter.on_fill(order_id, fill_id, event.last_qty, event.last_px)
         value = float(event.last_qty) * float(event.last_px)
         self.cash += -value if event.is_buy else value
         self.traded += float(event.last_qty)
