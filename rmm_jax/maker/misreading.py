@@ -59,7 +59,7 @@ def _why_a_field_is_none(view: View) -> list[str]:
 def how_to_see_deeper(view: View) -> str:
     return (
         f"A view's depths end at depths[{view.bid.depths.shape[0] - 1}]; for more, raise "
-        "agent.depth, or give the policy a Sensor(depth=...)"
+        "agent.depth, or give the policy a Sensor(depth=...). Its book has market.depth levels"
     )
 
 

@@ -111,8 +111,8 @@ class Sensor(Part):
             }
         return self._look(sensed, bid, ask, whole_lots(shares, market.lot), truth, exact)
 
-    def shape(self, orders: int = 1, signals: Sequence[str] = ()) -> View:
-        """The types of a view, for `jax.eval_shape`."""
+    def shape(self, orders: int = 1, signals: Sequence[str] = (), levels: int = 0) -> View:
+        """The types of a view, for `jax.eval_shape`. `levels` is how many a tape keeps."""
 
         def blank() -> View:
             whole = jnp.int32(0)
@@ -133,7 +133,7 @@ class Sensor(Part):
             if self.exact:
                 exact = dict.fromkeys(("position", "pnl", "entry_price"), real)
                 exact["shares"] = whole
-                exact["book"] = OthersBook(*jnp.zeros((4, BOOK_LEVELS), jnp.int32))
+                exact["book"] = OthersBook(*jnp.zeros((4, max(levels, BOOK_LEVELS)), jnp.int32))
             truth = jnp.float32(0) if self.informed else None
             view = self._look(self.start(), side, side, whole, truth, exact)
             if self.clock:

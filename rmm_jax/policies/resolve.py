@@ -183,7 +183,7 @@ def function_policy(function: Any, config: Config, parameters: Mapping[str, floa
 
 def _try(name: str, policy: Policy, config: Config) -> None:
     """Trace one decision, so that a fault is named before any long work."""
-    shape = policy.sensor.shape(config.maker.orders, config.signal.names)
+    shape = policy.sensor.shape(config.maker.orders, config.signal.names, config.market.depth)
 
     def decide(view: View) -> Any:
         params, memory = jax.tree.map(jnp.asarray, (policy.params, policy.memory))

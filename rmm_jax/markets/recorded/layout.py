@@ -93,6 +93,7 @@ def recorded_market(
         lot=np.int32(config.lot),
         slots=_SLOTS,
         orders=config.maker.orders,
+        is_at_its_depth=levels == config.market.depth,
     )
 
 

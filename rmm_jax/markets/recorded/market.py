@@ -27,6 +27,7 @@ from rmm_jax.markets.queue import Flattery, Levels, Message, Order
 from rmm_jax.markets.recorded.taken import Taken, nothing_taken
 from rmm_jax.support.backends import when
 from rmm_jax.support.draws import Stream, Words, draw, uniform
+from rmm_jax.support.errors import InputError
 from rmm_jax.support.trees import zero_unless
 
 _T = TypeVar("_T")
@@ -132,6 +133,7 @@ class Recorded:
     lot: Any
     slots: int = field(metadata=_STATIC)
     orders: int = field(default=1, metadata=_STATIC)
+    is_at_its_depth: bool = field(default=False, metadata=_STATIC)  # market.depth limits the book
     wide = True
     divisible = True
     closes_at_the_touch = True
@@ -259,6 +261,13 @@ class Recorded:
         return state
 
     def show(self, state: State, depth: int) -> tuple[SideView, SideView]:
+        levels = self.heights.shape[2]
+        # Every sensor looks a tick behind the best, whether or not its policy reads that.
+        if self.is_at_its_depth and depth >= max(levels, 2):
+            raise InputError(
+                f"a policy asks to see {depth} ticks behind the best price, and only {levels} "
+                f"levels are kept; raise market.depth to {depth + 1}"
+            )
         return queue.both_seen((state.bid, state.ask), self._shown(state), depth, self.lot)
 
     def others(self, state: State) -> OthersBook:
