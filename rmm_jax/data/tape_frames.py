@@ -180,7 +180,7 @@ def read_tape(
 
     It takes a backtest's keywords. Those about episodes, signals and latency change nothing here.
     """
-    asked = checked_options(config, options)
+    asked = checked_options(config, options | {"episode_seconds": "day"})
     tapes = read_days(paths, asked.config, asked.symbol, progress=asked.progress, hours=asked.hours)
     return TapeFrames(tapes, asked.hours)
 

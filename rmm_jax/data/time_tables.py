@@ -47,6 +47,7 @@ class TimeTable(NamedTuple):
         zone = tape.zone or zones.UTC
         if self.zone in ("", zone):
             return self._replace(zone="")
+        _log.info("times in %s are moved to the tape's clock, %s", self.zone, zone)
         midnight = 0 if self.dated else _midnight(tape)
         utc = zones.to_utc(self.time + midnight, self.zone, "a table of times and values")
         # As the clocks go back an hour repeats, and none of its rows may come early.

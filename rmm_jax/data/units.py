@@ -44,7 +44,7 @@ class Sample(NamedTuple):
     grids: list[Grid]
     step: float  # the largest that divides every size
     usual_size: float
-    trades: list[tuple[float, int]]  # each size, cut to two digits, and how often it traded
+    trades: list[tuple[float, int]]  # as `counted_sizes` gives them
 
     @classmethod
     def of(
@@ -54,16 +54,19 @@ class Sample(NamedTuple):
         firsts = np.flatnonzero(np.diff(dates, prepend=-1))
         by_date = zip(dates[firsts].tolist(), np.split(prices, firsts[1:]), strict=False)
         sizes = sizes[sizes > 0]
-        last_digit = 10.0 ** (np.floor(np.log10(traded) + 1e-9) - 1)
-        cut, counts = np.unique(
-            np.floor(traded / last_digit + 1e-9) * last_digit, return_counts=True
-        )
         return cls(
             grids=[Grid.of(date, its_prices) for date, its_prices in by_date],
             step=divisor_of(pl.Series(sizes).unique().to_numpy()),
             usual_size=_usual(sizes),
-            trades=list(zip(cut.tolist(), counts.tolist(), strict=True)),
+            trades=counted_sizes(traded),
         )
+
+
+def counted_sizes(traded: np.ndarray) -> list[tuple[float, int]]:
+    """Each size, cut to two digits, and how often it is there."""
+    last_digit = 10.0 ** (np.floor(np.log10(np.maximum(traded, 1e-30)) + 1e-9) - 1)
+    cut, counts = np.unique(np.floor(traded / last_digit + 1e-9) * last_digit, return_counts=True)
+    return list(zip(cut.tolist(), counts.tolist(), strict=True))
 
 
 def divisor_of(values: np.ndarray) -> float:

@@ -53,6 +53,7 @@ class Odd(IntFlag):
     HELD = 16
     INFERRED = 32
     BAD_BOOK = 64
+    HALF_A_LEVEL = 128
 
 
 ODDITIES = {
@@ -63,6 +64,7 @@ ODDITIES = {
     Odd.HELD: "times that step back, held at the latest so far",
     Odd.INFERRED: "trades inferred from a running volume",
     Odd.BAD_BOOK: BAD_BOOK,
+    Odd.HALF_A_LEVEL: "rows in which a level lacks its price or its size, and is ignored",
 }
 
 

@@ -202,8 +202,12 @@ class TableReader:
         books = views.two_sided(time, bids, asks)._replace(odd=odd, received=received)
         if layout.shape == Shape.BOOK_AND_TRADES:
             rows = self._trade_rows()
+            no_quote = np.isnan(books.prices).all(axis=1)
+            # A trade that lacks a number stays, to be counted.
+            half = (rows.size > 0) | (no_quote & ~np.isnan(rows.price))
+            rows = rows._replace(happened=rows.happened | half)
             # On a trade's row, blanks say nothing of the book.
-            books = views.with_trades(books, ~(rows.happened & np.isnan(books.prices).all(1)), rows)
+            books = views.with_trades(books, ~(rows.happened & no_quote), rows)
             if "cumulative_volume" in self._roles:
                 books.odd[books.is_trade] = Odd.INFERRED
         depth = max(bids[0].shape[1], asks[0].shape[1])

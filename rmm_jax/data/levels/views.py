@@ -67,6 +67,10 @@ def _messages(views: Views) -> pl.DataFrame:
     present = (views.sizes > 0) & ~np.isnan(views.prices)
     is_view = ~views.is_trade
     odd = np.where(views.is_trade & ~present[:, 0], Odd.DROPPED, views.odd)
+    no_price = np.isnan(views.prices)
+    halves = np.where(no_price, views.sizes > 0, np.isnan(views.sizes))
+    if views.prices.shape[1] > 2 and halves.any():  # with one level, that is an empty side
+        odd |= np.where(halves.any(axis=1) & is_view, Odd.HALF_A_LEVEL, 0).astype("u1")
     wiped = []
     for side in (BID, ASK):
         on_side = views.sides == side

@@ -9,6 +9,7 @@ import polars as pl
 from rmm_jax.data import zones
 from rmm_jax.data.checks import listed
 from rmm_jax.data.instruments import Instrument
+from rmm_jax.data.levels import merging
 from rmm_jax.data.levels.cache import Parsed
 from rmm_jax.data.levels.messages import Batch, Met, Reader, Style
 from rmm_jax.data.levels.parts import Part, Selection, Snapshot, Track
@@ -20,7 +21,7 @@ from rmm_jax.data.plan.files import LevelFile
 from rmm_jax.data.request import Request, date_label
 from rmm_jax.data.tape import SECOND
 from rmm_jax.data.times import UNDATED, written_out
-from rmm_jax.data.units import fitted_units
+from rmm_jax.data.units import Sample, counted_sizes, fitted_units
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Advance
 
@@ -133,18 +134,30 @@ def choose(files: dict[Part, LevelFile], request: Request, plan: Plan) -> Chosen
     selection = Selection(tracks, trades, joining.join_trades(trades, copies))
     _require_trades(selection, plan)
 
-    samples = [run.sample for track in tracks for run in track.runs]
-    samples += [run.sample for part in trades if part not in books for run in part.runs]
-    samples += [
-        run.sample._replace(trades=[])
-        for run in {id(s.run): s.run for s in used_snapshots}.values()
-    ]
-    request.units = fitted_units(str(tracks[0]), samples, request.units, dates)
+    request.units = fitted_units(
+        str(tracks[0]), _samples(selection, used_snapshots), request.units, dates
+    )
     _tell_what_is_not_played(
         selection, used_snapshots, copies, {p: files[p] for p in (*books, *trades, *apart)}, plan
     )
     _tell_of_days_with_no_book(selection, request, plan)
     return Chosen(selection, instrument)
+
+
+def _samples(selection: Selection, used_snapshots: list[Snapshot]) -> list[Sample]:
+    """Of all that is played. The usual trade is found among trades that each count once."""
+    parts = {part for track in selection.tracks for part in track.parts} | set(selection.trades)
+    runs = [run for part in sorted(parts, key=lambda part: part.order) for run in part.runs]
+    runs += {id(snapshot.run): snapshot.run for snapshot in used_snapshots}.values()
+    if not any(part.excluded[TRADES] or part.runs[0].ids for part in selection.trades):
+        return [run.sample for run in runs]
+    samples = [run.sample._replace(trades=[]) for run in runs]
+    begins = min(track.stretches[0][0] for track in selection.tracks) // SECOND * SECOND
+    merged = merging.merged(selection.trades, lambda part, run: part.load(run, {TRADES}))
+    for trades in merging.each_trade_once(merged, by_id=False):
+        sizes = trades.filter(pl.col("size") > 0, pl.col("time") >= begins)["size"]
+        samples.append(Sample([], 0, 0, counted_sizes(sizes.to_numpy())))
+    return samples
 
 
 def _no_book(
