@@ -72,11 +72,19 @@ FORMS = {
     "times of day": saved(
         "a", FRAME.with_columns(pl.col("time").dt.time()).write_csv(separator=";")
     ),
-    "microseconds": lambda _: FRAME.with_columns(time=TIMES // 1000),
+    "microseconds": lambda _: NEW_YORK.with_columns(pl.col("time").dt.epoch("us")),
     "another zone": saved(
         "a.csv", NEW_YORK.with_columns(pl.col("time").dt.convert_time_zone("UTC")).write_csv()
     ),
     "a zoned frame": lambda _: NEW_YORK,
+    "a zoned pandas series": lambda _: pandas.Series(
+        VALUES, pandas.DatetimeIndex(TIMES.to_numpy().view("M8[ns]"), tz="America/New_York")
+    ),
+    "a clock with an offset": lambda _: NEW_YORK.with_columns(
+        pl.col("time").dt.strftime("%H:%M:%S%.f%:z")
+    ),
+    "with row numbers": saved("a.csv", FRAME.rename({"time": "at"}).with_row_index("").write_csv()),
+    "beside a column that differs in case": lambda _: FRAME.select("time", A=-1, a="value"),
     "a column": lambda f: saved("a.csv", FRAME.with_columns(b=1).write_csv())(f) + ":value",
     "a pandas series": lambda _: pandas.Series(VALUES, TIMES.to_numpy().view("M8[ns]")),
     "as pandas saves one": saved(
@@ -108,7 +116,7 @@ def test_later_rows_change_no_earlier_decision(terms, tape):
     cut = 10 * SECOND - round(config.signal.lag_seconds * SECOND)
     played = []
     for own in (values, np.where(times > cut, -9 * values, values)):
-        signal = pl.DataFrame({"time": MIDNIGHT + TEN + times, "a": own})
+        signal = pl.DataFrame({"time": (MIDNIGHT + TEN + times).view("M8[ns]"), "a": own})
         hours = {"start": "10:00", "episode_seconds": 25}
         played.append(
             rmm.backtest(tape, "fair:a=3", config, signals={"a": signal}, **hours).orders()
