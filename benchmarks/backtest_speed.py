@@ -74,7 +74,8 @@ def main(path, python):
     events, at_best = len(recording.pieces[0].time), rmm.load_policy("at-best")
 
     def lots(policy, arrivals, params):
-        result = rmm.backtest_episode(policy, replace(params, arrivals=arrivals), 0)
+        market = replace(params.market, arrivals=arrivals)
+        result = rmm.backtest_episode(policy, replace(params, market=market), 0)
         return result.fills, result.pnl
 
     def stacked(trees):
@@ -84,8 +85,8 @@ def main(path, python):
     delays = stacked(map(recording.arrivals, np.geomspace(0.001, 0.5, SWEEP)))
     runs = {"hftbacktest": (1, peer(path, python))}
     for name, count, program, arguments in (
-        ("one policy", 1, lots, (at_best, params.arrivals)),
-        ("64 policies", SWEEP, jax.vmap(lots, (0, None, None)), (policies, params.arrivals)),
+        ("one policy", 1, lots, (at_best, params.market.arrivals)),
+        ("64 policies", SWEEP, jax.vmap(lots, (0, None, None)), (policies, params.market.arrivals)),
         ("64 delays", SWEEP, jax.vmap(lots, (None, 0, None)), (at_best, delays)),
     ):
         runs[name] = count, timed(rmm.jit(program, whole_loops=True), *arguments, params)

@@ -77,7 +77,10 @@ def scalar_loop(batch):
 
 
 def bare_book(batch):
-    params = replace(rmm.env_params(CONFIG, reward=None), warmup_events=EVENTS, sensor=rmm.Sensor())
+    params = rmm.env_params(CONFIG, reward=None)
+    params = replace(
+        params, market=replace(params.market, warmup_events=EVENTS), sensor=rmm.Sensor()
+    )
     mesh = devices.mesh()
     chunk = jax.vmap(lambda index: env.reset(rmm.episode_key(0, index), params).market.book)
     run = rmm.jit(

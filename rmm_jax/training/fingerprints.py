@@ -103,7 +103,8 @@ def _observers_digest(observers: tuple[Observer, ...], record: Record) -> str:
     later = whole.invars[-len(Record._field_defaults) :]
     used = [*whole.outvars, *(var for equation in whole.eqns for var in equation.invars)]
     if not any(var is field for var in used for field in later):
-        record = record._replace(**dict.fromkeys(Record._field_defaults))
+        left_out: dict[str, Any] = dict.fromkeys(Record._field_defaults)
+        record = record._replace(**left_out)
     return _digest(partial(_watch, observers), record)
 
 

@@ -87,7 +87,7 @@ def cohort_runner(
 def put_state(state: TrainState, mesh: Mesh) -> TrainState:
     """Lay a state of NumPy arrays out on the devices."""
     fields = [devices.put(field, mesh, spec) for field, spec in zip(state, LAYOUT, strict=True)]
-    return TrainState(*fields)
+    return TrainState._make(fields)
 
 
 def _on(mesh: Mesh, specs: Any) -> Any:

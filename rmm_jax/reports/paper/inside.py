@@ -111,7 +111,7 @@ def _value_claims(values: dict[tuple[str, str], np.ndarray], cap: int) -> list[C
 
 def _action_claims(trained: Trained, anchors: View, decisions: _Decisions) -> list[Claim]:
     offsets = trained.agent.actions
-    flat = anchors._replace(inventory=0 * anchors.inventory)
+    flat = anchors.with_fields(inventory=0 * anchors.inventory)
     _, actions = _probe(trained, flat, {"bias": np.array([-0.5, 0.5])})
     bid, ask = np.clip(offsets[actions], -3, 3).transpose(2, 0, 1)
     under_selling, under_buying = (ask - bid).T
@@ -169,7 +169,7 @@ def _probe(
     """The best value and action, [anchors, *grid], with only the grid's fields changed."""
 
     def at(anchor: View, point: dict[str, Any]) -> tuple[Array, Array]:
-        features = trained.agent.features(anchor._replace(**point))
+        features = trained.agent.features(anchor.with_fields(**point))
         values = trained.agent.values(trained.agent.logits(trained.weights, features))
         return values.max(), jnp.argmax(values)
 
