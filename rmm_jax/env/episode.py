@@ -277,8 +277,8 @@ def _arrival(
     cap = params.max_inventory * market.lot
     if orders.take is not None:
         status = market.status(book)
-        shares = jnp.where(enabled, jnp.clip(orders.take, -cap - inventory, cap - inventory), 0)
-        book, fill = market.take(book, key, shares, orders.limit)
+        shares = jnp.clip(orders.take, -cap - inventory, cap - inventory)
+        book, fill = market.take(book, key, shares, orders.limit, enabled)
         taken = fill.shares.sum(dtype=jnp.int32)
         inventory += taken
         record = Record(

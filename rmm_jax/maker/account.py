@@ -140,8 +140,18 @@ def settle(account: Account, record: Record, lot: Any) -> Account:
         after = when(jnp.any(record.fill != 0), filled, before, rare=True)
     else:
         after = filled()
-    held = record.event * whole_lots(jnp.abs(after.inventory), lot)
+    held = jnp.where(record.event, _lots_held(after.inventory, lot), 0)
     return after._replace(abs_inventory=plus(account.abs_inventory, held))
+
+
+def _lots_held(inventory: Array, lot: Any) -> Array:
+    """`abs(whole_lots(...))`, without a division of whole numbers, which is slow at every event."""
+    if _is_unit(lot):
+        return jnp.abs(inventory)
+    shares = jnp.abs(inventory) + lot // 2
+    guess = (shares * (1 / lot)).astype(jnp.int32)  # within one, since the cap is small
+    rest = shares - guess * lot
+    return guess + (rest >= lot) - (rest < 0)
 
 
 def _after_fill(account: Account, shares: Array, price: Array, record: Record) -> Account:

@@ -116,8 +116,8 @@ def contents(config: schema.Config) -> str:
     # Stored runs hold this digest, so it covers the same fields in every release.
     if config.market.kind == "recorded":
         tape = market.tape
-        kind = np.where(tape.halted, Kind.CLEAR, tape.kind).astype(np.int32)
-        market = replace(market, tape=tape._replace(kind=kind, halted=None, complete=None))
+        kind = np.where(tape.halt, Kind.CLEAR, tape.kind).astype(np.int32)
+        market = replace(market, tape=tape._replace(kind=kind, halt=None))
     for leaf in jax.tree.leaves(attrgetter(*_DIGESTED[config.market.kind])(market)):
         digest.update(np.ascontiguousarray(leaf).data)
     return digest.hexdigest()[:16]

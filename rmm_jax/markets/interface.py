@@ -253,7 +253,9 @@ class Market(Protocol):
         If room is short, the most aggressive orders get it.
         """
 
-    def take(self, state: Any, key: Words, shares: Array, limit: Array) -> tuple[Any, Fill]:
+    def take(
+        self, state: Any, key: Words, shares: Array, limit: Array, enabled: Array
+    ) -> tuple[Any, Fill]:
         """Buy so many shares at most, or sell if negative, at the others' best price.
 
         Nothing trades if that is worse than `limit`.

@@ -72,7 +72,8 @@ def highest_first(heights: Array, ladder: _T) -> _T:
     ranks = sum_over_earlier(lambda height, other: other >= height, heights)
     ranks += _sum_over(operator.gt, lambda height, other: other > height, heights)
     places = np.arange(length(heights), dtype=np.int32)
-    return _looked_up((places,), (for_each(materialise, ranks),), ladder, ladder)
+    in_order = _looked_up((places,), (for_each(materialise, ranks),), ladder, ladder)
+    return for_each(materialise, in_order)
 
 
 def kept_or_fresh(wanted: Array, fresh: _T, heights: Array, resting: _T) -> _T:
@@ -110,7 +111,7 @@ def _looked_up(keys: tuple[Any, ...], names: tuple[Any, ...], table: _T, otherwi
     def one_by_one(key: tuple[Any, ...], found: _T) -> _T:
         for name, entry in each((names, table)):
             found = select(matches(key, name), entry, found)
-        return materialise(found) if length(names) > 1 else found
+        return found
 
     def at_once(key: tuple[Any, ...], default: _T) -> _T:
         chosen = matches(key, names)

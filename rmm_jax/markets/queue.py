@@ -242,7 +242,7 @@ def _seen(orders: Order, levels: Levels, ceiling: Array, depth: int, lot: Any) -
     """One side as the maker sees it, in heights. `ceiling` is a tick short of the opposite best."""
 
     def lots(shares: Array) -> Array:
-        return jnp.where(shares > 0, (shares - 1) // lot + 1, 0)
+        return jnp.where(shares > 0, jax.lax.div(shares - 1, jnp.int32(lot)) + 1, 0)
 
     def beside(order: Order, earlier: Order) -> Array:
         return jnp.where(earlier.height == order.height, earlier.left, 0)

@@ -9,7 +9,7 @@ from conftest import DATA
 from plain_tape import ASK, BID
 
 import rmm_jax as rmm
-from rmm_jax.maker.account import Fees, closing_cost, new_account
+from rmm_jax.maker.account import Fees, _lots_held, closing_cost, new_account
 from rmm_jax.markets.fitted.store import load_model, save_model
 from rmm_jax.support import wide
 
@@ -76,3 +76,11 @@ def test_a_fitted_market_charges_basis_points_of_the_instruments_price(tmp_path,
     assert np.allclose(fees(tmp_path), Fees(fee=2, closing=2, taker_fee=2)) and not caplog.text
     fees(older)
     assert "does not record its instrument's price" in caplog.text
+
+
+def test_the_lots_held_are_rounded_exactly():
+    rng = np.random.default_rng(0)
+    lot = (2 ** rng.uniform(0, 22, 20_000)).astype(np.int32)
+    near_a_half = rng.integers(-100, 100, len(lot)) * lot + lot // 2 + rng.integers(-1, 2, len(lot))
+    held = jax.jit(_lots_held)(near_a_half.astype(np.int32), lot)
+    assert np.array_equal(held, (np.abs(near_a_half) + lot // 2) // lot)

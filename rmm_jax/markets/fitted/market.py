@@ -110,7 +110,10 @@ class Fitted(Simulated):
         return state._replace(orders=select(enabled, resting, state.orders))
 
     @in_32_bits
-    def take(self, state: State, key: Words, shares: Array, limit: Array) -> tuple[State, Fill]:
+    def take(
+        self, state: State, key: Words, shares: Array, limit: Array, enabled: Array
+    ) -> tuple[State, Fill]:
+        shares = jnp.where(enabled, shares, 0)
         side, price, size = queue.offered(_sides(state.book), shares, limit)
         taken = jnp.clip(shares, -size, size)
         move = Move(

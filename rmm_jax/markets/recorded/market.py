@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -34,6 +35,12 @@ _T = TypeVar("_T")
 _STATIC = {"static": True}
 
 
+class Halt(IntEnum):
+    NONE = 0
+    COMING = 1  # at the end of this packet, which crosses the book
+    BEGUN = 2  # the maker's orders are cancelled
+
+
 class Events(NamedTuple):
     """int[events] each. Row i is also "cursor i": the moment just before event i."""
 
@@ -47,8 +54,7 @@ class Events(NamedTuple):
     shown: Any  # the row of the last book that was complete, two-sided and not crossed
     best_bid: Any  # in that book
     best_ask: Any
-    halted: Any  # after the event: in a halt, or the book is crossed
-    complete: Any  # the event ends its packet
+    halt: Any  # a `Halt`, just after the event
 
 
 class Prints(NamedTuple):
@@ -110,6 +116,16 @@ class State(NamedTuple):
     market_orders: Array
     taken: tuple[Taken, Taken]  # from the bids, and from the asks
     taken_row: Array  # the last book to which that has been cut
+
+
+class Taking(NamedTuple):
+    """The parts of a `State` that a take changes, and what it traded."""
+
+    resting: tuple[Order, Order]
+    taken: tuple[Taken, Taken]
+    taken_row: Any
+    shares: Array
+    price: Array
 
 
 @jax.tree_util.register_dataclass
@@ -190,24 +206,15 @@ class Recorded:
         bid, ask = when(allowed, placed, resting, rare=True)
         return state._replace(bid=bid, ask=ask)
 
-    def take(self, state: State, key: Words, shares: Array, limit: Array) -> tuple[State, Fill]:
-        state = self._taken_now(state)
+    def take(
+        self, state: State, key: Words, shares: Array, limit: Array, enabled: Array
+    ) -> tuple[State, Fill]:
         resting = state.bid, state.ask
-
-        def traded() -> tuple[Any, ...]:
-            side, price, size = queue.offered(self._shown(state), shares, limit)
-            from_bids, from_asks = state.taken
-            gone = jnp.where(side == BID, from_bids.at(price), from_asks.at(-price))
-            left = jnp.maximum(size - gone, 0)
-            fill = jnp.clip(shares, -left, left)
-            taken = from_bids.plus(price, -fill), from_asks.plus(-price, fill)
-            return queue.out_of_the_way(resting, fill, price), taken, fill, price
-
-        allowed = (shares != 0) & (_now(self.arrivals.may_take, state) > 0)
-        nothing = resting, state.taken, jnp.int32(0), jnp.int32(0)
-        (bid, ask), taken, fill, price = when(allowed, traded, nothing, rare=True)
-        state = state._replace(bid=bid, ask=ask, taken=taken)
-        return state, queue.fill_of_take(fill, price, self.orders)
+        nothing = Taking(resting, state.taken, state.taken_row, jnp.int32(0), jnp.int32(0))
+        after = when(enabled, partial(self._take, state, shares, limit, enabled), nothing)
+        bid, ask = after.resting
+        state = state._replace(bid=bid, ask=ask, taken=after.taken, taken_row=after.taken_row)
+        return state, queue.fill_of_take(after.shares, after.price, self.orders)
 
     def step(self, state: State, key: Words, timing: Timing) -> tuple[State, Happening]:
         """The next event, or the end of the interval. Quotes arrive after the event before them.
@@ -314,13 +321,28 @@ class Recorded:
             order = when(cancels & message.own_side, shorten, order)
             message = message._replace(kind=jnp.where(cancels, Kind.NOTHING, event.kind))
         order, fill = queue.after_event(order, message, self.flattery)
-        halt_begins = (event.halted & event.complete) > 0
-        order = order._replace(left=jnp.where(halt_begins, 0, order.left))
+        order = order._replace(left=jnp.where(event.halt == Halt.BEGUN, 0, order.left))
         return queue.within(order, self._levels(cursor, side)), fill
 
-    def _taken_now(self, state: State) -> State:
-        """Cuts what was taken to every book since the last call, so that only takers pay for it."""
-        shown = _at(self.tape.shown, state.cursor)
+    def _take(self, state: State, shares: Array, limit: Array, enabled: Array) -> Taking:
+        """Under `vmap` this runs for every episode, so its loops heed `enabled` too."""
+        resting, shown = (state.bid, state.ask), _at(self.tape.shown, state.cursor)
+        from_bids, from_asks = self._still_taken(state, shown, enabled)
+
+        def traded() -> Taking:
+            side, price, size = queue.offered(self._shown(state), shares, limit)
+            gone = jnp.where(side == BID, from_bids.at(price), from_asks.at(-price))
+            left = jnp.maximum(size - gone, 0)
+            fill = jnp.clip(shares, -left, left)
+            taken = from_bids.plus(price, -fill), from_asks.plus(-price, fill)
+            return Taking(queue.out_of_the_way(resting, fill, price), taken, None, fill, price)
+
+        allowed = enabled & (shares != 0) & (_now(self.arrivals.may_take, state) > 0)
+        nothing = Taking(resting, (from_bids, from_asks), None, jnp.int32(0), jnp.int32(0))
+        return when(allowed, traded, nothing, rare=True)._replace(taken_row=shown)
+
+    def _still_taken(self, state: State, shown: Array, enabled: Array) -> tuple[Taken, Taken]:
+        """What was taken, cut to every book since the last arrival. Only takers pay for this."""
 
         def cut(row: Array, taken: tuple[Taken, Taken]) -> tuple[Taken, Taken]:
             bids, asks = self._levels(row, BID), self._levels(row, ASK)
@@ -330,9 +352,7 @@ class Recorded:
             return jax.lax.fori_loop(state.taken_row + 1, shown + 1, cut, state.taken)
 
         remembers = jnp.any((state.taken[BID].shares | state.taken[ASK].shares) != 0)
-        return state._replace(
-            taken=when(remembers, catch_up, state.taken, rare=True), taken_row=shown
-        )
+        return when(enabled & remembers, catch_up, state.taken, rare=True)
 
     def _shown(self, state: State) -> tuple[Levels, Levels]:
         row = _at(self.tape.shown, state.cursor)

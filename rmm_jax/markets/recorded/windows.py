@@ -13,7 +13,7 @@ from rmm_jax.data.latency import Delays
 from rmm_jax.data.signals import Rows
 from rmm_jax.data.tape import ASK, BID, SECOND, Kind, Tape, last_true
 from rmm_jax.markets.interface import FAR, Trade
-from rmm_jax.markets.recorded.market import Events, Prints
+from rmm_jax.markets.recorded.market import Events, Halt, Prints
 from rmm_jax.support.errors import InputError
 
 MAX_DECISIONS = 1_000_000  # in a window
@@ -157,8 +157,7 @@ def _events(tape: Tape, cursors: np.ndarray, heights: np.ndarray, sizes: np.ndar
         shown=shown,
         best_bid=heights[shown, BID, 0],
         best_ask=-heights[shown, ASK, 0],
-        halted=halted,
-        complete=tape.complete[event],
+        halt=np.where(halted, np.where(tape.complete[event], Halt.BEGUN, Halt.COMING), Halt.NONE),
     )
     return Events(*(column.astype(np.int32) for column in events))
 

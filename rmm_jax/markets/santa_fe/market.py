@@ -113,8 +113,10 @@ class SantaFe(Simulated):
     ) -> State:
         return state._replace(book=own_orders.place(state.book, orders, room, enabled))
 
-    def take(self, state: State, key: Words, shares: Array, limit: Array) -> tuple[State, Fill]:
-        book, fill = own_orders.take(state.book, shares, limit)
+    def take(
+        self, state: State, key: Words, shares: Array, limit: Array, enabled: Array
+    ) -> tuple[State, Fill]:
+        book, fill = own_orders.take(state.book, jnp.where(enabled, shares, 0), limit)
         return state._replace(book=book), fill
 
     def step(self, state: State, key: Words, timing: Timing) -> tuple[State, Happening]:
