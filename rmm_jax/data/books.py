@@ -92,6 +92,7 @@ class RebuiltBooks:
         self.best, self.two_sided = np.empty((events, 2), np.int32), np.empty(events, bool)
         self.closing, self._stored = opening, []
         self.largest = 0  # size of a level
+        self._at_trades: list[np.ndarray] = []
         self.is_cut = False
         for first in range(0, events, _STRIDE):
             self._stored.append(self.closing)
@@ -99,6 +100,7 @@ class RebuiltBooks:
             after, deepest, prices, sizes = self._played(rows, 1)
             self.best[rows] = prices[:, :, 0]
             self.two_sided[rows] = (sizes[:, BID, 0] > 0) & (sizes[:, ASK, 0] > 0)
+            self._at_trades.append(sizes[changes.kind[rows] == Kind.EXECUTE, :, 0])
             self.closing = after.with_room(0)
             self.largest = max(self.largest, after.sizes.max())
             self.is_cut |= deepest > levels
@@ -111,6 +113,10 @@ class RebuiltBooks:
             return np.zeros((0, 2, levels), np.int32), np.zeros((0, 2, levels), np.int32)
         _, _, prices, sizes = self._played(rows, levels)
         return prices, sizes
+
+    def touch_at_executions(self) -> np.ndarray:
+        """int32[executions, 2]: the sizes at the best bid and ask. An execution changes neither."""
+        return np.concatenate(self._at_trades)
 
     def _played(self, rows: np.ndarray, levels: int) -> tuple[Depth, int, np.ndarray, np.ndarray]:
         """The book after the last of these rows, its most levels, and the best ones after each."""

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rmm_jax.data import holes
+from rmm_jax.data.books import RebuiltBooks
 from rmm_jax.data.hours import asked_spans
 from rmm_jax.data.request import Request
-from rmm_jax.data.tape import ASK, BID, SECOND, Finding, Gap, Kind, Tape, books_at, clock, last_true
+from rmm_jax.data.tape import ASK, BID, SECOND, Finding, Gap, Kind, Tape, clock, last_true
 from rmm_jax.support.errors import InputError
 
 # Notes that a reader leaves on a tape, and that deserve a warning.
@@ -69,7 +70,7 @@ def _over_the_size_shown(tape: Tape, spans: Spans) -> Finding:
     side = tape.side[rows]
     at_the_best = tape.price[rows] == tape.books.best[rows - 1, side]
     rows, side = rows[at_the_best], side[at_the_best]
-    shown = books_at(tape.books, rows - 1, 1)[1][np.arange(len(rows)), side, 0]
+    shown = _touch_before(tape, rows)[np.arange(len(rows)), side]
     size = tape.size[rows].astype(np.int64)
     # A feed of price levels shows the same size to all the trades until its next change.
     books = last_true(~tape.is_trade)[rows] if tape.by_level else rows
@@ -78,6 +79,14 @@ def _over_the_size_shown(tape: Tape, spans: Spans) -> Finding:
     )
     excess = np.maximum(np.bincount(queue, size) - shown[firsts], 0)
     return Finding(int(excess.sum()), int(size.sum()))
+
+
+def _touch_before(tape: Tape, executions: np.ndarray) -> np.ndarray:
+    """int[executions, 2]: the sizes at the best bid and ask."""
+    if isinstance(tape.books, RebuiltBooks):  # which has kept them, to save playing the day again
+        places = np.searchsorted(np.flatnonzero(tape.kind == Kind.EXECUTE), executions)
+        return np.asarray(tape.books.touch_at_executions()[places])
+    return tape.books.at(executions - 1, 1)[1][:, :, 0]
 
 
 def _contradicted_sides(tape: Tape, spans: Spans) -> Finding:

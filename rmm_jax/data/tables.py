@@ -1,7 +1,9 @@
 """Tables with named columns, a piece at a time: from CSV, Parquet, or JSON with a row a line."""
 
 import csv
+import functools
 import io
+import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -105,6 +107,7 @@ class Table:
         return pl.DataFrame(dict(zip(self.names, cells, strict=False)))
 
 
+@functools.lru_cache(maxsize=4096)
 def plain_name(name: str) -> str:
     """One spelling for "Bid Price", "bid-price" and "BidPrice"."""
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name.strip(text.PADDING))
@@ -128,12 +131,17 @@ def find_table(source: Source, fit: Callable[[list[str]], int]) -> Table | None:
 
 def first_lines(source: Source) -> list[tuple[str, str, list[str]]]:
     """Each with its separator and its cells. Empty rows do not count."""
-    if "\0" in source.head:
+    return _first_lines(source.head)
+
+
+@functools.lru_cache(maxsize=2)  # each format has a look at a file in turn
+def _first_lines(head: str) -> list[tuple[str, str, list[str]]]:
+    if "\0" in head:
         return []
-    lines = (line.strip("\ufeff") for line in re.split(r"\r\n?|\n", source.head))
-    filled = [line for line in lines if line.strip(text.PADDING + ",;|")]
+    lines = (match[0].strip("\ufeff") for match in re.finditer(r"[^\r\n]+", head))
+    filled = (line for line in lines if line.strip(text.PADDING + ",;|"))
     found = []
-    for line in filled[:_MOST_TITLE_LINES]:
+    for line in itertools.islice(filled, _MOST_TITLE_LINES):
         separator = max(";\t|,", key=re.sub(r'"[^"]*"', "", line).count)
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         found.append((line, separator, [cell.strip(text.PADDING) for cell in cells]))

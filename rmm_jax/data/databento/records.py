@@ -31,7 +31,7 @@ def is_databento(source: Source) -> bool:
         return _is_header(re.findall(r'"(\w+)" *:', source.head.lstrip().partition("\n")[0]))
     if source.is_parquet:
         return _is_header(source.head.split(","))
-    return tables.find_table(source, _is_header) is not None
+    return "ts" in source.head.lower() and tables.find_table(source, _is_header) is not None
 
 
 def first_look(source: Source) -> tuple[int | None, set[str]]:

@@ -59,7 +59,7 @@ def each_trade_once(trades: Iterator[Stretch], by_id: bool) -> Iterator[pl.DataF
                 size=pl.when(again).then(0.0).otherwise("size"),
                 odd=pl.when(again).then(pl.lit(Odd.DROPPED, pl.UInt8)).otherwise("odd"),
             )
-        yield frame
+        yield frame.drop("id", strict=False)
 
 
 def with_trades(

@@ -48,7 +48,11 @@ class Run(NamedTuple):
         # A snapshot that stands apart may have no time, and then shows the tick of any date.
         dates = time[priced] // (DAY * SECOND) * (stream.style != Style.SNAPSHOTS)
         times = {BOOK: time[~is_trade], TRADES: time[is_trade]}
-        updates = frame.filter(kind == Type.UPDATE) if "after" in frame else frame.clear()
+        updates = (
+            frame.select("id", "after").filter(kind == Type.UPDATE)
+            if "after" in frame
+            else frame.clear()
+        )
         return cls(
             number=number,
             checksum=checksum,
@@ -115,5 +119,7 @@ def _kind_of_ids(frame: pl.DataFrame) -> str:
 
 def ids_rise(trades: pl.DataFrame) -> bool:
     """With time, as a venue's counter does. A few trades may be reported late."""
-    ids = trades.select("time", "id").sort("time", "id")["id"].to_numpy()
+    ids = trades["id"].to_numpy()
+    if not (trades["time"].is_sorted() and trades["id"].is_sorted()):
+        ids = trades.select("time", "id").sort("time", "id")["id"].to_numpy()
     return bool(ids.min() >= 0 and np.sum(np.diff(ids) < 0) <= len(ids) // 50)

@@ -20,6 +20,7 @@ from rmm_jax.data.levels.streams.rows import UNNUMBERED
 from rmm_jax.data.tape import ASK, BID, SECOND
 
 SKIPPED = "updates with no snapshot to start from, skipped"
+_SPENT = ("id", "after", "checksum", "written")
 _LEVELS_IN_A_CHECKSUM = 25
 
 
@@ -111,7 +112,7 @@ class _Numbered:
 
     def follow(self, stretches: Iterator[Stretch]) -> Iterator[Stretch]:
         for file, frame in stretches:
-            yield Stretch(file, self._followed(frame))
+            yield Stretch(file, self._followed(frame).drop(_SPENT, strict=False))
 
     def _followed(self, frame: pl.DataFrame) -> pl.DataFrame:
         starts = np.flatnonzero(frame["side"].to_numpy() == NO_SIDE)
@@ -124,9 +125,9 @@ class _Numbered:
 
         kept = np.zeros(len(starts), bool)
         added: list[tuple[int, pl.DataFrame]] = []  # each before the message of that index
-        skipped = []
+        skipped, snapshot_type = [], int(Type.SNAPSHOT)
         for index, (time, kind, number, after, checksum) in enumerate(zip(*columns, strict=True)):
-            is_good = kind == Type.SNAPSHOT or self._follows(after)
+            is_good = kind == snapshot_type or self._follows(after)
             if not is_good and self._in_step and number <= self._number and time <= self._time:
                 continue  # it has come before
             if self._numbers and (snapshot := self._snapshot_within(after, number)):

@@ -6,10 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from rmm_jax.data.books import compiled_in_place
 from rmm_jax.data.levels.messages import NO_SIDE, Odd, Type, messages
 from rmm_jax.data.tape import ASK, BID
 
 MOST_CELLS = 1_000_000  # in one frame of messages
+# Compiled code takes plain integers.
+_TRADE, _LEVEL, _WIPE = int(Type.TRADE), int(Type.LEVEL), int(Type.WIPE)
+_DROPPED, _NO_PRICE, _HALF_A_LEVEL = int(Odd.DROPPED), int(Odd.NO_PRICE), int(Odd.HALF_A_LEVEL)
 
 
 class Views(NamedTuple):
@@ -63,31 +67,85 @@ def as_messages(views: Views) -> Iterator[pl.DataFrame]:
         yield _messages(Views._make(part))
 
 
-def _messages(views: Views) -> pl.DataFrame:
-    present = (views.sizes > 0) & ~np.isnan(views.prices)
-    is_view = ~views.is_trade
-    odd = np.where(views.is_trade & ~present[:, 0], Odd.DROPPED, views.odd)
-    no_price = np.isnan(views.prices)
-    halves = np.where(no_price, views.sizes > 0, np.isnan(views.sizes))
-    if views.prices.shape[1] > 2 and halves.any():  # with one level, that is an empty side
-        odd |= np.where(halves.any(axis=1) & is_view, Odd.HALF_A_LEVEL, 0).astype("u1")
-    wiped = []
-    for side in (BID, ASK):
-        on_side = views.sides == side
-        wiped.append(on_side.any(axis=1) & is_view)
-        odd |= np.where(wiped[-1] & ~(present & on_side).any(axis=1), Odd.NO_PRICE, 0).astype("u1")
+class _Out(NamedTuple):
+    """The messages of some views."""
 
-    listed = present & (views.sides != NO_SIDE) & is_view[:, None]
-    listed[:, 0] |= views.is_trade
-    row, column = np.nonzero(np.column_stack([*wiped, listed]))
-    is_wipe, place = column < 2, np.maximum(column - 2, 0)
-    begins_its_row = np.diff(row, prepend=-1) > 0
-    return messages(
-        views.time[row],
-        np.where(is_wipe, Type.WIPE, np.where(views.is_trade[row], Type.TRADE, Type.LEVEL)),
-        np.where(is_wipe, column, views.sides[row, place]),
-        np.where(is_wipe, np.nan, views.prices[row, place]),
-        np.where(is_wipe | ~present[row, place], 0, views.sizes[row, place]),
-        np.where(begins_its_row, odd[row], 0),
-        received=None if views.received is None else views.received[row],
+    row: np.ndarray  # that each comes from
+    type: np.ndarray
+    side: np.ndarray
+    price: np.ndarray
+    size: np.ndarray
+    odd: np.ndarray
+
+
+def _messages(views: Views) -> pl.DataFrame:
+    room = views.prices.size + 2 * len(views.time)
+    out = _Out(
+        row=np.empty(room, np.int64),
+        type=np.empty(room, np.int8),
+        side=np.empty(room, np.int8),
+        price=np.empty(room),
+        size=np.empty(room),
+        odd=np.zeros(room, np.uint8),
     )
+    # Copies, so that every feed shares one compiled loop.
+    sides, odd = np.array(views.sides, np.int8, order="C"), np.array(views.odd, np.uint8)
+    prices, sizes = (np.array(table, float, order="C") for table in (views.prices, views.sizes))
+    count = _write_rows(sides, prices, sizes, np.array(views.is_trade), odd, out)
+    row, kind, side, price, size, odd = (column[:count] for column in out)
+    received = None if views.received is None else views.received[row]
+    return messages(views.time[row], kind, side, price, size, odd, received=received)
+
+
+@compiled_in_place
+def _write_rows(
+    sides: np.ndarray,
+    prices: np.ndarray,
+    sizes: np.ndarray,
+    is_trade: np.ndarray,
+    odd: np.ndarray,
+    out: _Out,
+) -> int:
+    """Gives how many messages there are. What is odd about a row is marked on its first."""
+    count, places = 0, prices.shape[1]
+    for row in range(len(prices)):
+        first, flags = count, odd[row]
+        if is_trade[row]:
+            size = sizes[row, 0] if _is_there(prices[row, 0], sizes[row, 0]) else 0.0
+            count = _write(out, count, row, _TRADE, sides[row, 0], prices[row, 0], size)
+            out.odd[first] = flags if size else _DROPPED
+            continue
+        for side in (BID, ASK):
+            shown = filled = False
+            for place in range(places):
+                if sides[row, place] == side:
+                    shown = True
+                    filled |= _is_there(prices[row, place], sizes[row, place])
+            if shown:
+                count = _write(out, count, row, _WIPE, side, np.nan, 0.0)
+            if shown and not filled:
+                flags |= _NO_PRICE
+        for place in range(places):
+            side, price, size = sides[row, place], prices[row, place], sizes[row, place]
+            if side != NO_SIDE and _is_there(price, size):
+                count = _write(out, count, row, _LEVEL, side, price, size)
+            elif places > 2 and (size > 0 or (np.isnan(size) and not np.isnan(price))):
+                flags |= _HALF_A_LEVEL
+        if count > first:
+            out.odd[first] = flags
+    return count
+
+
+@compiled_in_place
+def _is_there(price: float, size: float) -> bool:
+    return size > 0 and not np.isnan(price)
+
+
+@compiled_in_place
+def _write(out: _Out, count: int, row: int, kind: int, side: int, price: float, size: float) -> int:
+    out.row[count] = row
+    out.type[count] = kind
+    out.side[count] = side
+    out.price[count] = price
+    out.size[count] = size
+    return count + 1

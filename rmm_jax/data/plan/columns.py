@@ -133,7 +133,7 @@ def candidates(columns: Sequence[str], asked: dict[str, str]) -> Candidates:
 
 def count_known(cells: Sequence[str], asked: dict[str, str]) -> int:
     """How well a line fits as a header. A title, or a row of data, has one known name at most."""
-    if any(re.match(r"[-+]?\d+[.:/-]\d", cell) for cell in cells):
+    if any(re.match(r"[-+]?\d+[.:/-]\d|\d{6}", cell) for cell in cells):
         return 0
     found = candidates(cells, asked)
     count = len(found.named) + len(found.roles) + len(found.book)

@@ -61,6 +61,8 @@ class Sampled:
     def is_empty(self, name: str) -> bool:
         cells = self.rows[name]
         if cells.dtype == pl.String:
+            if len(cells) and (cells[0] or "").strip(text.PADDING).lower() not in text.BLANKS:
+                return False  # as nearly always, and this is far quicker
             return bool(text.is_blank(cells).fill_null(True).all())
         return cells.null_count() == len(cells)
 

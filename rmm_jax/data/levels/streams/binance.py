@@ -1,5 +1,6 @@
 """Binance's streams, spot and futures, and the snapshots of its REST interface."""
 
+import functools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +10,6 @@ from rmm_jax.data.levels.streams.rows import Channel, Levels, Rows
 from rmm_jax.data.tape import ASK, BID
 
 Message = dict[str, Any]
-_PARTIAL_BOOK = re.compile(r"@depth(\d+)")
 
 
 class Binance:
@@ -29,7 +29,11 @@ class Binance:
 
     def can_skip(self, line: str) -> bool:
         """Most lines are best prices, which say nothing new beside the changes."""
-        return "ookTicker" in line and any(symbol in line for symbol in self._with_changes)
+        if "ookTicker" in line:
+            for symbol in self._with_changes:
+                if symbol in line:
+                    return True
+        return False
 
     def take(self, message: Message) -> None:
         rows, data, stream = self._rows, _unwrapped(message), message.get("stream", "")
@@ -37,13 +41,13 @@ class Binance:
         kind, time = data.get("e"), data.get("T") or data.get("E") or 0
         if kind in ("trade", "aggTrade"):
             self._trade(symbol, time, data)
-        elif "@depth" in stream and (partial := _PARTIAL_BOOK.search(stream)):
-            self._view(Channel(symbol, Style.VIEWS, int(partial[1]), stream), time, data)
+        elif depth := _depth_in_the_name(stream):
+            self._view(Channel(symbol, Style.VIEWS, depth, stream), time, data)
         elif kind == "depthUpdate" and self._partial_depth and not stream:
             self._view(Channel(symbol, Style.VIEWS, self._partial_depth), time, data)
         elif kind == "depthUpdate":
             self._with_changes.add(f'"{symbol}"')
-            channel = Channel(symbol, Style.NUMBERED, WHOLE_BOOK, stream)
+            channel = _channel_of_changes(symbol, stream)
             after = data["pu"] if "pu" in data else data["U"] - 1
             rows.book(
                 channel, time, data["b"], data["a"], replaces=False, number=data["u"], after=after
@@ -65,7 +69,7 @@ class Binance:
         if not isinstance(data["m"], bool):
             raise ValueError(f"m is {data['m']!r}")
         single = data["e"] == "trade"
-        channel = Channel(symbol, Style.TRADES, 0, "", Trades.SINGLE if single else Trades.SUMMED)
+        channel = _channel_of_trades(symbol, single)
         number = data.get("t" if single else "a")
         self._rows.trade(channel, time, BID if data["m"] else ASK, data["p"], data["q"], number)
 
@@ -85,6 +89,23 @@ class Binance:
         self._rows.book(
             Channel(symbol, Style.VIEWS, 1, "bookTicker"), time, bid, ask, replaces=True
         )
+
+
+@functools.cache
+def _channel_of_trades(symbol: str, single: bool) -> Channel:
+    return Channel(symbol, Style.TRADES, trades=Trades.SINGLE if single else Trades.SUMMED)
+
+
+@functools.cache
+def _channel_of_changes(symbol: str, stream: str) -> Channel:
+    return Channel(symbol, Style.NUMBERED, WHOLE_BOOK, stream)
+
+
+@functools.cache
+def _depth_in_the_name(stream: str) -> int:
+    """Of a stream of partial books; else 0."""
+    match = re.search(r"@depth(\d+)", stream)
+    return int(match[1]) if match else 0
 
 
 def _unwrapped(message: Message) -> Message:

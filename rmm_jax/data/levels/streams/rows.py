@@ -28,6 +28,7 @@ from rmm_jax.support.errors import InputError
 
 Levels = Sequence[Sequence[Any]]  # each begins with a price and a size, as text or numbers
 UNNUMBERED = -(2**62)
+_SNAPSHOT, _UPDATE = int(Type.SNAPSHOT), int(Type.UPDATE)  # NumPy is slow on lists of enums
 _LARGEST = 1e18
 _RECEIPT = r"(\d{4}-\d\d-\d\d[T ]\d\d:[\d:.,]*\d(?:Z| ?[-+]\d\d:?\d\d)?|\d{10,}(?:\.\d+)?)\W*$"
 
@@ -79,7 +80,7 @@ class Rows:
     ) -> None:
         """A snapshot or a view `replaces` the book. An update must come `after` some `number`."""
         heads, levels = self._channels.get(channel) or self._channels.setdefault(channel, ([], []))
-        kind = Type.SNAPSHOT if replaces else Type.UPDATE
+        kind = _SNAPSHOT if replaces else _UPDATE
         heads.append(
             (self.line, self.prefix, time, kind, len(bids), len(asks), number, after, checksum)
         )
