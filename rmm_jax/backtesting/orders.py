@@ -31,7 +31,7 @@ class Lives(NamedTuple):
 def lives_of(log: Entry) -> tuple[Lives, np.ndarray]:
     """Also int[rows, slots]: the order that each of the logbook's fills belongs to."""
     bids, asks = log.orders
-    ladders = Order(*(np.array(both, np.int32) for both in zip(bids, asks, strict=True)))
+    ladders = Order._make(np.array(both, np.int32) for both in zip(bids, asks, strict=True))
     most = int(np.sum(ladders.left > 0))
     lives = Lives(*np.zeros((len(Lives._fields), most), np.int32))
     owners = np.zeros(log.fill.shape, np.int32)

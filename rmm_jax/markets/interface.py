@@ -88,9 +88,9 @@ class Fill(NamedTuple):
 class Trade(NamedTuple):
     """An execution that someone else began, whoever was on its other side."""
 
-    side: Array  # +1 if a buyer began it, -1 a seller, 0 if that is unknown or there is none
-    price: Array  # float32, since a hidden trade may lie between two ticks
-    size: Array  # 0 if there is none
+    side: Any  # +1 if a buyer began it, -1 a seller, 0 if that is unknown or there is none
+    price: Any  # float32, since a hidden trade may lie between two ticks
+    size: Any  # 0 if there is none
 
 
 class Happening(NamedTuple):

@@ -41,7 +41,7 @@ def orders_of(
     ask, ask_size, invalid_ask = _side(
         quotes.ask, quotes.ask_size, "ask", slots, lot, most, divisible
     )
-    take, invalid_take = None, False
+    take, invalid_take = None, jnp.bool_(False)
     if quotes.take is not None:
         take, invalid_take = _take(quotes.take, lot, most, position, divisible)
     return Orders(bid, ask, bid_size, ask_size, take), invalid_bid | invalid_ask | invalid_take

@@ -50,7 +50,7 @@ def shipped(config: Config) -> dict[str, Path]:
     markets = ["default", "published"]
     if config.market.cancellation == "independent":
         markets.reverse()
-    found = {}
+    found: dict[str, Path] = {}
     for market in markets:  # the later wins
         found |= {path.name: path for path in sorted((PACKAGE / "shipped" / market).glob("*"))}
     return found

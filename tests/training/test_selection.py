@@ -160,16 +160,16 @@ def test_stored_runs_resume_as_if_unbroken(tmp_path):
     config = rmm.load_config(DATA / "v1" / "config.toml", {"training.validations": 2})
     with pytest.raises(Interrupted):
         rmm.train(config, "C", tmp_path / "[new]", stop_signal=lambda: 15)
-    for version in ("v2", "v3"):
+    for version in ("v2", "v3", "v4"):
         shutil.copytree(DATA / version / "run", tmp_path / version)
-    unbroken, resumed, v2, v3 = (
+    unbroken, resumed, v2, v3, v4 = (
         rmm.train(config, "C", tmp_path / name, resume=True)["C"].params
-        for name in ("unbroken", "[new]", "v2", "v3")
+        for name in ("unbroken", "[new]", "v2", "v3", "v4")
     )
     assert checksum(resumed) == checksum(unbroken)
     old = {"training.validations": 2, "bandit.harder": 1, "C.learning_rate": 5e-4}
     as_then = rmm.train(rmm.load_config(DATA / "v1" / "config.toml", old), "C", tmp_path / "old")
-    for stored, whole in ((v2, as_then["C"].params), (v3, unbroken)):
+    for stored, whole in ((v2, as_then["C"].params), (v3, unbroken), (v4, unbroken)):
         assert np.allclose(stored["value"]["kernel"], whole["value"]["kernel"], atol=1e-4)
 
 

@@ -98,7 +98,7 @@ class SantaFe(Simulated):
 
     def warm_up(self, state: State, key: Words) -> State:
         def event(carry: tuple[Book, Clocks], _: None) -> tuple[tuple[Book, Clocks], None]:
-            book, clocks, *_ = self.bare_event(*carry, key, jnp.float32(0.5))
+            book, clocks, _kind, _wait, _outcome = self.bare_event(*carry, key, jnp.float32(0.5))
             return (book, clocks), None
 
         start = state.book, state.clocks
