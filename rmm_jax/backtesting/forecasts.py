@@ -12,7 +12,8 @@ from rmm_jax.markets.recorded.days import Day, Reading
 
 HORIZONS = (0.1, 1.0, 10.0, 60.0)  # seconds
 INFORMED = "is planted from the tape's own future, so this is an informed reference and no result"
-_LEAK, _FEWEST_ROWS = 0.5, 30
+_LEAK, _LEAK_AT_A_HORIZON, _FEWEST_ROWS = 0.5, 0.65, 30
+_TAME = 0.002, 0.998  # quantiles
 _log = logging.getLogger(__name__)
 
 
@@ -49,7 +50,8 @@ class _Forecast:
     def __init__(self) -> None:
         self.before = {seconds: Correlation() for seconds in HORIZONS}
         self.after = {seconds: Correlation() for seconds in HORIZONS}
-        self._until_next_row = {"value": Correlation(), "change": Correlation()}
+        self._until_next_row: dict[tuple[str, str], Correlation] = defaultdict(Correlation)
+        self._seconds_covered = 0.0
 
     def add(self, time: np.ndarray, value: np.ndarray, mids: Mids, hours: tuple[int, int]) -> None:
         """A day's rows, at the times from which the maker can see them."""
@@ -58,38 +60,60 @@ class _Forecast:
         start, end = hours
         played = (time >= start * SECOND) & (time <= end * SECOND)
         self._add_horizons(time[played], value[played], mids)
-        # Bars that were filled forward would hide their leak among rows that say nothing new.
-        news = played & (np.diff(value, prepend=np.nan) != 0)
-        self._add_next_rows(time[news], value[news], mids)
+        known = played & ~np.isnan(value)
+        if known.sum() < 2:
+            return
+        # One wild row would drown any correlation.
+        time, value = time[known], np.clip(value[known], *np.quantile(value[known], _TAME))
+        # Bars that were filled forward would hide their leak among rows that say little or nothing.
+        changes = np.abs(np.diff(value))
+        for rows, least in (("news", 0.0), ("jumps", np.sqrt(np.mean(changes**2)) / 2)):
+            kept = np.append(True, changes > least)
+            self._add_next_rows(rows, time[kept], value[kept], mids)
 
     def leak(self) -> str:
         """The words of a warning; empty if it is not too good to be a forecast."""
-        found = {
-            what: correlation.value or 0.0
-            for what, correlation in self._until_next_row.items()
+        found = [
+            (what, correlation.value or 0.0)
+            for (_, what), correlation in self._until_next_row.items()
             if correlation.count >= _FEWEST_ROWS
-        }
-        worst = max(found, key=lambda what: abs(found[what]), default=None)
-        if worst is None or abs(found[worst]) <= _LEAK:
-            return ""
+        ]
+        what, worst = max(found, key=lambda pair: abs(pair[1]), default=("", 0.0))
+        if abs(worst) <= _LEAK:
+            return self._leak_at_a_horizon()
         return (
-            f"may leak the future: its {worst} has a correlation of {found[worst]:.2f} with "
+            f"may leak the future: its {what} has a correlation of {worst:.2f} with "
             "the mid's move until its next value. If rows are bars labelled with their start, "
             "label them with their end, or set signal.lag_seconds. A weaker leak would pass this "
             "test"
         )
 
+    def _leak_at_a_horizon(self) -> str:
+        """As when a model's target is given in place of its forecast."""
+        for seconds, correlation in self.after.items():
+            # Rows within one horizon see much the same move, and so count as one.
+            enough = self._seconds_covered >= _FEWEST_ROWS * seconds
+            found = correlation.value or 0.0
+            if enough and correlation.count >= _FEWEST_ROWS and abs(found) > _LEAK_AT_A_HORIZON:
+                return (
+                    f"may leak the future: it has a correlation of {found:.2f} with the mid's move "
+                    f"over the next {seconds:g} s. Is it a model's target, and not its forecast?"
+                )
+        return ""
+
     def _add_horizons(self, time: np.ndarray, value: np.ndarray, mids: Mids) -> None:
         now = mids.at(time)
+        if len(time):
+            self._seconds_covered += (time[-1] - time[0]) / SECOND
         for seconds in HORIZONS:
             span = round(seconds * SECOND)
             self.before[seconds].add(value, now - mids.at(time - span))
             self.after[seconds].add(value, mids.at(time + span) - now)
 
-    def _add_next_rows(self, time: np.ndarray, value: np.ndarray, mids: Mids) -> None:
+    def _add_next_rows(self, rows: str, time: np.ndarray, value: np.ndarray, mids: Mids) -> None:
         moves = np.diff(mids.at(time))
-        self._until_next_row["value"].add(value[:-1], moves)
-        self._until_next_row["change"].add(np.diff(value)[:-1], moves[1:])
+        self._until_next_row[rows, "value"].add(value[:-1], moves)
+        self._until_next_row[rows, "change"].add(np.diff(value)[:-1], moves[1:])
 
 
 class Forecasts:

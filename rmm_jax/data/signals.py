@@ -33,8 +33,13 @@ class Rows(NamedTuple):
         """The value that is seen at each time, and its age. If it is missing, 0 and -1."""
         rows = np.searchsorted(self.time, times - round(settings.lag_seconds * SECOND), "right") - 1
         values = self.foresight if without_noise and self.foresight is not None else self.value
-        value, age = np.append(values, np.nan)[rows], times - np.append(self.time, 0)[rows]
-        known = ~np.isnan(value) & (age <= (round(settings.max_age_seconds * SECOND) or age))
+        if not len(values):
+            return np.zeros(len(times)), np.full(len(times), -1.0)
+        has_row, rows = rows >= 0, np.maximum(rows, 0)
+        value, age = values[rows], times - self.time[rows]
+        known = has_row & ~np.isnan(value)
+        if settings.max_age_seconds:
+            known &= age <= round(settings.max_age_seconds * SECOND)
         return np.where(known, value, 0.0), np.where(known, age / SECOND, -1.0)
 
 

@@ -173,6 +173,22 @@ def test_the_report_tells_a_leak_from_a_forecast(tmp_path, caplog):
     assert "informed by a planted signal" in page and "informed" in repr(result)
 
 
+def test_a_models_target_is_told_from_a_forecast():
+    seconds = np.arange(34_200, 35_000)
+    bids = 10_000 + np.cumsum(np.random.default_rng(0).integers(-2, 3, len(seconds)))
+    quotes = pl.DataFrame({"time": seconds, "bid": bids, "ask": bids + 1})
+    target = quotes.select("time", a=pl.col("bid").shift(-10) - pl.col("bid"))
+    quotes = quotes.with_columns(bid_size=1, ask_size=1)
+    bars = target.with_columns(pl.when(pl.col("time") % 10 == 0).then("a").forward_fill())
+    noise = pl.Series(np.random.default_rng(1).normal(0, 0.01, len(seconds)))
+    wild = pl.when(pl.col("time") == 34_505).then(1e6).otherwise("a").alias("a")
+    blurred = bars.with_columns(pl.col("a") + noise).with_columns(wild)
+    result = rmm.backtest(quotes, "fair", signals={"a": target, "b": blurred})
+    found, of_bars = result.summary()["signals"]
+    assert of_bars["leaks"]
+    assert found["leaks"] and "1.00 with the mid's move over the next 10 s" in found["warning"]
+
+
 def test_a_planted_signal_has_its_correlation_on_a_day_that_opens_wild():
     seconds = np.arange(34_200, 45_000)
     steps = np.random.default_rng(0).normal(size=len(seconds)) * np.where(seconds < 36_000, 9, 3)
