@@ -22,11 +22,26 @@ def standard_error(
 ) -> float:
     """Of the mean, when the values amount to only `independent` separate ones."""
     error = deviation(values) / math.sqrt(independent or len(values))
-    if days is None or count_days(days) < 2:
-        return error
-    surprises = sums_by_day(values - values.mean(), days)
-    clustered = deviation(surprises) * math.sqrt(len(surprises)) / len(values)
-    return max(error, clustered)
+    return max(error, _error_by_days(values - values.mean(), np.ones(len(values)), days))
+
+
+def _error_by_days(surprises: np.ndarray, weights: np.ndarray, days: Days) -> float:
+    """Of a weighted mean, from how far it moves when a day is left out; 0 with one day.
+
+    On equal days this is the usual clustered error, which collapses when one day has most weight.
+    """
+    if days is None:
+        return 0.0
+    by_day, weight = sums_by_day(surprises, days), sums_by_day(weights, days)
+    others = weight.sum() - weight
+    moves = np.divide(by_day, others, out=np.zeros(len(others)), where=others > 0)
+    return math.sqrt((len(moves) - 1) * float(np.mean(moves**2)))
+
+
+def _worth_in_days(days: np.ndarray) -> float:
+    """How many equal days these are worth."""
+    counts = sums_by_day(np.ones(len(days)), days)
+    return float(counts.sum() ** 2 / np.sum(counts**2))
 
 
 def error_in_time(values: np.ndarray, days: Days = None) -> float:
@@ -73,8 +88,8 @@ def paired(
     mean = float(_without_dust(difference).mean())
     error = standard_error(_without_dust(difference), independent, days)
     freedom = (independent or len(difference)) - 1
-    if count_days(days) > 1:
-        freedom = min(freedom, count_days(days) - 1)
+    if days is not None and count_days(days) > 1:
+        freedom = min(freedom, max(_worth_in_days(days) - 1, 1))
     return {
         "mean_diff": mean,
         "sem_diff": known(error),
@@ -135,7 +150,8 @@ def ratio(amounts: np.ndarray, volumes: np.ndarray, days: Days = None) -> tuple[
         return math.nan, math.nan
     each = float(amounts.sum() / volumes.sum())
     excess = amounts - each * volumes
-    return each, error_in_time(excess, days) / float(volumes.mean())
+    error = error_in_time(excess) / float(volumes.mean())
+    return each, max(error, _error_by_days(excess, volumes, days))
 
 
 def _t_test(mean: float, error: float, freedom: float) -> float | None:

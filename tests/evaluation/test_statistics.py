@@ -47,3 +47,12 @@ def test_a_comparison_on_a_tape_knows_each_episodes_day(tmp_path):
     # Even if the episodes were taken as independent, there are only two days.
     (row,) = replace(found, independent=None).summary()["policies"]
     assert row["sem_pnl"] > 3 * stats.sem(pnl)
+
+
+def test_one_long_day_among_slivers_does_not_pass_for_many():
+    draw, lengths = np.random.default_rng(0), [2, 40, 2]
+    days, fooled = np.repeat([0, 1, 2], lengths), 0
+    for _ in range(300):
+        pnl = np.repeat(draw.normal(size=3), lengths) + draw.normal(0, 0.5, 44)
+        fooled += statistics.paired(pnl, np.zeros(44), days=days)["t_p_value"] < 0.05
+    assert fooled <= 15
