@@ -15,19 +15,22 @@ class Vwap(rmm.Observer):
     kept: float = 0.95  # the share of the volume that still counts after each decision
 
     def start(self):
-        return {"volume": 0.0, "vwap": 0.0}
+        return {"volume": 0.0, "last_price": 0.0, "above_last": 0.0}
 
     def after_event(self, memory, record):
         volume = memory["volume"] + record.trade_size
-        weight = jnp.where(record.trade_size > 0, record.trade_size / volume, 0)
-        vwap = memory["vwap"] + weight * (record.trade_price - memory["vwap"])
-        return {"volume": volume, "vwap": vwap}
+        traded = record.trade_size > 0
+        price = jnp.where(traded, record.trade_price, memory["last_price"])
+        # In 32 bits, a small trade would not move a high price. A distance keeps its digits.
+        distance = memory["above_last"] + (memory["last_price"] - price)
+        above_last = jnp.where(traded, distance * memory["volume"] / volume, distance)
+        return {"volume": volume, "last_price": price, "above_last": above_last}
 
     def after_decision(self, memory):
-        return {"volume": self.kept * memory["volume"], "vwap": memory["vwap"]}
+        return memory | {"volume": self.kept * memory["volume"]}
 
     def show(self, memory):
-        return memory
+        return {"volume": memory["volume"], "vwap": memory["last_price"] + memory["above_last"]}
 
 
 def revert(view, key):

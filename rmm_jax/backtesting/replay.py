@@ -119,6 +119,7 @@ def _to_next_decision(
         state, notes = carry
         state = env.begin_block(state, params)
         like = jax.eval_shape(_step_from, state, params).records
+        # Records of zeros are quiet, so the loop always takes a first step.
         nothing_yet = Step(state, state, jax.tree.map(jnp.zeros_like, like))
         step = jax.lax.while_loop(quiet, next_step, nothing_yet)
         state = env.end_block(step.after, step.records.event.trade, params)
@@ -276,7 +277,8 @@ def _entry(step: Step) -> Entry:
 
 def _money_of(state: env.EnvState) -> Account:
     """The account without what no ledger reads, which then is never computed."""
-    return state.maker.account._replace(twice_edge=None, abs_inventory=None, entry_price=None)
+    unused = dict.fromkeys(("twice_edge", "abs_inventory", "entry_price", "entry_rest"))
+    return state.maker.account._replace(**unused)
 
 
 @jax.jit

@@ -40,6 +40,7 @@ class Account(NamedTuple):
     taken_value: Sum
     inverse: Inverse | None = None
     entry_price: Any = None  # float32: the open position's mean price, if a policy looks at it
+    entry_rest: Any = None  # what rounding took from it, or small fills would not move a high one
 
 
 class Contract(Part):
@@ -122,6 +123,7 @@ def new_account(wide: bool, inverse: bool = False, with_entry_price: bool = Fals
         taken_value=nothing if wide else None,
         inverse=Inverse(jnp.int32(1), jnp.float32(0)) if inverse else None,
         entry_price=jnp.float32(0) if with_entry_price else None,
+        entry_rest=jnp.float32(0) if with_entry_price else None,
     )
 
 
@@ -167,7 +169,7 @@ def _after_fill(account: Account, shares: Array, price: Array, record: Record) -
         account = account._replace(inverse=Inverse(reference, account.inverse.curvature + bend))
         value_price = reference  # its size is already an amount of money
     if account.entry_price is not None:
-        account = account._replace(entry_price=_entry_price(account, shares, price))
+        account = _with_entry_price(account, shares, price)
     if account.value is not None:
         account = account._replace(
             value=plus(account.value, size, value_price),
@@ -182,14 +184,19 @@ def _after_fill(account: Account, shares: Array, price: Array, record: Record) -
     )
 
 
-def _entry_price(account: Account, shares: Array, price: Array) -> Array:
+def _with_entry_price(account: Account, shares: Array, price: Array) -> Account:
     """A fill that adds to the position is averaged in, and one that reduces it changes nothing."""
-    held, mean = account.inventory, account.entry_price
+    held, mean, rest = account.inventory, account.entry_price, account.entry_rest
     after = held + shares
     added = jnp.maximum(jnp.abs(after) - jnp.abs(held), 0)
-    averaged = mean + (price - mean) * (added / jnp.maximum(jnp.abs(after), 1))
-    same_side = jnp.sign(after) == jnp.sign(held)
-    return jnp.where(after == 0, 0, jnp.where(same_side, averaged, price)).astype(jnp.float32)
+    move = rest + (price - mean - rest) * (added / jnp.maximum(jnp.abs(after), 1))
+    averaged = mean + move
+    carries_on = (jnp.sign(after) == jnp.sign(held)) & (after != 0)
+    afresh = jnp.where(after == 0, 0, price)
+    return account._replace(
+        entry_price=jnp.where(carries_on, averaged, afresh).astype(jnp.float32),
+        entry_rest=jnp.where(carries_on, move - (averaged - mean), 0).astype(jnp.float32),
+    )
 
 
 def marked(account: Account, twice_mid: Any) -> Any:
@@ -217,7 +224,11 @@ def pnl(account: Account, twice_mid: Any, exit_spread: Any, fees: Fees) -> Any:
 
 
 def _extra_exposure(account: Any) -> Any:
-    """The shares, besides its inventory, on which an inverse account feels a move of the price."""
+    """The shares, besides its inventory, on which an inverse account feels a move of the price.
+
+    With r the reference, it feels the sum over fills of q r / p. Since r / p is
+    1 - (p - r) / r + (p - r)² / (p r), that is the inventory plus what this returns.
+    """
     reference, curvature = account.inverse
     return (real(plus(account.cash, account.inventory, reference)) + curvature) / reference
 

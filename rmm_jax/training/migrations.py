@@ -110,7 +110,7 @@ def from_version_3(arrays: Arrays, config: Config) -> Arrays:
     new["maker-in_flight-ask_size"] = np.where(asks < FAR, config.lot, 0)
 
     # No feature of that time read the entry price, and a reward that had no belief begins one now.
-    new["maker-account-entry_price"] = zeros
+    new["maker-account-entry_price"] = new["maker-account-entry_rest"] = zeros
     for name, prior in new_belief(belief_of(config.belief))._asdict().items():
         new[f"maker-tally-amendments-relief-belief-{name}"] = np.tile(prior, (zeros.size, 1))
     return arrays | {_ENV + name: value for name, value in new.items()}
