@@ -8,7 +8,7 @@ import numpy as np
 from rmm_jax.backtesting.orders import FATES, Lives, lives_of
 from rmm_jax.backtesting.replay import Entry
 from rmm_jax.config.schema import Config
-from rmm_jax.data.tape import BID, SECOND, UNKNOWN, Mids
+from rmm_jax.data.tape import ASK, BID, SECOND, UNKNOWN, Mids
 from rmm_jax.maker.account import Account, Contract, Fees, closing_cost, marked
 from rmm_jax.markets.recorded.schedule import schedule_of
 from rmm_jax.markets.recorded.windows import Piece, cursors_at
@@ -70,7 +70,7 @@ class Bookkeeper:
         return Ledger(
             episodes=episodes,
             fills=self._fills(log, fills, lives, owners),
-            path=self._path(log, episodes["pnl"]),
+            path=self._path(log, fills, episodes["pnl"]),
             orders=self._orders(log, lives),
         )
 
@@ -91,11 +91,6 @@ class Bookkeeper:
         edges = fills.shares * (self._twice_mid[fills.cursor] / 2 - fills.price)
         spread = self._contract.money(np.bincount(log.window[fills.row], edges, windows), final)
 
-        events = self._last_cursors - self._first_cursors + 1  # the end counts as one
-        cursors = np.where(log.last, self._last_cursors[log.window] + 2, log.cursor)
-        mean_shares_held = _integral(log, cursors, np.abs(log.account.inventory)) / events
-        sides_quoted = np.sum([np.any(side.live, axis=1) for side in log.orders], axis=0)
-        time_quoted = _integral(log, self.times(log), sides_quoted) / 2
         return {
             "start": piece.starts,
             "pnl": pnl,
@@ -110,16 +105,52 @@ class Bookkeeper:
             "fills": np.bincount(log.window[fills.row], minlength=windows),
             "orders": np.bincount(log.window[lives.first_row], minlength=windows),
             "final_inventory": self._sizes(final.inventory),
-            "mean_abs_inventory": mean_shares_held / self._config.lot,
-            "share_of_time_quoted": time_quoted / (piece.seconds * SECOND),
+            "mean_abs_inventory": self._mean_shares_held(log) / self._config.lot,
+            "share_of_time_quoted": self._time_quoted(log, lives) / (piece.seconds * SECOND),
         }
+
+    def _mean_shares_held(self, log: Entry) -> np.ndarray:
+        """Over each window's looks: one after each event, and one at the end."""
+        first_look = np.where(
+            log.taken != 0, log.cursor + 1, log.cursor
+        )  # a take follows its event
+        past_the_end = self._last_cursors[log.window] + 2
+        first_look = np.where(log.last, past_the_end, first_look)
+        first_look = np.maximum.accumulate(_moment(log.window, first_look))
+        looks = self._last_cursors - self._first_cursors + 1
+        return np.asarray(_integral(log, first_look, np.abs(log.account.inventory)) / looks)
+
+    def _time_quoted(self, log: Entry, lives: Lives) -> np.ndarray:
+        """For each window, the mean over the two sides of the nanoseconds with some order."""
+        placed, ended = self._spans(log, lives)
+        quoted = np.zeros(len(self._piece.starts))
+        for side in (BID, ASK):
+            orders = np.flatnonzero(lives.side == side)
+            covered_until = np.maximum.accumulate(np.append(0, ended[orders]))[:-1]
+            more = np.maximum(ended[orders] - np.maximum(placed[orders], covered_until), 0)
+            quoted += np.bincount(log.window[lives.first_row[orders]], more, len(quoted))
+        return quoted / 2
+
+    def _spans(self, log: Entry, lives: Lives) -> tuple[np.ndarray, np.ndarray]:
+        """When each order was placed, and when it ended."""
+        times = self.times(log)
+        placed, ended = times[lives.first_row], times[lives.last_row]
+        filled = lives.fate == FATES.index("filled")
+        ended[filled] = self._piece.time[log.cursor[lives.last_row[filled]] - 1]
+        return placed, ended
+
+    def _times_of(self, log: Entry, fills: Fills) -> np.ndarray:
+        of_arrival = self._arrival_times[log.window[fills.row], log.decision[fills.row]]
+        return np.where(fills.taken, of_arrival, np.append(self._piece.time, 0)[fills.cursor])
 
     def _extremes(self, log: Entry, fills: Fills, pnl: np.ndarray) -> Columns:
         """PnL changes only at a fill, at a move of the mid, and at the end."""
         rows = np.append(fills.row, np.flatnonzero(log.last))
         moments = np.append(self._mid_moves, _moment(log.window[rows], log.cursor[rows]))
         windows, cursors = np.divmod(np.sort(moments, kind="stable"), _CURSORS)
-        running, _ = self._standing(log, windows, cursors)
+        entries = _moment(log.window, log.cursor)
+        latest = np.searchsorted(entries, _moment(windows, cursors), "right") - 1
+        running, _ = self._standing(log, latest, windows, cursors)
         paths = np.split(running, np.flatnonzero(np.diff(windows)) + 1)
 
         lowest, highest, drawdown = [], [], []
@@ -137,8 +168,7 @@ class Bookkeeper:
 
     def _fills(self, log: Entry, fills: Fills, lives: Lives, owners: np.ndarray) -> Columns:
         row, slot, taken = fills.row, fills.slot, fills.taken
-        of_arrival = self._arrival_times[log.window[row], log.decision[row]]
-        time = np.where(taken, of_arrival, np.append(self._piece.time, 0)[fills.cursor])
+        time = self._times_of(log, fills)
         table = {
             "time": time,
             "shares": self._sizes(fills.shares),
@@ -159,10 +189,7 @@ class Bookkeeper:
         return table
 
     def _orders(self, log: Entry, lives: Lives) -> Columns:
-        times = self.times(log)
-        placed, ended = times[lives.first_row], times[lives.last_row]
-        filled = lives.fate == FATES.index("filled")
-        ended[filled] = self._piece.time[log.cursor[lives.last_row[filled]] - 1]
+        placed, ended = self._spans(log, lives)
         sign = np.where(lives.side == BID, 1, -1)
         return {
             "time": placed,
@@ -175,22 +202,26 @@ class Bookkeeper:
             "ahead_when_filled": np.where(lives.filled, self._queues(lives.ahead_at_fill), np.nan),
         }
 
-    def _path(self, log: Entry, pnl: np.ndarray) -> Columns:
+    def _path(self, log: Entry, fills: Fills, pnl: np.ndarray) -> Columns:
         piece = self._piece
         into_window = piece.seconds * np.arange(1, _PATH_POINTS + 1) / _PATH_POINTS
         looks = piece.starts[:, None] + into_window
-        cursors = cursors_at(piece.time, np.rint(looks * SECOND).astype(np.int64))
+        times = np.rint(looks * SECOND).astype(np.int64)
         windows, _ = np.indices(looks.shape)
-        running, inventory = self._standing(log, windows, cursors)
+        # The next window may take at the very moment at which this one ends.
+        fills_so_far = np.minimum(
+            np.searchsorted(self._times_of(log, fills), times, "right"),
+            np.searchsorted(log.window[fills.row], windows, "right"),
+        )
+        latest = np.append(-1, fills.row)[fills_so_far]
+        running, inventory = self._standing(log, latest, windows, cursors_at(piece.time, times))
         running[:, -1] = pnl
         return {"time": looks, "pnl": running, "inventory": self._sizes(inventory)}
 
     def _standing(
-        self, log: Entry, windows: np.ndarray, cursors: np.ndarray
+        self, log: Entry, rows: np.ndarray, windows: np.ndarray, cursors: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """At these moments: the PnL before closing, and the inventory."""
-        entries = _moment(log.window, log.cursor)
-        rows = np.searchsorted(entries, _moment(windows, cursors), "right") - 1
+        """The PnL before closing, and the inventory, at moments whose latest entries are `rows`."""
         begun = (rows >= 0) & (log.window[rows] == windows)
         account = jax.tree.map(lambda column: column[rows], log.account)
         ticks = marked(account, self._twice_mid[cursors]) - self._fees.paid(account)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rmm_jax.backtesting.replay import Entry
-from rmm_jax.data.books import compiled
+from rmm_jax.data.books import compiled_in_place
 from rmm_jax.data.tape import ASK, BID
 from rmm_jax.markets.queue import Order
 
@@ -42,60 +42,83 @@ def lives_of(log: Entry) -> tuple[Lives, np.ndarray]:
         np.ascontiguousarray(log.last, np.int32),
         lives,
         owners,
+        np.full((3, log.fill.shape[1]), _NONE),
     )
     return Lives(*(column[:count].copy() for column in lives)), owners
 
 
-@compiled
-def _follow(ladders: Any, ahead: Any, fills: Any, last: Any, lives: Any, owners: Any) -> int:
+@compiled_in_place
+def _credit_fills(
+    resting: Any, side: int, row: int, ahead: Any, fills: Any, lives: Any, owners: Any
+) -> None:
+    for slot in range(len(resting)):
+        order = resting[slot]
+        fill = fills[row, slot] if side == BID else -fills[row, slot]
+        if order == _NONE or fill <= 0:
+            continue
+        if lives.filled[order] == 0:
+            lives.ahead_at_fill[order] = ahead[side, row, slot]
+        lives.filled[order] += fill
+        owners[row, slot] = order
+
+
+@compiled_in_place
+def _find_survivors(
+    resting: Any, now_resting: Any, side: int, row: int, ladders: Any, fills: Any, lives: Any
+) -> None:
+    """Puts the old orders' numbers in the slots that they have after the step, and sets fates."""
+    now_resting[:] = _NONE
+    for old_slot in range(len(resting)):
+        order = resting[old_slot]
+        if order == _NONE:
+            continue
+        lives.last_row[order] = row
+        fill = fills[row, old_slot] if side == BID else -fills[row, old_slot]
+        if fill == ladders.left[side, row - 1, old_slot]:
+            lives.fate[order] = _FILLED
+            continue
+        lives.fate[order] = _CANCELLED
+        for slot in range(len(resting)):
+            is_same = (
+                ladders.left[side, row, slot] > 0
+                and ladders.height[side, row, slot] == lives.height[order]
+                and ladders.entered[side, row, slot] == ladders.entered[side, row - 1, old_slot]
+            )
+            if is_same and now_resting[slot] == _NONE:
+                now_resting[slot] = order
+                lives.fate[order] = _OPEN
+                break
+
+
+@compiled_in_place
+def _register(order: int, side: int, row: int, slot: int, ladders: Any, lives: Any) -> None:
+    lives.first_row[order] = row
+    lives.last_row[order] = row
+    lives.side[order] = side
+    lives.height[order] = ladders.height[side, row, slot]
+    lives.size[order] = ladders.left[side, row, slot]
+    lives.ahead[order] = ladders.ahead[side, row, slot]
+    lives.fate[order] = _OPEN
+
+
+@compiled_in_place
+def _follow(
+    ladders: Any, ahead: Any, fills: Any, last: Any, lives: Any, owners: Any, scratch: Any
+) -> int:
     """Fills in `lives` and `owners`, and counts the orders. `ladders` are [side, row, slot].
 
     A step may fill orders, and then move them to other slots of the ladder.
     """
     slots, count = fills.shape[1], 0
-    before = np.full((2, slots), _NONE)  # the order in each slot, before the step
-    after = np.empty(slots, np.int64)
+    resting, now_resting = scratch[:2], scratch[2]  # the number of the order in each slot
     for row in range(len(fills)):
         for side in (BID, ASK):
-            after[:] = _NONE
+            _credit_fills(resting[side], side, row, ahead, fills, lives, owners)
+            _find_survivors(resting[side], now_resting, side, row, ladders, fills, lives)
             for slot in range(slots):
-                order = before[side, slot]
-                if order == _NONE:
-                    continue
-                fill = fills[row, slot] if side == BID else -fills[row, slot]
-                if fill > 0:
-                    if lives.filled[order] == 0:
-                        lives.ahead_at_fill[order] = ahead[side, row, slot]
-                    lives.filled[order] += fill
-                    owners[row, slot] = order
-                lives.last_row[order] = row
-                if fill == ladders.left[side, row - 1, slot]:
-                    lives.fate[order] = _FILLED
-                    continue
-                lives.fate[order] = _CANCELLED
-                for new in range(slots):
-                    is_same = (
-                        ladders.left[side, row, new] > 0
-                        and ladders.height[side, row, new] == lives.height[order]
-                        and ladders.entered[side, row, new] == ladders.entered[side, row - 1, slot]
-                    )
-                    if is_same and after[new] == _NONE:
-                        after[new] = order
-                        lives.fate[order] = _OPEN
-                        break
-
-            for slot in range(slots):
-                if (
-                    after[slot] == _NONE and ladders.left[side, row, slot] > 0
-                ):  # it has just arrived
-                    lives.first_row[count] = row
-                    lives.last_row[count] = row
-                    lives.side[count] = side
-                    lives.height[count] = ladders.height[side, row, slot]
-                    lives.size[count] = ladders.left[side, row, slot]
-                    lives.ahead[count] = ladders.ahead[side, row, slot]
-                    lives.fate[count] = _OPEN
-                    after[slot] = count
+                if now_resting[slot] == _NONE and ladders.left[side, row, slot] > 0:
+                    _register(count, side, row, slot, ladders, lives)
+                    now_resting[slot] = count
                     count += 1
-                before[side, slot] = _NONE if last[row] else after[slot]
+                resting[side, slot] = _NONE if last[row] else now_resting[slot]
     return count

@@ -1,5 +1,7 @@
 """Orders that take, decisions on events, long delays, and the rule `fair`."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from plain_tape import ASK, BID, SECOND, TEN, Flow, PlainMaker, random_flow
 
 import rmm_jax as rmm
 from rmm_jax.env.episode import decide
+from rmm_jax.maker.account import new_account, settle
 
 MINUTE = {"start": "10:00", "end": "10:01", "episode_seconds": 20}
 
@@ -189,3 +192,37 @@ def test_a_function_sees_the_clock_and_the_exact_book(tmp_path):
     assert fills["shares"].to_list() == [-60, 100]
     with pytest.raises(rmm.InputError, match="a take that is NaN"):
         drawn(lambda f: None, rmm.offset_policy(lambda v, _: (0, 0, v.position / 0)), tmp_path)
+
+
+def test_a_take_counts_from_its_own_time_and_no_sooner(tmp_path):
+    result = drawn(lambda f: f.add(0.5, ASK, 1008, 1), taker([0, 0, 1]), tmp_path)
+    (ledger,) = result.ledgers.values()
+    held = ledger.path["inventory"][0] > 0
+    assert held.tolist() == (ledger.path["time"][0] >= 36_002.1).tolist()
+    # It is flat after the only event, and holds a lot at the end.
+    assert ledger.episodes["mean_abs_inventory"].tolist() == [0.5]
+
+
+def test_time_quoted_ends_with_a_fill_and_not_with_the_next_arrival(tmp_path):
+    def sweep(flow):
+        flow.take(1.01, "execute", 1)
+        flow.take(1.01, "execute", 2)
+
+    result = drawn(sweep, taker([0], offset=0), tmp_path, **{"maker.delay_seconds": 0.9})
+    assert result.fills().height == 1
+    quoted = result.orders()["seconds"].sum() / 6
+    assert result.episodes()["share_of_time_quoted"].to_list() == pytest.approx([quoted])
+
+
+def test_small_fills_move_the_entry_price_of_a_dear_instrument():
+    account = new_account(wide=True, with_entry_price=True)
+
+    def buy(account, shares, price):
+        record = SimpleNamespace(fill=shares, price=price, took=False, event=True, twice_mid=0)
+        return settle(account, record, 1)
+
+    account = buy(account, jnp.int32([1000]), jnp.int32([10_000_000]))
+    more = jax.jit(lambda account: buy(account, jnp.int32([10]), jnp.int32([9_999_960])))
+    for _ in range(100):
+        account = more(account)
+    assert account.entry_price == 9_999_980
