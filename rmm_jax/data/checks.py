@@ -12,7 +12,7 @@ from rmm_jax.data import holes
 from rmm_jax.data.books import RebuiltBooks
 from rmm_jax.data.hours import asked_spans
 from rmm_jax.data.request import Request
-from rmm_jax.data.tape import ASK, BID, SECOND, Finding, Gap, Kind, Tape, clock, last_true
+from rmm_jax.data.tape import ASK, BID, DAY, SECOND, Finding, Gap, Kind, Tape, clock, last_true
 from rmm_jax.support.errors import InputError
 
 # Notes that a reader leaves on a tape, and that deserve a warning.
@@ -27,6 +27,8 @@ NO_TRADES = "no file has this day's trades"
 _FAR_SHARE, _FAR_SPREADS, _FAR_MOVES = 0.003, 5, 10  # a trade is far if it is beyond all three
 _ODDS_OF_A_CHANCE_GRID = 2**20
 _PRICE_JUMP = 1.5
+_SPILL_SECONDS = 10
+Findings = list[tuple[str, Finding]]  # each with its day's label
 Spans = list[tuple[int, int]]  # seconds: the hours played
 
 
@@ -36,6 +38,7 @@ class Check(NamedTuple):
     warning: str  # of `found` in all, its `share`, the first day's `detail`, and the `days`
     tolerated: float = 0.0  # as a share
     at_least: float = 0.0
+    unit: str = ""  # of `found`, if it is no count
 
 
 def _holes(tape: Tape, spans: Spans) -> Finding | None:
@@ -50,7 +53,7 @@ def _no_trades(tape: Tape, spans: Spans) -> Finding | None:
 
 
 def _silent_trades(tape: Tape, spans: Spans) -> Finding | None:
-    """Their file may have a hole of its own, which only lowers the fills."""
+    """Counts the long pauses of the trades in which the book goes on. They only lower the fills."""
     times = np.unique(tape.time[tape.is_trade])
     if not (tape.by_level and len(times) > 100 and tape.book_times is not None):
         return None
@@ -150,24 +153,26 @@ CHECKS = (
     Check(
         "trades over the size shown",
         _over_the_size_shown,
-        "{share:.0%} of the volume at the best prices exceeds the size shown there, as when the "
-        "quotes are of one venue and the trades of all. Queues are then too short, and profits "
+        "{share:.0%} of the volume at the best prices exceeds the size shown there {days}, as when "
+        "the quotes are of one venue and the trades of all. Queues are then too short, and profits "
         "flattered",
         tolerated=0.05,
+        unit="size steps",
     ),
     Check(
         "sides against their price",
         _contradicted_sides,
-        "the side of {share:.0%} of the trades contradicts their price, such as a sell at the "
-        "ask. If the column is wrong, give --columns side= and each side is told from the price",
+        "the side of {share:.0%} of the trades contradicts their price {days}, such as a sell at "
+        "the ask. If the column is wrong, give --columns side= to tell each side from its price",
         tolerated=0.25,  # a book that lags its trades contradicts a few of them too
         at_least=5,
     ),
     Check(
         "time crossed",
         _crossed,
-        "the book is crossed for {share:.0%} of the time, in which nothing is quoted; {detail}",
+        "the book is crossed for {share:.0%} of the time {days}, and is not quoted; {detail}",
         tolerated=0.05,
+        unit="s",
     ),
     Check(
         "gaps in the feed",
@@ -224,7 +229,7 @@ class Checker:
             tape = holes.with_holes(
                 tape, holes.find_holes(tape, spans, request.market.max_silence_seconds)
             )
-            if has_trades and not (tape.is_trade.any() or tape.notes.get(EARLY_TRADES)):
+            if has_trades and _lacks_its_trades(tape):
                 tape = replace(tape, gaps=(*tape.gaps, Gap(-math.inf, math.inf, NO_TRADES)))
             _refuse_far_trades(tape)
         for check in CHECKS:
@@ -241,12 +246,11 @@ class Checker:
             findings = [
                 (day.label, day.checks[check.name]) for day in days if check.name in day.checks
             ]
-            found = sum(finding.found for _, finding in findings)
-            among = sum(finding.among for _, finding in findings)
-            if found > max(check.tolerated * among, check.at_least):
-                faulty = [(label, finding) for label, finding in findings if finding.found]
-                on_days = "on " + listed([label for label, _ in faulty], most=3)
-                share, detail = found / max(among, 1e-9), faulty[0][1].detail
+            if faulty := _faulty(check, findings):
+                found, among = _totals(faulty)
+                on_days = "on " + listed([label for label, day in faulty if day.found], most=3)
+                detail = next(day.detail for _, day in faulty if day.found)
+                share = found / max(among, 1e-9)
                 warnings.append(
                     check.warning.format(found=found, share=share, detail=detail, days=on_days)
                 )
@@ -271,6 +275,35 @@ class Checker:
                         f"{other.label}, and by {day.grid * tick:.9g} on {day.label}. Play them "
                         f"apart, with --dates {earlier} and with --dates {day.label}"
                     )
+
+
+def _lacks_its_trades(tape: Tape) -> bool:
+    """A neighbouring day's file of trades may reach a moment past midnight."""
+    if tape.notes.get(EARLY_TRADES):
+        return False
+    seconds = tape.time[tape.is_trade] // SECOND % DAY
+    if tape.time[-1] - tape.time[0] > 10 * _SPILL_SECONDS * SECOND:
+        seconds = seconds[(seconds >= _SPILL_SECONDS) & (seconds < DAY - _SPILL_SECONDS)]
+    return not len(seconds)
+
+
+def _faulty(check: Check, findings: Findings) -> Findings:
+    """All the days, if together they fail. Else the days of a fair size that fail alone."""
+
+    def fail(days: Findings) -> bool:
+        found, among = _totals(days)
+        return found > max(check.tolerated * among, check.at_least)
+
+    if fail(findings):
+        return findings
+    fair_size = _totals(findings)[1] / max(len(findings), 1) / 4
+    return [
+        (label, day) for label, day in findings if day.among >= fair_size and fail([(label, day)])
+    ]
+
+
+def _totals(findings: Findings) -> tuple[float, float]:
+    return sum(day.found for _, day in findings), sum(day.among for _, day in findings)
 
 
 def listed(names: list[str], most: int = 8) -> str:

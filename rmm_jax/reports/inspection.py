@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rmm_jax.data.checks import CHECKS
 from rmm_jax.data.inspection import Inspection, Sketch
 from rmm_jax.data.tape import clock
 from rmm_jax.evaluation import page
@@ -79,14 +80,14 @@ def _day_row(day: dict[str, Any]) -> dict[str, str]:
 
 
 def _check_rows(days: list[dict[str, Any]]) -> Rows:
-    rows = []
+    rows, units = [], {check.name: check.unit for check in CHECKS}
     for name in dict.fromkeys(name for day in days for name in day["checks"]):
         results = [day["checks"][name] for day in days if name in day["checks"]]
         shares = [result["share"] for result in results if "share" in result]
         rows.append(
             {
                 "check": name,
-                "count": f"{sum(result['count'] for result in results):,.0f}",
+                "found": f"{sum(r['count'] for r in results):,.0f} {units[name]}".strip(),
                 "days": f"{sum(result['count'] > 0 for result in results)} of {len(days)}",
                 "on the worst day": f"{max(shares):.1%}" if shares else "",
             }
