@@ -24,6 +24,8 @@ class _Known(NamedTuple):
     symbol: str
     price: float
     marks: np.ndarray  # sorted
+    date: int | None  # its midnight, if it names one
+    hours: tuple[int, int]
 
 
 class Days:
@@ -37,17 +39,29 @@ class Days:
         """The name of an earlier tape that has the same events; a new day is remembered."""
         every = slice(None, None, 1 + len(tape.time) // _CHUNK)
         bids = tape.books.best[every, BID][tape.two_sided[every]]
-        day = _Known(
-            tape.name, tape.symbol, float(np.median(bids)) if bids.size else 0, _marks(tape)
-        )
+        price, hours = float(np.median(bids)) if bids.size else 0, (tape.time[0], tape.time[-1])
+        day = _Known(tape.name, tape.symbol, price, _marks(tape), tape.midnight, hours)
         for index in {self._day_of[m] for m in day.marks.tolist() if m in self._day_of}:
             if _overlap(day.marks, self.known[index].marks) > _SHARED:
                 return self.known[index].name
         if not tape.by_level:  # such days are one stream, whose price may move far over months
             self._refuse_another_instrument(day)
+            self._refuse_the_same_hours(day)
         self._day_of |= dict.fromkeys(day.marks.tolist(), len(self.known))
         self.known.append(day)
         return None
+
+    def _refuse_the_same_hours(self, day: _Known) -> None:
+        if not day.symbol or day.date is None:
+            return
+        for other in self.known:
+            start, end = max(day.hours[0], other.hours[0]), min(day.hours[1], other.hours[1])
+            if (day.symbol, day.date) == (other.symbol, other.date) and start < end:
+                raise InputError(
+                    f"{other.name} and {day.name} both have {day.symbol} from "
+                    f"{clock(start / SECOND)} to {clock(end / SECOND)} of one date, and are no "
+                    "copies; name only one of them"
+                )
 
     def _refuse_another_instrument(self, day: _Known) -> None:
         for other in self.known:
@@ -107,10 +121,12 @@ def _marks(tape: Tape, start: float = 0, end: float = math.inf) -> np.ndarray:
     rows = rows if rows.size else np.arange(len(tape.time))
     run, smallest = min(_RUN, len(rows)), []
     for first in range(0, len(rows) - run + 1, _CHUNK):
-        own = rows[first : first + _CHUNK + run - 1]
-        events = _hashed(*(column[own] for column in (tape.kind, tape.side, tape.price, tape.size)))
-        starts = len(own) - run + 1
-        days, time = np.divmod(tape.time[own[:starts]], DAY * SECOND if tape.date else 2**62)
+        chunk = rows[first : first + _CHUNK + run - 1]
+        events = _hashed(
+            *(column[chunk] for column in (tape.kind, tape.side, tape.price, tape.size))
+        )
+        starts = len(chunk) - run + 1
+        days, time = np.divmod(tape.time[chunk[:starts]], DAY * SECOND if tape.date else 2**62)
         second = (time + SECOND // 2) // SECOND + (tape.date + days) * 10**6
         hashes = _hashed(second, *(events[k : k + starts] for k in range(run)))
         smallest.append(np.partition(hashes, min(_MARKS, starts) - 1)[:_MARKS])

@@ -15,10 +15,12 @@ from rmm_jax.data.instruments import Instrument, Wanted
 from rmm_jax.data.request import Request
 from rmm_jax.data.sources import Source
 from rmm_jax.data.tape import DAY, SECOND
+from rmm_jax.data.times import written_out
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Advance
 
 _LONGEST_PACKET = 2_000_000
+_HOUR = 3600 * SECOND
 
 
 class Packets(NamedTuple):
@@ -149,6 +151,7 @@ class _Repeats:
         self._request = request
         self._file = ""  # that has given the latest record
         self._latest = self._at_latest = 0  # its time, and how many records have that time
+        self._hours: set[int] = set()  # since 1970, in which records have been given
 
     def left_out(self, file: Source, records: Records) -> Records:
         earlier, until, tied = self._file, self._latest, self._at_latest
@@ -158,12 +161,14 @@ class _Repeats:
             if is_first and time[0] >= until:
                 tied = 0  # a file that begins at the last one's last moment carries on from it
             is_first = False
-            before, through = (
-                int(np.searchsorted(time, until, side)) for side in ("left", "right")
-            )  # type: ignore[call-overload]
+            before = int(np.searchsorted(time, until, "left"))
+            through = int(np.searchsorted(time, until, "right"))
             repeats = min(before + tied, through)
             tied, skipped = tied - (repeats - before), skipped + repeats
+            if repeats:
+                self._refuse_new_hours(file, frame[:repeats])
             if repeats < len(time):
+                self._hours |= _hours_of(frame[repeats:])
                 at_latest = int(np.sum(time[repeats:] == time[-1]))
                 carried = self._at_latest if time[-1] == self._latest else 0
                 self._file, self._latest, self._at_latest = str(file), time[-1], at_latest + carried
@@ -174,6 +179,18 @@ class _Repeats:
             self._request.warn(
                 f"skipped {skipped} records of {file}, whose hours {earlier} has too"
             )
+
+    def _refuse_new_hours(self, file: Source, skipped: pl.DataFrame) -> None:
+        flow = skipped.filter(pl.col("flags") & (dbn.F_SNAPSHOT | dbn.F_BAD_TS_RECV) == 0)
+        if new := _hours_of(flow) - self._hours:
+            raise InputError(
+                f"{file} has the hour from {written_out(min(new) * _HOUR)}, which {self._file} "
+                "goes past and lacks; cut the files so that one follows another"
+            )
+
+
+def _hours_of(records: pl.DataFrame) -> set[int]:
+    return set((records["ts_recv"] // _HOUR).unique())
 
 
 def _rising(file: Source, frame: pl.DataFrame, latest: int) -> np.ndarray:

@@ -102,11 +102,29 @@ def _date(day: Day) -> datetime.date | None:
 
 
 def _place(part: _Part, wholes: list[list[_Part]]) -> None:
-    """Files of one date whose hours do not overlap are parts of one day."""
+    """Files of one date are parts of one day, if they follow on or agree where they overlap."""
     for whole in wholes:
+        for other in whole:
+            part = _carrying_on(part, other)
         if all(part.time[0] >= p.time[-1] or part.time[-1] <= p.time[0] for p in whole):
             return whole.append(part)
     wholes.append([part])
+
+
+def _carrying_on(part: _Part, other: _Part) -> _Part:
+    """Without the rows at one end that the other has too. A copy that adds nothing stays whole."""
+    before, after = part.time < other.time[0], part.time > other.time[-1]
+    new = before | after
+    same_depth = part.columns["prices"].shape[2] == other.columns["prices"].shape[2]
+    if new.all() or before.any() == after.any() or not same_depth:
+        return part
+    inside = (part.time > other.time[0]) & (part.time < other.time[-1])
+    if (
+        not inside.any()
+        or np.isin(part.columns["order"][inside], other.columns["order"]).mean() < 0.9
+    ):
+        return part
+    return part._replace(columns={name: values[new] for name, values in part.columns.items()})
 
 
 def _part(day: Day, tables: list[Table]) -> _Part:
