@@ -149,7 +149,8 @@ def in_units(config: Config, units: Units, pinned: bool = False) -> Config:
 
 def read_signs(path: str, config: Config) -> np.ndarray:
     """bool[market orders], True for a buy: those that calibration would use, or else all."""
-    trimmed, whole = {}, {}
+    trimmed: dict[tuple[str, int, int], np.ndarray] = {}
+    whole: dict[tuple[str, int, int], np.ndarray] = {}
     for tape in read_days(path, config, levels=1):
         start, end = tape.trimmed(3600)
         time, signs, day = tape.time[1:], tape.trades[1:], (tape.label, tape.time[0], len(whole))

@@ -40,7 +40,7 @@ class Wanted(NamedTuple):
         return bool(self.symbol and instrument.symbol and self.symbol != instrument.symbol)
 
     def is_in(self, path: str | PurePath) -> bool:
-        """As a word of its own, or with a date run on to it."""
-        word = rf"(?<![A-Z0-9]){re.escape(self.symbol)}(?![A-Z0-9])"
+        """As a word of its own, or with a date run on to it. BTC-USDT-SWAP is not BTC-USDT."""
+        word = rf"(?<![A-Z0-9]){re.escape(self.symbol)}(?![A-Z0-9]|[-_](SWAP|PERP))"
         dated = rf"(?<![A-Z0-9]){re.escape(self.symbol)}\d{{4}}-\d\d"
         return bool(re.search(f"{word}|{dated}", str(path).upper()))

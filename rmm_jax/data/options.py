@@ -64,7 +64,7 @@ def checked_options(config: Config | str | Path | None, options: TapeOptions) ->
         "market.zone": options.get("zone"),
     }
     settings |= {key: value for key, value in given.items() if value is not None}
-    frames = {}
+    frames: dict[str, Any] = {}
     if signals := options.get("signals"):
         settings["signal.sources"], frames = _signal_sources(config, signals)
     return Asked(

@@ -182,8 +182,12 @@ def _unnested(frame: pl.DataFrame) -> pl.DataFrame:
     for name, dtype in frame.schema.items():
         if isinstance(dtype, pl.Struct) and name != "info":
             fields = frame[name].struct.unnest()
-            new = [column for column in fields if column.name not in frame]
-            frame = frame.drop(name).with_columns(new)
+            frame, is_a_side = frame.drop(name), re.search("(?i)bid|ask|offer", name)
+            for column in fields:
+                needs_its_parent = is_a_side or column.name in frame
+                new_name = f"{name}_{column.name}" if needs_its_parent else column.name
+                if new_name not in frame:
+                    frame = frame.with_columns(column.alias(new_name))
     return frame
 
 

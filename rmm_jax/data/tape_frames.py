@@ -144,7 +144,7 @@ class TapeFrames:
     def __init__(self, tapes: Iterator[Tape], hours: Hours) -> None:
         self._hours = hours
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 - it goes with this object
-        places = {}
+        places: dict[tuple[str, int, int], int] = {}
         for tape in tapes:
             if all(gap.cause != NO_TRADES for gap in tape.gaps):
                 places[tape.label, tape.time[0], len(places)] = self._file.tell()

@@ -79,9 +79,9 @@ def read_table(source: Any, name: str, what: str, market: Market) -> TimeTable:
             if not Path(path).exists() and ":" in path[2:]:
                 path, _, column = path.rpartition(":")
             files = sources.find(Path(path), Path(scratch))
-        parts, rows = [], 0
+        parts, rows, symbols = [], 0, set[str]()
         for file in files:
-            for part in _parts(file, name, column, market):
+            for part in _parts(file, name, column, market, symbols):
                 parts.append(part)
                 if (rows := rows + len(part.time)) > MAX_ROWS:
                     raise InputError(f"{what} has over {MAX_ROWS:,} rows, the limit")
@@ -97,19 +97,22 @@ def read_table(source: Any, name: str, what: str, market: Market) -> TimeTable:
     return TimeTable(time[order], value[order], parts[0].zone)
 
 
-def _parts(file: Source, name: str, asked: str, market: Market) -> Iterator[TimeTable]:
+def _parts(
+    file: Source, name: str, asked: str, market: Market, symbols: set[str]
+) -> Iterator[TimeTable]:
+    """It adds the symbols that it meets to those of the files before, and refuses a second."""
     table = _table_of(file)
     with readable(file):
         time, date, value, symbol = _columns(table, name, asked, market)
     clockwork = table.clockwork(time, date)
-    decimals, symbols, rows = Decimals(str(file), table.separator), set(), 0
+    decimals, rows = Decimals(str(file), table.separator), 0
     for frame in table.frames():
         with readable(file):
             times, (values,) = clockwork.times(frame), decimals.read([frame[value]])
             blank = text.is_blank(frame[value].cast(pl.String)).fill_null(True)
             symbols |= set(frame[symbol].drop_nulls().unique()) if symbol else set()
         if len(symbols) > 1:
-            raise InputError(f"{file} has several symbols; keep the rows of one")
+            raise InputError(f"{file} brings several symbols to {name}; keep the rows of one")
         too_large = (values.abs() > _LARGEST) & values.is_not_nan()
         wrong = (values.is_null() & ~blank) | too_large.fill_null(False)
         for column, bad in ((time, times.is_null()), (value, wrong)):
@@ -155,7 +158,7 @@ def _columns(
         raise InputError(f"{file} has no column {asked!r}; {suggestion(asked, rows.columns)}")
     others = [column for column in rows.columns if column not in values]
     named = columns.named_by_the_user(market.columns)
-    clock_names = {role: named[role] for role in ("time", "date") if role in named}
+    clock_names: dict[str, str] = {role: named[role] for role in ("time", "date") if role in named}
     sampled = Sampled(table, rows, columns.candidates(others, clock_names))
     clocks = clocks_of(sampled, lambda column: column in others, known_on_receipt=True).roles
     symbol = next(iter(sampled.fitting("symbol")), None)

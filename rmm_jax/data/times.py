@@ -29,6 +29,7 @@ _CLOCK = (
 _NAMES_A_ZONE = re.compile(r"(?i):\d\d[\d.,]* *([ap]m)? *(z|utc|gmt|[-+]\d\d)")
 _NOT_A_NUMBER = re.compile(r"[:/]|\d-|[A-DF-Za-df-z]")
 _USUAL_FORMS = ("%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%dT%H:%M:%S%.fZ")
+_DOTNET_TICKS = 6.3e17, 6.5e17  # of our own years, which as nanoseconds would be about 1990
 _SECONDS_THAT_SHOW_A_CLOCK = 30
 
 
@@ -114,7 +115,8 @@ class Clockwork:
             whole, unit = whole.set((whole >= 2 * DAY).fill_null(True), None), SECOND
         else:
             unit, self.zone = unit_of(known), UTC
-            if not _EARLIEST <= usual * unit / SECOND < 2**63 / SECOND:
+            is_dotnet = _DOTNET_TICKS[0] < usual < _DOTNET_TICKS[1]
+            if is_dotnet or not _EARLIEST <= usual * unit / SECOND < 2**63 / SECOND:
                 raise InputError(
                     f"{self._name}: the {cells.name} {example} is neither seconds after midnight "
                     "nor a time since 1970; write it as a date with a clock"

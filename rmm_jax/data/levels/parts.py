@@ -12,6 +12,7 @@ from rmm_jax.data.levels.cache import Parsed
 from rmm_jax.data.levels.messages import IS_TRADE, Stream, Style, Type
 from rmm_jax.data.levels.runs import BOOK, TRADES, Run, Span, dates_of, joined
 from rmm_jax.data.sources import Source
+from rmm_jax.data.tape import DAY, SECOND
 
 FOREVER = 2**63 - 1
 
@@ -40,7 +41,7 @@ class Part:
     @functools.cached_property
     def stretches(self) -> dict[str, list[Span]]:
         """For each role that it has."""
-        spans = {role: [] for role in (BOOK, TRADES)}  # type: dict[str, list[Span]]
+        spans: dict[str, list[Span]] = {BOOK: [], TRADES: []}
         for run in self.runs:
             for role, stretches in run.stretches.items():
                 spans[role] += stretches
@@ -101,6 +102,7 @@ class Track:
 
     parts: list[Part]
     snapshots: list[Snapshot] = field(default_factory=list)  # for numbered changes
+    brief_dates: set[int] = field(default_factory=set)  # of which another book has far more
 
     def __str__(self) -> str:
         return str(self.parts[0])
@@ -125,6 +127,11 @@ class Track:
     def dates(self) -> set[int]:
         return dates_of(self.stretches)
 
+    def time_on(self, date: int) -> int:
+        """How much of that date it covers, in nanoseconds."""
+        start, end = date * DAY * SECOND, (date + 1) * DAY * SECOND
+        return sum(max(min(last, end) - max(first, start), 0) for first, last in self.stretches)
+
     @property
     def has_snapshot(self) -> bool:
         opened = self.snapshots or any(part.opening for part in self.parts)
@@ -132,7 +139,7 @@ class Track:
 
 
 class Selection(NamedTuple):
-    """What is played. Each day takes the first of the `tracks` that has a book on it."""
+    """What is played. Each day takes the first of the `tracks` that has enough of it."""
 
     tracks: list[Track]
     trades: list[Part]

@@ -17,7 +17,7 @@ from rmm_jax.data.levels.packets import LevelBook, Messages
 from rmm_jax.data.levels.parts import Part, Selection, Track
 from rmm_jax.data.levels.runs import BOOK, TRADES, Run
 from rmm_jax.data.levels.sequence import in_sequence
-from rmm_jax.data.request import Request, units_of
+from rmm_jax.data.request import Request, date_label, units_of
 from rmm_jax.data.stream import DayCutter
 from rmm_jax.data.tape import DAY, SECOND, UNKNOWN, Tape, Units
 from rmm_jax.data.units import fitted_units
@@ -32,8 +32,9 @@ def tapes(selection: Selection, instrument: Instrument, request: Request) -> Ite
     """Of each day that has a book. Not always in order."""
     played: set[str] = set()
     for track in selection.tracks:
+        left_to_others = played | set(map(date_label, track.brief_dates))
         for tape in _tapes_of(track, selection, instrument, request):
-            if tape.label not in played and _has_a_book(tape):
+            if tape.label not in left_to_others and _has_a_book(tape):
                 played.add(tape.label)
                 # Within a packet, a view may for a moment have more levels than the feed.
                 tape.books.is_cut &= track.depth > tape.books.levels  # type: ignore[misc]

@@ -58,7 +58,7 @@ class Run(NamedTuple):
             checksum=checksum,
             stream=stream,
             rows=frame.height,
-            stretches={role: _stretches(own) for role, own in times.items() if len(own)},
+            stretches={role: _stretches(when) for role, when in times.items() if len(when)},
             sides=[one for one in (BID, ASK) if ((side == one) & ~is_trade).any()],
             has_snapshot=bool(((kind == Type.SNAPSHOT) | (kind == Type.SHOWN)).any()),
             has_receipts="received" in frame,

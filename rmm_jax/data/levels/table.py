@@ -76,8 +76,10 @@ class Shape(StrEnum):
             return _ALWAYS
         if self == Shape.CHANGES:
             return (*_ALWAYS, "price", "size", "side", "is_snapshot")
-        if self in (Shape.TRADES, Shape.BOOK_AND_TRADES):
+        if self == Shape.TRADES:
             return (*_ALWAYS, *_OF_A_TRADE, "cumulative_volume", "id")
+        if self == Shape.BOOK_AND_TRADES:
+            return (*_ALWAYS, *_OF_A_TRADE, "cumulative_volume", "id", "type")
         return (*_ALWAYS, *_OF_A_TRADE, "type")
 
 
@@ -104,6 +106,12 @@ class Layout:
 
 def word_of(cell: str) -> str:
     return "-" + plain_name(cell) if cell.startswith("-") else plain_name(cell)
+
+
+def without_lapses(total: np.ndarray) -> np.ndarray:
+    """A running total, with NaN for a lone 0 after which it carries on."""
+    before, after = np.append(np.nan, total[:-1]), np.append(total[1:], np.nan)
+    return np.where((total == 0) & (before > 0) & (after >= before), np.nan, total)
 
 
 class TableReader:
@@ -135,13 +143,11 @@ class TableReader:
 
     def _batches(self) -> Iterator[Batch]:
         layout = self._layout
-        time = self._checked(
-            self._clocks["time"].times(self._frame), self._roles["time"]
-        ).to_numpy()
-        received = None
-        if "received" in self._clocks and layout.shape != Shape.TRADES:
-            received = self._clocks["received"].times(self._frame).fill_null(pl.Series(time))
-            received = received.to_numpy()
+        times = self._checked(self._clocks["time"].times(self._frame), self._roles["time"])
+        if times[0] > times[-1] and times.is_sorted(descending=True) and not layout.in_order:
+            # The newest is first, and so it is among the rows of one time too.
+            self._frame, times = self._frame.reverse(), times.reverse()
+        time, received = times.to_numpy(), self._receipts()
         odd = np.where(self._repeats(), Odd.REPEAT, 0).astype(np.uint8)
         if layout.in_order:
             time, held = self._arrival.held(time, received)
@@ -155,6 +161,15 @@ class TableReader:
             yield from self._best_prices(time, received, odd)
         else:
             yield self._levels(time, received, odd)
+
+    def _receipts(self) -> np.ndarray | None:
+        """0 where one is blank. Messages that are told apart by them need them all."""
+        if "received" not in self._clocks or self._layout.shape == Shape.TRADES:
+            return None
+        receipts = self._clocks["received"].times(self._frame)
+        if self._layout.in_order:
+            self._checked(receipts, self._roles["received"])
+        return receipts.fill_null(0).to_numpy()
 
     def _stream(self, style: Style, depth: int = 0) -> Stream:
         kind = Trades.SUMMED if self._layout.summed else Trades.SINGLE
@@ -174,14 +189,18 @@ class TableReader:
         roles = self._roles
         if "cumulative_volume" in roles:
             (price,), (total,) = self._numbers([roles["price"]], [roles["cumulative_volume"]])
-            known = (
-                pl.Series(np.append(self._total, total)).fill_nan(None).forward_fill().to_numpy()
-            )
+            totals = without_lapses(np.append(self._total, total))
+            known = pl.Series(totals).fill_nan(None).forward_fill().to_numpy()
             # Rounded, since a difference of floats leaves dust. A fall is a new session's start.
             size = pl.Series(np.diff(known)).round_sig_figs(7).to_numpy()
             self._total = known[-1]
         else:
             (price,), (size,) = self._numbers([roles["price"]], [roles["size"]])
+        if "type" in roles:  # on other rows, these numbers are the last trade's
+            types = self._frame[roles["type"]].cast(pl.String).fill_null("")
+            of_trades = [cell for cell in types.unique() if word_of(cell) in TRADE_WORDS]
+            is_trade = types.is_in(of_trades).to_numpy()
+            price, size = np.where(is_trade, price, np.nan), np.where(is_trade, size, np.nan)
         happened = (size > 0) & ~np.isnan(price)
         return views.TradeRows(happened, self._sides_hit(happened), price, size)
 

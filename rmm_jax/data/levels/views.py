@@ -44,7 +44,8 @@ def two_sided(
     prices, sizes = np.hstack([bids[0], asks[0]]), np.hstack([bids[1], asks[1]])
     sides = np.repeat(np.array([BID, ASK], np.int8), [bids[0].shape[1], asks[0].shape[1]])
     never = np.zeros(len(time), bool)
-    return Views(time, np.broadcast_to(sides, prices.shape), prices, sizes, never, np.uint8(never))
+    odd = np.zeros(len(time), np.uint8)
+    return Views(time, np.broadcast_to(sides, prices.shape), prices, sizes, never, odd)
 
 
 def with_trades(views: Views, shown: np.ndarray, trades: TradeRows) -> Views:

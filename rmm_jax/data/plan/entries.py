@@ -24,6 +24,7 @@ class Entry:
     notes: list[str] = field(default_factory=list)  # choices that were made
     unused: str = ""  # why, if it is not played
     is_understood: bool = True
+    strange_columns: list[str] = field(default_factory=list)  # of a table that is not understood
     is_expected: bool = False  # that it is not played: a flag says so, or it is a note to read
 
     def summary(self) -> dict[str, Any]:

@@ -91,7 +91,7 @@ def recognise(files: list[Source], request: Request, plan: Plan) -> list[LevelFi
 
 
 def _asked_to_hold(files: list[Source], entries: Sequence[str]) -> dict[Source, str]:
-    holds = {}
+    holds: dict[Source, str] = {}
     for entry in entries:
         name, _, kind = (part.strip() for part in entry.rpartition("="))
         if not name or kind not in _KINDS:
@@ -126,7 +126,8 @@ class _Recogniser:
             entry.format, entry.notes = "Databento's conditions", []
             return None
         if not source.is_parquet and not source.head.strip(" \t\r\n\ufeff,;"):
-            return self._empty(entry)
+            self._empty(entry)
+            return None
         if not holds and layouts.says_its_name(source) == NOTHING:
             entry.unused = "by its name, it has neither a book nor trades; --holds says otherwise"
             return None
@@ -141,14 +142,15 @@ class _Recogniser:
                 entry, lambda met, advance: lines.read(source, dialect, met, advance), ""
             )
         if self._is_lobster(source):
-            return _as_lobster(entry)
+            _as_lobster(entry)
+            return None
         return self._table(entry, holds)
 
     def _empty(self, entry: Entry) -> None:
         if pairs.role(entry.source) and self._has_messages:
-            return _as_lobster(entry)
-        entry.unused, entry.is_understood = "it is empty", False
-        return None
+            _as_lobster(entry)
+        else:
+            entry.unused, entry.is_understood = "it is empty", False
 
     def _databento(self, entry: Entry) -> LevelFile | None:
         source, wanted = entry.source, self._request.wanted
@@ -165,7 +167,9 @@ class _Recogniser:
             return None
         entry.format = "Databento's MBP"
         return LevelFile(
-            entry, lambda met, advance: databento.read(source, depth, wanted, met, advance), wanted
+            entry,
+            lambda met, advance: databento.read(source, depth, wanted, met, advance),
+            (wanted, wanted.is_in(str(source))),
         )
 
     def _is_lobster(self, source: Source) -> bool:
@@ -199,9 +203,11 @@ class _Recogniser:
             entry.format = "table"
             described = layouts.describe(table, self._asked, wanted, holds)
         except layouts.NotUnderstood as error:
-            its_columns = _its_columns(entry.source)
-            entry.unused = f"{error}{its_columns}" if its_columns else "it is no table"
-            entry.is_understood, entry.is_expected = False, not its_columns
+            names = entry.strange_columns = _its_columns(entry.source)
+            entry.unused = f"{error}; its columns are {listed(names, most=12)}"
+            entry.is_understood = False
+            if not names:
+                entry.unused, entry.is_expected = "it is no table", True
             return None
         layout = described.layout
         if columns.bare(layout.roles.get("received", "")) == "localtimestamp":
@@ -228,7 +234,7 @@ def _as_lobster(entry: Entry) -> None:
     entry.instrument = pairs.Day((entry.source,)).symbol
 
 
-def _its_columns(source: Source) -> str:
+def _its_columns(source: Source) -> list[str]:
     if source.is_parquet:
         names = source.head.split(",")
     elif tables.is_json(source):
@@ -238,6 +244,6 @@ def _its_columns(source: Source) -> str:
         widths = [len(cells) for cells in rows]
         width = max(widths, key=widths.count, default=0)
         if width < 2 or 2 * widths.count(width) <= len(widths):
-            return ""
+            return []
         names = rows[widths.index(width)]
-    return f"; its columns are {listed(names, most=12)}"
+    return names

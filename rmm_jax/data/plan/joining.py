@@ -13,6 +13,7 @@ from rmm_jax.data.times import written_out
 from rmm_jax.support.errors import InputError
 
 Copies = list[tuple[Part, Part, Span]]  # a part, another that has the same, and when
+_NEARLY_ALL = 0.98
 _VIEWS = (Style.VIEWS, Style.LISTS)
 
 
@@ -67,7 +68,7 @@ def _sides(part: Part) -> set[int]:
 
 
 def _fuller_view(overlap: Overlap) -> Verdict:
-    first, second = (Track([Part(part.file, part.runs)]) for part in overlap[1:3])
+    first, second = (Track([Part(part.file, part.runs)]) for part in overlap.parts)
     if not all(overlaps.books_agree(first, second, [overlap.span])):
         raise disagreement(overlap, "books")
     counts = [(one.height, other.height) for one, other in overlap.rows()]
@@ -84,13 +85,20 @@ def _settle(overlap: Overlap, verdict: Verdict, copies: Copies) -> None:
 
 
 def fullest_first(tracks: list[Track], dates: Container[int] | None) -> list[Track]:
-    """Those that are the fullest book on some wanted date. Where two overlap, they must agree."""
+    """Those that are the fullest book on some wanted date. Where two overlap, they must agree.
+
+    A deeper book gives way on a date of which it has under half as much.
+    """
     tracks = sorted(tracks, key=lambda track: (-track.depth, -sum(run.rows for run in track.runs)))
     for fuller, poorer in itertools.combinations(tracks, 2):
         _require_agreement(fuller, poorer, dates)
+        for date in fuller.dates & poorer.dates:
+            if 2 * fuller.time_on(date) < poorer.time_on(date):
+                fuller.brief_dates.add(date)
     needed, covered = [], set[int]()
     for track in tracks:
-        its_dates = {date for date in track.dates if dates is None or date in dates}
+        its_dates = track.dates - track.brief_dates
+        its_dates = {date for date in its_dates if dates is None or date in dates}
         if its_dates - covered:
             needed.append(track)
             covered |= its_dates
@@ -145,6 +153,22 @@ def _give_way(coarser: Part, finer: Part) -> None:
         day = DAY * SECOND
         spans = [(date * day, (date + 1) * day - 1) for date in dates_of(spans)]
     coarser.excluded[TRADES] += spans
+
+
+def missing_single_trades(parts: list[Part]) -> str:
+    """A warning if summed trades, where single ones are played instead, add up to more."""
+    singles = [part for part in parts if part.stream.trades == Trades.SINGLE]
+    sums = [part for part in parts if part.stream.trades == Trades.SUMMED]
+    for single, summed in itertools.product(singles, sums):
+        for overlap in overlaps.overlaps(single, summed, TRADES):
+            volumes = overlap.volumes()
+            if not overlap.is_brief and volumes[single] < _NEARLY_ALL * volumes[summed]:
+                return (
+                    f"the single trades in {single} are played, and have only "
+                    f"{volumes[single] / volumes[summed]:.0%} of the volume that the summed ones "
+                    f"in {summed} have in the same hours, so orders fill too seldom"
+                )
+    return ""
 
 
 def disagreement(overlap: Overlap, what: str) -> InputError:

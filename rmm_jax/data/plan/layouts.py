@@ -97,6 +97,22 @@ def _of_one_symbol(rows: pl.DataFrame, roles: dict[str, str], wanted: Wanted) ->
     return rows.filter(symbols.eq_missing(chosen))
 
 
+def _parts_the_prices(labels: pl.Series, prices: np.ndarray) -> bool:
+    """Whether prices move far more as the label changes, which is often, than under one label."""
+    if labels.dtype.is_nested() or not 1 < labels.n_unique() <= len(labels) // 10:
+        return False
+    rows = pl.DataFrame({"label": labels, "price": prices}).filter(pl.col("price") > 0).drop_nans()
+    move = pl.col("price").diff().abs()
+    across = rows.select(move.filter(pl.col("label") != pl.col("label").shift()))[
+        "price"
+    ].to_numpy()
+    within = rows.select(move.over("label"))["price"].to_numpy()
+    within = within[within > 0]
+    if len(across) < 10 or not len(within):
+        return False
+    return bool(np.median(across) > 4 * np.median(within))
+
+
 class _Describer:
     def __init__(self, sampled: Sampled, roles: dict[str, str], holds: str) -> None:
         self.sampled, self.roles, self.holds = sampled, roles, holds
@@ -148,8 +164,14 @@ class _Describer:
         if len(bids) != len(asks):
             self.notes.append(f"one side has more levels than the other, so {depth} are used")
         book = Layout(Shape.BOOK, bids=tuple(bids[:depth]), asks=tuple(asks[:depth]), lists=lists)
+        self._refuse_interleaved_books(bids[0].prices)
         if not has_trades or self.holds in ("book", "quotes"):
             return book
+        types = self._words("type")
+        if "size" in roles and types & TRADE_WORDS and types - TRADE_WORDS:
+            roles.pop("cumulative_volume", None)
+            return replace(book, shape=Shape.BOOK_AND_TRADES)
+        roles.pop("type", None)
         if "cumulative_volume" in roles and not self._has_rows_with_no_trade():
             roles.pop("size", None)
             self.notes.append(f"trades are inferred from the rises of {roles['cumulative_volume']}")
@@ -173,6 +195,30 @@ class _Describer:
             "quotes with the last trade beside each, or trades with the quote beside each",
             "book, trades or both",
         )
+
+    def _refuse_interleaved_books(self, best_bid: str) -> None:
+        """Rows may take turns among levels, or among instruments that a strange column names."""
+        sampled, roles = self.sampled, self.roles
+        if "level" in roles and sampled.rows[roles["level"]].n_unique() > 1:
+            raise InputError(
+                f"{self.source} has a row for each {roles['level'].strip()}; keep the best alone, "
+                "or give each level its columns. If they are no levels, give --columns level="
+            )
+        if "symbol" in roles or "symbol" in sampled.found.named or sampled.is_list(best_bid):
+            return
+        known = {
+            *roles.values(),
+            *(name for names in sampled.found.book.values() for name in names),
+        }
+        for name in sampled.rows.columns:
+            if name not in known and _parts_the_prices(
+                sampled.rows[name], sampled.numbers(best_bid)
+            ):
+                raise InputError(
+                    f"{self.source}: the prices jump to and fro with {name.strip()!r}, so it may "
+                    f"name instruments; choose with --columns symbol={name.strip()} and --symbol, "
+                    "or give --columns symbol="
+                )
 
     def _narrow(self) -> Layout:
         """It has one price and one size on each row."""
@@ -199,7 +245,11 @@ class _Describer:
         sides = self._words("side")
         if self.holds == "changes":
             return Layout(Shape.CHANGES)
-        if not (any("bid" in word or "ask" in word for word in sides) or {"a", "t"} <= sides):
+        is_said_to_be_a_book = self.holds in ("book", "quotes", "both")
+        if is_said_to_be_a_book and not sides:
+            raise InputError(f"{self.source} has no sides, and so cannot hold {self.holds}")
+        names_a_side = any("bid" in word or "ask" in word for word in sides)
+        if not (is_said_to_be_a_book or names_a_side or {"a", "t"} <= sides):
             return self._trades()  # letters alone are the aggressors' sides
         if not sides & TRADE_WORDS:
             holds = self.holds or self._settled_by_name()
@@ -323,7 +373,7 @@ class _Describer:
         return bool(self.sampled.rows.height and self._traded().mean() > 0.9)
 
     def _has_rows_with_no_trade(self) -> bool:
-        """Rows before the day's first trade do not count, nor does the odd void one."""
+        """Whether over one row in fifty has none, of those since the first trade."""
         if "size" not in self.roles:
             return False
         traded = self._traded()

@@ -37,11 +37,11 @@ def parts_of(files: list[LevelFile], request: Request, plan: Plan) -> dict[Part,
     """Reads each file, and completes its line."""
     zone = zones.checked_zone(request.market.zone)
     plan.zone = _clock_of_the_tape(files, zone)
-    parts = {}
+    parts: dict[Part, LevelFile] = {}
     for file in files:
         # Where nothing says what zone some times are in, all are taken as they stand.
-        own_zone = zones.UTC if file.zone else zone
-        move = (own_zone, plan.zone) if zone and own_zone != plan.zone else None
+        its_zone = zones.UTC if file.zone else zone
+        move = (its_zone, plan.zone) if zone and its_zone != plan.zone else None
         read = file.read if move is None else _moved(file.read, *move, str(file.entry.source))
         options = file.entry.format, file.options, move
         try:
@@ -105,43 +105,56 @@ def _describe(entry: Entry, met: Met, parts: list[Part]) -> None:
 
 
 def choose(files: dict[Part, LevelFile], request: Request, plan: Plan) -> Chosen:
+    """The books and trades to play. It sets the request's units, and tells the plan of the rest."""
     parts = choosing.wanted_parts(list(files), request.seen, request.wanted)
     instrument = choosing.one_instrument(parts, request.wanted)
     for entry in {file.entry for file in files.values()} - {files[part].entry for part in parts}:
         entry.unused, entry.is_expected = f"it is not of {request.wanted.text}", True
-
-    apart = [part for part in parts if part.stream.style == Style.SNAPSHOTS]
-    books = [
-        p for p in parts if BOOK in p.stretches and p not in apart and files[p].holds != TRADES
-    ]
-    trades = [p for p in parts if TRADES in p.stretches and files[p].holds != BOOK]
-    if not any(part.stream.style in (Style.NUMBERED, Style.CHANGES) for part in books):
-        for part in filter(snapshots.can_be_views, list(apart)):
-            books.append(snapshots.as_views(part))
-            files[books[-1]] = files[part]
-            files[part].entry.holds = files[part].entry.holds.replace("snapshot", BOOK)
-            apart.remove(part)
+    books, trades, lone_snapshots = _by_role(parts, files)
     if not books:
-        raise _no_book(plan, trades, apart, files)
+        raise _no_book(plan, trades, lone_snapshots, files)
     _refuse_doubtful_books(books, files)
 
     copies: joining.Copies = []
     tracks = joining.tracks_of(books, copies)
-    used_snapshots = _attach_snapshots(tracks, apart, instrument, list(files))
-    tracks = _with_a_start(tracks, apart, plan)
+    used_snapshots = _attach_snapshots(tracks, lone_snapshots, instrument, list(files))
+    tracks = _with_a_start(tracks, lone_snapshots, plan)
     dates = _wanted_dates(request, tracks[0])
     tracks = joining.fullest_first(tracks, dates)
     selection = Selection(tracks, trades, joining.join_trades(trades, copies))
     _require_trades(selection, plan)
+    if warning := joining.missing_single_trades(trades):
+        plan.warn(warning)
 
     request.units = fitted_units(
         str(tracks[0]), _samples(selection, used_snapshots), request.units, dates
     )
     _tell_what_is_not_played(
-        selection, used_snapshots, copies, {p: files[p] for p in (*books, *trades, *apart)}, plan
+        selection,
+        used_snapshots,
+        copies,
+        {p: files[p] for p in (*books, *trades, *lone_snapshots)},
+        plan,
     )
     _tell_of_days_with_no_book(selection, request, plan)
     return Chosen(selection, instrument)
+
+
+def _by_role(
+    parts: list[Part], files: dict[Part, LevelFile]
+) -> tuple[list[Part], list[Part], list[Part]]:
+    """Books, trades and lone snapshots. With no changes to start, snapshots become books."""
+    lone_snapshots = [part for part in parts if part.stream.style == Style.SNAPSHOTS]
+    books = [part for part in parts if BOOK in part.stretches and part not in lone_snapshots]
+    books = [part for part in books if files[part].holds != TRADES]
+    trades = [part for part in parts if TRADES in part.stretches and files[part].holds != BOOK]
+    if not any(part.stream.style in (Style.NUMBERED, Style.CHANGES) for part in books):
+        for part in filter(snapshots.can_be_views, list(lone_snapshots)):
+            books.append(snapshots.as_views(part))
+            files[books[-1]] = files[part]
+            files[part].entry.holds = files[part].entry.holds.replace("snapshot", BOOK)
+            lone_snapshots.remove(part)
+    return books, trades, lone_snapshots
 
 
 def _samples(selection: Selection, used_snapshots: list[Snapshot]) -> list[Sample]:
@@ -161,10 +174,10 @@ def _samples(selection: Selection, used_snapshots: list[Snapshot]) -> list[Sampl
 
 
 def _no_book(
-    plan: Plan, trades: list[Part], apart: list[Part], files: dict[Part, LevelFile]
+    plan: Plan, trades: list[Part], lone_snapshots: list[Part], files: dict[Part, LevelFile]
 ) -> InputError:
     if not trades:
-        return plan.lacks(f"{apart[0]} has a snapshot, but no file has the changes to it")
+        return plan.lacks(f"{lone_snapshots[0]} has a snapshot, but no file has the changes to it")
     unused = "".join(f" ({note})" for note in files[trades[0]].entry.notes if "not used" in note)
     return plan.lacks(f"{trades[0]} has trades but no book{unused}; add the file of its quotes")
 
@@ -184,9 +197,9 @@ def _refuse_doubtful_books(books: list[Part], files: dict[Part, LevelFile]) -> N
 
 
 def _attach_snapshots(
-    tracks: list[Track], apart: list[Part], instrument: Instrument, everything: list[Part]
+    tracks: list[Track], lone_snapshots: list[Part], instrument: Instrument, everything: list[Part]
 ) -> list[Snapshot]:
-    found = [snapshot for part in apart for snapshot in snapshots.snapshots_in(part)]
+    found = [snapshot for part in lone_snapshots for snapshot in snapshots.snapshots_in(part)]
     numbered = [snapshot for snapshot in found if snapshot.part.stream.recorded]
     streams = [part for part in everything if part.stream.style == Style.NUMBERED]
     numbered = snapshots.of_the_symbol(numbered, instrument.symbol, streams)
@@ -202,7 +215,7 @@ def _attach_snapshots(
     return used
 
 
-def _with_a_start(tracks: list[Track], apart: list[Part], plan: Plan) -> list[Track]:
+def _with_a_start(tracks: list[Track], lone_snapshots: list[Part], plan: Plan) -> list[Track]:
     """Numbered changes are nothing without a snapshot. Others can start from an empty book."""
     for track in tracks:
         if track.has_snapshot or track.style in (Style.VIEWS, Style.LISTS):
@@ -214,8 +227,10 @@ def _with_a_start(tracks: list[Track], apart: list[Part], plan: Plan) -> list[Tr
                     "fills too easy, until each level has changed"
                 )
             continue
-        if apart:
-            numbers = sorted(s.number for part in apart for s in snapshots.snapshots_in(part))
+        if lone_snapshots:
+            numbers = sorted(
+                s.number for part in lone_snapshots for s in snapshots.snapshots_in(part)
+            )
             first = min(run.updates[0] for run in track.runs if run.updates) + 1
             raise InputError(
                 f"no snapshot meets the changes in {track}: they begin at update {first}, and the "
@@ -234,22 +249,24 @@ def _wanted_dates(request: Request, track: Track) -> range | None:
     if request.dates is None:
         return None
     first, last = pl.Series(request.dates).str.to_date().cast(pl.Int64)
-    has_a_venue = venue_of(track) is not None
-    return range(first - has_a_venue, last + 1 + (has_a_venue or request.hours.turn > 0))
+    if venue_of(track) is not None:  # its day may begin the evening before, or end the next morning
+        return range(first - 1, last + 2)
+    if request.hours.turn > 0:
+        return range(first, last + 2)
+    return range(first, last + 1)
 
 
 def _require_trades(selection: Selection, plan: Plan) -> None:
     plan.has_trades = bool(selection.trades)
     book = joined([span for track in selection.tracks for span in track.stretches])
     if not selection.trades:
-        for entry in plan.entries:
-            named_so = layouts.says_its_name(entry.source) == TRADES
-            if not entry.is_understood and (
-                named_so or "price" in entry.unused.split(";")[-1].lower()
-            ):
-                raise plan.lacks("there is a book but no trades")
-        plan.more_warnings.append(
+        strange = [entry for entry in plan.entries if not entry.is_understood]
+        if any(map(_may_hold_trades, strange)):
+            raise plan.lacks("there is a book but no trades")
+        names = listed([str(entry.source) for entry in strange], most=4)
+        plan.warn(
             "the files have no trades, so only a price that moves through a quote fills it"
+            + (f"; could not understand {names}" if strange else "")
         )
         return
     trades = joined([span for part in selection.trades for span in part.stretches[TRADES]])
@@ -261,6 +278,11 @@ def _require_trades(selection: Selection, plan: Plan) -> None:
         "the trades run from {} to {}, and the book from {} to {}, with no time in common; if "
         "they are on two clocks, give --zone".format(*times)
     )
+
+
+def _may_hold_trades(entry: Entry) -> bool:
+    has_prices = any("price" in name.lower() for name in entry.strange_columns)
+    return has_prices or layouts.says_its_name(entry.source) == TRADES
 
 
 def _tell_what_is_not_played(
@@ -279,7 +301,7 @@ def _tell_what_is_not_played(
             why = (
                 "its snapshot starts no changes"
                 if is_snapshot
-                else "another file has a fuller book"
+                else "another file has a fuller book, or far more of its days"
             )
             file.entry.unused = why
     covered: set[int] = set()
@@ -287,7 +309,9 @@ def _tell_what_is_not_played(
         for part in track.parts:
             if dates_of(part.stretches[BOOK]) & covered:
                 files[part].entry.notes.append("on days that a fuller book has, that one is used")
-        covered |= track.dates
+            if dates_of(part.stretches[BOOK]) & track.brief_dates:
+                files[part].entry.notes.append("on days of which it has little, another is used")
+        covered |= track.dates - track.brief_dates
     overlapping = [(part, other, span) for part, other, span in copies if part in played]
     if overlapping:
         part, other, span = overlapping[0]

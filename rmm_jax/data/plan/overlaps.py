@@ -18,7 +18,7 @@ _BRIEF = 2 * SECOND  # clocks that step back make pieces of one stream overlap b
 _ROWS_THAT_FILL_A_HOLE = 5
 _TOLERATED = {BOOK: 0.1, TRADES: 0.0}  # rows that only the other has, as a share of those shared
 _MOMENTS_COMPARED = 200
-_SAME_PRICE, _NEAR_PRICE = 5e-5, 0.01  # as shares of the price
+_SAME_PRICE, _NEAR_PRICE = 1e-6, 0.01  # as shares of the price
 
 
 class Verdict(Enum):
@@ -38,6 +38,10 @@ class Overlap(NamedTuple):
     second_span: Span
 
     @property
+    def parts(self) -> tuple[Part, Part]:
+        return self.first, self.second
+
+    @property
     def span(self) -> Span:
         return self.second_span[0], min(self.first_span[1], self.second_span[1])
 
@@ -54,6 +58,11 @@ class Overlap(NamedTuple):
         for first, following in zip([start, *cuts], [*cuts, end + 1], strict=True):
             span = first, following - 1
             yield self.first.as_read(self.role, span), self.second.as_read(self.role, span)
+
+    def volumes(self) -> dict[Part, float]:
+        """Of each part's trades."""
+        sums = [[np.nansum(rows["size"].to_numpy()) for rows in pair] for pair in self.rows()]
+        return dict(zip(self.parts, np.sum(sums, axis=0).tolist(), strict=True))
 
 
 def overlaps(one: Part, other: Part, role: str) -> Iterator[Overlap]:
@@ -74,14 +83,12 @@ def compare_rows(overlap: Overlap) -> Verdict:
     start, end = overlap.span
     if start == end and overlap.first_span != overlap.second_span:
         # Rows of one time are the same rows if a file was sliced by time, and not between rows.
-        repeats = any(run.has_repeats for part in overlap[1:3] for run in part.runs)
+        repeats = any(run.has_repeats for part in overlap.parts for run in part.runs)
         is_copy = shared == in_second and (shared == in_first or overlap.first_span[1] > end)
         is_copy = is_copy and overlap.role == TRADES and not repeats
         return Verdict.FIRST_HAS_ALL if is_copy else Verdict.PIECES
-    if shared and only_second <= _TOLERATED[overlap.role] * shared:
-        return Verdict.FIRST_HAS_ALL
-    if shared and only_first <= _TOLERATED[overlap.role] * shared:
-        return Verdict.SECOND_HAS_ALL
+    if shared and min(only_first, only_second) <= _TOLERATED[overlap.role] * shared:
+        return Verdict.FIRST_HAS_ALL if only_second <= only_first else Verdict.SECOND_HAS_ALL
     fills_a_hole = not in_first and in_second >= _ROWS_THAT_FILL_A_HOLE
     if fills_a_hole or (overlap.is_brief and (overlap.role == BOOK or not shared)):
         return Verdict.PIECES
@@ -121,8 +128,13 @@ def _comparable(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def settle(overlap: Overlap, verdict: Verdict) -> None:
-    """Leaves each row in one of the two parts."""
-    role, first, second = overlap[:3]
+    """Leaves each row in one of the two parts.
+
+    first    -------------|            Between `start` and `end`, the one that has all is kept.
+    second         |-------------      The first has all of `start`, since it began before.
+                 start   end           The one that goes on has all of `end`.
+    """
+    role, first, second = overlap.role, overlap.first, overlap.second
     start, end = overlap.span
     if verdict == Verdict.PIECES:
         if (
@@ -133,7 +145,6 @@ def settle(overlap: Overlap, verdict: Verdict) -> None:
         ):
             second.floor = max(second.floor, overlap.first_span[1])
         return
-    # A part that goes on past some time has all the rows of that time.
     goes_on = second if overlap.second_span[1] > end else first
     ends = first if goes_on is second else second
     ends.excluded[role].append((end, end))
@@ -149,8 +160,7 @@ def settle(overlap: Overlap, verdict: Verdict) -> None:
 def ids_agree(overlap: Overlap) -> bool:
     """Whether two files' trades can be merged by id: no id has two meanings, and those that the
     files do not share fit into one count."""
-    parts = overlap.first, overlap.second
-    rising = all(run.ids == "rising" for part in parts for run in part.runs)
+    rising = all(run.ids == "rising" for part in overlap.parts for run in part.runs)
     for first, second in overlap.rows():
         known = first.filter(pl.col("size") > 0).join(second, "id", suffix="_other")
         same = pl.all_horizontal(
@@ -169,7 +179,9 @@ def ids_agree(overlap: Overlap) -> bool:
 def prices_are_near(overlap: Overlap) -> bool:
     """For trades that are the same, but summed or merged in another way."""
     start, end = overlap.span
-    rows = (part.as_read(TRADES, (start, min(end, start + 3600 * SECOND))) for part in overlap[1:3])
+    rows = (
+        part.as_read(TRADES, (start, min(end, start + 3600 * SECOND))) for part in overlap.parts
+    )
     first, second = (trades.filter(pl.col("size") > 0).sort("time") for trades in rows)
     if first.is_empty() or second.is_empty():
         return True
@@ -188,11 +200,11 @@ def books_agree(one: Track, other: Track, spans: list[Span]) -> list[bool]:
         for first, last in spans
     ]
     times = np.concatenate(moments)
-    ones_times, ones_best = _best_at(other, times)
-    others_times, both_best = _best_at(one, np.concatenate([times, ones_times]))
-    others_best, at_ones_times = np.split(both_best, 2)
-    _, at_others_times = _best_at(other, others_times[: len(times)])
-    agree = _are_same(ones_best, at_ones_times) | _are_same(others_best, at_others_times)
+    other_spoke, others_best = _best_at(other, times)
+    one_spoke, both = _best_at(one, np.concatenate([times, other_spoke]))
+    ones_best, ones_as_other_spoke = np.split(both, 2)
+    _, others_as_one_spoke = _best_at(other, one_spoke[: len(times)])
+    agree = _are_same(others_best, ones_as_other_spoke) | _are_same(ones_best, others_as_one_spoke)
     known = ~np.isnan(ones_best[:, 0] + others_best[:, 0])
     agree, known = (flags.reshape(len(spans), -1) for flags in (agree & known, known))
     return list((2 * agree.sum(axis=1) >= known.sum(axis=1)).tolist())

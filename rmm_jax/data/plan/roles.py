@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from rmm_jax.data import text
-from rmm_jax.data.levels.table import Level
+from rmm_jax.data.levels.table import Level, without_lapses
 from rmm_jax.data.plan import columns
 from rmm_jax.data.plan.columns import UNNUMBERED, Candidates, Place
 from rmm_jax.data.tables import Table
@@ -115,12 +115,23 @@ def clocks_of(
     roles = {"time": time}
     if date:
         roles["date"] = date
-    if received and sampled.times(received, date) is not None:
-        roles["received"] = received
     clockwork = sampled.table.clockwork(time, date)
     if sampled.rows.height:
         clockwork.times(sampled.rows)
+    if received and _are_on_one_clock(sampled, time, received, date):
+        roles["received"] = received
     return Clocks(roles, clockwork.zone)
+
+
+def _are_on_one_clock(sampled: Sampled, time: str, received: str, date: str | None) -> bool:
+    """Not if one names a zone and the other is hours away, in a zone that it does not name."""
+    if sampled.times(received, date) is None:
+        return False
+    clocks = [sampled.table.clockwork(name, date) for name in (time, received)]
+    times, receipts = (clock.times(sampled.rows) for clock in clocks)
+    if bool(clocks[0].zone) == bool(clocks[1].zone):
+        return True
+    return bool(abs(np.nanmedian((receipts - times).to_numpy())) < _QUARTER_HOUR / 2)
 
 
 def _time(sampled: Sampled, names: list[str], date: str | None) -> str | None:
@@ -192,16 +203,19 @@ def _is_a_value(sampled: Sampled, name: str, price: str, sizes: list[str]) -> bo
 
 
 def _is_a_running_total(sampled: Sampled, name: str) -> bool:
-    """Such a total falls only where a new session begins."""
+    """Whether the column rises, and falls only by much and seldom, as a new session begins."""
     if columns.bare(name) == "size" or columns.bare(name).startswith(("last", "trade")):
         return False
-    values = sampled.numbers(name)
+    values = without_lapses(sampled.numbers(name))
     steps = np.diff(values[~np.isnan(values)])
     rises, falls = int(np.sum(steps > 0)), int(np.sum(steps < 0))
     if falls:
         return rises >= _ROWS_THAT_SHOW_A_TOTAL * falls and bool(steps.max() < -steps.min() / 2)
     # Beside a book, most rows need have no trade, and far fewer rises show it.
-    return rises >= (2 if sampled.found.book else _ROWS_THAT_SHOW_A_TOTAL)
+    is_on_most_rows = 2 * len(steps) > len(values)
+    if sampled.found.book and is_on_most_rows and "vol" in columns.bare(name):
+        return rises >= 2
+    return rises >= _ROWS_THAT_SHOW_A_TOTAL
 
 
 def levels_of(sampled: Sampled) -> tuple[list[Level], list[Level]]:

@@ -13,7 +13,8 @@ Message = dict[str, Any]
 
 
 class Binance:
-    title, venue = "Binance's streams", "binance"
+    title = "Binance's streams"
+    venue = "binance"
 
     @staticmethod
     def claims(message: Message) -> bool:

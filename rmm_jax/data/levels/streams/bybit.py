@@ -12,7 +12,8 @@ _SIDE_HIT = {"Buy": ASK, "Sell": BID}
 
 
 class Bybit:
-    title, venue = "Bybit's streams", "bybit"
+    title = "Bybit's streams"
+    venue = "bybit"
 
     @staticmethod
     def claims(message: Message) -> bool:

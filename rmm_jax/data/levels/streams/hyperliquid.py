@@ -13,7 +13,8 @@ _HOUSEKEEPING = ("subscriptionResponse", "pong")
 
 
 class Hyperliquid:
-    title, venue = "Hyperliquid's streams", "hyperliquid"
+    title = "Hyperliquid's streams"
+    venue = "hyperliquid"
 
     @staticmethod
     def claims(message: Message) -> bool:

@@ -41,7 +41,7 @@ class Dialect(Protocol):
     def take(self, message: Message) -> None: ...
 
 
-_DIALECTS: tuple[type[Dialect], ...] = (Binance, Bybit, Okx, Hyperliquid)
+_DIALECTS: list[type[Dialect]] = [Binance, Bybit, Okx, Hyperliquid]
 
 
 def dialect_of(source: Source) -> type[Dialect] | None:

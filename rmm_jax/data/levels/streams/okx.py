@@ -15,7 +15,8 @@ _CHANGES = {"books": 400, "books-l2-tbt": 400, "books50-l2-tbt": 50}
 
 
 class Okx:
-    title, venue = "OKX's streams", "okx"
+    title = "OKX's streams"
+    venue = "okx"
 
     @staticmethod
     def claims(message: Message) -> bool:
