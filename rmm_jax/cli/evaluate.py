@@ -21,9 +21,8 @@ def run_compare(arguments: argparse.Namespace) -> None:
         print_json(summary)
     else:
         title = f"{arguments.flow}: {arguments.episodes:,} episodes of {arguments.events:,} events"
-        print_table(
-            f"{title} (PnL in currency, ± a standard error)", policy_table(summary["policies"])
-        )
+        unit = "PnL in currency for each share of a lot, ± a standard error"
+        print_table(f"{title} ({unit})", policy_table(summary["policies"]))
         print_table("Paired differences", pair_table(summary["pairs"]))
         print_text(
             f"{summary['events_per_second'] / 1e6:.1f} M events a second, after "

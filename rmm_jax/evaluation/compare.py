@@ -39,7 +39,7 @@ class Comparison:
     days: statistics.Days = None  # of each episode, on a tape
 
     def pnl(self, name: str) -> np.ndarray:
-        """float[episodes], in currency."""
+        """float[episodes], in currency for each share of a lot."""
         return np.asarray(self.runs[name].result.pnl, float) * self.tick_size
 
     def summary(self) -> dict[str, Any]:
