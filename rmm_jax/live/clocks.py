@@ -71,15 +71,15 @@ class Stopwatch:
 
     elapsed: int = 0
     previous: int = 0  # the time of the last reading
-    peak: int = 0  # and of the last one that did not go backwards
+    last_forward: int = 0  # and of the last one that did not go backwards
 
     def read(self, time: int) -> int:
         """A clock that falls back and then recovers is not counted twice."""
-        if time >= self.peak:
-            self.elapsed += time - self.peak
-            self.peak = time
+        if time >= self.last_forward:
+            self.elapsed += time - self.last_forward
+            self.last_forward = time
         elif time > self.previous:
             self.elapsed += time - self.previous
-            self.peak = time
+            self.last_forward = time
         self.previous = time
         return self.elapsed

@@ -134,8 +134,8 @@ class Listener:
             if ticks is not None:
                 sizes[SIGNS[side] * ticks] = self._units.steps(size)
         if self._own_orders_in_feed:
-            # Only orders that the feed has yet to show or still shows are taken out, so that any
-            # error lasts no longer than until it shows them come or go.
+            # The feed may not show a new order yet, and may still show one that is leaving. Either
+            # error ends with the next message about that price.
             for order in self._state.orders.working(side):
                 if order.height in sizes:
                     sizes[order.height] = max(sizes[order.height] - order.left, 0)

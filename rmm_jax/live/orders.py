@@ -32,6 +32,7 @@ class Order:
     filled: int = 0
     fills: list[str] = field(default_factory=list)  # their ids
     accepted: bool = False
+    rejected: bool = False
     leaving: bool = False  # it is to be cancelled, or has been
     gone: bool = False  # from the venue, though reports of its fills are still on their way
     cancel_sent: int | None = None  # the latest
@@ -41,10 +42,6 @@ class Order:
     @property
     def left(self) -> int:
         return self.size - self.filled
-
-    @property
-    def was_rejected(self) -> bool:
-        return self.gone and not self.accepted and not self.size and self.cancel_sent is None
 
     def heard_to_rest(self) -> None:
         """That answers a placement, but neither a cancel nor a take, which must end."""
@@ -93,6 +90,12 @@ class Orders:
         """A report that comes late can only make an order smaller."""
         order.size = min(order.size, size)
         self._end_if_done(order)
+
+    def stop_waiting_for_fills(self) -> None:
+        """Of orders that are gone from the venue, which then hold no room."""
+        for order in list(self.open.values()):
+            if order.gone:
+                self.shrink(order, order.filled)
 
     def give_up(self, reason: str) -> None:
         if reason not in self.given_up:

@@ -22,7 +22,7 @@ class Bookkeeper(Listener):
     def set_position(self, position: Number, entry_price: Number | None = None) -> None:
         """At a start, or once every fill that it includes has been reported.
 
-        With no `entry_price`, the change counts as traded at the next decision's mid.
+        The change counts as traded at `entry_price`, or with none at the next decision's mid.
         """
         orders, faults, account = self._state.orders, self._state.faults, self._state.account
         try:
@@ -34,9 +34,10 @@ class Bookkeeper(Listener):
             raise InputError(faults.until_position) from None
         orders.position = steps if signed > 0 else -steps
         if ticks is not None:
-            account.move(-account.held, account.entry_price)
+            account.move(-account.held, ticks)
             account.move(orders.position, ticks)
         faults.until_position = ""
+        orders.stop_waiting_for_fills()
         orders.want_nothing()
         orders.give_up("the orders were sized for another position")
 
@@ -62,6 +63,9 @@ class Bookkeeper(Listener):
 
     def on_rejected(self, id: OrderId) -> None:
         self.on_cancelled(id)
+        with self._report("an order was rejected with"):
+            if order := self._find(id):
+                order.rejected = True
 
     def on_cancelled(self, id: OrderId, filled: Number = 0) -> None:
         """Also for what is left of a take. Room is kept until fills add up to `filled`."""
@@ -158,7 +162,7 @@ class Bookkeeper(Listener):
         if known and known.id == order.id:
             return
         same_terms = known and (known.side, known.height) == (order.side, order.height)
-        if not known or not same_terms or known.was_rejected:
+        if not known or not same_terms or known.rejected:
             self._state.orders.open[order.id] = order
 
     def _accept(self, order: Order, size: int) -> None:

@@ -126,7 +126,7 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
     times = fields.pop("times")
     now = times.get("decisions", 0)
     fields["clocks"] = {"latest": times, "first_decision": fields["decided"], "books": 0}
-    fields["stopwatch"] = {"elapsed": now, "previous": now, "peak": now}
+    fields["stopwatch"] = {"elapsed": now, "previous": now, "last_forward": now}
     fields["flow"] = {name: fields.pop(name) for name in ("trades", "rises", "falls")}
     fields["flow"]["records"] = []
     fields["changed"] = fields["recorded"] = None
@@ -145,7 +145,7 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
     for order in orders["open"] + orders["ended"]:
         rests = order["accepted"] and not (order["leaving"] or order["takes"])
         order["unanswered_since"] = None if rests else now
-        order["cancel_rejected"] = False
+        order["rejected"] = order["cancel_rejected"] = False
         if order["cancel_sent"] is not None:
             order["cancel_sent"] = min(order["cancel_sent"], now)
     return fields

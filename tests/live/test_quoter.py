@@ -468,3 +468,25 @@ def test_the_pnl_has_each_fills_own_price_and_fee(sold_at, closes):
     quoter.on_fill(2, "c", 0.2, price=100)
     quoter.decide(SECOND)
     assert quoter.wanted.take == (-0.4 if closes else 0)
+
+
+@pytest.mark.parametrize("price", [None, 70])
+def test_setting_the_position_erases_no_loss(price):
+    quoter, _ = started(SIZED)
+    quoter.on_fill(1, "a", 0.5)
+    quoter.on_book(1, [(69.9, 1)], [(70.1, 1)])
+    quoter.set_position(0.2, price)
+    quoter.decide(SECOND)
+    quoter.set_position(0.2, 70)  # so that only the loss of 14.95 can stop it
+    quoter.decide(2 * SECOND)
+    assert quoter.wanted.take == -0.4
+
+
+@pytest.mark.parametrize("filled", [0.5, NAN])
+def test_setting_the_position_frees_the_room_of_a_fill_that_was_lost(filled):
+    quoter, placed = started()
+    quoter.on_cancelled(1, filled)
+    quoter.set_position(0.5)
+    for order in placed[1:]:
+        quoter.on_cancelled(order.id)
+    assert [order.side for order in quoter.decide(SECOND)] == ["buy", "sell", "sell"]
