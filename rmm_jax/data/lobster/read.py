@@ -119,10 +119,9 @@ def _carrying_on(part: _Part, other: _Part) -> _Part:
     if new.all() or before.any() == after.any() or not same_depth:
         return part
     inside = (part.time > other.time[0]) & (part.time < other.time[-1])
-    if (
-        not inside.any()
-        or np.isin(part.columns["order"][inside], other.columns["order"]).mean() < 0.9
-    ):
+    is_shared = np.isin(part.time[inside], other.time)
+    is_shared &= np.isin(part.columns["order"][inside], other.columns["order"])
+    if not inside.any() or is_shared.mean() < 0.9:
         return part
     return part._replace(columns={name: values[new] for name, values in part.columns.items()})
 
