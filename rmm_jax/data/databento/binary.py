@@ -24,6 +24,8 @@ _LAYOUTS = {
 _SCHEMAS = ("mbo", "mbp-1", "mbp-10", "cmbp-1", "tbbo", "tcbbo")
 _SYMBOL_MAPPING = int(dbn.RType.SYMBOL_MAPPING)
 _PRELUDE, _SHORTEST_RECORD = 8, 16
+_LENGTH_UNIT = 4  # a record's first byte is its length, in units of so many bytes
+_DAMAGED = -1
 _EPOCH = datetime.date(1970, 1, 1)
 
 
@@ -40,28 +42,37 @@ def dbn_frames(source: Source, advance: Advance, size: int = 0) -> Iterator[pl.D
             length = _PRELUDE + int.from_bytes(rest[4:_PRELUDE], "little")
             if len(rest) < length:
                 continue
-            symbols, rest = _Symbols(source, rest[:length]), rest[length:]
+            symbols = _Symbols(source, rest[:length])
+            rest = rest[length:]
         data = np.frombuffer(rest, np.uint8)
-        starts = _record_starts(data)
-        if starts[-1] < 0:
+        bounds = _record_bounds(data)
+        if bounds[-1] == _DAMAGED:
             raise InputError(f"{source} is damaged: a record has no length")
-        types = data[starts[:-1] + 1]
+        starts, ends = bounds[:-1], bounds[1:]
+        types = data[starts + 1]
         for index in np.flatnonzero(types == _SYMBOL_MAPPING):
-            symbols.update(rest[starts[index] : starts[index + 1]])
+            symbols.update(rest[starts[index] : ends[index]])
         for rtype, layout in _LAYOUTS.items():
-            if len(own := starts[:-1][types == rtype]):
-                if (np.diff(starts)[types == rtype] < layout.itemsize).any():
-                    raise InputError(f"{source} is damaged: a record is too short")
-                rows = np.lib.stride_tricks.sliding_window_view(data, layout.itemsize)[own]
-                yield symbols.named(_frame(rows.view(layout)[:, 0]))
-        rest = rest[starts[-1] :]
+            chosen = types == rtype
+            if not chosen.any():
+                continue
+            if ((ends - starts)[chosen] < layout.itemsize).any():
+                raise InputError(f"{source} is damaged: a record is too short")
+            yield symbols.named(_frame(data, starts[chosen], layout))
+        rest = rest[bounds[-1] :]
     if rest:
         raise InputError(f"{source} is cut off")
 
 
-def _frame(records: np.ndarray) -> pl.DataFrame:
-    columns = {name: np.ascontiguousarray(records[name]) for name in records.dtype.names or ()}
-    return pl.DataFrame({n: c.view(np.uint8) if c.dtype == "S1" else c for n, c in columns.items()})
+def _frame(data: np.ndarray, starts: np.ndarray, layout: np.dtype) -> pl.DataFrame:
+    """The records that begin at these bytes. Letters become their ASCII codes."""
+    record_bytes = np.lib.stride_tricks.sliding_window_view(data, layout.itemsize)[starts]
+    records = record_bytes.view(layout)[:, 0]
+    columns = {}
+    for name in layout.names or ():
+        column = np.ascontiguousarray(records[name])
+        columns[name] = column.view(np.uint8) if column.dtype == "S1" else column
+    return pl.DataFrame(columns)
 
 
 class _Symbols:
@@ -81,7 +92,8 @@ class _Symbols:
                 if metadata.stype_in == dbn.SType.INSTRUMENT_ID and not number.isdecimal():
                     number, symbol = symbol, number
                 if number.isdecimal():
-                    first, last = ((interval[k] - _EPOCH).days for k in ("start_date", "end_date"))
+                    first = (interval["start_date"] - _EPOCH).days
+                    last = (interval["end_date"] - _EPOCH).days
                     self._spans.setdefault(int(number), []).append((first, last, symbol))
 
     def update(self, record: bytes) -> None:
@@ -90,14 +102,17 @@ class _Symbols:
             self._spans[mapping.instrument_id] = [(0, np.inf, mapping.stype_out_symbol)]
 
     def named(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """With a column of symbols. Each pair of a date and a number is looked up once."""
         date = (pl.col("ts_recv") // (DAY * SECOND)).cast(pl.Int64)
         keys = frame.select(date * 2**32 + pl.col("instrument_id")).to_series()
         names = {key: self._name(*divmod(key, 2**32)) for key in keys.unique()}
         return frame.with_columns(symbol=keys.replace_strict(names, return_dtype=pl.String))
 
     def _name(self, date: int, number: int) -> str:
-        spans = self._spans.get(number, ())
-        return next((symbol for first, last, symbol in spans if first <= date < last), "")
+        for first, last, symbol in self._spans.get(number, ()):
+            if first <= date < last:
+                return symbol
+        return ""
 
     def _decoded(self, data: bytes) -> list[Any]:
         try:
@@ -108,13 +123,19 @@ class _Symbols:
 
 
 @compiled
-def _record_starts(data: Any) -> Any:
-    """Each whole record's, and then the end of the last; -1 there if one is damaged."""
-    starts, count, place = np.empty(len(data) // _SHORTEST_RECORD + 1, np.int64), 0, 0
-    while place < len(data) and place + 4 * int(data[place]) <= len(data):
-        if 4 * int(data[place]) < _SHORTEST_RECORD:
-            place = -1
+def _record_bounds(data: Any) -> Any:
+    """Where each whole record starts, and then where the last ends, or else `_DAMAGED`."""
+    bounds = np.empty(len(data) // _SHORTEST_RECORD + 1, np.int64)
+    count, place = 0, 0
+    while place < len(data):
+        length = _LENGTH_UNIT * int(data[place])
+        if place + length > len(data):
             break
-        starts[count], count, place = place, count + 1, place + 4 * int(data[place])
-    starts[count] = place
-    return starts[: count + 1]
+        if length < _SHORTEST_RECORD:
+            place = _DAMAGED
+            break
+        bounds[count] = place
+        count += 1
+        place += length
+    bounds[count] = place
+    return bounds[: count + 1]

@@ -24,6 +24,7 @@ from rmm_jax.support.errors import InputError
 
 _LEVEL_FLAGS = {"F_TOB (top of book)": dbn.F_TOB, "F_MBP (price levels)": dbn.F_MBP}
 _AUCTION_SECONDS, _AUCTION_SHARES = 2, 1000
+_CLEAR = ord("R")
 
 
 def tapes(files: list[Source], beside: list[Source], request: Request) -> Iterator[Tape]:
@@ -42,21 +43,25 @@ def tapes(files: list[Source], beside: list[Source], request: Request) -> Iterat
 
 
 def _days(files: list[Source], request: Request) -> Iterator[Tape]:
-    cutter, last, book = None, None, Rebuilder(request.units.tick_size)
+    book = Rebuilder(request.units.tick_size)
+    cutter, last_record = None, None
     for batch in whole_packets(files, request):
         batch = _in_size_steps(batch, request.units.size_step)
-        cutter = cutter or _cutter(batch.records.row(0, named=True), request)
+        if cutter is None:
+            cutter = _cutter(batch.records.row(0, named=True), request)
         _tell_of(batch, cutter)
-        events, notes = book.feed(batch.records if last is None else _joined(last, batch, cutter))
+        records = batch.records if last_record is None else _joined(last_record, batch, cutter)
+        events, notes = book.feed(records)
         for what, times in notes.items():
             cutter.note(what, times)
-        last = batch.records[-1]
+        last_record = batch.records[-1]
         yield from cutter.add(events, str(batch.file))
     if cutter is not None:
         yield from cutter.finish()
 
 
 def _tell_of(batch: Packets, cutter: DayCutter) -> None:
+    """Gives the cutter the batch's doubts and latencies. Price levels are refused."""
     time, flags = batch.records["ts_recv"].to_numpy(), batch.records["flags"].to_numpy()
     for name, flag in _LEVEL_FLAGS.items():
         if (flags & flag).any():
@@ -66,16 +71,17 @@ def _tell_of(batch: Packets, cutter: DayCutter) -> None:
     if "ts_event" in batch.records:
         # A snapshot's records keep the venue's times of the orders that they list.
         is_live = flags & (dbn.F_SNAPSHOT | dbn.F_BAD_TS_RECV) == 0
-        rows = np.flatnonzero(is_live & (np.diff(time, append=-1) != 0))
-        cutter.heard_of_the_book(
-            time[rows], time[rows] - batch.records["ts_event"].to_numpy()[rows]
-        )
+        last_of_its_time = np.diff(time, append=-1) != 0
+        rows = np.flatnonzero(is_live & last_of_its_time)
+        lags = time[rows] - batch.records["ts_event"].to_numpy()[rows]
+        cutter.heard_of_the_book(time[rows], lags)
 
 
 def _in_size_steps(batch: Packets, step: float) -> Packets:
     sizes = batch.records["size"].to_numpy()
     steps = np.where(sizes == dbn.UNDEF_ORDER_SIZE, sizes, grid.in_steps(sizes, step))
-    if len(odd := sizes[steps != np.rint(steps)]):
+    odd = sizes[steps != np.rint(steps)]
+    if len(odd):
         raise grid.WrongUnit(
             f"{batch.file}: the size {odd[0]:g} is no multiple of {step:g}; set market.size_step",
             "size_step",
@@ -103,11 +109,14 @@ def _joined(last: pl.DataFrame, batch: Packets, cutter: DayCutter) -> pl.DataFra
     """The batch's records. Where it does not follow on from `last`, no episode spans the join."""
     first = batch.records[0]
     before, after = last["ts_recv"][0], first["ts_recv"][0]
-    restarts = first["action"][0] == ord("R") or first["flags"][0] & dbn.F_SNAPSHOT
-    if 0 != first["instrument_id"][0] != last["instrument_id"][0] != 0:
+    clears = first["action"][0] == _CLEAR
+    restarts = clears or first["flags"][0] & dbn.F_SNAPSHOT
+    old_id, new_id = last["instrument_id"][0], first["instrument_id"][0]
+    both_known = old_id != 0 and new_id != 0
+    if both_known and new_id != old_id:
         cutter.leave_out(before, after, "the symbol moved to another instrument")
-        if first["action"][0] != ord("R"):  # the old instrument's orders must not stay
-            clear = first.with_columns(action=pl.lit(ord("R"), pl.UInt8), ends=False)
+        if not clears:  # the old instrument's orders must not stay
+            clear = first.with_columns(action=pl.lit(_CLEAR, pl.UInt8), ends=False)
             return pl.concat([clear, batch.records])
     elif batch.first_of_its_file and after - before > LONGEST_SILENCE and restarts:
         cutter.leave_out(before, after, "no file has these hours")
@@ -126,7 +135,8 @@ def _mark_auctions(tape: Tape) -> None:
     rows = np.flatnonzero((tape.kind == Kind.HIDDEN) & (tape.size >= _AUCTION_SHARES))
     since = tape.time[rows, None] - SECOND * np.array(tape.session, np.int64)
     rows = rows[((since >= 0) & (since < _AUCTION_SECONDS * SECOND)).any(axis=1)]
-    tape.kind[rows], tape.notes["auction trades"] = Kind.NOTHING, len(rows)
+    tape.kind[rows] = Kind.NOTHING
+    tape.notes["auction trades"] = len(rows)
 
 
 def _conditions(files: list[Source], found: list[Source], request: Request) -> dict[int, str]:

@@ -43,20 +43,26 @@ def first_look(source: Source) -> tuple[int | None, set[str]]:
     if first is None:
         return None, set()
     depth = first.select(pl.col(_LEVEL_PRICES)).width // 2
-    has_levels = depth or (first["flags"] & (dbn.F_TOB | dbn.F_MBP)).sum()
-    return depth if has_levels else None, set(first["symbol"].str.to_uppercase().unique()) - {""}
+    symbols = set(first["symbol"].str.to_uppercase().unique()) - {""}
+    flagged_as_levels = (first["flags"] & (dbn.F_TOB | dbn.F_MBP)).sum()
+    if depth or flagged_as_levels:
+        return depth, symbols
+    return None, symbols
 
 
 def read_records(source: Source, advance: Advance, size: int = 0) -> Iterator[pl.DataFrame]:
     """Prices are in currency, or null where there is none. Letters are their ASCII codes."""
+    unit: float | None
     if source.start.startswith(b"DBN"):
         frames = dbn_frames(source, advance, size)
+        unit = _BILLION
     else:
         table = tables.find_table(source, _is_header)
         assert table is not None
         written = [table.sample()] if size else table.frames(advance)
         frames = (_without_notices(_with_plain_names(frame)) for frame in written)
-    rows, unit = 0, _BILLION if source.start.startswith(b"DBN") else None
+        unit = None  # until a price shows it
+    rows = 0
     for frame in frames:
         with readable(source):
             tidy = _tidy(source, frame, rows)
@@ -83,26 +89,31 @@ def _without_notices(frame: pl.DataFrame) -> pl.DataFrame:
 
 
 def _tidy(source: Source, frame: pl.DataFrame, rows_before: int) -> pl.DataFrame:
-    prices, sizes = (frame.select(pl.col(name)).columns for name in (_LEVEL_PRICES, _LEVEL_SIZES))
-    frame = frame.with_columns(order_id=0) if prices else frame
+    """Each column that is used, in its own type. The first cell that is not valid is refused."""
+    level_prices = frame.select(pl.col(_LEVEL_PRICES)).columns
+    level_sizes = frame.select(pl.col(_LEVEL_SIZES)).columns
+    if level_prices:  # views of the book name no orders
+        frame = frame.with_columns(order_id=0)
     if missing := [name for name in _NEEDED if name not in frame]:
         raise OtherSchema(f"{source} lacks {missing[0]}, so it is not mbo, mbp-1 or mbp-10")
-    frame = frame.with_columns(**{n: pl.lit(v) for n, v in _OPTIONAL.items() if n not in frame})
-    numbers = {name: text.numbers(frame[name]).fill_nan(None) for name in ("price", *prices)}
+    defaults = {name: pl.lit(value) for name, value in _OPTIONAL.items() if name not in frame}
+    frame = frame.with_columns(**defaults)
+    prices = {name: text.numbers(frame[name]).fill_nan(None) for name in ("price", *level_prices)}
     columns = {
         "ts_recv": _times(frame["ts_recv"], f"{source}, ts_recv"),
         "order_id": text.identifiers(frame["order_id"], f"{source}, order_id"),
-        **{n: x.set(x.fill_null(0) >= dbn.UNDEF_PRICE * 0.99, None) for n, x in numbers.items()},
-        **{name: _sizes(frame[name]) for name in ("size", *sizes)},
+        **{name: _without_undefined(values) for name, values in prices.items()},
+        **{name: _sizes(frame[name]) for name in ("size", *level_sizes)},
         **{name: _code(frame[name], letters) for name, letters in _LETTERS.items()},
         **{name: _whole(frame[name]) for name in _WHOLE},
     }
     if "ts_event" in frame:  # only a latency needs it, so a poor one is left out
         with suppress(InputError):
-            if not (times := _times(frame["ts_event"], "")).null_count():
+            times = _times(frame["ts_event"], "")
+            if not times.null_count():
                 columns["ts_event"] = times
     for name, values in columns.items():
-        bad = _unreadable(frame[name], numbers[name]) if name in numbers else values.is_null()
+        bad = _unreadable(frame[name], prices[name]) if name in prices else values.is_null()
         if bad.any():
             row = bad.arg_true()[0]
             cause = f"{frame[name][row]!r} is not a valid {name}"
@@ -110,11 +121,17 @@ def _tidy(source: Source, frame: pl.DataFrame, rows_before: int) -> pl.DataFrame
     return pl.DataFrame(columns | {"symbol": frame["symbol"].cast(pl.String).fill_null("")})
 
 
+def _without_undefined(prices: pl.Series) -> pl.Series:
+    """Null for the vendor's mark of no price, even if it was rounded."""
+    return prices.set(prices.fill_null(0) >= dbn.UNDEF_PRICE * 0.99, None)
+
+
 def _unreadable(cells: pl.Series, prices: pl.Series) -> pl.Series:
-    blank = cells.is_null() | prices.is_not_null()
-    if cells.dtype != pl.String or blank.all():
+    """Which cells are neither a price nor a way of writing that there is none."""
+    understood = cells.is_null() | prices.is_not_null()
+    if cells.dtype != pl.String or understood.all():
         return prices.is_infinite().fill_null(False)
-    return ~(blank | cells.str.to_lowercase().is_in(["nan", "null", "none", "na"]))
+    return ~(understood | cells.str.to_lowercase().is_in(["nan", "null", "none", "na"]))
 
 
 def _times(cells: pl.Series, where: str) -> pl.Series:
@@ -126,6 +143,7 @@ def _times(cells: pl.Series, where: str) -> pl.Series:
 
 
 def _code(cells: pl.Series, letters: str) -> pl.Series:
+    """The ASCII code of each cell's capital. Null unless it is one of these letters."""
     if cells.dtype == pl.UInt8:
         return cells.set(~cells.is_in(list(letters.encode())), None)
     codes = {spelling: ord(letter) for letter in letters for spelling in (letter, letter.lower())}
@@ -133,6 +151,7 @@ def _code(cells: pl.Series, letters: str) -> pl.Series:
 
 
 def _whole(cells: pl.Series) -> pl.Series:
+    """Int64, with null for what is negative or no whole number."""
     whole = cells.cast(pl.Int64, strict=False)
     if not cells.dtype.is_integer() and (whole.null_count() or cells.dtype != pl.String):
         real = text.numbers(cells, whole=True).fill_nan(None)
@@ -141,6 +160,7 @@ def _whole(cells: pl.Series) -> pl.Series:
 
 
 def _sizes(cells: pl.Series) -> pl.Series:
+    """Float64, with null for what is negative or no finite number."""
     whole = _whole(cells).cast(pl.Float64)
     sizes = text.numbers(cells) if whole.null_count() else whole
     return sizes.set(~(sizes.is_finite() & (sizes >= 0)).fill_null(True), None)
@@ -157,6 +177,9 @@ def _price_unit(
         raise InputError(f"{source} has some prices in billionths, and some as decimals")
     if known or not len(values):
         return known
-    usual, first = np.median(values), frame.drop_nulls("price").row(0, named=True)
+    if fractions:
+        return 1.0
+    first = frame.drop_nulls("price").row(0, named=True)
     written_raw = "." not in str(first["price"]) and ":" not in str(first["ts_recv"])
-    return _BILLION if not fractions and usual >= (1e5 if written_raw else 1e8) else 1.0
+    least_in_billionths = 1e5 if written_raw else 1e8
+    return _BILLION if np.median(values) >= least_in_billionths else 1.0
