@@ -24,8 +24,9 @@ from rmm_jax.data.sources import Source
 from rmm_jax.data.tape import ASK, BID
 from rmm_jax.support.progress import Advance
 
-_ADD, _BID, _CANCEL, _MODIFY, _CLEAR, _TRADE = b"ABCMRT"
-_ASK = _ADD
+# The letters of Databento's actions and sides.
+_ADD, _CANCEL, _MODIFY, _CLEAR, _TRADE = b"ACMRT"
+_BID_LETTER, _ASK_LETTER = b"BA"
 
 
 def read(source: Source, depth: int, wanted: Wanted, met: Met, advance: Advance) -> Iterator[Batch]:
@@ -39,10 +40,10 @@ def read(source: Source, depth: int, wanted: Wanted, met: Met, advance: Advance)
             rows = _whole_views(records, depth) if depth else _best_of_one_side(records)
             stream = Stream(instrument, Style.VIEWS, depth or 1, publisher=publisher)
             for frame in views.as_messages(rows):
-                yield Batch(stream, _on_the_clock_of_receipt(frame))
+                yield Batch(stream, frame)
         else:
             stream = Stream(instrument, Style.CHANGES, WHOLE_BOOK, publisher=publisher)
-            yield Batch(stream, _on_the_clock_of_receipt(_changes(records)))
+            yield Batch(stream, _changes(records))
 
 
 def _whole_views(records: pl.DataFrame, depth: int) -> views.Views:
@@ -55,7 +56,7 @@ def _whole_views(records: pl.DataFrame, depth: int) -> views.Views:
 
     is_trade = records["action"].to_numpy() == _TRADE
     books = views.two_sided(records["ts_recv"].to_numpy(), side("bid"), side("ask"))
-    books = books._replace(odd=_doubts(records), received=_venues_times(records))
+    books = books._replace(odd=_doubts(records), received=_received(records))
     price, size = records["price"].to_numpy(), records["size"].to_numpy()
     trades = views.TradeRows(is_trade, _sides(records), price, size)
     return views.with_trades(books, ~is_trade, trades)
@@ -75,7 +76,7 @@ def _best_of_one_side(records: pl.DataFrame) -> views.Views:
         sizes=np.column_stack([size, np.zeros_like(size)]),
         is_trade=action == _TRADE,
         odd=_doubts(records),
-        received=_venues_times(records),
+        received=_received(records),
     )
 
 
@@ -99,15 +100,16 @@ def _changes(records: pl.DataFrame) -> pl.DataFrame:
         np.where(clears, np.nan, records["price"].to_numpy()),
         np.where(action == _CANCEL, -size, size),
         _doubts(records),
-        received=_venues_times(records),
+        received=_received(records),
     )
 
 
 def _sides(records: pl.DataFrame) -> np.ndarray:
     """Of a trade, the resting order's."""
     letter = records["side"].to_numpy()
-    side = np.select([letter == _BID, letter == _ASK], [BID, ASK], NO_SIDE)
-    return np.where((records["action"].to_numpy() == _TRADE) & (side != NO_SIDE), 1 - side, side)
+    side = np.select([letter == _BID_LETTER, letter == _ASK_LETTER], [BID, ASK], NO_SIDE)
+    is_aggressors = (records["action"].to_numpy() == _TRADE) & (side != NO_SIDE)
+    return np.where(is_aggressors, 1 - side, side)
 
 
 def _doubts(records: pl.DataFrame) -> np.ndarray:
@@ -115,12 +117,13 @@ def _doubts(records: pl.DataFrame) -> np.ndarray:
     return np.where(doubtful, Odd.BAD_BOOK, 0).astype(np.uint8)
 
 
-def _venues_times(records: pl.DataFrame) -> np.ndarray | None:
-    return records["ts_event"].to_numpy() if "ts_event" in records else None
+def _received(records: pl.DataFrame) -> np.ndarray | None:
+    """Each message's time plus the feed's lag, which the tape takes as `received` less `time`.
 
-
-def _on_the_clock_of_receipt(frame: pl.DataFrame) -> pl.DataFrame:
-    """The tape plays on `ts_recv`, so its second clock is shifted to keep their difference."""
-    if "received" not in frame:
-        return frame
-    return frame.with_columns(received=2 * pl.col("time") - pl.col("received"))
+    This is not `ts_recv`, since that is already the time on which the tape plays.
+    """
+    if "ts_event" not in records:
+        return None
+    time = records["ts_recv"].to_numpy()
+    lag = time - records["ts_event"].to_numpy()
+    return np.asarray(time + lag)

@@ -50,7 +50,7 @@ def read(source: Source, met: Met, advance: Advance) -> Iterator[Batch]:
     has_changes = bool(kinds & {_DEPTH, _CLEAR, _SNAPSHOT})
     changes = _Changes(str(source))
     for events in _pieces(source, advance):
-        kind = events["ev"] & 0xFF
+        kind = _kinds(events)
         if custom := int(np.sum((kind > _BEST) | (kind < _DEPTH))):
             met.unused["events of a user's own types"] += custom
         if kinds == {_SNAPSHOT} and not events["exch_ts"].any():
@@ -71,19 +71,20 @@ class _Changes:
         self._reach = np.array([np.inf, -np.inf])  # no bid lies above the first, nor ask below
 
     def messages(self, events: np.ndarray) -> pl.DataFrame:
-        kind, side, price = events["ev"] & 0xFF, _sides(events), events["px"]
+        kind, side, price = _kinds(events), _sides(events), events["px"]
         time, held = self._arrival.held(in_nanoseconds(events["exch_ts"]), None)
         types = np.select([kind == _TRADE, kind == _CLEAR], [Type.TRADE, Type.WIPE], Type.LEVEL)
         wipes_all = (kind == _CLEAR) & ((side == NO_SIDE) | np.isinf(price))
         price = np.where(wipes_all, np.nan, price)
-        odd, received = np.where(held, Odd.HELD, 0), _received(events)
-        frame = messages(time, types, side, price, events["qty"], odd, received=received)
+        odd = np.where(held, Odd.HELD, 0)
+        frame = messages(time, types, side, price, events["qty"], odd, received=_received(events))
 
         # A new level removes the stale ones that it crosses.
         crosses = np.zeros(len(events), bool)
-        _find_crossings(
-            side, price, (types == Type.LEVEL) & (events["qty"] > 0), self._reach, crosses
-        )
+        rests = (types == Type.LEVEL) & (events["qty"] > 0)
+        _find_crossings(side, price, rests, self._reach, crosses)
+
+        # A snapshot is all the rows of its kind that share a time.
         in_snapshots = np.flatnonzero(kind == _SNAPSHOT)
         begins = in_snapshots[np.diff(time[in_snapshots], prepend=self._snapshot_time) > 0]
         if len(begins):
@@ -106,16 +107,19 @@ def _find_crossings(
         if rests[row] and side[row] == BID:
             reach[BID] = max(reach[BID], price[row])
             if price[row] >= reach[ASK]:
-                crosses[row], reach[ASK] = True, np.nextafter(price[row], np.inf)
+                crosses[row] = True
+                reach[ASK] = np.nextafter(price[row], np.inf)
         elif rests[row] and side[row] == ASK:
             reach[ASK] = min(reach[ASK], price[row])
             if price[row] <= reach[BID]:
-                crosses[row], reach[BID] = True, np.nextafter(price[row], -np.inf)
+                crosses[row] = True
+                reach[BID] = np.nextafter(price[row], -np.inf)
 
 
 def _quotes_and_trades(events: np.ndarray) -> Iterator[Batch]:
     time, side = in_nanoseconds(events["exch_ts"]), _sides(events)
-    price, size, is_trade = events["px"], events["qty"], events["ev"] & 0xFF == _TRADE
+    price, size = events["px"], events["qty"]
+    is_trade = _kinds(events) == _TRADE
     if is_trade.all():
         yield Batch(Stream(Instrument(), Style.TRADES), trades(time, side, price, size))
         return
@@ -134,10 +138,16 @@ def _snapshot(source: Source, events: np.ndarray) -> pl.DataFrame:
     return pl.concat([opener, messages(0, Type.LEVEL, _sides(events), events["px"], events["qty"])])
 
 
+def _kinds(events: np.ndarray) -> np.ndarray:
+    """The low byte of `ev`. The bits above it are flags."""
+    return np.asarray(events["ev"] & 0xFF)
+
+
 def _sides(events: np.ndarray) -> np.ndarray:
     """Of a trade, the resting order's."""
     side = np.select([events["ev"] & _BUY != 0, events["ev"] & _SELL != 0], [BID, ASK], NO_SIDE)
-    return np.where((events["ev"] & 0xFF == _TRADE) & (side != NO_SIDE), 1 - side, side)
+    is_aggressors = (_kinds(events) == _TRADE) & (side != NO_SIDE)
+    return np.where(is_aggressors, 1 - side, side)
 
 
 def _received(events: np.ndarray) -> np.ndarray | None:
@@ -146,18 +156,20 @@ def _received(events: np.ndarray) -> np.ndarray | None:
 
 
 def _checked(source: Source, events: np.ndarray) -> np.ndarray:
+    """Only an opening snapshot may lack a time. It takes that of the first event after it."""
     _refuse_bad_numbers(source, events)
-    if (untimed := in_nanoseconds(events["exch_ts"]) == 0).any():
-        first = np.argmin(untimed)
+    untimed = in_nanoseconds(events["exch_ts"]) == 0
+    if untimed.any():
+        first = np.argmin(untimed)  # that has a time
         is_opening = untimed[:first].all() and not untimed[first:].any()
-        if not (is_opening and (events["ev"][:first] & 0xFF == _SNAPSHOT).all()):
+        if not (is_opening and (_kinds(events[:first]) == _SNAPSHOT).all()):
             raise InputError(f"{source}: {events['exch_ts'][untimed][0]} is not a valid exch_ts")
-        events["exch_ts"][:first] = events["exch_ts"][first]  # a saved snapshot, put in front
+        events["exch_ts"][:first] = events["exch_ts"][first]
     return events
 
 
 def _refuse_bad_numbers(source: Source, events: np.ndarray) -> None:
-    events = events[events["ev"] & 0xFF != _CLEAR]
+    events = events[_kinds(events) != _CLEAR]
     sound = (np.abs(events["px"]) < _LARGEST) & (events["qty"] >= 0) & (events["qty"] < _LARGEST)
     if not sound.all():
         event = events[~sound][0]
@@ -168,7 +180,8 @@ def _kinds_in(source: Source) -> set[int]:
     """Reading stops at the first change to a book, since nothing later can alter the choice."""
     kinds: set[int] = set()
     for events in _pieces(source, lambda _: None):
-        kinds |= set(np.flatnonzero(np.bincount((events["ev"] & 0xFF).astype(np.int64))).tolist())
+        counts = np.bincount(_kinds(events).astype(np.int64))
+        kinds.update(np.flatnonzero(counts).tolist())
         if _DEPTH in kinds:
             break
     return kinds
