@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from rmm_jax.data.tables import plain_name
 
@@ -17,23 +18,49 @@ _SIDE = r"(?P<ask>ask|sell|offer)|bid|buy"
 _SIZE = r"size|sz|volume|vol|quantity|qty|shares|amount|[vqs]"
 
 
+class _Place(NamedTuple):
+    """Of a book's column. Places sort into LOBSTER's order."""
+
+    level: int
+    is_bid: bool
+    is_size: bool
+
+
 def named_columns(header: Sequence[str]) -> tuple[list[int], list[int]]:
     """The messages' columns and the book's, in LOBSTER's order. Empty unless all are named."""
     names = [plain_name(name).replace("_", "") for name in header]
-    found = [[k for k, name in enumerate(names) if re.fullmatch(word, name)] for word in _MESSAGE]
-    messages = [own[0] for own in found] if all(len(own) == 1 for own in found) else []
-    places = {place: k for k, name in enumerate(names) if (place := _place_in_a_book(name))}
-    whole = len(places) == 4 * len({level for level, _, _ in places})
+    messages = _message_columns(names)
+    book = {}
+    for column, name in enumerate(names):
+        place = _place_in_a_book(name)
+        if place is not None:
+            book[place] = column
+    levels = {place.level for place in book}
+    not_understood = len(names) - len(messages) - len(book)
     # Half-understood names are no guide: then every column is known by its place.
-    if not whole or len(names) - len(messages) - len(places) >= 4:
+    if len(book) != 4 * len(levels) or not_understood >= 4:
         return [], []
-    return messages, [places[place] for place in sorted(places)]
+    return messages, [book[place] for place in sorted(book)]
 
 
-def _place_in_a_book(name: str) -> tuple[int, bool, bool] | None:
-    """The level, whether it is the bid's, and whether it is a size."""
+def _message_columns(names: list[str]) -> list[int]:
+    """Empty unless each field of a message has exactly one column."""
+    columns = []
+    for pattern in _MESSAGE:
+        matches = [column for column, name in enumerate(names) if re.fullmatch(pattern, name)]
+        if len(matches) != 1:
+            return []
+        columns.append(matches[0])
+    return columns
+
+
+def _place_in_a_book(name: str) -> _Place | None:
     side, level = re.search(_SIDE, name), re.search(r"\d+", name)
     rest = re.sub(rf"{_SIDE}|\d+|level|lvl|best|^l(?=\d)|l(?=\d+$)(?<!vol)", "", name)
     if side is None or not re.fullmatch(rf"{_SIZE}|price|px|p|", rest):
         return None
-    return int(level[0]) if level else 0, not side["ask"], bool(re.fullmatch(_SIZE, rest))
+    return _Place(
+        level=int(level[0]) if level else 0,
+        is_bid=not side["ask"],
+        is_size=bool(re.fullmatch(_SIZE, rest)),
+    )

@@ -38,7 +38,8 @@ def role(source: Source | Path) -> str:
     """ "message" or "orderbook" if the name says so, and otherwise empty."""
     name = source.name.lower()
     roles = list(_ROLE.finditer(name))
-    if not roles or "readme" in name or not (_ENDINGS.search(name) or "." not in name):
+    has_other_ending = "." in name and not _ENDINGS.search(name)
+    if not roles or "readme" in name or has_other_ending:
         return ""
     return "message" if roles[-1]["message"] else "orderbook"
 
@@ -69,19 +70,28 @@ def _are_partners(one: Source | Path, other: Source | Path) -> bool:
 
 
 def _day(source: Source, namesakes: list[Source]) -> Day:
+    """With its partner: the one in its folder, or else the one whose path is most like its own."""
+
     def likeness(other: Source) -> tuple[bool, float]:
-        folders = [(one.path.parent, PurePath(one.member).parent) for one in (source, other)]
         ratio = difflib.SequenceMatcher(None, str(source), str(other)).ratio()
-        return folders[0] == folders[1], ratio
+        return _folder(other) == _folder(source), ratio
 
     candidates = [other for other in namesakes if _are_partners(source, other)]
     if not candidates:
         return Day((source,))
-    return Day(tuple(sorted((source, max(candidates, key=likeness)), key=role)))
+    partner = max(candidates, key=likeness)
+    return Day((source, partner) if role(source) == "message" else (partner, source))
+
+
+def _folder(source: Source) -> tuple[Path, PurePath]:
+    """On the disk, and within its archive."""
+    return source.path.parent, PurePath(source.member).parent
 
 
 def _stem(source: Source | Path) -> str:
     """The name without its role and its endings."""
     name = source.name.lower()
     roles = list(_ROLE.finditer(name))
-    return _ENDINGS.sub("", name[: roles[-1].start()] + name[roles[-1].end() :] if roles else name)
+    if roles:
+        name = name[: roles[-1].start()] + name[roles[-1].end() :]
+    return _ENDINGS.sub("", name)
