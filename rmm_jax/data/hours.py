@@ -29,7 +29,10 @@ class Hours(NamedTuple):
     @property
     def turn(self) -> int:
         """Where a market that never closes is cut into days, so that these hours stay whole."""
-        return self.start if self.start and self.end is not None and self.end < self.start else 0
+        if self.start is None or self.end is None:
+            return 0
+        over_midnight = self.end < self.start
+        return self.start if over_midnight else 0
 
 
 class Windows(NamedTuple):
@@ -84,14 +87,16 @@ def checked_hours(start: Clock, end: Clock, episode_seconds: int | str) -> Hours
 
 
 def covered(tape: Tape) -> tuple[int, int]:
-    """In whole seconds."""
-    return int(tape.time[0] // SECOND), int(-(-tape.time[-1] // SECOND))
+    """From its first event to its last, rounded outwards to whole seconds."""
+    first, last = int(tape.time[0]), int(tape.time[-1])
+    return first // SECOND, (last + SECOND - 1) // SECOND
 
 
 def find_windows(tape: Tape, hours: Hours) -> Windows:
     if hours.episode_seconds is None:
         return _whole_day(tape, hours)
-    (first, last), seconds = covered(tape), hours.episode_seconds
+    first, last = covered(tape)
+    seconds = hours.episode_seconds
     causes = np.full(last - first, _UNASKED, object)  # for each second of the tape
 
     def mark(start: float, end: float, cause: str) -> None:
@@ -104,18 +109,24 @@ def find_windows(tape: Tape, hours: Hours) -> Windows:
     usable = inside.copy()
     for start, end in asked:
         mark(start, end, _SHORT)
+    # Closed hours are marked last, so that a hole within them counts as closed.
     for gap in sorted(tape.gaps, key=lambda gap: gap.cause == CLOSED):
         mark(*gap)
         # As at a tape's own ends, the second in which the data stops or begins is covered.
         ends_before = (starts + seconds <= np.ceil(gap.start)) & (starts + seconds < gap.end)
-        usable &= ends_before | (starts >= max(np.floor(gap.end), gap.start))
+        starts_after = starts >= max(np.floor(gap.end), gap.start)
+        usable &= ends_before | starts_after
     before = np.searchsorted(tape.time, _first_moments(tape, starts), side="right") - 1
     halted = usable & (before >= 0) & tape.halted[before]
     for start, dropped in zip(starts[usable], halted[usable], strict=True):
         causes[start - first : start - first + seconds] = HALTED if dropped else _PLAYED
     left_out = {cause: int(np.sum(causes == cause)) for cause in sorted(set(causes) - {_PLAYED})}
     return Windows(
-        starts[usable & ~halted], seconds, left_out, int(halted.sum()), int(sum(~inside))
+        starts=starts[usable & ~halted],
+        seconds=seconds,
+        left_out=left_out,
+        halted=int(halted.sum()),
+        uncovered=int(sum(~inside)),
     )
 
 
@@ -129,37 +140,54 @@ def _first_moments(tape: Tape, starts: np.ndarray) -> np.ndarray:
 
 
 def _whole_day(tape: Tape, hours: Hours) -> Windows:
-    """From the first second of trading to the last, over pauses but not holes in the data."""
-    each = find_windows(tape, hours._replace(episode_seconds=1))
+    """One episode: the stretch between holes in the data that has the most seconds of trading."""
+    by_second = find_windows(tape, hours._replace(episode_seconds=1))
     holes = np.sort([gap.start for gap in tape.gaps if gap.cause != CLOSED])
-    stretch = np.searchsorted(holes, each.starts, side="right")
-    own = each.starts[stretch == np.bincount(stretch, minlength=1).argmax()]
-    seconds = int(own[-1] - own[0]) + 1 if len(own) else 1
-    left_out = Counter(each.left_out) + Counter({_SHORT: len(each.starts) - len(own)})
-    if len(own):  # halts and pauses within it are played
-        left_out -= Counter(
-            find_windows(tape, Hours(own[0], own[-1] + 1, 1)).left_out | {_UNASKED: 0}
-        )
-    return Windows(own[:1], seconds, dict(left_out), 0, 0, whole_day=True)
+    stretch = np.searchsorted(holes, by_second.starts, side="right")
+    longest = np.bincount(stretch, minlength=1).argmax()
+    played = by_second.starts[stretch == longest]
+    in_other_stretches = len(by_second.starts) - len(played)
+    left_out = Counter(by_second.left_out) + Counter({_SHORT: in_other_stretches})
+    seconds = 1
+    if len(played):
+        start, end = played[0], played[-1] + 1
+        seconds = int(end - start)
+        # Halts and pauses within it are played.
+        within = Counter(find_windows(tape, Hours(start, end, 1)).left_out)
+        del within[_UNASKED]
+        left_out -= within
+    return Windows(played[:1], seconds, dict(left_out), halted=0, uncovered=0, whole_day=True)
 
 
 def _length(start: int, end: int) -> int:
-    return end - start + DAY * (end < start)
+    if end < start:  # it is on the next date
+        end += DAY
+    return end - start
 
 
 def asked_spans(tape: Tape, hours: Hours) -> list[tuple[int, int]]:
     """The stretches of this trading day that the user means, on the tape's clock."""
-    (opens, closes), (start, end, _) = tape.open, hours
-    if start is not None and end is not None:
-        shifted = (start + shift * DAY for shift in range(-1, 3))
-        spans = [(first, first + _length(start, end)) for first in shifted]
-        return [(a, b) for a, b in spans if a < max(closes, covered(tape)[1]) and b > opens]
-    flow, last = int(tape.time[tape.begins] // SECOND), covered(tape)[1]
-    first, final = tape.session or (opens, last)
-    if start is not None:
-        start += (closes - 1 - start) // DAY * DAY
-        return [(start, min(last, final if start < final else closes))]
-    if end is not None:
-        end -= (end - opens - 1) // DAY * DAY
-        return [(max(flow, first if end > first else opens), end)]
-    return [(max(flow, first), min(last, final))]
+    opens, closes = tape.open
+    _, tape_end = covered(tape)
+    if hours.start is not None and hours.end is not None:
+        spans = []
+        for days in range(-1, 3):  # a trading day may touch several dates
+            start = hours.start + days * DAY
+            end = start + _length(hours.start, hours.end)
+            if start < max(closes, tape_end) and end > opens:
+                spans.append((start, end))
+        return spans
+
+    flow_start = int(tape.time[tape.begins] // SECOND)
+    session_start, session_end = tape.session or (opens, tape_end)
+    if hours.start is not None:
+        # The last time that the clock shows it before the venue closes.
+        start = hours.start + (closes - 1 - hours.start) // DAY * DAY
+        end = session_end if start < session_end else closes
+        return [(start, min(tape_end, end))]
+    if hours.end is not None:
+        # The first time that the clock shows it after the venue opens.
+        end = hours.end - (hours.end - opens - 1) // DAY * DAY
+        start = session_start if end > session_start else opens
+        return [(max(flow_start, start), end)]
+    return [(max(flow_start, session_start), min(tape_end, session_end))]

@@ -3,7 +3,7 @@
 import datetime
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from rmm_jax.data.tape import CLOSED, DAY, Gap
@@ -30,6 +30,15 @@ class TradingDay(NamedTuple):
     session: tuple[int, int] | None = None
     gaps: tuple[Gap, ...] = ()
     closes_early: bool = False
+
+
+class _Scheduled(NamedTuple):
+    """A trading date as its calendar has it, in seconds since 1970."""
+
+    opens: int
+    closes: int
+    pause: tuple[int, int] | None
+    closes_early: bool
 
 
 US_STOCKS = Venue("XNYS", "America/New_York", (4, 20))
@@ -59,50 +68,62 @@ def trading_day(venue: Venue | None, second: int, turn: int = 0) -> TradingDay:
             str(_EPOCH + datetime.timedelta(date)), date, turn + DAY, (turn, turn + DAY)
         )
     date = second // DAY - 1
-    while (day := day_of(venue, _EPOCH + datetime.timedelta(date))) is None or (
-        second >= day.date * DAY + day.end
-    ):
+    while True:
+        day = day_of(venue, _EPOCH + datetime.timedelta(date))
+        if day is not None and second < day.date * DAY + day.end:
+            return day
         date += 1
-    return day
 
 
 def day_of(venue: Venue, date: datetime.date) -> TradingDay | None:
     """None if the venue does not trade on that date."""
-    times = _schedule(venue.calendar, date.year).get(date)
-    if times is None:
+    scheduled = _schedule(venue.calendar, date.year).get(date)
+    if scheduled is None:
         return None
-    opens, closes, pause, early = times
     midnight = datetime.datetime.combine(date, datetime.time(), ZoneInfo(venue.zone))
 
     def at(hours: float) -> int:
         return round((midnight + datetime.timedelta(hours=hours)).timestamp())
 
-    first, last = map(at, venue.open)
-    session = (opens, closes) if venue.session is None else tuple(map(at, venue.session))
-    last = min(last, closes) if early else last
-    zero = first // DAY * DAY
-    closed = [(-math.inf, first), (last, math.inf), *[pause] * bool(pause)]
+    first_hour, last_hour = venue.open
+    first, last = at(first_hour), at(last_hour)
+    if scheduled.closes_early:
+        last = min(last, scheduled.closes)
+    if venue.session is None:
+        session_start, session_end = scheduled.opens, scheduled.closes
+    else:
+        session_start, session_end = map(at, venue.session)
+    closed = [(-math.inf, first), (last, math.inf)]
+    if scheduled.pause is not None:
+        closed.append(scheduled.pause)
+    halfway_to_next_open = at((last_hour + first_hour + 24) / 2)
+    zero = first // DAY * DAY  # the midnight in UTC from which the day's times count
     return TradingDay(
         label=str(date),
         date=first // DAY,
-        end=at((venue.open[0] + 24 + venue.open[1]) / 2) - zero,
+        end=halfway_to_next_open - zero,
         open=(first - zero, last - zero),
-        session=(session[0] - zero, min(session[1], last) - zero),
+        session=(session_start - zero, min(session_end, last) - zero),
         gaps=tuple(Gap(start - zero, end - zero, CLOSED) for start, end in closed),
-        closes_early=early,
+        closes_early=scheduled.closes_early,
     )
 
 
 @functools.cache
-def _schedule(name: str, year: int) -> dict[datetime.date, tuple[Any, ...]]:
-    """For each trading date: its open, its close, any pause, and whether it closes early."""
+def _schedule(name: str, year: int) -> dict[datetime.date, _Scheduled]:
     import exchange_calendars  # which is slow to load
 
+    def seconds(time: datetime.datetime) -> int:
+        return round(time.timestamp())
+
     calendar = exchange_calendars.get_calendar(name, f"{year}-01-01", f"{year}-12-31")
-    early, days = set(calendar.early_closes), {}
-    for date, *times in calendar.schedule[
-        ["open", "close", "break_start", "break_end"]
-    ].itertuples():
-        opens, closes, *pause = (round(time.timestamp()) for time in times if time == time)
-        days[date.date()] = (opens, closes, tuple(pause), date in early)
+    early_closes = set(calendar.early_closes)
+    table = calendar.schedule.assign(has_break=calendar.schedule["break_start"].notna())
+    days = {}
+    for row in table.itertuples():
+        pause = (seconds(row.break_start), seconds(row.break_end)) if row.has_break else None
+        closes_early = row.Index in early_closes
+        days[row.Index.date()] = _Scheduled(
+            seconds(row.open), seconds(row.close), pause, closes_early
+        )
     return days
