@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import lz4.frame
 import polars as pl
@@ -46,7 +46,7 @@ _LITTER = re.compile(
     r"|__macosx|__pycache__|@eadir|\$recycle\.bin|system volume information|thumbs\.db|desktop\.ini"
 )
 _HEAD_BYTES, _DEEPEST_ARCHIVE = 2**14, 4
-_DAMAGE = (
+_DAMAGE: tuple[type[BaseException], ...] = (
     OSError,
     EOFError,
     RuntimeError,
@@ -124,6 +124,15 @@ class Source:
             yield raw if unpack is None else unpack(raw), raw
 
 
+class _Member(NamedTuple):
+    """A file in an archive. `stored` and `zipped` are as in `Source`."""
+
+    name: str
+    size: int
+    stored: Path
+    zipped: str = ""
+
+
 def find(path: Path, scratch: Path) -> list[Source]:
     """Every file at or below `path`, less what editors and operating systems leave behind.
 
@@ -140,11 +149,12 @@ def find(path: Path, scratch: Path) -> list[Source]:
 @contextmanager
 def readable(source: object, *more: type[Exception]) -> Iterator[None]:
     """Turns the errors of a damaged file, and any `more`, into a refusal."""
+    damage = _DAMAGE + more
     try:
         yield
     except InputError:
         raise
-    except (*_DAMAGE, *more) as error:
+    except damage as error:
         cause = str(error).strip().partition("\n")[0] or type(error).__name__
         raise InputError(f"cannot read {source}: {cause}") from None
 
@@ -167,18 +177,24 @@ def _members(source: Source, scratch: Path, depth: int = 0) -> list[Source]:
         return [source]
     if depth == _DEEPEST_ARCHIVE:
         raise InputError(f"{source} lies in more than {_DEEPEST_ARCHIVE} archives; unpack them")
-    unpack = _from_tar if _TAR.search(name) else _from_zip if name[-1] == "p" else _from_7z
+    if _TAR.search(name):
+        unpack = _from_tar
+    elif name.endswith(".zip"):
+        unpack = _from_zip
+    else:
+        unpack = _from_7z
     with readable(source):
-        listed = list(unpack(source, Path(tempfile.mkdtemp(dir=scratch))))
-    inner = (
-        Source(source.path, str(PurePath(source.member, member)), *rest)
-        for member, *rest in listed
-        if not _is_litter(PurePath(member))
-    )
-    return [found for member in inner for found in _members(member, scratch, depth + 1)]
+        members = list(unpack(source, Path(tempfile.mkdtemp(dir=scratch))))
+    found = []
+    for member in members:
+        if not _is_litter(PurePath(member.name)):
+            inner_path = str(PurePath(source.member, member.name))
+            inner = Source(source.path, inner_path, member.size, member.stored, member.zipped)
+            found += _members(inner, scratch, depth + 1)
+    return found
 
 
-def _from_zip(source: Source, folder: Path) -> Iterator[tuple[Any, ...]]:
+def _from_zip(source: Source, folder: Path) -> Iterator[_Member]:
     file = source.stored
     if source.zipped:  # a zip is read from its end, which is slow inside another
         with source.opened() as (stream, _):
@@ -186,22 +202,19 @@ def _from_zip(source: Source, folder: Path) -> Iterator[tuple[Any, ...]]:
     with zipfile.ZipFile(file) as archive:
         for info in archive.infolist():
             if not info.is_dir():
-                yield info.filename, info.file_size, file, info.filename
+                yield _Member(info.filename, info.file_size, file, zipped=info.filename)
 
 
-def _from_tar(source: Source, folder: Path) -> Iterator[tuple[Any, ...]]:
+def _from_tar(source: Source, folder: Path) -> Iterator[_Member]:
     with source.opened() as (stream, _), tarfile.open(fileobj=stream, mode="r|") as archive:
         for number, info in enumerate(archive):
             if info.isfile():
                 content: Any = archive.extractfile(info)
-                yield (
-                    info.name,
-                    info.size,
-                    _copied(source, content, info.size, folder / str(number)),
-                )
+                copy = _copied(source, content, info.size, folder / str(number))
+                yield _Member(info.name, info.size, copy)
 
 
-def _from_7z(source: Source, folder: Path) -> Iterator[tuple[Any, ...]]:
+def _from_7z(source: Source, folder: Path) -> Iterator[_Member]:
     import py7zr  # which is slow to load
 
     try:
@@ -211,7 +224,7 @@ def _from_7z(source: Source, folder: Path) -> Iterator[tuple[Any, ...]]:
             archive.extract(folder, [info.filename for info in files])
     except (py7zr.exceptions.ArchiveError, py7zr.exceptions.PasswordRequired) as error:
         raise OSError(str(error) or type(error).__name__) from None
-    return ((info.filename, info.uncompressed, folder / info.filename) for info in files)
+    return (_Member(info.filename, info.uncompressed, folder / info.filename) for info in files)
 
 
 def _copied(source: Source, stream: IO[bytes], size: int, target: Path) -> Path:
