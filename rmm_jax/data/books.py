@@ -90,7 +90,8 @@ class RebuiltBooks:
         self.levels, self.opening, self.changes = levels, opening, changes
         events = len(changes.kind)
         self.best, self.two_sided = np.empty((events, 2), np.int32), np.empty(events, bool)
-        self.closing, self._stored = opening, []
+        self.closing = opening
+        self._stored: list[Depth] = []  # the book before each stride
         self.largest = 0  # size of a level
         self._at_trades: list[np.ndarray] = []
         self.is_cut = False
@@ -120,9 +121,10 @@ class RebuiltBooks:
 
     def _played(self, rows: np.ndarray, levels: int) -> tuple[Depth, int, np.ndarray, np.ndarray]:
         """The book after the last of these rows, its most levels, and the best ones after each."""
-        first, stop = rows[0] // _STRIDE * _STRIDE, rows[-1] + 1
+        stride = rows[0] // _STRIDE
+        first, stop = stride * _STRIDE, rows[-1] + 1
         changes = Changes._make(column[first:stop] for column in self.changes)
-        book = self._stored[first // _STRIDE].with_room(np.count_nonzero(changes.gain > 0) + 1)
+        book = self._stored[stride].with_room(np.count_nonzero(changes.gain > 0) + 1)
         prices, sizes = np.zeros((2, len(rows), 2, levels), np.int32)
         deepest = _play(book, changes, (rows - first).astype(np.int64), prices, sizes)
         return book, deepest, prices, sizes

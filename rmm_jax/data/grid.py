@@ -33,14 +33,16 @@ def off_grid(ticks: np.ndarray) -> np.ndarray:
 
 def wrong_tick(where: str, ticks: float, tick_size: float, by_place: bool = True) -> WrongUnit:
     """`by_place` says that the file's columns are known only by their order."""
-    fault = f"over {MAX_TICKS:,} ticks" if abs(ticks) > MAX_TICKS else "not whole ticks"
+    too_large = abs(ticks) > MAX_TICKS
+    fault = f"over {MAX_TICKS:,} ticks" if too_large else "not whole ticks"
     # Less than one tick is more often a size or an order's number, read as a price.
     doubt = "check the order of the columns, or " if abs(ticks) < 1 and by_place else ""
-    price = round(ticks * tick_size, 6 - math.ceil(math.log10(tick_size)) - 1)
+    decimals = 5 - math.ceil(math.log10(tick_size))  # about five more than the tick has
+    price = round(ticks * tick_size, decimals)
     return WrongUnit(
         f"{where}: the price {price:.9g} is {fault} of {tick_size:g}; {doubt}set market.tick_size",
         "tick_size",
-        None if doubt or abs(ticks) > MAX_TICKS else common_divisor([tick_size, abs(price)]),
+        None if doubt or too_large else common_divisor([tick_size, abs(price)]),
     )
 
 
@@ -56,13 +58,16 @@ def first_at_the_touch(tape: Tape, rows: np.ndarray) -> int | None:
     """
     if not len(rows):
         return None
-    sound, adds = np.flatnonzero(tape.sound), int(np.sum(tape.kind == Kind.ADD))
+    sound = np.flatnonzero(tape.sound)
+    adds = int(np.sum(tape.kind == Kind.ADD))
     if not len(sound) or len(rows) > max(adds, PRICES_THAT_SHOW_THE_TICK):
         return int(rows[0])
-    best = tape.books.best[sound[np.minimum(np.searchsorted(sound, rows), len(sound) - 1)]]
+    next_sound = np.minimum(np.searchsorted(sound, rows), len(sound) - 1)
+    best = tape.books.best[sound[next_sound]]
     price, on_bid = tape.price[rows], tape.side[rows] == BID
     behind = np.where(on_bid, best[:, BID] - price, price - best[:, ASK])
-    wrong = is_near(price, np.where(on_bid, best[:, ASK], best[:, BID])) & (behind < 1)
+    facing = np.where(on_bid, best[:, ASK], best[:, BID])
+    wrong = is_near(price, facing) & (behind < 1)
     return int(rows[np.argmax(wrong)]) if wrong.any() else None
 
 

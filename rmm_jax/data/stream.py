@@ -17,7 +17,7 @@ LONGEST_SILENCE = 1800 * SECOND  # beyond this, a stream is taken to have stoppe
 
 
 class Events(NamedTuple):
-    """A stretch of the stream, with the columns of a `Tape` and two more."""
+    """A stretch of the stream, with the columns of a `Tape` and a few more."""
 
     time: np.ndarray  # nanoseconds since 1970
     kind: np.ndarray
@@ -109,6 +109,7 @@ class DayCutter:
             events = events.rows(today)
 
     def finish(self, until: int | None = None) -> Iterator[Tape]:
+        """Yields the day that is being cut. `until` is its end, if the stream ran through that."""
         if self._day is None:
             return
         if until is not None:
@@ -118,7 +119,9 @@ class DayCutter:
         columns.setdefault("entered", np.broadcast_to(np.int32(UNSEEN), len(columns["time"])))
         changes = Changes(columns["kind"], columns["side"], columns["price"], columns.pop("change"))
         books = RebuiltBooks(self._depth, changes, self._levels)
-        self._depth, self._day = books.closing, None
+        self._depth = books.closing
+        self._day = None
+        before_the_flow = columns.pop("opening") | (columns["kind"] == Kind.CLEAR)
         notes = self._notes_of_the_day()
         notes[HUGE] += int(books.largest >= UNKNOWN)
         book_times, lags = self._clocks_of_the_day(midnight, until is not None)
@@ -133,7 +136,7 @@ class DayCutter:
             symbol=self._instrument.symbol,
             venue=self._instrument.venue,
             books=books,
-            begins=int(np.argmin(columns.pop("opening") | (columns["kind"] == Kind.CLEAR))),
+            begins=int(np.argmin(before_the_flow)),
             session=day.session,
             open=day.open,
             gaps=(*day.gaps, *gaps),
@@ -167,14 +170,18 @@ class DayCutter:
         times -= midnight
         known = np.flatnonzero(lags[:today] != self.NO_LAG)
         book_times = times[: today + 1] if goes_on else times[:today]
-        return book_times, Lags(times[known], lags[known]) if len(known) else None
+        if not len(known):
+            return book_times, None
+        return book_times, Lags(times[known], lags[known])
 
     def _begin(self, now: int, since: int | None, file: str) -> None:
+        """Opens the day that holds `now`. `since` is its start, if the stream ran through that."""
         self._day = trading_day(self.venue, now // SECOND, self._turn)
         self._end = (self._day.date * DAY + self._day.end) * SECOND
-        self._spool, self._first = Spool(file), self._count
+        self._spool = Spool(file)
+        self._first = self._count  # the day's first row, counted from the stream's start
         if since is not None:
-            self._first -= 1
+            self._first -= 1  # the idle event is no part of the stream
             self._append(self._idle(since))
 
     def _idle(self, time: int) -> Events:

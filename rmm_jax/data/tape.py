@@ -178,7 +178,9 @@ class Tape:
         """+1 where a market buy begins, -1 a sell. One is all executions of one time and side."""
         trades = np.zeros(len(self.time), np.int8)
         rows = np.flatnonzero((self.kind == Kind.EXECUTE) & ~self.halted)
-        firsts = rows[np.unique(2 * self.time[rows] + self.side[rows], return_index=True)[1]]
+        time_and_side = 2 * self.time[rows] + self.side[rows]
+        _, first_of_each = np.unique(time_and_side, return_index=True)
+        firsts = rows[first_of_each]
         trades[firsts] = np.where(self.side[firsts] == ASK, 1, -1)
         return trades
 
@@ -187,15 +189,17 @@ class Tape:
         """The seconds to which times were rounded, if that can merge market orders; else 0."""
         step = math.gcd(int(np.gcd.reduce(self.time[:100_000])), SECOND)
         coarse = _COARSE * (100 if self.by_level else 1)  # such venues count in milliseconds
-        return step / SECOND if step >= coarse and (self.time[1:] == self.time[:-1]).any() else 0.0
+        if step >= coarse and (self.time[1:] == self.time[:-1]).any():
+            return step / SECOND
+        return 0.0
 
     def trimmed(self, seconds: float) -> tuple[float, float]:
         """The session less so much at each end; with 0, from the first event to the last."""
         first, last = self.time[self.begins] / SECOND, self.time[-1] / SECOND
+        if not seconds:
+            return first, last
         opens, closes = self.session or (first, last)
-        return (
-            (max(first, opens + seconds), min(last, closes - seconds)) if seconds else (first, last)
-        )
+        return max(first, opens + seconds), min(last, closes - seconds)
 
     def _as_last_shown(self, flags: np.ndarray) -> np.ndarray:
         shown = last_true(self.complete)

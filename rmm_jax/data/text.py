@@ -23,11 +23,16 @@ def whole_lines(source: Source, advance: Advance, size: int = 0) -> Iterator[byt
     decoder = codecs.getincrementaldecoder(encoding)("replace")
     old_mac = "\n" not in source.head and "\r" in source.head.rstrip()
     for number, data in enumerate(source.blocks(advance, size)):
-        if not (encoding == "utf-8-sig" and data.isascii() and not decoder.getstate()[0]):
+        pending_bytes, _ = decoder.getstate()
+        is_plain = encoding == "utf-8-sig" and data.isascii() and not pending_bytes
+        if not is_plain:
             data = decoder.decode(data).encode()
-        data = tail + (data.replace(b"\r", b"\n") if old_mac else data)
+        if old_mac:
+            data = data.replace(b"\r", b"\n")
+        data = tail + data
         end = data.rfind(b"\n") + 1
-        if len(data) - end > 2 * sources.BLOCK_BYTES or (not number and b"\0" in data[:4096]):
+        is_binary = number == 0 and b"\0" in data[:4096]
+        if is_binary or len(data) - end > 2 * sources.BLOCK_BYTES:
             raise InputError(f"{source} is not a text file of rows")
         tail = data[end:]
         if end:
@@ -53,8 +58,10 @@ def without_quoted_commas(line: pl.Expr) -> pl.Expr:
 
 def numbers(cells: pl.Series, whole: bool = False) -> pl.Series:
     """Float64, with null for what is no number. In a `whole` column, 1.451 means 1451."""
-    if cells.dtype != pl.String:  # a short float stands for its shortest decimal
-        return (cells.cast(pl.String) if cells.dtype == pl.Float32 else cells).cast(pl.Float64)
+    if cells.dtype == pl.Float32:  # a short float stands for its shortest decimal
+        return cells.cast(pl.String).cast(pl.Float64)
+    if cells.dtype != pl.String:
+        return cells.cast(pl.Float64)
     plain = cells.cast(pl.Float64, strict=False)
     grouped = whole and cells.str.contains(".", literal=True).any()
     if plain.null_count() == cells.null_count() and not grouped:
@@ -65,25 +72,40 @@ def numbers(cells: pl.Series, whole: bool = False) -> pl.Series:
 def identifiers(cells: pl.Series, where: str) -> pl.Series:
     """UInt64, for numbers of which every digit counts. Null for what is no whole number."""
     if cells.dtype.is_float():
-        rounded = cells.abs() > (2**24 if cells.dtype == pl.Float32 else 2**53)
-    elif (exact := cells.cast(pl.UInt64, strict=False)).null_count() == cells.null_count():
+        largest_exact = 2**24 if cells.dtype == pl.Float32 else 2**53
+        _refuse_rounded(cells.filter(cells.abs() > largest_exact), where)
+        return _whole_floats(cells)
+
+    exact = cells.cast(pl.UInt64, strict=False)
+    if exact.null_count() == cells.null_count():
+        # A spreadsheet turns the last digits of every long number to 0. Times may be round anyway.
         long = exact.filter(exact >= 10 ** (_SPREADSHEET_DIGITS + 1))
-        if cells.name.startswith("ts_") or len(long) < 5 or (long % 100 != 0).any():
-            return exact
-        cells, rounded = long, long > 0
-    else:
-        cells = tidy(cells.cast(pl.String), whole=True).str.replace(r"\.0*$", "")
-        parts = cells.str.extract_groups(r"^\d\.?(\d*)[eE]\+?(\d+)$").struct.unnest()
-        digits, power = parts.to_series(0).str.len_chars(), parts.to_series(1).cast(pl.Int64)
-        rounded = ((digits < power) & (digits >= 4)) | (power > _SPREADSHEET_DIGITS)
-    if rounded.any():
+        if not cells.name.startswith("ts_") and len(long) >= 5 and (long % 100 == 0).all():
+            _refuse_rounded(long, where)
+        return exact
+
+    # Some are written otherwise, such as 1,234 or 1.2346E+11, which has lost digits.
+    cells = tidy(cells.cast(pl.String), whole=True).str.replace(r"\.0*$", "")
+    decimals, exponent = cells.str.extract_groups(r"^\d\.?(\d*)[eE]\+?(\d+)$").struct.unnest()
+    digits, power = decimals.str.len_chars(), exponent.cast(pl.Int64)
+    rounded = ((digits < power) & (digits >= 4)) | (power > _SPREADSHEET_DIGITS)
+    _refuse_rounded(cells.filter(rounded), where)
+    return cells.cast(pl.UInt64, strict=False).fill_null(_whole_floats(cells))
+
+
+def _refuse_rounded(rounded: pl.Series, where: str) -> None:
+    if len(rounded):
         raise InputError(
-            f"{where}: {cells.filter(rounded)[0]} was rounded, as a spreadsheet rounds long "
+            f"{where}: {rounded[0]} was rounded, as a spreadsheet rounds long "
             "numbers, so it can no longer be told from others; use the vendor's own file"
         )
+
+
+def _whole_floats(cells: pl.Series) -> pl.Series:
+    """UInt64 by way of a float, with null for what is no whole number."""
     real = cells.cast(pl.Float64, strict=False).fill_nan(None)
-    near = real.set((real != real.floor()).fill_null(False), None).cast(pl.UInt64, strict=False)
-    return near if cells.dtype.is_float() else cells.cast(pl.UInt64, strict=False).fill_null(near)
+    has_fraction = (real != real.floor()).fill_null(False)
+    return real.set(has_fraction, None).cast(pl.UInt64, strict=False)
 
 
 def iso_times(cells: pl.Series) -> pl.Series:
@@ -109,12 +131,14 @@ def tidy(cells: pl.Series, whole: bool) -> pl.Series:
     grouped = cell.str.contains(_GROUPED + "$")
     # One mark may be a decimal point, as in a column that has three decimals throughout.
     decimals = not whole or cells.str.contains(r"[.,]\d{3}$").all()
-    integer = grouped & ((cell.str.count_matches(r"[.,]") != 1) | (not decimals))
-    fraction = cell.str.contains(_GROUPED + r"[.,]\d+$")
+    not_one_mark = cell.str.count_matches(r"[.,]") != 1
+    mixed_marks = cell.str.contains(r"\..*,|,.*\.|['\s].*[.,]")
+    grouped_integer = grouped & (not_one_mark | (not decimals)) & ~mixed_marks
+    grouped_with_fraction = cell.str.contains(_GROUPED + r"[.,]\d+$")
     plain = (
-        pl.when(integer & ~cell.str.contains(r"\..*,|,.*\.|['\s].*[.,]"))
+        pl.when(grouped_integer)
         .then(cell.str.replace_all(marks, ""))
-        .when(fraction)
+        .when(grouped_with_fraction)  # "_" holds the place of the point while the marks go
         .then(cell.str.replace(r"[.,](\d+)$", "_${1}").str.replace_all(marks, ""))
         .otherwise(cell)
         .str.replace(r"[_,]", ".")
