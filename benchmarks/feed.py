@@ -29,7 +29,12 @@ def feed_of(tape):
             rows.append((time, True, 2 * tape.side[row] - 1, tape.price[row], tape.size[row]))
         if tape.complete[row]:
             sides = zip((1, -1), tape.prices[row].tolist(), tape.sizes[row].tolist(), strict=True)
-            new = {(s, p): q for s, *own in sides for p, q in zip(*own, strict=True) if q}
+            new = {
+                (side, price): size
+                for side, prices, sizes in sides
+                for price, size in zip(prices, sizes, strict=True)
+                if size
+            }
             new = {} if tape.suspended[row] else new
             rows += [(time, False, *level, 0) for level in book if level not in new]
             rows += [(time, False, *level, q) for level, q in new.items() if book.get(level) != q]

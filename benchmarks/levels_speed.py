@@ -75,12 +75,12 @@ def beside_hftbacktest(data, python, folder):
     hours = {"start": start, "end": end, "episode_seconds": end - start}
     ours = [rmm.backtest(data, "at-best", config, **hours) for _ in range(REPEATS + 1)][1:]
     params = rmm.read_recording(data, config, **hours).params(reward=None)
-    play = rmm.jit(lambda *own: rmm.backtest_episode(*own, 0).fills, whole_loops=True)
+    play = rmm.jit(lambda *inputs: rmm.backtest_episode(*inputs, 0).fills, whole_loops=True)
     pure = timed(play, rmm.load_policy("at-best"), params)
     for name, seconds, size in (
         ("hftbacktest", theirs["seconds"], theirs["lots"]),
         ("backtest_episode", pure["seconds"], pure["lots"] * config.maker.lot_size),
-        ("rmm.backtest", [own.run_seconds for own in ours], ours[0].fills()["shares"].abs().sum()),
+        ("rmm.backtest", [run.run_seconds for run in ours], ours[0].fills()["shares"].abs().sum()),
     ):
         median, error = statistics.median(seconds), statistics.stdev(seconds) / REPEATS**0.5
         yield (

@@ -47,7 +47,7 @@ def play(folder, messages):
                 quoter.on_accepted(action.id)
         if (number + 1) % (messages // 10) == 0:
             peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
-    return {name: np.percentile(own, (50, 99)) / 1000 for name, own in times.items()}, peaks
+    return {name: np.percentile(ns, (50, 99)) / 1000 for name, ns in times.items()}, peaks
 
 
 def export(name, folder):
@@ -65,7 +65,7 @@ def main(messages=10_000_000):
         peaks = play(f"{folder}/C", int(messages))[1]
         for name in POLICIES:
             times = play(f"{folder}/{name}", TIMED)[0]
-            cells = ("{:.0f}; {:.0f}".format(*times[own]) for own in ("decision", "book"))
+            cells = ("{:.0f}; {:.0f}".format(*times[call]) for call in ("decision", "book"))
             print(f"| `{name}` |", " | ".join(cells), "|")
     print(
         f"\nPeak MB after each tenth of {int(messages):,} messages:", *(f"{p:.0f}" for p in peaks)

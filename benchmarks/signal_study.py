@@ -64,9 +64,11 @@ def train(paths):
         features = {"blind": config.A.features, "signal": (*config.A.features, "signals")}
         policies = {}
         for (name, groups), seed in itertools.product(features.items(), SEEDS):
-            own = rmm.load_config(path, told | {"A.features": list(groups)})
+            with_features = rmm.load_config(path, told | {"A.features": list(groups)})
             folder = OUT / path.stem / f"{name}{seed}"
-            trained = rmm.train(own, "A", folder, seed=seed, resume=True, progress=progress)
+            trained = rmm.train(
+                with_features, "A", folder, seed=seed, resume=True, progress=progress
+            )
             policies[f"{name}{seed}"] = trained["A"]
         tape, morning = config.market.tape, {"start": "09:30", "end": "13:00"}
         policies["fair"] = rmm.tune(tape, "fair", TAKING, config, folds=1, **morning).best
