@@ -123,7 +123,9 @@ class PlainLevelMaker(PlainMaker):
                     gone = {"back": 0, "even": even, "front": cancelled}[self.model]
                     order["ahead"] = max(order["ahead"] - gone, 0)
                 if own != side and side * (order["price"] - price) >= 0:
-                    rise -= self.fill(side, order, rise)
+                    fill = self.fill(side, order, rise)
+                    self.note_taken(own, price, fill)
+                    rise -= fill
         super().share(side, event)
 
 

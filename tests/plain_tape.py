@@ -255,7 +255,10 @@ class PlainMaker:
         if size > 0 and side * price <= side * seen[-side]:
             self.orders[-side] = [o for o in self.orders[-side] if side * o["price"] > side * price]
             self.fill(side, {"price": price, "left": size}, size)
-            self.taken[-side, price] = self.taken.get((-side, price), 0) + size
+            self.note_taken(-side, price, size)
+
+    def note_taken(self, side, price, shares):
+        self.taken[side, price] = self.taken.get((side, price), 0) + shares
 
     def place(self, side, wanted):
         facing = [self.touch[-side], *(order["price"] for order in self.orders[-side])]
@@ -307,6 +310,8 @@ class PlainMaker:
             order["ahead"] = min(order["ahead"], self.size_at(side, price))
             earlier[price], taken = order["ahead"], taken + fill
         assert taken <= event.size
+        if event.kind == "add":
+            self.note_taken(-side, event.price, taken)
         self.orders[side] = [order for order in self.orders[side] if order["left"]]
 
     def fill(self, side, order, offered):

@@ -28,7 +28,7 @@ class Task:
     ) -> tuple[env.EnvState, Array, dict[str, Array]]:
         """The next state, the reward, and the interval's discount with the PnL so far, in ticks."""
         quotes = self.agent.quotes(env.observe(state, params), jnp.asarray(action, jnp.int32))
-        state, transition = env.step(state, quotes, params)
+        state, transition = env.step(state, quotes, env.for_quotes(params, quotes))
         return (
             state,
             transition.reward,

@@ -79,7 +79,10 @@ def reset(key: Array, params: EnvParams, scenario: Scenario | None = None) -> En
 def step(state: EnvState, quotes: Quotes, params: EnvParams) -> tuple[EnvState, Transition]:
     """Quote, and run to the next decision. A finished episode stays as it is, with no reward."""
     quotes = as_quotes(quotes)
-    params, ended = for_quotes(params, quotes), state.finished
+    # A later step may take, and then a tape must know what has filled the maker in this one.
+    if quotes.take is not None or not params.market.replays:
+        params = for_quotes(params, quotes)
+    ended = state.finished
     state = jax.lax.while_loop(
         lambda state: ~state.maker.interval.over,
         lambda state: advance(state, params),
@@ -221,6 +224,7 @@ def slot(
         decision_seconds=params.decision_seconds,
         delay_seconds=params.delay_seconds,
         waiting=maker.waiting,
+        taking=params.taking,
     )
     book, happening = market.step(state.market, state.key, timing)
     status = market.status(book)

@@ -76,6 +76,7 @@ class Timing(NamedTuple):
     decision_seconds: Array
     delay_seconds: Array | None
     waiting: Array  # quotes are on their way
+    taking: bool  # the maker may take at some time; known while tracing
 
 
 class Fill(NamedTuple):

@@ -74,6 +74,13 @@ def test_a_drawn_take(draw, takes, expected, tmp_path):
     assert fills["taken"].all() and all(time.endswith(".100000000") for time in fills["time"])
 
 
+@pytest.mark.parametrize(("offered", "then_taken"), [(100, []), (130, [(30, True)])])
+def test_shares_that_filled_a_resting_order_cannot_be_taken_too(offered, then_taken, tmp_path):
+    """The maker bids 1002, and an offer arrives there. The tape goes on showing all of it."""
+    result = drawn(lambda f: f.add(0.5, ASK, 1002, offered), taker([0, 1, 0], offset=-2), tmp_path)
+    assert result.fills()["shares", "taken"].rows() == [(100, False), *then_taken]
+
+
 @pytest.mark.parametrize(
     ("terms", "fees", "closing"),
     [

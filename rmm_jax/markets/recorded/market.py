@@ -245,6 +245,9 @@ class Recorded:
             market_orders=state.market_orders + jnp.abs(market_order),
         )
 
+        if timing.taking:
+            after_step = self._after_crossing_fills(after_step, event, bought.sum(), sold.sum())
+
         lasts = timing.decision_seconds
         if self.clocks.lasts is not None:
             lasts = _now(self.clocks.lasts, state)
@@ -324,6 +327,19 @@ class Recorded:
         order = order._replace(left=jnp.where(event.halt == Halt.BEGUN, 0, order.left))
         return queue.within(order, self._levels(cursor, side)), fill
 
+    def _after_crossing_fills(self, state: State, event: Events, bought: Any, sold: Any) -> State:
+        """An order that filled the maker as it arrived still rests in the recorded book."""
+        crossed = (event.kind == Kind.ADD) & (bought + sold > 0)
+
+        def remembered() -> tuple[tuple[Taken, Taken], Array]:
+            from_bids, from_asks = self._still_taken(state, state.cursor, crossed)
+            from_bids = from_bids.plus(event.price, jnp.int32(sold))
+            from_asks = from_asks.plus(-event.price, jnp.int32(bought))
+            return (from_bids, from_asks), state.cursor
+
+        taken, row = when(crossed, remembered, (state.taken, state.taken_row))
+        return state._replace(taken=taken, taken_row=row)
+
     def _take(self, state: State, shares: Array, limit: Array, enabled: Array) -> Taking:
         """Under `vmap` this runs for every episode, so its loops heed `enabled` too."""
         resting, shown = (state.bid, state.ask), _at(self.tape.shown, state.cursor)
@@ -339,17 +355,18 @@ class Recorded:
 
         allowed = enabled & (shares != 0) & (_now(self.arrivals.may_take, state) > 0)
         nothing = Taking(resting, (from_bids, from_asks), None, jnp.int32(0), jnp.int32(0))
-        return when(allowed, traded, nothing, rare=True)._replace(taken_row=shown)
+        after = when(allowed, traded, nothing, rare=True)
+        return after._replace(taken_row=jnp.maximum(state.taken_row, shown))
 
-    def _still_taken(self, state: State, shown: Array, enabled: Array) -> tuple[Taken, Taken]:
-        """What was taken, cut to every book since the last arrival. Only takers pay for this."""
+    def _still_taken(self, state: State, last_row: Array, enabled: Array) -> tuple[Taken, Taken]:
+        """What was taken, cut to every book up to `last_row`. Only takers pay for this."""
 
         def cut(row: Array, taken: tuple[Taken, Taken]) -> tuple[Taken, Taken]:
             bids, asks = self._levels(row, BID), self._levels(row, ASK)
             return taken[BID].within(bids), taken[ASK].within(asks)
 
         def catch_up() -> tuple[Taken, Taken]:
-            return jax.lax.fori_loop(state.taken_row + 1, shown + 1, cut, state.taken)
+            return jax.lax.fori_loop(state.taken_row + 1, last_row + 1, cut, state.taken)
 
         remembers = jnp.any((state.taken[BID].shares | state.taken[ASK].shares) != 0)
         return when(enabled & remembers, catch_up, state.taken, rare=True)

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rmm_jax.markets.interface import FAR
 from rmm_jax.markets.queue import Levels
 
 PRICES = 8  # on each side
@@ -28,11 +27,13 @@ class Taken(NamedTuple):
         )
 
     def plus(self, height: Array, shares: Array) -> "Taken":
-        """A new price gets a free entry, or else that of the price farthest from the touch."""
-        in_use = self.shares > 0
-        claims = jnp.where(in_use, self.heights, -FAR)
-        claims = jnp.where(in_use & (self.heights == height), -FAR - 1, claims)
-        chosen = (jnp.arange(PRICES) == jnp.argmin(claims)) & (shares > 0)
+        """Into this price's entry, or else a free one, or else the farthest from the touch."""
+        free = self.shares == 0
+        same_price = ~free & (self.heights == height)
+        farthest = jnp.argmin(self.heights)
+        entry = jnp.where(free.any(), jnp.argmax(free), farthest)
+        entry = jnp.where(same_price.any(), jnp.argmax(same_price), entry)
+        chosen = (jnp.arange(PRICES) == entry) & (shares > 0)
         return Taken(
             heights=jnp.where(chosen, height, self.heights),
             shares=jnp.where(chosen, self.at(height) + shares, self.shares),
