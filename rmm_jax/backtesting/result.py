@@ -78,6 +78,7 @@ class BacktestResult:
     def policy_summary(self, name: str) -> dict[str, Any]:
         episodes, pnl = self.ledgers[name].episodes, self.pnl(name)
         shares = _total(episodes["shares_traded"])
+        passive = _total(episodes["shares_traded"] - episodes["shares_taken"])  # takes earn none
         before_fees = self.in_ticks((pnl - episodes["fees"]).sum())
         share, its_error = statistics.ratio(pnl, episodes["value_traded"], episodes["day"])
         days, daily = self.daily_pnl(name)
@@ -92,7 +93,7 @@ class BacktestResult:
             **{part: _rounded(episodes[part].sum()) for part in PARTS},
             "share_of_time_quoted": float(episodes["share_of_time_quoted"].mean()),
             "drawdown": _rounded(_drawdown(episodes)),
-            "break_even_rebate": float(-before_fees / shares) if shares else None,
+            "break_even_rebate": float(-before_fees / passive) if passive else None,
             "value_traded": _rounded(episodes["value_traded"].sum()),
             "pnl_bps": statistics.known(1e4 * share),
             "sem_bps": statistics.known(1e4 * its_error),
