@@ -104,7 +104,8 @@ def find_windows(tape: Tape, hours: Hours) -> Windows:
         causes[math.floor(start) : math.ceil(end)] = cause
 
     asked = asked_spans(tape, hours)
-    starts = np.concatenate([np.arange(a, b - seconds + 1, seconds) for a, b in asked])
+    in_each_span = [np.arange(a, b - seconds + 1, seconds) for a, b in asked]
+    starts = np.concatenate([np.zeros(0, np.int64), *in_each_span])
     inside = (starts >= first) & (starts + seconds <= last)
     usable = inside.copy()
     for start, end in asked:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
 import orjson
 
@@ -28,8 +28,8 @@ _INDENTED = re.compile(r"\s*\{[ \t]*[\r\n]")
 class Dialect(Protocol):
     """One venue's messages. A new venue is one of these, listed in `_DIALECTS`."""
 
-    title: ClassVar[str]
-    venue: ClassVar[str]
+    title: str
+    venue: str
 
     @staticmethod
     def claims(message: Message) -> bool: ...
