@@ -96,7 +96,7 @@ def play_window(
         state, notes = _to_next_decision(state, env.for_quotes(params, quotes), watcher, notes)
         return Play(state, memory), notes
 
-    first = begin(policy.memory, params, key, _scenario(window))
+    first = begin(policy, params, key, _scenario(window))
     play, notes = jax.lax.while_loop(goes_on, interval, (first, notes))
     return play.state, notes
 
@@ -277,8 +277,8 @@ def _entry(step: Step) -> Entry:
 
 def _money_of(state: env.EnvState) -> Account:
     """The account without what no ledger reads, which then is never computed."""
-    unused = dict.fromkeys(("twice_edge", "abs_inventory", "entry_price", "entry_rest"))
-    return state.maker.account._replace(**unused)
+    account = state.maker.account
+    return account._replace(twice_edge=None, abs_inventory=None, entry_price=None, entry_rest=None)
 
 
 @jax.jit

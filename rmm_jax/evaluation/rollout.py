@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +13,7 @@ from rmm_jax.env.released import as_quotes
 from rmm_jax.maker.account import lots, pnl
 from rmm_jax.maker.misreading import careful_reading
 from rmm_jax.markets.interface import Quotes, Scenario
+from rmm_jax.markets.orders import with_marks_refused
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support.backends import repeat_while
 from rmm_jax.support.draws import Stream, draw
@@ -50,7 +52,7 @@ def rollout(
     play = repeat_while(
         lambda play: ~play.state.finished,
         lambda play: play_block(play, policy, params, play.state.last_event),
-        begin(policy.memory, params, key, scenario),
+        begin(policy, params, key, scenario),
         unchecked_blocks(params),
     )
     return result(play.state, params)
@@ -61,8 +63,14 @@ def unchecked_blocks(params: EnvParams) -> int:
     return math.ceil(_UNCHECKED_SLOTS / params.market.slots)
 
 
-def begin(memory: Any, params: EnvParams, key: Array, scenario: Scenario | None = None) -> Play:
-    return Play(env.reset(key, params, scenario), as_arrays(memory))
+def begin(policy: Policy, params: EnvParams, key: Array, scenario: Scenario | None = None) -> Play:
+    play = Play(env.reset(key, params, scenario), as_arrays(policy.memory))
+    if all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(play.memory)):
+        return play
+    # A memory that starts as 0 may turn out to be a float.
+    later, _, _ = jax.eval_shape(consult, play, policy, params, play.state.last_event)
+    memory = jax.tree.map(lambda first, then: first.astype(then.dtype), play.memory, later)
+    return play._replace(memory=memory)
 
 
 def play_block(play: Play, policy: Policy, params: EnvParams, pause_at: Array) -> Play:
@@ -81,7 +89,8 @@ def consult(
     with careful_reading(view):
         memory, quotes = policy.act(policy.params, play.memory, view, key)
     deciding = state.maker.interval.over & (state.events < pause_at)
-    return select(deciding, memory, play.memory), as_quotes(quotes), deciding
+    quotes = with_marks_refused(as_quotes(quotes), view.bid.best, view.ask.best)
+    return select(deciding, memory, play.memory), quotes, deciding
 
 
 def result(state: env.EnvState, params: EnvParams) -> Result:

@@ -18,7 +18,7 @@ from rmm_jax.maker.observer import Observer
 from rmm_jax.maker.view import View, with_signals
 from rmm_jax.markets import queue
 from rmm_jax.markets.interface import BOOK_LEVELS, FAR, OthersBook, Record, SideView
-from rmm_jax.markets.orders import orders_of
+from rmm_jax.markets.orders import orders_of, with_marks_refused
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support.trees import as_arrays, select
 
@@ -130,8 +130,9 @@ class Decision:
         view = self._view(sensed, seen)
         with careful_reading(view):
             next_memory, quotes = self.policy.act(params, memory, view, key)
+        quotes = with_marks_refused(as_quotes(quotes), view.bid.best, view.ask.best)
         orders, invalid = orders_of(
-            as_quotes(quotes), self.orders, seen["lot"], self.max_inventory, seen["position"]
+            quotes, self.orders, seen["lot"], self.max_inventory, seen["position"]
         )
         answers = {
             "bids": jnp.ravel(orders.bid),

@@ -1,5 +1,6 @@
 """From what a policy asks for, in any types and in lots, to the orders that a market takes."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -7,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rmm_jax.config.names import HOLD, WITHDRAW
 from rmm_jax.markets.interface import FAR, NOT_WHOLE, Orders, Quotes
 from rmm_jax.support.backends import materialise
 from rmm_jax.support.errors import InputError
 
+_NEAR_THE_BOOK = 2**14  # ticks
 UNIT_ORDERS = (
     "the Santa Fe book has orders of one lot, so a size is 0 or 1 and a take is whole; for more, "
     "quote a ladder (maker.orders)"
@@ -45,6 +48,18 @@ def orders_of(
     if quotes.take is not None:
         take, invalid_take = _take(quotes.take, lot, most, position, divisible)
     return Orders(bid, ask, bid_size, ask_size, take), invalid_bid | invalid_ask | invalid_take
+
+
+def with_marks_refused(quotes: Quotes, best_bid: Array, best_ask: Array) -> Quotes:
+    """WITHDRAW and HOLD are offsets. As prices they would trade, so far from the book they fail."""
+
+    def checked(prices: Any, best: Array, invalid: int) -> Array:
+        ticks = whole_ticks(prices, "price", invalid)
+        is_a_mark = (ticks == WITHDRAW) | (ticks == HOLD)
+        return jnp.where(is_a_mark & (jnp.abs(ticks - best) > _NEAR_THE_BOOK), invalid, ticks)
+
+    bid, ask = checked(quotes.bid, best_bid, -NOT_WHOLE), checked(quotes.ask, best_ask, NOT_WHOLE)
+    return replace(quotes, bid=bid, ask=ask)
 
 
 def whole_ticks(values: Any, what: str, otherwise: int) -> Array:

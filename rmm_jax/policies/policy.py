@@ -61,7 +61,8 @@ def offset_policy(function: OffsetFunction, sensor: Sensor | None = None) -> Pol
 def misquoted(name: str) -> InputError:
     return InputError(
         f"the policy {name} gave invalid quotes: a NaN or a fraction as an offset or a price (give "
-        "whole numbers, or WITHDRAW for no quote), a bid_size or ask_size that is negative or NaN, "
+        "whole numbers); WITHDRAW or HOLD as a price (they are offsets, and in Quotes a size of 0 "
+        "is no order); a bid_size or ask_size that is negative or NaN; "
         f"or a take that is NaN. Besides, {UNIT_ORDERS}"
     )
 

@@ -206,8 +206,20 @@ def test_a_take_counts_from_its_own_time_and_no_sooner(tmp_path):
     (ledger,) = result.ledgers.values()
     held = ledger.path["inventory"][0] > 0
     assert held.tolist() == (ledger.path["time"][0] >= 36_002.1).tolist()
+    assert result.summary()["policies"][0]["break_even_rebate"] is None  # a take earns no rebate
     # It is flat after the only event, and holds a lot at the end.
     assert ledger.episodes["mean_abs_inventory"].tolist() == [0.5]
+
+
+@pytest.mark.parametrize("mark", [rmm.WITHDRAW, rmm.HOLD])
+def test_an_offsets_mark_is_no_price(mark, tmp_path):
+    policy = rmm.Policy(priced, np.int32(mark), sensor=rmm.Sensor())
+    with pytest.raises(rmm.InputError, match="WITHDRAW or HOLD as a price"):
+        drawn(lambda f: None, policy, tmp_path)
+
+
+def priced(bid, memory, view, key):
+    return memory, rmm.Quotes(bid, view.ask.best)
 
 
 def test_time_quoted_ends_with_a_fill_and_not_with_the_next_arrival(tmp_path):

@@ -120,10 +120,10 @@ def test_a_function_that_can_only_lose_is_told_to_stop(rmm, tmp_path):
 def patient(params, waited, view, key):
     """It follows the call, once it has counted enough decisions."""
     lots = jnp.where(waited >= params["wait"], jnp.round(view.signals["call"]), 0)
-    return waited + 1, rmm.quotes_from_offsets(view, params["away"], params["away"], lots)
+    return waited + 1.0, rmm.quotes_from_offsets(view, params["away"], params["away"], lots)
 
 
-PATIENT = rmm.Policy(patient, {"wait": 3, "away": 10_000, "table": np.zeros(2)}, jnp.int32(0))
+PATIENT = rmm.Policy(patient, {"wait": 3, "away": 10_000, "table": np.zeros(2)}, 0)
 
 
 def test_a_strategy_with_a_memory_is_tuned_by_its_params():
