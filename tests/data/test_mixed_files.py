@@ -168,3 +168,17 @@ def test_lobster_files_that_overlap_are_one_day_or_are_refused(tmp_path):
     other = lobster(tmp_path / "other", slice(50, 150), size=1000)
     with pytest.raises(rmm.InputError, match="are no copies"):
         rmm.read_tape([early, other])
+
+
+def test_a_file_of_one_row_from_within_a_message_keeps_its_place(tmp_path):
+    rows = drawn.tardis_changes(MARKET, "AAA")["incremental_book_L2.csv"]
+    # The row after this one has an earlier time, so its file sorts first.
+    cut = next(
+        k
+        for k in range(100, 200)
+        if rows[k]["local_timestamp"] == rows[k + 1]["local_timestamp"]
+        and rows[k]["timestamp"] > rows[k + 1]["timestamp"]
+    )
+    for name, piece in (("a", rows[:cut]), ("b", rows[cut : cut + 1]), ("c", rows[cut + 1 :])):
+        drawn.save(piece, tmp_path / f"{name}.csv")
+    assert rmm.read_tape(tmp_path).book(drawn.DEPTH).equals(BOOK)

@@ -137,12 +137,8 @@ def settle(overlap: Overlap, verdict: Verdict) -> None:
     role, first, second = overlap.role, overlap.first, overlap.second
     start, end = overlap.span
     if verdict == Verdict.PIECES:
-        if (
-            role == BOOK
-            and second.stream.in_order
-            and overlap.is_brief
-            and first.order < second.order
-        ):
+        follows_on = first.order < second.order and overlap.first_span[1] - start <= _BRIEF
+        if role == BOOK and second.stream.in_order and overlap.is_brief and follows_on:
             second.floor = max(second.floor, overlap.first_span[1])
         return
     goes_on = second if overlap.second_span[1] > end else first
