@@ -17,7 +17,15 @@ from jax.typing import ArrayLike
 
 from rmm_jax.env import episode as env
 from rmm_jax.env.params import EnvParams
-from rmm_jax.evaluation.rollout import Play, Result, begin, consult, result, rollout
+from rmm_jax.evaluation.rollout import (
+    Play,
+    Result,
+    begin,
+    consult,
+    result,
+    rollout,
+    with_later_types,
+)
 from rmm_jax.maker.account import Account
 from rmm_jax.markets.interface import Scenario
 from rmm_jax.markets.queue import Order
@@ -96,7 +104,8 @@ def play_window(
         state, notes = _to_next_decision(state, env.for_quotes(params, quotes), watcher, notes)
         return Play(state, memory), notes
 
-    first = begin(policy, params, key, _scenario(window))
+    first = begin(policy.memory, params, key, _scenario(window))
+    first = with_later_types(first, policy, params)
     play, notes = jax.lax.while_loop(goes_on, interval, (first, notes))
     return play.state, notes
 

@@ -52,7 +52,7 @@ def rollout(
     play = repeat_while(
         lambda play: ~play.state.finished,
         lambda play: play_block(play, policy, params, play.state.last_event),
-        begin(policy, params, key, scenario),
+        begin(policy.memory, params, key, scenario),
         unchecked_blocks(params),
     )
     return result(play.state, params)
@@ -63,11 +63,14 @@ def unchecked_blocks(params: EnvParams) -> int:
     return math.ceil(_UNCHECKED_SLOTS / params.market.slots)
 
 
-def begin(policy: Policy, params: EnvParams, key: Array, scenario: Scenario | None = None) -> Play:
-    play = Play(env.reset(key, params, scenario), as_arrays(policy.memory))
+def begin(memory: Any, params: EnvParams, key: Array, scenario: Scenario | None = None) -> Play:
+    return Play(env.reset(key, params, scenario), as_arrays(memory))
+
+
+def with_later_types(play: Play, policy: Policy, params: EnvParams) -> Play:
+    """A memory that starts as 0 may turn out to be a float."""
     if all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(play.memory)):
         return play
-    # A memory that starts as 0 may turn out to be a float.
     later, _, _ = jax.eval_shape(consult, play, policy, params, play.state.last_event)
     memory = jax.tree.map(lambda first, then: first.astype(then.dtype), play.memory, later)
     return play._replace(memory=memory)
