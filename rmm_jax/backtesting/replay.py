@@ -22,9 +22,9 @@ from rmm_jax.evaluation.rollout import (
     Result,
     begin,
     consult,
+    first_memory,
     result,
     rollout,
-    with_later_types,
 )
 from rmm_jax.maker.account import Account
 from rmm_jax.markets.interface import Scenario
@@ -104,8 +104,7 @@ def play_window(
         state, notes = _to_next_decision(state, env.for_quotes(params, quotes), watcher, notes)
         return Play(state, memory), notes
 
-    first = begin(policy.memory, params, key, _scenario(window))
-    first = with_later_types(first, policy, params)
+    first = begin(first_memory(policy, params), params, key, _scenario(window))
     play, notes = jax.lax.while_loop(goes_on, interval, (first, notes))
     return play.state, notes
 

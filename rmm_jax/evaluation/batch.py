@@ -22,6 +22,7 @@ from rmm_jax.evaluation.rollout import (
     Play,
     Result,
     begin,
+    first_memory,
     play_block,
     result,
     unchecked_blocks,
@@ -71,10 +72,12 @@ def run_episodes(
     pauses = sorted(
         {*wanted, *range(_EVENTS_BETWEEN_REPORTS, max(wanted), _EVENTS_BETWEEN_REPORTS)}
     )
-    policy, params = devices.put((policy, checked(params.for_policy(policy))), mesh, WHOLE)
+    params = checked(params.for_policy(policy))
+    memory = first_memory(policy, params)
+    policy, params, memory = devices.put((policy, params, memory), mesh, WHOLE)
     series = devices.put(np.array([seed, purpose], np.uint32), mesh, WHOLE)
     # Starting needs only this much of a policy, so most policies share that program.
-    opening = policy.memory, params, series
+    opening = memory, params, series
     width = mesh.size * lanes
 
     def chunk(first: int) -> Any:

@@ -16,7 +16,7 @@ from rmm_jax.markets.interface import Quotes, Scenario
 from rmm_jax.markets.orders import with_marks_refused
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support.backends import repeat_while
-from rmm_jax.support.draws import Stream, draw
+from rmm_jax.support.draws import Stream, draw, episode_key
 from rmm_jax.support.trees import as_arrays, select
 from rmm_jax.support.wide import real
 
@@ -67,13 +67,18 @@ def begin(memory: Any, params: EnvParams, key: Array, scenario: Scenario | None 
     return Play(env.reset(key, params, scenario), as_arrays(memory))
 
 
-def with_later_types(play: Play, policy: Policy, params: EnvParams) -> Play:
-    """A memory that starts as 0 may turn out to be a float."""
-    if all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(play.memory)):
-        return play
-    later, _, _ = jax.eval_shape(consult, play, policy, params, play.state.last_event)
-    memory = jax.tree.map(lambda first, then: first.astype(then.dtype), play.memory, later)
-    return play._replace(memory=memory)
+def first_memory(policy: Policy, params: EnvParams) -> Any:
+    """In the types that it has after a decision, since a memory of 0 may turn out to be a float."""
+    memory = as_arrays(policy.memory)
+    if all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(memory)):
+        return memory
+
+    def after_a_decision() -> Any:
+        play = begin(memory, params, episode_key(0, 0))
+        return consult(play, policy, params, play.state.last_event)[0]
+
+    later = jax.eval_shape(after_a_decision)
+    return jax.tree.map(lambda first, then: first.astype(then.dtype), memory, later)
 
 
 def play_block(play: Play, policy: Policy, params: EnvParams, pause_at: Array) -> Play:
