@@ -13,7 +13,7 @@ from rmm_jax.data.books import RebuiltBooks
 from rmm_jax.data.hours import asked_spans
 from rmm_jax.data.request import Request
 from rmm_jax.data.tape import ASK, BID, DAY, SECOND, Finding, Gap, Kind, Tape, clock, last_true
-from rmm_jax.support.errors import InputError
+from rmm_jax.support.errors import InputError, listed
 
 # Notes that a reader leaves on a tape, and that deserve a warning.
 BAD_BOOK = "records flagged F_MAYBE_BAD_BOOK"
@@ -304,11 +304,6 @@ def _faulty(check: Check, findings: Findings) -> Findings:
 
 def _totals(findings: Findings) -> tuple[float, float]:
     return sum(day.found for _, day in findings), sum(day.among for _, day in findings)
-
-
-def listed(names: list[str], most: int = 8) -> str:
-    shown = ", ".join(names[:most])
-    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
 def _summary_of(tape: Tape) -> _Day:

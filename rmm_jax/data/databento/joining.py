@@ -8,7 +8,6 @@ import databento_dbn as dbn
 import numpy as np
 import polars as pl
 
-from rmm_jax.data.checks import listed
 from rmm_jax.data.databento.publishers import OFF_MARKET
 from rmm_jax.data.databento.records import read_records
 from rmm_jax.data.instruments import Instrument, Wanted
@@ -16,7 +15,7 @@ from rmm_jax.data.request import Request
 from rmm_jax.data.sources import Source
 from rmm_jax.data.tape import DAY, SECOND
 from rmm_jax.data.times import written_out
-from rmm_jax.support.errors import InputError
+from rmm_jax.support.errors import InputError, listed
 from rmm_jax.support.progress import Advance
 
 _LONGEST_PACKET = 2_000_000

@@ -1,11 +1,10 @@
 """Which instrument is played: the one that the files have, or the one that --symbol names."""
 
-from rmm_jax.data.checks import listed
 from rmm_jax.data.instruments import Instrument, Wanted, family_of
 from rmm_jax.data.levels.messages import Style
 from rmm_jax.data.levels.parts import Part
 from rmm_jax.data.levels.runs import BOOK
-from rmm_jax.support.errors import InputError
+from rmm_jax.support.errors import InputError, listed
 
 
 def wanted_parts(parts: list[Part], seen: set[Instrument], wanted: Wanted) -> list[Part]:

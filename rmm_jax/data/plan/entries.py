@@ -4,10 +4,9 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
-from rmm_jax.data.checks import listed
 from rmm_jax.data.sources import Source
 from rmm_jax.data.times import written_out
-from rmm_jax.support.errors import InputError
+from rmm_jax.support.errors import InputError, listed
 
 NOTHING = "nothing"
 

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from rmm_jax.data import frames, sources, tables
-from rmm_jax.data.checks import listed
 from rmm_jax.data.databento import records
 from rmm_jax.data.databento.binary import OtherSchema
 from rmm_jax.data.levels import databento, hftbacktest
@@ -22,7 +21,7 @@ from rmm_jax.data.plan.entries import NOTHING, Entry, Plan
 from rmm_jax.data.request import Request
 from rmm_jax.data.sources import Source
 from rmm_jax.data.zones import UTC
-from rmm_jax.support.errors import InputError, suggestion
+from rmm_jax.support.errors import InputError, listed, suggestion
 
 Paths = str | Path | Sequence[Any] | Any  # files, folders or frames
 LOBSTER, DATABENTO_ORDERS = "LOBSTER", "Databento's MBO"

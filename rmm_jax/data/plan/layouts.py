@@ -12,6 +12,7 @@ from rmm_jax.data.instruments import Wanted
 from rmm_jax.data.levels.messages import NO_SIDE
 from rmm_jax.data.levels.table import QUOTE_WORDS, TRADE_WORDS, Layout, Level, Shape, word_of
 from rmm_jax.data.plan import columns
+from rmm_jax.data.plan.interleaving import refuse_interleaved_books
 from rmm_jax.data.plan.roles import Sampled, clocks_of, levels_of, sizes_of
 from rmm_jax.data.sources import Source, readable
 from rmm_jax.data.tables import Table
@@ -97,22 +98,6 @@ def _of_one_symbol(rows: pl.DataFrame, roles: dict[str, str], wanted: Wanted) ->
     return rows.filter(symbols.eq_missing(chosen))
 
 
-def _parts_the_prices(labels: pl.Series, prices: np.ndarray) -> bool:
-    """Whether prices move far more as the label changes, which is often, than under one label."""
-    if labels.dtype.is_nested() or not 1 < labels.n_unique() <= len(labels) // 10:
-        return False
-    rows = pl.DataFrame({"label": labels, "price": prices}).filter(pl.col("price") > 0).drop_nans()
-    move = pl.col("price").diff().abs()
-    across = rows.select(move.filter(pl.col("label") != pl.col("label").shift()))[
-        "price"
-    ].to_numpy()
-    within = rows.select(move.over("label"))["price"].to_numpy()
-    within = within[within > 0]
-    if len(across) < 10 or not len(within):
-        return False
-    return bool(np.median(across) > 4 * np.median(within))
-
-
 class _Describer:
     def __init__(self, sampled: Sampled, roles: dict[str, str], holds: str) -> None:
         self.sampled, self.roles, self.holds = sampled, roles, holds
@@ -164,7 +149,7 @@ class _Describer:
         if len(bids) != len(asks):
             self.notes.append(f"one side has more levels than the other, so {depth} are used")
         book = Layout(Shape.BOOK, bids=tuple(bids[:depth]), asks=tuple(asks[:depth]), lists=lists)
-        self._refuse_interleaved_books(bids[0].prices)
+        refuse_interleaved_books(sampled, roles, bids[0].prices)
         if not has_trades or self.holds in ("book", "quotes"):
             return book
         types = self._words("type")
@@ -195,30 +180,6 @@ class _Describer:
             "quotes with the last trade beside each, or trades with the quote beside each",
             "book, trades or both",
         )
-
-    def _refuse_interleaved_books(self, best_bid: str) -> None:
-        """Rows may take turns among levels, or among instruments that a strange column names."""
-        sampled, roles = self.sampled, self.roles
-        if "level" in roles and sampled.rows[roles["level"]].n_unique() > 1:
-            raise InputError(
-                f"{self.source} has a row for each {roles['level'].strip()}; keep the best alone, "
-                "or give each level its columns. If they are no levels, give --columns level="
-            )
-        if "symbol" in roles or "symbol" in sampled.found.named or sampled.is_list(best_bid):
-            return
-        known = {
-            *roles.values(),
-            *(name for names in sampled.found.book.values() for name in names),
-        }
-        for name in sampled.rows.columns:
-            if name not in known and _parts_the_prices(
-                sampled.rows[name], sampled.numbers(best_bid)
-            ):
-                raise InputError(
-                    f"{self.source}: the prices jump to and fro with {name.strip()!r}, so it may "
-                    f"name instruments; choose with --columns symbol={name.strip()} and --symbol, "
-                    "or give --columns symbol="
-                )
 
     def _narrow(self) -> Layout:
         """It has one price and one size on each row."""

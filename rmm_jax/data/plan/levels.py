@@ -7,7 +7,6 @@ from typing import NamedTuple
 import polars as pl
 
 from rmm_jax.data import zones
-from rmm_jax.data.checks import listed
 from rmm_jax.data.instruments import Instrument
 from rmm_jax.data.levels import merging
 from rmm_jax.data.levels.cache import Parsed
@@ -22,7 +21,7 @@ from rmm_jax.data.request import Request, date_label
 from rmm_jax.data.tape import SECOND
 from rmm_jax.data.times import UNDATED, written_out
 from rmm_jax.data.units import Sample, counted_sizes, fitted_units
-from rmm_jax.support.errors import InputError
+from rmm_jax.support.errors import InputError, listed
 from rmm_jax.support.progress import Advance
 
 _NEAR = 60 * SECOND

@@ -1,11 +1,10 @@
 """The plan where some files list single orders, which tell more than price levels do."""
 
-from rmm_jax.data.checks import listed
 from rmm_jax.data.levels.messages import Met
 from rmm_jax.data.plan.entries import Entry, Plan
 from rmm_jax.data.plan.files import DATABENTO_ORDERS, LOBSTER, LevelFile
 from rmm_jax.data.request import Request
-from rmm_jax.support.errors import InputError
+from rmm_jax.support.errors import InputError, listed
 
 
 def are_orders_chosen(level_files: list[LevelFile], request: Request, plan: Plan) -> bool:
