@@ -337,7 +337,7 @@ class Recorded:
             from_asks = from_asks.plus(-event.price, jnp.int32(bought))
             return (from_bids, from_asks), state.cursor
 
-        taken, row = when(crossed, remembered, (state.taken, state.taken_row))
+        taken, row = when(crossed, remembered, (state.taken, state.taken_row), rare=True)
         return state._replace(taken=taken, taken_row=row)
 
     def _take(self, state: State, shares: Array, limit: Array, enabled: Array) -> Taking:
@@ -366,10 +366,12 @@ class Recorded:
             return taken[BID].within(bids), taken[ASK].within(asks)
 
         def catch_up() -> tuple[Taken, Taken]:
-            return jax.lax.fori_loop(state.taken_row + 1, last_row + 1, cut, state.taken)
+            # Under `vmap` this runs for every episode, and one with no need would pay for all rows.
+            until = jnp.where(is_needed, last_row, state.taken_row)
+            return jax.lax.fori_loop(state.taken_row + 1, until + 1, cut, state.taken)
 
-        remembers = jnp.any((state.taken[BID].shares | state.taken[ASK].shares) != 0)
-        return when(enabled & remembers, catch_up, state.taken, rare=True)
+        is_needed = enabled & jnp.any((state.taken[BID].shares | state.taken[ASK].shares) != 0)
+        return when(is_needed, catch_up, state.taken, rare=True)
 
     def _shown(self, state: State) -> tuple[Levels, Levels]:
         row = _at(self.tape.shown, state.cursor)
