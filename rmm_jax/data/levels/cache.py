@@ -31,6 +31,7 @@ from rmm_jax.support.progress import Advance
 
 _INDEX = "index"
 _MOST_BYTES = 20 * 10**9
+_bytes_held: dict[Path, int] = {}  # by each cache, as last weighed plus what this process has added
 
 
 class Parsed:
@@ -170,6 +171,10 @@ def _link_or_copy(file: str, target: str) -> None:
 
 def _make_room(root: Path, needed: int) -> bool:
     """Removes the entries that have gone unused for longest, but none of the last day."""
+    # To weigh every entry for each new file would take hours over years of files.
+    if root in _bytes_held and _bytes_held[root] + needed <= _MOST_BYTES:
+        _bytes_held[root] += needed
+        return True
     entries = []
     for entry in root.iterdir():
         with suppress(OSError):  # another run may be removing it
@@ -179,6 +184,7 @@ def _make_room(root: Path, needed: int) -> bool:
         if total > _MOST_BYTES and used < time.time() - 86_400:
             _remove(entry)
             total -= size
+    _bytes_held[root] = total
     return total <= _MOST_BYTES
 
 
