@@ -28,6 +28,7 @@ _FAR_SHARE, _FAR_SPREADS, _FAR_MOVES = 0.003, 5, 10  # a trade is far if it is b
 _ODDS_OF_A_CHANCE_GRID = 2**20
 _PRICE_JUMP = 1.5
 _SPILL_SECONDS = 10
+_FAR_FROM_ZERO = 100  # ticks
 Findings = list[tuple[str, Finding]]  # each with its day's label
 Spans = list[tuple[int, int]]  # seconds: the hours played
 
@@ -120,6 +121,15 @@ def _rounded_times(tape: Tape, spans: Spans) -> Finding:
     return Finding(rounded, detail=f"{tape.name} are rounded to {tape.rounded_to:g} s")
 
 
+def _stray_negative_prices(tape: Tape, spans: Spans) -> Finding | None:
+    """A spread's prices may be negative, but then they lie near the others."""
+    if not tape.by_level or tape.price.min() >= 0:
+        return None
+    prices = tape.price[tape.price != 0]  # an event with no price has 0
+    is_far_from_zero = len(prices) and np.quantile(prices, 0.1) > _FAR_FROM_ZERO
+    return Finding(int(np.sum(prices < 0))) if is_far_from_zero else None
+
+
 def _half_day(tape: Tape, spans: Spans) -> Finding:
     return Finding(tape.closes_early)
 
@@ -189,6 +199,12 @@ CHECKS = (
         _rounded_times,
         "the times in {detail}, so market orders can no longer be told apart, and shorter delays "
         "mean nothing",
+    ),
+    Check(
+        "stray negative prices",
+        _stray_negative_prices,
+        "some prices {days} are negative, far from all the others, and are played as "
+        "prices. If they mark a missing one, leave those cells blank",
     ),
     Check("half day", _half_day, "the session ends early {days}: a half day"),
     Check(

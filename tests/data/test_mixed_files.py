@@ -138,6 +138,12 @@ def test_a_spot_symbol_does_not_take_its_swaps_files(tmp_path):
     assert rmm.read_tape(tmp_path, symbol="BTC-USDT").book().equals(BEST)
 
 
+def test_a_stray_negative_price_is_pointed_out(caplog):
+    marked = pl.when(pl.row_index() == 50).then(-1).otherwise("bid").alias("bid")
+    rmm.read_tape(BEST.with_columns(marked))
+    assert "some prices on 2026-01-05 are negative" in caplog.text
+
+
 def test_dotnet_ticks_are_not_nanoseconds():
     with pytest.raises(rmm.InputError, match="neither seconds after midnight"):
         rmm.read_tape(quotes([638_452_000_000_000_000 + k * 10**7 for k in range(5)]))
