@@ -74,11 +74,12 @@ def by_order(path, tick):
 
 def by_level(path):
     sys.path.append(str(Path(__file__).resolve().parents[1] / "examples" / "engines"))
-    from in_hftbacktest import engine_for
+    import in_hftbacktest as example
 
     saved = np.load(path)
     tick, step, lot = (float(saved[name]) for name in ("tick_size", "size_step", "lot_size"))
-    return lambda: engine_for(saved["feed"], tick, step, SECOND // 10), tick, lot
+    events = example.events_of(saved["feed"])
+    return lambda: (example.engine_for(events, tick, step, SECOND // 10), events), tick, lot
 
 
 def main(kind, path, start, seconds, *tick):
