@@ -44,7 +44,8 @@ class Parsed:
         self.source, self._read, self._scratch = source, read, scratch
         self._stamp = _stamp(source)
         self._key = _key(source, options)
-        self._folder = cache_folder() / "tapes" / self._key
+        self._entry = cache_folder() / "tapes" / self._key
+        self._folder = self._entry  # from which the runs are loaded
         if found := self._from_the_cache():
             self.met, self.runs = found
             advance(source.size)
@@ -85,7 +86,6 @@ class Parsed:
 
     def _parse(self, advance: Advance, keep: bool = True) -> tuple[Met, list[Run]]:
         """Unless it is to `keep` the entry, this run has its own copy, which nothing can take."""
-        entry = cache_folder() / "tapes" / self._key
         self._folder = Path(tempfile.mkdtemp(dir=self._scratch))
         met, runs, latest = Met(), list[Run](), dict[Stream, int]()
         for stream, frame in self._read(met, advance):
@@ -105,11 +105,11 @@ class Parsed:
         if (
             is_a_file
             and _stamp(self.source) == self._stamp
-            and _store(self._folder, entry)
+            and _store(self._folder, self._entry)
             and keep
         ):
             shutil.rmtree(self._folder)
-            self._folder = entry
+            self._folder = self._entry
         return met, runs
 
 
