@@ -5,7 +5,7 @@ import itertools
 import math
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from rmm_jax.config.schema import MAX_RUNS, MAX_SEED
@@ -35,6 +35,7 @@ _RANGES = {
 _NINE = list(itertools.product((-1, 0, 1), (-1, 0, 1)))
 _ACTION_SETS = {"nine": _NINE, "six": [a for a in _NINE if a not in {(1, 1), (1, -1), (-1, 1)}]}
 _MAX_ACTIONS = 256
+_LARGEST_TAKE = 200  # lots: from one end of the widest cap to the other
 _PLANTED_SECONDS = 10.0  # that a planted signal looks ahead, unless told otherwise
 _HOURS = r"\d{1,3}(?::[0-5]\d){1,2}"  # past 24 where a trading day runs over midnight
 _WORDS = {"hold": HOLD, "withdraw": WITHDRAW}
@@ -54,27 +55,48 @@ def parse_flow(name: str) -> tuple[str, str]:
     return kind, argument
 
 
-def parse_actions(entries: Sequence[str], orders: int = 1) -> list[tuple[Ladder, Ladder]]:
-    """(bid, ask) offsets from entries such as "six", "0,hold" or "-1|0/0|withdraw,0|1".
+class Action(NamedTuple):
+    bid: Ladder
+    ask: Ladder
+    take: int = 0  # lots to buy at once, or if negative to sell
+
+
+def parse_actions(entries: Sequence[str], orders: int = 1) -> list[Action]:
+    """From entries such as "six", "0,hold", "-1|0/0|withdraw,0|1" or "0,0,-1|0|1", which takes.
 
     A side's last offset serves for the orders that it leaves unnamed, so more orders add no action.
     """
-    actions: list[tuple[Ladder, Ladder]] = []
+    actions = []
     for entry in entries:
-        if entry in _ACTION_SETS:
-            actions += [((bid,), (ask,)) for bid, ask in _ACTION_SETS[entry]]
-        elif entry.count(",") == 1:
-            bid_choices, ask_choices = entry.split(",")
-            bids = [_ladder(word, orders, "agent.actions") for word in bid_choices.split("|")]
-            asks = [_ladder(word, orders, "agent.actions") for word in ask_choices.split("|")]
-            actions += itertools.product(bids, asks)
-        else:
-            raise InputError(f"agent.actions: {entry!r} is not 'six', 'nine' or 'BID,ASK'")
-    actions = [(_filled(bid, orders), _filled(ask, orders)) for bid, ask in actions]
+        for bid, ask, take in _choices(entry, orders):
+            actions.append(Action(_filled(bid, orders), _filled(ask, orders), take))
     actions = list(dict.fromkeys(actions))  # without repeats, in order
     if not 1 <= len(actions) <= _MAX_ACTIONS:
         raise InputError(f"agent.actions must give 1 to {_MAX_ACTIONS} actions")
     return actions
+
+
+def _choices(entry: str, orders: int) -> Iterable[tuple[Ladder, Ladder, int]]:
+    if entry in _ACTION_SETS:
+        return [((bid,), (ask,), 0) for bid, ask in _ACTION_SETS[entry]]
+    fields = [field.split("|") for field in entry.split(",")]
+    if len(fields) not in (2, 3):
+        raise InputError(
+            f"agent.actions: {entry!r} is not 'six', 'nine', 'BID,ASK' or 'BID,ASK,TAKE'"
+        )
+    bids = [_ladder(word, orders, "agent.actions") for word in fields[0]]
+    asks = [_ladder(word, orders, "agent.actions") for word in fields[1]]
+    takes = [_take(word) for word in fields[2]] if len(fields) == 3 else [0]
+    return itertools.product(bids, asks, takes)
+
+
+def _take(word: str) -> int:
+    if not re.fullmatch(r"\s*[-+]?[0-9]{1,3}\s*", word) or abs(int(word)) > _LARGEST_TAKE:
+        raise InputError(
+            f"agent.actions: a take is a whole number of lots from -{_LARGEST_TAKE} (sell) to "
+            f"{_LARGEST_TAKE} (buy), not {word!r}"
+        )
+    return int(word)
 
 
 def parse_offsets(text: str, orders: int = 1) -> tuple[Ladder, Ladder]:
@@ -172,13 +194,15 @@ def parse_span(text: str) -> tuple[str, int, int, list[int]]:
     return day, _seconds(first), _seconds(last), marks
 
 
-def action_label(action: Sequence[Sequence[int]]) -> str:
-    """An action as `parse_actions` reads it, such as "0/1,hold"."""
+def action_label(action: Action) -> str:
+    """An action as `parse_actions` reads it, such as "0/1,hold" or "withdraw,0,+1"."""
     words = {offset: word for word, offset in _WORDS.items()}
-    sides = []
-    for ladder in action:
-        sides.append("/".join(words.get(offset, str(offset)) for offset in ladder))
-    return ",".join(sides)
+    fields = []
+    for ladder in (action.bid, action.ask):
+        fields.append("/".join(words.get(offset, str(offset)) for offset in ladder))
+    if action.take:
+        fields.append(f"{action.take:+d}")
+    return ",".join(fields)
 
 
 def number_or_nan(text: str) -> float:

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from rmm_jax.config import schema
-from rmm_jax.config.names import parse_actions
+from rmm_jax.config.names import Action, action_label, parse_actions
 from rmm_jax.maker.features import named_features, usual_values
 from rmm_jax.maker.misreading import careful_reading
 from rmm_jax.maker.observer import Observer
@@ -36,6 +36,8 @@ _LARGEST_LOGIT = 60.0
 @dataclass(frozen=True)
 class Agent:
     """Everything about a learned policy except its weights. Hashable, so static under `jit`."""
+
+    score_name: ClassVar[str] = "value"  # what `scores` gives for each action
 
     settings: schema.Agent
     groups: tuple[str, ...]
@@ -97,9 +99,22 @@ class Agent:
         return replace(self, scaling=tuple(scaling.values()))
 
     @property
+    def choices(self) -> list[Action]:
+        return parse_actions(self.settings.actions, self.orders)
+
+    @property
+    def action_labels(self) -> list[str]:
+        return [action_label(action) for action in self.choices]
+
+    @property
+    def takes(self) -> np.ndarray:
+        """int[actions]: the lots that each buys at once, or if negative sells."""
+        return np.array([action.take for action in self.choices], np.int32)
+
+    @property
     def actions(self) -> np.ndarray:
         """int[actions, 2]: the bid's and the ask's offset. Several orders add an axis."""
-        table = np.array(parse_actions(self.settings.actions, self.orders), np.int32)
+        table = np.array([(action.bid, action.ask) for action in self.choices], np.int32)
         return table[..., 0] if self.orders == 1 else table
 
     @property
@@ -156,6 +171,10 @@ class Agent:
         centre = self.support.mean()
         return self._centred_values(logits) + centre
 
+    def scores(self, weights: Weights, memory: Any, features: Array) -> tuple[Any, Array]:
+        """The next memory, and float[..., actions]. The policy takes the action of the highest."""
+        return memory, self.values(self.logits(weights, features))
+
     def greedy(self, logits: Array) -> Array:
         return jnp.argmax(self._centred_values(logits), axis=-1).astype(jnp.int32)
 
@@ -166,7 +185,11 @@ class Agent:
         bid_offsets = [materialise(jnp.asarray(offsets)[action]) for offsets in of_bids]
         ask_offsets = [materialise(jnp.asarray(offsets)[action]) for offsets in of_asks]
         quotes = quotes_from_offsets(view, bid_offsets, ask_offsets)
-        return select(flipped, Quotes(-quotes.ask, -quotes.bid), quotes)
+        quotes = select(flipped, Quotes(-quotes.ask, -quotes.bid), quotes)
+        if not self.takes.any():  # so that the work of taking is not compiled
+            return quotes
+        take = jnp.asarray(self.takes)[action]
+        return replace(quotes, take=jnp.where(flipped, -take, take))
 
     def policy(self, weights: Weights) -> Policy:
         return Policy(self, weights, None, self.sensor, self.orders, self.origin)

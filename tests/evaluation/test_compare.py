@@ -110,6 +110,7 @@ def test_a_sweep(rmm, tmp_path):
         ("--market.cancellation share", "did you mean 'shared'"),
         ("--regimes.persistence 1.5", "between 0 and 1"),
         ("--agent.actions sixx", "'six', 'nine'"),
+        ("--agent.actions 0,0,0.5", "whole number of lots"),
         ("--config defualt", "did you mean 'default'"),
         ("--flow fixed:1.2", "probability"),
         ("--flow regime", "regime:TAU"),

@@ -161,6 +161,15 @@ def test_a_mirrored_agent_treats_both_sides_alike(view):
         assert agent.quotes(mirrored(view), action) == (-ask, -bid)
 
 
+def test_an_action_may_take_and_a_mirror_turns_the_take_round(view):
+    settings = {"agent.mirror": True, "agent.actions": ["0,0", "withdraw,hold,2|-1|0"]}
+    agent = Agent.of(rmm.load_config("default", settings), "B")
+    assert agent.action_labels == ["0,0", "withdraw,hold,+2", "withdraw,hold,-1", "withdraw,hold"]
+    assert [agent.quotes(view, action).take for action in range(4)] == [0, 2, -1, 0]
+    assert [agent.quotes(mirrored(view), action).take for action in range(4)] == [0, -2, 1, 0]
+    assert Agent.of(rmm.load_config(), "B").quotes(view, 0).take is None
+
+
 def test_the_pool_starts_with_half_from_each_family():
     bandit = rmm.new_bandit(KEY, schema.Bandit())
     assert np.bincount(bandit.scenarios.family).tolist() == [128, 128]

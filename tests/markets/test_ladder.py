@@ -30,8 +30,8 @@ def test_a_policy_of_one_order_plays_as_it_does_without_a_ladder():
 def test_more_orders_add_no_actions():
     assert {len(parse_actions(["six"], orders)) for orders in (1, 3, 10)} == {6}
     assert parse_actions(["-1/0|hold,1"], 3) == [
-        ((-1, 0, 0), (1, 1, 1)),
-        ((rmm.HOLD,) * 3, (1, 1, 1)),
+        ((-1, 0, 0), (1, 1, 1), 0),
+        ((rmm.HOLD,) * 3, (1, 1, 1), 0),
     ]
 
 

@@ -10,7 +10,6 @@ from jax import Array
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from rmm_jax.config.names import action_label
 from rmm_jax.env import episode as env
 from rmm_jax.env.build import env_params
 from rmm_jax.maker.view import View
@@ -46,7 +45,7 @@ def measure(lab: Lab) -> Measurements:
     # The states that are probed: where each episode made its last decision.
     anchors = jax.tree.map(lambda leaf: leaf[:, -1], decisions.views)
     ranges = {"inventory": np.arange(-cap, cap + 1), "bias": _BIASES, "spread": np.arange(1, 7)}
-    labels = np.array([f"({action_label(a.reshape(2, -1))})" for a in trained.agent.actions])
+    labels = np.array([f"({label})" for label in trained.agent.action_labels])
 
     values = {}
     value_maps: Rows = []
