@@ -7,6 +7,7 @@ from conftest import ROOT
 
 import rmm_jax as rmm
 from rmm_jax.markets.build import contents
+from rmm_jax.markets.interface import Scenario
 
 EXAMPLE = ROOT / "examples" / "tape"
 
@@ -27,3 +28,15 @@ def test_many_short_windows_are_not_padded_to_long_ones():
 def test_a_tape_has_the_digest_that_stored_training_runs_hold():
     config = rmm.load_config("default", {"market.kind": "recorded", "market.tape": str(EXAMPLE)})
     assert contents(config) == "fcef20cede0b54f8"
+
+
+def test_episodes_that_take_share_one_copy_of_the_tape():
+    market = jax.device_put(rmm.read_recording(EXAMPLE).params().market)
+    key, lanes = (np.uint32(0), np.uint32(0)), 64
+
+    def take(market, window):
+        state = market.start(key, Scenario(window, key))
+        return market.take(state, key, window, window, window > 3)
+
+    together = rmm.jit(jax.vmap(take, (None, 0))).lower(market, np.arange(lanes, dtype=np.int32))
+    assert together.compile().memory_analysis().temp_size_in_bytes < market.sizes.nbytes

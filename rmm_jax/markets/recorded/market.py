@@ -211,7 +211,9 @@ class Recorded:
     ) -> tuple[State, Fill]:
         resting = state.bid, state.ask
         nothing = Taking(resting, state.taken, state.taken_row, jnp.int32(0), jnp.int32(0))
-        after = when(enabled, partial(self._take, state, shares, limit, enabled), nothing)
+        # As a plain branch, `vmap` would give each episode a copy of the tape for the loops within.
+        take = partial(self._take, state, shares, limit, enabled)
+        after = when(enabled, take, nothing, rare=True)
         bid, ask = after.resting
         state = state._replace(bid=bid, ask=ask, taken=after.taken, taken_row=after.taken_row)
         return state, queue.fill_of_take(after.shares, after.price, self.orders)
