@@ -15,14 +15,18 @@ from rmm_jax.config.names import (
     parse_clock,
     parse_dates,
     parse_flow,
+    parse_rival,
     parse_signal,
     parse_span,
 )
-from rmm_jax.config.schema import ONLY_IN, STAGES, Config, Unset
+from rmm_jax.config.schema import MAX_RIVALS, ONLY_IN, STAGES, Config, Unset
 from rmm_jax.support.errors import InputError, suggestion
 
 MAX_RESTING_ORDERS = 20_000  # the book counts each side in 16 bits
 MAX_SIGNALS = 64
+NO_RIVALS = (
+    "rivals (market.rivals) play only in the Santa Fe book, and not on a tape or in a fitted market"
+)
 _PAIRS = (
     "agent.support",
     "training.priority_exponent",
@@ -56,11 +60,27 @@ def warn_of_idle_settings(config: Config, kind: str, unless: Container[str] = ()
     if config.market.seen:
         # A calibration writes the settings of every kind, so that the kind alone can be changed.
         return
+    if kind != "recorded" and any(parse_signal(s).noise is None for s in config.signal.sources):
+        _log.warning("signal.sources does nothing in a %s market, only in recorded", kind)
     for key, kinds in ONLY_IN.items():
         changed = attrgetter(key)(config) != attrgetter(key)(Config())
         if changed and kind not in kinds and key not in unless:
             _log.warning(
                 "%s does nothing in a %s market, only in %s", key, kind, " or ".join(kinds)
+            )
+
+
+def refuse_counterparts(config: Config, kind: str) -> None:
+    """Rivals and forecasts of the hidden value exist only in the Santa Fe book."""
+    if kind == "santa-fe":
+        return
+    if config.market.rivals:
+        raise InputError(NO_RIVALS)
+    for text in config.signal.sources:
+        if parse_signal(text).noise is not None:
+            raise InputError(
+                f"the signal {text} forecasts a hidden value, which only the Santa Fe book has; "
+                "on a tape, try NAME=planted:IC"
             )
 
 
@@ -123,6 +143,8 @@ def _check_signals(config: Config) -> None:
         if name not in names:
             hint = suggestion(name, names)
             raise InputError(f"signal.unsigned: there is no signal {name!r}; {hint}")
+    if any(parse_signal(source).noise is not None for source in config.signal.sources):
+        _require(not config.signal.lag_seconds, "a signal value:NOISE takes no signal.lag_seconds")
     _require(len(set(names)) == len(names), "two signals have one name")
     _require(len(names) <= MAX_SIGNALS, f"there can be up to {MAX_SIGNALS} signals")
 
@@ -146,7 +168,11 @@ def _check_market(config: Config) -> None:
     _require(
         1 <= len(config.regimes.time_scales) <= 64, "regimes.time_scales must list 1 to 64 values"
     )
+    _require(len(market.rivals) <= MAX_RIVALS, f"there can be up to {MAX_RIVALS} rivals")
+    refuse_counterparts(config, market.kind)
     # Each parser refuses text that it cannot read.
+    for rival in market.rivals:
+        parse_rival(rival)
     for time in market.hours:
         parse_clock(time)
     parse_dates(market.dates)

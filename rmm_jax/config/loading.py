@@ -11,13 +11,14 @@ from typing import Any
 import tomli_w
 
 from rmm_jax.config.checks import check_together, checked
-from rmm_jax.config.names import parse_signal
+from rmm_jax.config.names import parse_rival, parse_signal
 from rmm_jax.config.schema import FILE_SETTINGS, Config, Unset
 from rmm_jax.support.errors import InputError, suggestion
 from rmm_jax.support.files import read_text, write_atomically
 
 FORMAT_VERSION = 1
 PACKAGE = Path(__file__).resolve().parents[1]
+_WITH_PATHS = (*FILE_SETTINGS, "market.rivals")
 
 
 def bundled(folder: str) -> Path:
@@ -52,7 +53,7 @@ def save_config(path: Path, config: Config, home: Path | None = None) -> None:
     for key, value in flatten(asdict(config)).items():
         if _is_default(value, defaults[key]):
             continue
-        if key in FILE_SETTINGS:
+        if key in _WITH_PATHS:
             value = _each_path(key, value, lambda file: _seen_from(folder, file))
         table, name = key.split(".")
         document.setdefault(table, {})[name] = value
@@ -148,7 +149,7 @@ def _read(source: str, folder: Path, children: tuple[Path, ...]) -> dict[str, An
     if parent is not None:
         inherited = _read(str(parent), path.parent, (*children, path.resolve()))
     settings = flatten(document)
-    for key in FILE_SETTINGS:
+    for key in _WITH_PATHS:
         if key in settings:
             settings[key] = _each_path(key, settings[key], lambda file: str(path.parent / file))
     return inherited | settings
@@ -159,9 +160,21 @@ def _each_path(key: str, value: Any, change: Callable[[str], str]) -> Any:
     if isinstance(value, list | tuple):
         return [_each_path(key, item, change) for item in value]
     if key == "signal.sources" and isinstance(value, str):
-        name, source, planted = parse_signal(value)
-        return value if planted else f"{name}={change(source)}"
+        signal = parse_signal(value)
+        if signal.planted or signal.noise is not None:
+            return value
+        return f"{signal.name}={change(signal.source)}"
+    if key == "market.rivals" and isinstance(value, str):
+        return _with_folder_changed(value, change)
     return change(value) if value and isinstance(value, str) else value
+
+
+def _with_folder_changed(rival: str, change: Callable[[str], str]) -> str:
+    """A rival is a folder if its name has a slash, and is not a ladder of offsets."""
+    policy = parse_rival(rival).policy
+    if "/" not in policy or policy.startswith("offset:"):
+        return rival
+    return f"{change(policy)}/{rival.strip().removeprefix(policy)}"
 
 
 def _seen_from(folder: Path, name: str) -> str:

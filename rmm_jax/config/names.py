@@ -150,6 +150,7 @@ class SignalName(NamedTuple):
     name: str
     source: str  # FILE[:COLUMN], or the words of a planted one
     planted: tuple[float, float] | None  # its IC, and the seconds that it looks ahead
+    noise: float | None = None  # in ticks, of one that forecasts a simulated market's hidden value
 
 
 def parse_signal(text: str) -> SignalName:
@@ -158,6 +159,11 @@ def parse_signal(text: str) -> SignalName:
         raise InputError(f"write the signal {text!r} as NAME=FILE[:COLUMN] or NAME=planted:IC")
     if name in FAIR:
         raise InputError(f"a signal cannot be called {name}, which is a parameter of the rule fair")
+    if source.partition(":")[0] == "value":
+        noise = number_or_nan(source.partition(":")[2])
+        if not 0 <= noise <= 1e6:
+            raise InputError(f"write {text!r} as NAME=value:NOISE, with NOISE from 0 to 1e6 ticks")
+        return SignalName(name, source, None, noise)
     if source.partition(":")[0] != "planted":
         return SignalName(name, source, None)
     match = re.fullmatch(r"planted:([^:]*)(?::([^:]*))?", source)
@@ -171,6 +177,28 @@ def parse_signal(text: str) -> SignalName:
             f"write {text!r} as NAME=planted:IC[:SECONDS], with IC from -1 to 1 and up to 3600 s"
         )
     return SignalName(name, source, (ic, seconds))
+
+
+class RivalName(NamedTuple):
+    policy: str
+    delay_seconds: float | None  # None for the maker's own
+    presence: float  # the share of episodes in which it plays
+
+
+def parse_rival(text: str) -> RivalName:
+    """From POLICY[@SECONDS][~SHARE]. An @ or a ~ before the last / is part of a path."""
+    folder, slash, last = text.strip().rpartition("/")
+    last, tilde, share = last.partition("~")
+    last, at, seconds = last.partition("@")
+    delay = number_or_nan(seconds) if at else None
+    presence = number_or_nan(share) if tilde else 1.0
+    policy = folder + slash + last
+    if not (policy and 0 <= (delay or 0) <= 1e6 and 0 < presence <= 1):
+        raise InputError(
+            f"write the rival {text!r} as POLICY[@SECONDS][~SHARE], with a delay of 0 or more and "
+            "a share of episodes above 0 and up to 1; end a folder that has @ or ~ with /"
+        )
+    return RivalName(policy, delay, presence)
 
 
 def parse_parameters(text: str) -> dict[str, float]:

@@ -14,6 +14,7 @@ MAX_POSITION = 2**29  # size steps
 MAX_EVENTS = 20_000_000
 MAX_EPISODES = 10_000_000
 MAX_ORDERS = 32  # on each side
+MAX_RIVALS = 7
 MAX_RUNS = 10_000
 MAX_SEED = 2**30 - 1
 # In a file, these are relative to its folder.
@@ -26,6 +27,8 @@ ONLY_IN = {
     "market.levels": ("santa-fe",),
     "market.cancellation": ("santa-fe",),
     "market.warmup_events": ("santa-fe",),
+    "market.value_step": ("santa-fe",),
+    "market.value_pull": ("santa-fe",),
     "market.model": ("fitted",),
     "market.reacts": ("fitted",),
     "market.tape": ("recorded",),
@@ -45,7 +48,6 @@ ONLY_IN = {
     "maker.taker_fee_bps": ("fitted", "recorded"),
     "market.size_step": ("fitted", "recorded"),
     "maker.wake": ("recorded",),
-    "signal.sources": ("recorded",),
 }
 BACKTEST_DELAY = {"maker.delay_seconds": 0.001}  # unless the user names settings
 
@@ -100,6 +102,9 @@ class Market:
     depth: int = _within(_UnsetWhole(16), 1, 1000)
     max_silence_seconds: float = _within(0.0, 0, 1e9)  # 0 infers it for each day
     contract: str = _one_of("", "", "linear", "inverse")  # if not set, valued as linear
+    value_step: float = _within(0.0, 0, 100)
+    value_pull: float = _within(0.0, 0, 100)
+    rivals: tuple[str, ...] = ()
 
     @property
     def events_per_second(self) -> float:

@@ -6,7 +6,7 @@ which `Market.lot` make a lot.
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, runtime_checkable
 
 import jax
 import numpy as np
@@ -84,6 +84,7 @@ class Fill(NamedTuple):
 
     shares: Array  # that it bought; negative if it sold
     price: Array
+    rivals: tuple[Array, ...] = ()  # the shares of each, at the same price
 
 
 class Trade(NamedTuple):
@@ -283,6 +284,19 @@ class Market(Protocol):
         """Each one's value and age at a decision. A missing one is 0, with a negative age."""
 
     def status(self, state: Any) -> Status: ...
+
+
+@runtime_checkable
+class Shareable(Protocol):
+    """A market in which several makers can trade. Its other methods serve the first of them."""
+
+    def with_rivals(self, count: int) -> Market: ...
+
+    def facing(self, state: Any, maker: Any) -> Any:
+        """The state with `maker`, a number that may be traced, in the first one's place.
+
+        The first takes that one's place, so doing this twice gives the state back.
+        """
 
 
 class Simulated:

@@ -20,6 +20,11 @@ UNIT_ORDERS = (
 )
 
 
+def as_quotes(quotes: Any) -> Quotes:
+    """Takes a plain pair of prices too."""
+    return quotes if isinstance(quotes, Quotes) else Quotes(*quotes)
+
+
 def no_orders(slots: int) -> Orders:
     zeros = jnp.zeros(() if slots == 1 else slots, jnp.int32)
     return Orders(zeros - FAR, zeros + FAR, zeros, zeros, take=jnp.int32(0), limit=jnp.int32(0))

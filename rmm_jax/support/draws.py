@@ -24,6 +24,10 @@ class Stream(IntEnum):
     SCENARIO = 3
     POLICY = 4
     SIGNAL = 5  # and one more for each further signal
+    VALUE = 128
+    TURN = 129  # the order in which several makers' quotes arrive
+    PRESENCE = 130
+    RIVAL = 131  # and one more for each further rival's policy
 
 
 class Purpose(IntEnum):

@@ -1,6 +1,6 @@
 """Working with whole pytrees."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar, dataclass_transform
 
@@ -14,6 +14,27 @@ _T = TypeVar("_T")
 def select(condition: Array, if_true: _T, if_false: _T) -> _T:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def chosen(index: Any, options: Mapping[int, _T]) -> _T:
+    """`options[index]`, where the index may be traced."""
+    if isinstance(index, int):
+        return options[index]
+    (_, found), *rest = options.items()
+    for number, option in rest:
+        found = select(index == number, option, found)
+    return found
+
+
+def swapped(items: Sequence[_T], index: Any) -> list[_T]:
+    """With the first item and that at `index`, which may be traced, in each other's place."""
+    result = [chosen(index, dict(enumerate(items)))]
+    for number in range(1, len(items)):
+        if isinstance(index, int):
+            result.append(items[0 if index == number else number])
+        else:
+            result.append(select(index == number, items[0], items[number]))
+    return result
 
 
 def update_where(condition: Array, changed: _T, old: _T) -> _T:

@@ -31,7 +31,7 @@ def drawn(picture, orders=1):
         own = [(line[place][0], place - k) for k, place in enumerate(places)] + [(-1, 0)] * orders
         first, *deeper = (Resting(*map(jnp.int32, order)) for order in own[:orders])
         best = max(h for h, count in enumerate(counts) if count)
-        sides.append(Side(jnp.int32(best), jnp.int32(sum(counts)), *first, tuple(deeper)))
+        sides.append(Side(jnp.int32(best), jnp.int32(sum(counts)), *first[:2], tuple(deeper)))
     cumulative = jnp.array([*-totals[0], *totals[1][::-1]], jnp.int16)
     return Book(cumulative, jnp.int32(0), *sides, levels)
 
@@ -46,7 +46,7 @@ def picture_of(book):
     ):
         better = np.append(totals[1:], 0)
         queues = ["o" * count for count in totals - better]
-        for height, ahead in (order for order in reversed(side.ladder) if order.quote >= 0):
+        for height, ahead, _ in (order for order in reversed(side.ladder) if order.quote >= 0):
             front = ahead - better[height]
             assert 0 <= front <= queues[height].count("o") and "M" not in queues[height][:front]
             queues[height] = queues[height][:front] + "M" + queues[height][front:]

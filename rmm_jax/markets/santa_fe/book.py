@@ -1,12 +1,15 @@
 """An exact first-in, first-out order book of unit lots, in one small array and a few integers.
 
 Each side measures prices as a *height* above its own edge of the window, so that higher is more
-aggressive on both and one piece of code serves the two. "The others" are everyone but the maker.
+aggressive on both and one piece of code serves the two. "The others" are the crowd: everyone
+who is no maker. Where several makers share the book, "the maker" is the first, and the rest are its
+rivals.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,35 +32,66 @@ class Resting(NamedTuple):
 
     quote: Array  # its height, or ABSENT
     ahead: Array  # the others' orders that trade before it, at its price or better
+    stamp: Any = None  # if there are rivals: a later order on this side has a larger one
+
+    def trades_before(self, rivals: "Resting") -> Array:
+        """Whether it stands in front of another maker's order."""
+        return (self.quote > rivals.quote) | self.queues_before(rivals)
+
+    def queues_before(self, rivals: "Resting") -> Array:
+        return (self.quote == rivals.quote) & (self.stamp < rivals.stamp)
 
 
 class Side(NamedTuple):
     best: Array  # height of the others' best order
     orders: Array  # how many the others have
-    quote: Array  # with `ahead`, the maker's best-placed order: see Resting
+    quote: Array  # with `ahead` and `stamp`, the maker's best-placed order: see Resting
     ahead: Array
     deeper: tuple[Resting, ...] = ()  # its other orders, as they would trade; absent ones last
+    stamp: Any = None
+    rivals: tuple[tuple[Resting, ...], ...] = ()  # each one's ladder
 
     @property
     def ladder(self) -> list[Resting]:
-        return [Resting(self.quote, self.ahead), *self.deeper]
+        return [Resting(self.quote, self.ahead, self.stamp), *self.deeper]
+
+    @property
+    def ladders(self) -> list[list[Resting]]:
+        """The maker's, and then each rival's."""
+        return [self.ladder, *map(list, self.rivals)]
+
+    @property
+    def rival_orders(self) -> list[Resting]:
+        return [order for ladder in self.rivals for order in ladder]
 
     def with_ladder(self, ladder: Sequence[Resting]) -> "Side":
-        return Side(self.best, self.orders, *ladder[0], tuple(ladder[1:]))
+        return self._replace(**ladder[0]._asdict(), deeper=tuple(ladder[1:]))
+
+    def with_ladders(self, ladders: Sequence[Sequence[Resting]]) -> "Side":
+        return self.with_ladder(ladders[0])._replace(rivals=tuple(map(tuple, ladders[1:])))
+
+    def with_each_order(self, change: Callable[[Resting], Resting]) -> "Side":
+        return self.with_ladders([list(map(change, ladder)) for ladder in self.ladders])
 
     @property
     def resting(self) -> Array:
-        """How many orders the maker has."""
-        return sum((order.quote >= 0 for order in self.deeper), self.live.astype(jnp.int32))
+        """How many orders all the makers have."""
+        rest = [*self.deeper, *self.rival_orders]
+        return sum((order.quote >= 0 for order in rest), self.live.astype(jnp.int32))
 
     @property
     def live(self) -> Array:
         return self.quote >= 0
 
     @property
+    def best_but_the_makers(self) -> Array:
+        """Height of the best order of the others and the rivals."""
+        return functools.reduce(jnp.maximum, [ladder[0].quote for ladder in self.rivals], self.best)
+
+    @property
     def top(self) -> Array:
-        """Height of the best order, the maker's included."""
-        return jnp.maximum(self.best, self.quote)
+        """Height of the best order, whoever has it."""
+        return jnp.maximum(self.best_but_the_makers, self.quote)
 
 
 @jax.tree_util.register_dataclass
@@ -97,21 +131,22 @@ class Event(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    fill: Array  # +1 if the maker bought, -1 if it sold, else 0
+    fill: Array  # +1 if the maker bought, -1 if it sold, else 0; see `book_step_for_all`
     price: Array  # where the event took place, in ticks
     change: Array  # +1 if one of the others' orders came, -1 if one went, else 0
     on_bid: Array  # the side that the event touched
     guarded: Array  # the rule that keeps an order on each side changed what happened
 
 
-def new_book(levels: int, maker_orders: int = 1) -> Book:
+def new_book(levels: int, maker_orders: int = 1, rivals: int = 0) -> Book:
     """One order on each level: bids on the lower half of an even window, asks on the upper."""
     if levels < 4 or levels % 2:
         raise InputError(f"a book needs an even number of levels, 4 or more, not {levels}")
     half = levels // 2
     outward = jnp.arange(1, half + 1, dtype=jnp.int16)
-    none = Resting(jnp.int32(ABSENT), jnp.int32(0))
-    side = Side(jnp.int32(half - 1), jnp.int32(half), *none, (none,) * (maker_orders - 1))
+    none = Resting(jnp.int32(ABSENT), jnp.int32(0), jnp.int32(0) if rivals else None)
+    side = Side(jnp.int32(half - 1), jnp.int32(half), none.quote, none.ahead)
+    side = side.with_ladders([[none] * maker_orders] * (1 + rivals))
     spare = jnp.zeros((1 << (levels - 1).bit_length()) - levels, jnp.int16)
     return Book(jnp.concatenate([-outward[::-1], outward, spare]), jnp.int32(0), side, side, levels)
 
@@ -133,6 +168,14 @@ def cancellable(book: Book, shared: bool) -> Array:
 
 def book_step(book: Book, event: Event, shared: bool = False) -> tuple[Book, Outcome]:
     """Apply one event, then re-centre the window. `shared` picks the rule of cancellation."""
+    book, outcome, _ = book_step_for_all(book, event, shared)
+    return book, outcome
+
+
+def book_step_for_all(
+    book: Book, event: Event, shared: bool
+) -> tuple[Book, Outcome, tuple[Array, ...]]:
+    """As `book_step`, and also gives each rival's fill."""
     kind, buy, pick = event
     event = Event(
         jnp.asarray(kind, jnp.int32), jnp.asarray(buy) > 0, jnp.asarray(pick, jnp.float32)
@@ -144,7 +187,8 @@ def book_step(book: Book, event: Event, shared: bool = False) -> tuple[Book, Out
     rank = jnp.where(event.kind == Stream.CANCEL, rank, jnp.where(is_market, 0, _NOBODY))
     on_bid, rank = materialise((on_bid, rank))
     side = select(on_bid, book.bids, book.asks)
-    filled = is_market & side.live & (side.ahead == 0)
+    first, first_owner = _first_in_line(side)
+    filled = is_market & (first.quote >= 0) & (first.ahead == 0)
     would_remove = (rank != _NOBODY) & ~filled
     change = materialise(is_limit.astype(jnp.int32) - (would_remove & (side.orders > 1)))
     removes = change < 0
@@ -156,15 +200,22 @@ def book_step(book: Book, event: Event, shared: bool = False) -> tuple[Book, Out
     height = materialise(jnp.where(is_limit, arrival, jnp.where(rank == 0, side.best, found)))
     best = jnp.where(removes & (rank == 0), found, side.best)
     best = materialise(jnp.where(is_limit, jnp.maximum(best, height), best))
-    ladder = [
-        Resting(quote, ahead + (is_limit & (height > quote)) - (removes & (rank < ahead)))
-        for quote, ahead in side.ladder
-    ]
-    moved_up = [*ladder[1:], ladder[-1]._replace(quote=jnp.int32(ABSENT))]
-    after = side._replace(best=best, orders=side.orders + change).with_ladder(
-        select(filled, moved_up, ladder)
+
+    def moved_in_line(order: Resting) -> Resting:
+        ahead = order.ahead + (is_limit & (height > order.quote))
+        return order._replace(ahead=ahead - (removes & (rank < order.ahead)))
+
+    fills = [filled]
+    if side.rivals:
+        fills = [filled & (first_owner == maker) for maker in range(len(side.ladders))]
+    ladders = side.with_each_order(moved_in_line).ladders
+    after = side._replace(best=best, orders=side.orders + change).with_ladders(
+        [
+            select(fill, _moved_up(ladder), ladder)
+            for fill, ladder in zip(fills, ladders, strict=True)
+        ]
     )
-    at = jnp.where(filled, side.quote, height)
+    at = jnp.where(filled, first.quote, height)
     price = jnp.where(on_bid, book.bid_price(at), book.ask_price(at))
     book = replace(
         book,
@@ -173,19 +224,34 @@ def book_step(book: Book, event: Event, shared: bool = False) -> tuple[Book, Out
         asks=select(on_bid, book.asks, after),
     )
     book, shortened = _recentre(book, event.kind != NO_EVENT)
-    fill = materialise(jnp.where(on_bid, 1, -1) * filled)
-    return book, Outcome(fill, price, change, on_bid, (would_remove & ~removes) | shortened)
+    fill, *rivals_fills = (materialise(jnp.where(on_bid, 1, -1) * fill) for fill in fills)
+    outcome = Outcome(fill, price, change, on_bid, (would_remove & ~removes) | shortened)
+    return book, outcome, tuple(rivals_fills)
 
 
-def without_the_best(book: Book, on_bid: Array, count: Array) -> Book:
+def after_a_take(book: Book, on_bid: Array, count: Array, traded: Array) -> Book:
     """The others' first `count` orders gone. They are all at the best price, and some stay."""
     side = select(on_bid, book.bids, book.asks)
-    ladder = [Resting(quote, jnp.maximum(ahead - count, 0)) for quote, ahead in side.ladder]
     after = side._replace(best=_height_of(book, on_bid, count), orders=side.orders - count)
-    after = after.with_ladder(ladder)
+    after = after.with_each_order(
+        lambda order: order._replace(ahead=jnp.maximum(order.ahead - count, 0))
+    )
     bids, asks = select(on_bid, (after, book.asks), (book.bids, after))
     book = replace(book, cumulative=_add(book, on_bid, side.best, -count), bids=bids, asks=asks)
-    return _recentre(book, count > 0)[0]
+    return _recentre(book, traded)[0]
+
+
+def _first_in_line(side: Side) -> tuple[Resting, Any]:
+    """The best-placed of all the makers' orders, and the number of its maker."""
+    first, owner = side.ladder[0], 0
+    for rival, (front, *_) in enumerate(side.rivals, start=1):
+        first, owner = select(front.trades_before(first), (front, rival), (first, owner))
+    return first, owner
+
+
+def _moved_up(ladder: list[Resting]) -> list[Resting]:
+    """Without its first order."""
+    return [*ladder[1:], ladder[-1]._replace(quote=jnp.int32(ABSENT))]
 
 
 def _victim(book: Book, pick: Array, shared: bool) -> tuple[Array, Array]:
@@ -199,11 +265,16 @@ def _victim(book: Book, pick: Array, shared: bool) -> tuple[Array, Array]:
     rank = jnp.where(on_bid, index, total - 1 - index)
     if not shared:
         return on_bid, rank
-    # A draw of one of the maker's orders falls on one of the others at its price.
+    # A draw of a maker's order falls on one of the others at its price.
     side = select(on_bid, book.bids, book.asks)
     quote = side.quote
     for place, order in enumerate(side.deeper, start=1):
         quote = jnp.where(rank == side.orders + place, order.quote, quote)
+    if side.rivals:  # whose orders are numbered on from the maker's
+        number = side.orders + side._replace(rivals=()).resting
+        for order in side.rival_orders:
+            quote = jnp.where(rank == number, order.quote, quote)
+            number += order.quote >= 0
     better = materialise(orders_from(book, on_bid, quote + 1))
     beside = materialise(orders_from(book, on_bid, quote)) - better
     within = jnp.clip(((pick * total - index) * beside).astype(jnp.int32), 0, beside - 1)
@@ -237,12 +308,12 @@ def _recentre(book: Book, enabled: Array) -> tuple[Book, Array]:
     book = replace(book, cumulative=materialise(cumulative), origin=origin)
 
     def moved(side: Side, on_bid: bool, by: Array) -> Side:
-        ladder = [
-            Resting(jnp.where(quote >= 0, jnp.maximum(quote + by, ABSENT), ABSENT), ahead)
-            for quote, ahead in side.ladder
-        ]
-        side = side._replace(best=side.best + by, orders=orders_from(book, on_bid, 0))
-        return materialise(side.with_ladder(ladder))
+        def shifted(order: Resting) -> Resting:
+            quote = jnp.where(order.quote >= 0, jnp.maximum(order.quote + by, ABSENT), ABSENT)
+            return order._replace(quote=quote)
+
+        side = side.with_each_order(shifted)
+        return materialise(side._replace(best=side.best + by, orders=orders_from(book, on_bid, 0)))
 
     book = replace(book, bids=moved(book.bids, True, -shift), asks=moved(book.asks, False, shift))
     return book, shift != wanted

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +25,19 @@ from rmm_jax.markets.interface import (
     Timing,
     Trade,
 )
-from rmm_jax.markets.santa_fe import own_orders
-from rmm_jax.markets.santa_fe.book import NO_EVENT, Book, Outcome, book_step, cancellable, new_book
+from rmm_jax.markets.santa_fe import own_orders, rival_orders
+from rmm_jax.markets.santa_fe.book import (
+    NO_EVENT,
+    Book,
+    Outcome,
+    Side,
+    book_step,
+    book_step_for_all,
+    cancellable,
+    new_book,
+)
 from rmm_jax.markets.santa_fe.clocks import Clocks, Pace, new_clocks, tick, upcoming
+from rmm_jax.markets.santa_fe.informed import Informed, Value
 from rmm_jax.support.backends import materialise
 from rmm_jax.support.draws import Stream, Words
 from rmm_jax.support.trees import select, zero_unless
@@ -41,6 +51,7 @@ class State(NamedTuple):
     clocks: Clocks
     scenario: Scenario
     regime: regimes.Regime
+    value: Any = None  # a `Value`, if there are informed traders
 
 
 @jax.tree_util.register_dataclass
@@ -55,6 +66,8 @@ class SantaFe(Simulated):
     warmup_events: int = field(metadata=_STATIC)
     slots: int = field(metadata=_STATIC)
     orders: int = field(default=1, metadata=_STATIC)
+    informed: Informed | None = None
+    rivals: int = field(default=0, metadata=_STATIC)
     wide = False
     closes_at_the_touch = False
     usual_price = None
@@ -76,6 +89,7 @@ class SantaFe(Simulated):
             # out of it, or sweeping them would recompile.
             slots=min(_MOST_SLOTS, 10 * math.ceil(market.levels / 64)),
             orders=config.maker.orders,
+            informed=Informed.of(config),
         )
 
     @property
@@ -88,13 +102,22 @@ class SantaFe(Simulated):
     def one_for_each_flow(self) -> Sequence["SantaFe"]:
         return [replace(self, flows=(flow,)) for flow in self.flows]
 
+    def with_rivals(self, count: int) -> "SantaFe":
+        return replace(self, rivals=count)
+
+    def facing(self, state: State, maker: Any) -> State:
+        return state._replace(book=rival_orders.facing(state.book, maker))
+
     def repeated(self, seconds: float) -> float | None:
         return regimes.replayed_share(self.flows[0], 2 * float(self.market_rate) * seconds)
 
     def start(self, key: Words, scenario: Scenario) -> State:
-        book = new_book(self.levels, self.orders)
+        book = new_book(self.levels, self.orders, self.rivals)
         regime = regimes.first_regime(self.flows, scenario)
-        return State(book, new_clocks(key, self.pace(book)), scenario, regime)
+        state = State(book, new_clocks(key, self.pace(book)), scenario, regime)
+        if self.informed is None:
+            return state
+        return state._replace(value=self.informed.start(key, book.twice_mid))
 
     def warm_up(self, state: State, key: Words) -> State:
         def event(carry: tuple[Book, Clocks], _: None) -> tuple[tuple[Book, Clocks], None]:
@@ -103,7 +126,7 @@ class SantaFe(Simulated):
 
         start = state.book, state.clocks
         (book, clocks), _ = jax.lax.scan(event, start, length=self.warmup_events)
-        return state._replace(book=book, clocks=clocks)
+        return _anchored(state._replace(book=book, clocks=clocks), warm=False)
 
     def length(self, state: State) -> Array:
         return jnp.int32(FAR)
@@ -132,16 +155,17 @@ class SantaFe(Simulated):
             kind, wait = jnp.where(arrives, NO_EVENT, kind), jnp.where(arrives, to_arrival, wait)
         kind, wait = materialise((kind, wait))
 
-        buy_probability = jnp.where(timing.warm, state.regime.buy_probability, 0.5)
+        buy_probability = jnp.where(timing.warm, self._buy_probability(state), 0.5)
         clocks, event = tick(state.clocks, key, pace, kind, wait, buy_probability)
-        book, outcome = book_step(state.book, event, self.shared)
+        book, outcome, rivals_fills = book_step_for_all(state.book, event, self.shared)
         happened = kind != NO_EVENT
         seconds = jnp.where(timing.warm, wait, 0.0)
         sign = jnp.where(timing.warm & (kind == Stream.MARKET), jnp.where(event.buy, 1, -1), 0)
         # A market order that would empty a side does not trade.
-        executed = (sign != 0) & ((outcome.change < 0) | (outcome.fill != 0))
+        executed = (sign != 0) & ((outcome.change < 0) | (sum(rivals_fills, outcome.fill) != 0))
         trade = Trade(sign, outcome.price.astype(jnp.float32), jnp.int32(1))
-        return state._replace(book=book, clocks=clocks), Happening(
+        state = _anchored(state._replace(book=book, clocks=clocks), timing.warm)
+        return state, Happening(
             event=happened,
             arrives=arrives,
             due=happened & (timing.elapsed + seconds >= timing.decision_seconds),
@@ -150,13 +174,33 @@ class SantaFe(Simulated):
             arrival_time=timing.now + seconds,
             market_order=sign,
             trade=zero_unless(executed, trade),
-            fill=Fill(outcome.fill, outcome.price),
+            fill=Fill(outcome.fill, outcome.price, rivals_fills),
             guarded=timing.warm & outcome.guarded,
         )
 
     def end_block(self, state: State, traded: Array) -> State:
         following = regimes.after_market_order(state.regime, self.flows, state.scenario)
-        return state._replace(regime=select(traded, following, state.regime))
+        state = state._replace(regime=select(traded, following, state.regime))
+        if self.informed is None:
+            return state
+        return state._replace(value=self.informed.after_market_order(state.value, traded))
+
+    @property
+    def signal_scales(self) -> dict[str, tuple[float, float]]:
+        return {} if self.informed is None else self.informed.signal_scales
+
+    def signals(self, state: State, key: Words) -> dict[str, tuple[Array, Array]]:
+        if self.informed is None:
+            return {}
+        events = sum(clock.fired for clock in state.clocks)
+        forecasts = self.informed.signals(state.value, state.book.twice_mid, events)
+        return {name: (forecast, jnp.float32(0)) for name, forecast in forecasts.items()}
+
+    def _buy_probability(self, state: State) -> Array:
+        regimes = state.regime.buy_probability
+        if self.informed is None:
+            return regimes
+        return self.informed.buy_probability(state.value, state.book.twice_mid, regimes)
 
     def show(self, state: State, depth: int) -> tuple[SideView, SideView]:
         return own_orders.show(state.book, depth)
@@ -176,7 +220,7 @@ class SantaFe(Simulated):
             quoted=book.bids.live.astype(jnp.int32) + book.asks.live,
             market_orders=state.clocks.market.fired,
             true_bias=2 * state.regime.buy_probability - 1,
-            twice_lift=(book.bids.top - book.bids.best) - (book.asks.top - book.asks.best),
+            twice_lift=_lead(book.bids) - _lead(book.asks),
         )
 
     def pace(self, book: Book) -> Pace:
@@ -196,3 +240,16 @@ class SantaFe(Simulated):
     def opened(self, key: Words) -> State:
         """A warmed-up market with no maker, for calibration."""
         return self.warm_up(self.start(key, regimes.scenario_of(key, self.families)), key)
+
+
+def _lead(side: Side) -> Array:
+    return side.top - side.best_but_the_makers
+
+
+def _anchored(state: State, warm: Any) -> State:
+    """Until the warm-up is over, the hidden value is the mid."""
+    if state.value is None:
+        return state
+    value: Value = state.value
+    twice_mid = jnp.where(warm, value.twice_first_mid, state.book.twice_mid)
+    return state._replace(value=value._replace(twice_first_mid=twice_mid))

@@ -7,7 +7,8 @@ from jax import Array
 
 from rmm_jax.markets.interface import BOOK_LEVELS, FAR, Fill, Orders, OthersBook, Quotes, SideView
 from rmm_jax.markets.ladder import each, highest_first, kept_or_fresh, sum_over_earlier, together
-from rmm_jax.markets.santa_fe.book import ABSENT, Book, Resting, Side, orders_from, without_the_best
+from rmm_jax.markets.santa_fe import rival_orders
+from rmm_jax.markets.santa_fe.book import ABSENT, Book, Resting, Side, after_a_take, orders_from
 from rmm_jax.support.backends import materialise
 from rmm_jax.support.trees import select
 
@@ -42,36 +43,46 @@ def _moved(
         for place, height in enumerate(each(highest_first(wished, wished)))
     ]
     backs_of_queues = [materialise(orders_from(book, on_bid, height)) for height in heights]
+    stamp = rival_orders.next_stamp(side) if side.rivals else None
     resting = together(side.ladder)
-    aheads = kept_or_fresh(
-        together(heights), together(backs_of_queues), resting.quote, resting.ahead
+    wanted = together(heights)
+    fresh = together([(back, stamp) for back in backs_of_queues])
+    places = kept_or_fresh(wanted, fresh, resting.quote, (resting.ahead, resting.stamp))
+    return side.with_ladder(
+        [Resting(height, *place) for height, place in zip(heights, each(places), strict=True)]
     )
-    return side.with_ladder(list(map(Resting, heights, each(aheads))))
 
 
 def take(book: Book, lots: Array, limit: Array) -> tuple[Book, Fill]:
     """As `Market.take`. It leaves the others their last order."""
     sells = lots < 0
     facing = select(sells, book.bids, book.asks)
-    price = jnp.where(sells, book.bid_price(facing.best), book.ask_price(facing.best))
-    there = jnp.minimum(orders_from(book, sells, facing.best), facing.orders - 1)
+    height = facing.best_but_the_makers
+    price = jnp.where(sells, book.bid_price(height), book.ask_price(height))
     within_limit = jnp.where(sells, price >= limit, price <= limit)
-    count = jnp.where(within_limit, jnp.minimum(jnp.abs(lots), there), 0)
+    wanted = jnp.where(within_limit, jnp.abs(lots), 0)
+    crowd = jnp.minimum(orders_from(book, sells, height), facing.orders - 1)
+    facing, from_rivals = rival_orders.taken_from(facing, wanted, crowd)
+    from_crowd = jnp.minimum(wanted - sum(from_rivals), crowd)
+    count = from_crowd + sum(from_rivals)
 
     resting = together(facing.ladder)
-    in_the_way = (count > 0) & (resting.quote >= facing.best)
+    in_the_way = (count > 0) & (resting.quote >= height)
     resting = resting._replace(quote=jnp.where(in_the_way, ABSENT, resting.quote))
     facing = facing.with_ladder(each(highest_first(resting.quote, resting)))
     bids, asks = select(sells, (facing, book.asks), (book.bids, facing))
-    after = without_the_best(replace(book, bids=bids, asks=asks), sells, count)
-    return after, Fill(jnp.sign(lots) * count, price)
+    after = after_a_take(replace(book, bids=bids, asks=asks), sells, from_crowd, count > 0)
+    direction = jnp.sign(lots)
+    return after, Fill(direction * count, price, tuple(-direction * lost for lost in from_rivals))
 
 
 def others(book: Book) -> OthersBook:
     heights = jnp.arange(book.levels, dtype=jnp.int32)[::-1]
 
-    def best_levels(on_bid: bool, prices: Array) -> tuple[Array, Array]:
+    def best_levels(side: Side, on_bid: bool, prices: Array) -> tuple[Array, Array]:
         sizes = jnp.diff(orders_from(book, on_bid, heights), prepend=0)
+        if side.rivals:
+            sizes += rival_orders.count_at(side, heights)
         level = jnp.where(sizes > 0, jnp.cumsum(sizes > 0) - 1, -1)
         chosen = jnp.arange(BOOK_LEVELS)[:, None] == level
         return (
@@ -79,8 +90,8 @@ def others(book: Book) -> OthersBook:
             jnp.sum(chosen * sizes, axis=1, dtype=jnp.int32),
         )
 
-    bids = best_levels(True, book.bid_price(heights))
-    asks = best_levels(False, book.ask_price(heights))
+    bids = best_levels(book.bids, True, book.bid_price(heights))
+    asks = best_levels(book.asks, False, book.ask_price(heights))
     return OthersBook(*bids, *asks)
 
 
@@ -109,9 +120,10 @@ def _seen(book: Book, side: Side, on_bid: bool, depth: int) -> SideView:
                 "offset": jnp.where(live, side.top - order.quote, 0),
                 "queue": jnp.where(live, order.ahead - at_better_prices + makers, 0),
                 "ahead": jnp.where(live, order.ahead + place, 0),
-                "lead": jnp.where(live, jnp.maximum(order.quote - side.best, 0), 0),
+                "lead": jnp.where(live, jnp.maximum(order.quote - side.best_but_the_makers, 0), 0),
                 "price": jnp.where(live, price_at(order.quote), 0),
                 "size": live.astype(jnp.float32),
             }
         )
-    return SideView(price_at(side.top), jnp.stack(depths), **together(shown))
+    seen = SideView(price_at(side.top), jnp.stack(depths), **together(shown))
+    return rival_orders.counted_in(seen, side) if side.rivals else seen
