@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from rmm_jax.env.build import env_params
     from rmm_jax.env.episode import observe, reset, step
     from rmm_jax.evaluation.compare import compare
-    from rmm_jax.evaluation.rollout import rollout
+    from rmm_jax.evaluation.rollout import contest, rollout
     from rmm_jax.learning.bandit import bandit_sample, bandit_update, bandit_weights, new_bandit
     from rmm_jax.learning.c51 import c51_loss
     from rmm_jax.learning.setup import Parts, training_setup
@@ -73,6 +73,7 @@ __all__ = [
     "book_step",
     "c51_loss",
     "compare",
+    "contest",
     "default_reward",
     "env_params",
     "episode_key",
@@ -114,7 +115,7 @@ _NAMES = {
     "backtesting.run": "backtest",
     "evaluation.compare": "compare",
     "backtesting.replay": "backtest_episode",
-    "evaluation.rollout": "rollout",
+    "evaluation.rollout": "contest rollout",
     "learning.bandit": "bandit_sample bandit_update bandit_weights new_bandit",
     "learning.c51": "c51_loss",
     "learning.setup": "Parts training_setup",

@@ -7,7 +7,7 @@ from conftest import ROOT
 
 import rmm_jax as rmm
 
-ORDER = """support config data markets maker env policies closed_form evaluation backtesting
+ORDER = """support config data markets maker policies env closed_form evaluation backtesting
 tuning learning training calibration reports adapters live cli""".split()  # noqa: SIM905
 # Where a particular market is built or fitted. Everywhere else knows only the interface.
 MAY_NAME_A_MARKET = ("markets/", "calibration/", "backtesting/")

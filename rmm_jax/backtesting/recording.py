@@ -8,7 +8,7 @@ from typing import Unpack
 import jax
 import jax.numpy as jnp
 
-from rmm_jax.config.checks import warn_of_idle_settings
+from rmm_jax.config.checks import refuse_counterparts, warn_of_idle_settings
 from rmm_jax.config.loading import with_settings
 from rmm_jax.config.schema import Config
 from rmm_jax.data.days import Paths
@@ -76,5 +76,6 @@ def start_reading(
 ) -> Reading:
     asked = checked_options(config, options)
     # The rule of cancellation also picks among the shipped policies.
+    refuse_counterparts(asked.config, "recorded")
     warn_of_idle_settings(asked.config, "recorded", unless=["market.cancellation"])
     return Reading(paths, asked)

@@ -8,6 +8,7 @@ from rmm_jax.config.loading import as_config
 from rmm_jax.config.schema import MAX_EVENTS, Config
 from rmm_jax.env.kernel_check import with_chosen_kernel
 from rmm_jax.env.params import EnvParams, in_market
+from rmm_jax.env.rivals import AnyRival, against, listed
 from rmm_jax.maker.objective import AnyReward
 from rmm_jax.maker.rewards import default_reward
 from rmm_jax.markets.build import market_of
@@ -21,10 +22,12 @@ def env_params(
     events: int | None = None,
     discount: float | None = None,
     reward: AnyReward = default_reward,
+    rivals: Sequence[AnyRival] | None = None,
 ) -> EnvParams:
     """The environment of `config`. Of several flows, each episode draws one.
 
-    `events` defaults to a training episode's, and `discount` to stage B's.
+    `events` defaults to a training episode's, `discount` to stage B's, and `rivals` to
+    `market.rivals`.
     """
     config = as_config(config)
     events = config.training.episode_events if events is None else events
@@ -32,4 +35,5 @@ def env_params(
     flows = [flow] if isinstance(flow, str) or callable(flow) else flow
     warn_of_idle_settings(config, config.market.kind)
     market = market_of(config, flows)
-    return with_chosen_kernel(in_market(market, config, events, discount, reward))
+    params = in_market(market, config, events, discount, reward)
+    return with_chosen_kernel(against(params, listed(rivals, config), config))

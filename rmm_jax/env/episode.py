@@ -1,4 +1,4 @@
-"""One episode of one maker in any market, as pure functions.
+"""One episode of a maker, and of any rivals that it has, in any market, as pure functions.
 
 Orders go into the market and records come out. The episode carries them across, and knows nothing
 of the insides of the market, or of the maker's account, reward and observers.
@@ -9,47 +9,26 @@ slowest member.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from rmm_jax.env import arrivals, rivals
 from rmm_jax.env import maker as makers
 from rmm_jax.env.maker import MakerState
 from rmm_jax.env.params import EnvParams
-from rmm_jax.env.released import as_quotes, with_old_state_fields
-from rmm_jax.maker.account import marked
-from rmm_jax.maker.view import View, with_signals
+from rmm_jax.env.state import EnvState, facing, observe, seats
+from rmm_jax.maker.view import View
 from rmm_jax.markets.interface import FAR, Orders, Quotes, Record, Scenario, Timing
-from rmm_jax.markets.orders import orders_of
+from rmm_jax.markets.orders import as_quotes, orders_of
 from rmm_jax.markets.regimes import scenario_of
 from rmm_jax.support.backends import materialise
-from rmm_jax.support.draws import Words, raw_key, words
-
-
-@with_old_state_fields
-class EnvState(NamedTuple):
-    key: Words
-    market: Any  # the market's own state
-    maker: MakerState
-    events: Array  # negative during the warm-up
-    last_event: Array
-    guarded: Array  # events at which the rule for thin books bound
-    elapsed: tuple[Array, Array]  # whole seconds and a fraction, up to the last decision
-
-    @property
-    def finished(self) -> Array:
-        return self.events >= self.last_event
-
-    @property
-    def seconds(self) -> Array:
-        whole, fraction = self.elapsed
-        return whole + (fraction + self.maker.interval.seconds)
+from rmm_jax.support.draws import raw_key, words
 
 
 class Transition(NamedTuple):
@@ -60,7 +39,7 @@ class Transition(NamedTuple):
 
 
 class Records(NamedTuple):
-    """All that one slot tells, in the order in which it happened."""
+    """All that one slot tells the first maker of events and of its own take, in order."""
 
     event: Record
     take: Record | None  # None unless the maker may take
@@ -72,8 +51,8 @@ def reset(key: Array, params: EnvParams, scenario: Scenario | None = None) -> En
     market = _by_kernel(params)(
         lambda cold, key, rules: rules.warm_up(cold, key), state.market, state.key, params.market
     )
-    maker = makers.new_maker(params, params.market.status(market).twice_mid, deciding=True)
-    return state._replace(market=market, maker=maker, events=jnp.int32(0))
+    everyone = _new_makers(params, params.market.status(market).twice_mid, deciding=True)
+    return state._replace(market=market, events=jnp.int32(0)).with_makers(everyone)
 
 
 def step(state: EnvState, quotes: Quotes, params: EnvParams) -> tuple[EnvState, Transition]:
@@ -83,32 +62,17 @@ def step(state: EnvState, quotes: Quotes, params: EnvParams) -> tuple[EnvState, 
     if quotes.take is not None or not params.market.replays:
         params = for_quotes(params, quotes)
     ended = state.finished
+    state, rivals_quotes = rivals.consult(state, params, ~ended)
+    params = rivals.ready_for(params, rivals_quotes)
     state = jax.lax.while_loop(
         lambda state: ~state.maker.interval.over,
         lambda state: advance(state, params),
-        decide(state, quotes, params, ~ended),
+        _send(state, [quotes, *rivals_quotes], params, ~ended),
     )
     interval = state.maker.interval
-    reward = jnp.where(state.maker.misquoted, jnp.nan, jnp.where(ended, 0.0, interval.reward))
+    reward = jnp.where(state.misquoted_by_any, jnp.nan, jnp.where(ended, 0.0, interval.reward))
     discount = jnp.where(ended, 1.0, interval.discount)
     return state, Transition(observe(state, params), reward, discount, state.finished)
-
-
-def observe(state: EnvState, params: EnvParams) -> View:
-    """What `params.sensor` shows. For a policy's own view, use `params.for_policy(policy)`."""
-    market, sensor, account = params.market, params.sensor, state.maker.account
-    pnl = None
-    if sensor.exact:
-        ticks = marked(account, market.status(state.market).twice_mid) - params.fees.paid(account)
-        pnl = params.contract.money(ticks, account).astype(jnp.float32)
-    view = sensor.view(
-        state.maker.sensed, market, state.market, account.inventory, pnl, account.entry_price
-    )
-    view = with_signals(view, market.signals(state.market, state.key))
-    if sensor.clock:
-        now, left = market.clock(state.market, state.seconds, state.last_event - state.events)
-        view = view.with_fields(time_of_day=now, time_left=left)
-    return view
 
 
 def cold_start(key: Array, params: EnvParams, scenario: Scenario | None = None) -> EnvState:
@@ -118,15 +82,17 @@ def cold_start(key: Array, params: EnvParams, scenario: Scenario | None = None) 
         scenario = scenario_of(key_words, params.market.families)
     market = params.market.start(key_words, scenario)
     twice_mid = params.market.status(market).twice_mid
-    return EnvState(
+    maker, *rival_makers = _new_makers(params, twice_mid, params.market.warmup_events == 0)
+    state = EnvState(
         key=key_words,
         market=market,
-        maker=makers.new_maker(params, twice_mid, deciding=params.market.warmup_events == 0),
+        maker=maker,
         events=jnp.int32(-params.market.warmup_events),
         last_event=full_length(market, params),
         guarded=jnp.int32(0),
         elapsed=(jnp.int32(0), jnp.float32(0)),
     )
+    return rivals.seated(state, rival_makers, params)
 
 
 def full_length(market_state: Any, params: EnvParams) -> Array:
@@ -140,40 +106,20 @@ def for_quotes(params: EnvParams, quotes: Quotes) -> EnvParams:
 
 
 def decide(state: EnvState, quotes: Quotes, params: EnvParams, enabled: Array) -> EnvState:
-    """Where `enabled`, send the quotes and begin a new interval."""
-    market, enabled = params.market, materialise(enabled)
-    inventory = state.maker.account.inventory
-    orders, invalid = orders_of(
-        quotes, market.orders, market.lot, params.max_inventory, inventory, market.divisible
-    )
-    if orders.take is not None:
-        book = market.others(state.market)
-        limit = jnp.where(orders.take > 0, book.ask_prices[0], book.bid_prices[0])
-        orders = orders._replace(limit=limit)
-
-    whole, fraction = state.elapsed
-    fraction = fraction + enabled * state.maker.interval.seconds
-    state = state._replace(
-        maker=makers.after_decision(state.maker, orders, invalid, params, enabled),
-        elapsed=(whole + fraction.astype(jnp.int32), fraction - jnp.floor(fraction)),
-    )
-    if params.delay_seconds is not None:
-        return state
-    book, take = _arrival(
-        state.market, state.key, orders, inventory, state.seconds, params, enabled
-    )
-    maker = state.maker if take is None else makers.after_record(state.maker, take, params)
-    return state._replace(market=book, maker=maker)
+    """Where `enabled`, every maker sends its quotes, and a new interval begins."""
+    state, rivals_quotes = rivals.consult(state, params, enabled)
+    return _send(state, [quotes, *rivals_quotes], params, enabled)
 
 
 def next_block(
     state: EnvState, quotes: Quotes, params: EnvParams, enabled: Array, pause_at: ArrayLike = FAR
 ) -> EnvState:
     """`decide`, then `advance`. The quotes of every call must be the same policy's."""
-    params = for_quotes(params, quotes)
+    state, rivals_quotes = rivals.consult(state, params, enabled)
+    params = rivals.ready_for(for_quotes(params, quotes), rivals_quotes)
 
     def block(state: EnvState, params: EnvParams, enabled: Array, pause_at: Any) -> EnvState:
-        return advance(decide(state, quotes, params, enabled), params, pause_at)
+        return advance(_send(state, [quotes, *rivals_quotes], params, enabled), params, pause_at)
 
     return _by_kernel(params)(block, state, params, enabled, pause_at)
 
@@ -195,15 +141,14 @@ def advance(state: EnvState, params: EnvParams, pause_at: ArrayLike = FAR) -> En
 
 
 def begin_block(state: EnvState, params: EnvParams) -> EnvState:
-    return state._replace(maker=makers.before_block(state.maker, params))
+    return state.with_makers(list(map(makers.before_block, state.makers, params.of_each_maker)))
 
 
 def end_block(state: EnvState, sign: Array, params: EnvParams) -> EnvState:
     """The slow work that follows a market order. With a `sign` of 0 it changes nothing."""
-    return state._replace(
-        market=params.market.end_block(state.market, sign != 0),
-        maker=makers.after_trade(state.maker, sign, params),
-    )
+    state = state._replace(market=params.market.end_block(state.market, sign != 0))
+    pairs = zip(state.makers, params.of_each_maker, strict=True)
+    return state.with_makers([makers.after_trade(maker, sign, own) for maker, own in pairs])
 
 
 def slot(
@@ -213,29 +158,34 @@ def slot(
 
     If `traded`, a market order has to wait for `end_block`.
     """
-    market, maker = params.market, state.maker
-    interval, warm = maker.interval, state.events >= 0
+    market, before = params.market, state.market
+    interval, warm = state.maker.interval, state.events >= 0
+    due = arrivals.next_due(state, params)
+    idle = interval.over | (state.events >= pause_at)
+    if arrivals.rivals_take_late(params):  # a take is a market order too, to the rest
+        idle |= traded & due.waiting
     timing = Timing(
-        idle=interval.over | (state.events >= pause_at),
+        idle=idle,
         traded=traded,
         warm=warm,
         now=state.seconds,
         elapsed=interval.seconds,
         decision_seconds=params.decision_seconds,
-        delay_seconds=params.delay_seconds,
-        waiting=maker.waiting,
+        delay_seconds=due.delay_seconds,
+        waiting=due.waiting,
         taking=params.taking,
     )
-    book, happening = market.step(state.market, state.key, timing)
-    status = market.status(book)
-
-    take = None
-    if maker.in_flight is not None:
-        orders = maker.in_flight if params.taking else maker.in_flight._replace(take=None)
-        inventory = maker.account.inventory + happening.fill.shares.sum(dtype=jnp.int32)
-        time, arrives = happening.arrival_time, happening.arrives
-        book, take = _arrival(book, state.key, orders, inventory, time, params, arrives)
-        maker = maker._replace(waiting=maker.waiting & ~arrives)
+    book, happening = market.step(before, state.key, timing)
+    fills = [happening.fill.shares, *happening.fill.rivals]
+    statuses = [market.status(facing(book, params, number)) for number in range(len(fills))]
+    state, take = arrivals.arrive_late(
+        state._replace(market=book),
+        fills,
+        due.sender,
+        happening.arrival_time,
+        params,
+        happening.arrives,
+    )
 
     events = state.events + happening.event
     last = events >= state.last_event
@@ -246,10 +196,10 @@ def slot(
         trade=happening.market_order,
         fill=happening.fill.shares,
         price=happening.fill.price,
-        twice_mid=status.twice_mid,
-        twice_lift=jnp.asarray(status.twice_lift),
-        exit_spread=status.exit_spread,
-        twice_move=market.status(book).twice_mid - market.status(state.market).twice_mid,
+        twice_mid=statuses[0].twice_mid,
+        twice_lift=jnp.asarray(statuses[0].twice_lift),
+        exit_spread=statuses[0].exit_spread,
+        twice_move=market.status(state.market).twice_mid - market.status(before).twice_mid,
         decides=interval.over | happening.due | (happening.event & ((events == 0) | last)),
         last=last,
         time=happening.time,
@@ -257,51 +207,59 @@ def slot(
         trade_price=happening.trade.price,
         trade_size=happening.trade.size,
     )
-    interval = interval._replace(seconds=interval.seconds + happening.seconds, over=record.decides)
-    maker = makers.after_record(maker._replace(interval=interval), record, params)
-    if take is not None:
-        maker = makers.after_record(maker, take, params)
-    state = state._replace(
-        market=book, maker=maker, events=events, guarded=state.guarded + happening.guarded
-    )
-    return state, Records(record, take)
-
-
-def _arrival(
-    book: Any,
-    key: Words,
-    orders: Orders,
-    inventory: Array,
-    time: Array,
-    params: EnvParams,
-    enabled: Array,
-) -> tuple[Any, Record | None]:
-    """Where `enabled`, orders reach the market, the take first. Also gives that take's record."""
-    market, record = params.market, None
-    cap = params.max_inventory * market.lot
-    if orders.take is not None:
-        status = market.status(book)
-        shares = jnp.clip(orders.take, -cap - inventory, cap - inventory)
-        book, fill = market.take(book, key, shares, orders.limit, enabled)
-        taken = fill.shares.sum(dtype=jnp.int32)
-        inventory += taken
-        record = Record(
-            warm=jnp.bool_(True),
-            event=jnp.bool_(False),
-            moved=taken != 0,
-            trade=jnp.int32(0),
-            fill=fill.shares,
-            price=fill.price,
-            twice_mid=status.twice_mid,
-            twice_lift=jnp.asarray(status.twice_lift),
-            exit_spread=status.exit_spread,
-            twice_move=jnp.int32(0),
-            decides=jnp.bool_(False),
-            last=jnp.bool_(False),
-            took=np.True_,
-            time=time,
+    seconds, everyone = interval.seconds + happening.seconds, []
+    for maker, own, fill, status in zip(
+        state.makers, params.of_each_maker, fills, statuses, strict=True
+    ):
+        maker = maker._replace(
+            interval=maker.interval._replace(seconds=seconds, over=record.decides)
         )
-    return market.quote(book, orders, (cap - inventory, cap + inventory), enabled), record
+        own_record = record._replace(fill=fill, twice_lift=jnp.asarray(status.twice_lift))
+        everyone.append(makers.after_record(maker, own_record, own))
+    state = state.with_makers(arrivals.after_take(everyone, take, params))
+    state = state._replace(events=events, guarded=state.guarded + happening.guarded)
+    return state, Records(record, None if take is None else arrivals.own_take(take, 0))
+
+
+def _send(
+    state: EnvState, all_quotes: Sequence[Quotes], params: EnvParams, enabled: Array
+) -> EnvState:
+    """`decide`, given every maker's quotes."""
+    enabled = materialise(enabled)
+    pairs = zip(seats(state, params), all_quotes, strict=True)
+    all_orders, invalid = zip(*(_orders(*seat, quotes) for seat, quotes in pairs), strict=True)
+
+    whole, fraction = state.elapsed
+    fraction = fraction + enabled * state.maker.interval.seconds
+    everyone = [
+        makers.after_decision(maker, all_orders[number], invalid[number], own, enabled)
+        for number, (maker, own) in enumerate(zip(state.makers, params.of_each_maker, strict=True))
+    ]
+    state = state.with_makers(everyone)._replace(
+        elapsed=(whole + fraction.astype(jnp.int32), fraction - jnp.floor(fraction))
+    )
+    state = arrivals.with_turns(state, params, enabled)
+    return arrivals.arrive_at_once(state, all_orders, params, enabled)
+
+
+def _orders(state: EnvState, params: EnvParams, quotes: Quotes) -> tuple[Orders, Array]:
+    """One maker's orders, and whether they are invalid. A take goes no further than it can see."""
+    market, inventory = params.market, state.maker.account.inventory
+    orders, invalid = orders_of(
+        quotes, market.orders, market.lot, params.max_inventory, inventory, market.divisible
+    )
+    if orders.take is not None:
+        book = market.others(state.market)
+        limit = jnp.where(orders.take > 0, book.ask_prices[0], book.bid_prices[0])
+        orders = orders._replace(limit=limit)
+    return orders, invalid
+
+
+def _new_makers(params: EnvParams, twice_mid: Array, deciding: bool) -> list[MakerState]:
+    everyone = [makers.new_maker(own, twice_mid, deciding) for own in params.of_each_maker]
+    if len(arrivals.delayed(params)) > 1:
+        return [maker._replace(turn=jnp.int32(0)) for maker in everyone]
+    return everyone
 
 
 def _by_kernel(params: EnvParams) -> Callable[..., Any]:

@@ -34,7 +34,8 @@ def with_chosen_kernel(params: EnvParams) -> EnvParams:
 
 
 def checked(params: EnvParams) -> EnvParams:
-    if params.kernel == "xla":
+    awaits_a_policy = any(rival.policy is None for rival in params.rivals)  # and is tried with it
+    if params.kernel == "xla" or awaits_a_policy:
         return params
     program = signature(params)
     if program not in _verdicts:

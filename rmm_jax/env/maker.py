@@ -1,6 +1,6 @@
 """One maker in an episode: all its state, and the one function that tells it of a record."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -34,6 +34,7 @@ class MakerState(NamedTuple):
     waiting: Array  # they are not yet in the book
     decisions: Array
     misquoted: Array  # the policy has given invalid quotes, so no result counts
+    turn: Any = None  # if several makers' orders have delays: how many arrive before its own
 
 
 def new_maker(params: EnvParams, twice_mid: Array, deciding: bool) -> MakerState:
@@ -50,11 +51,13 @@ def new_maker(params: EnvParams, twice_mid: Array, deciding: bool) -> MakerState
     )
 
 
-def after_record(maker: MakerState, record: Record, params: EnvParams) -> MakerState:
+def after_record(
+    maker: MakerState, record: Record, params: EnvParams, *, rivals_take: bool = False
+) -> MakerState:
     """Every event and every fill reaches the account, the reward and the observers this way."""
     lot, interval = params.market.lot, maker.interval
     tally, earned = params.objective.after_record(
-        maker.tally, record, maker.account, params.fees, lot
+        maker.tally, record, maker.account, params.fees, lot, rivals_take
     )
     if earned is not None:
         discounted = interval.discount * params.discount

@@ -13,6 +13,21 @@ from rmm_jax.maker.account import Contract, Fees
 from rmm_jax.maker.objective import AnyReward, Objective
 from rmm_jax.maker.sensor import Sensor, full_sensor
 from rmm_jax.markets.interface import Market
+from rmm_jax.support.errors import InputError
+from rmm_jax.support.trees import Part
+
+_STATIC = {"static": True}
+
+
+class Rival(Part):
+    """Another maker in the same book. Its fees, cap and clock are the first maker's."""
+
+    policy: Any  # a `Policy`; for self-play, None until `EnvParams.for_policy`
+    delay_seconds: Array | None
+    presence: Array | None  # the share of episodes in which it plays; None for all
+    is_self: bool = field(default=False, metadata=_STATIC)
+    paid: bool = field(default=False, metadata=_STATIC)  # whether its reward is worked out
+    taking: bool = field(default=True, metadata=_STATIC)
 
 
 @jax.tree_util.register_dataclass
@@ -31,12 +46,36 @@ class EnvParams:
     objective: Objective
     discount: Array  # for each event
     sensor: Sensor
-    kernel: str = field(metadata={"static": True})  # "xla", or "pallas" once that has been checked
-    taking: bool = field(default=True, metadata={"static": True})  # whether a take may arrive
+    kernel: str = field(metadata=_STATIC)  # "xla", or "pallas" once that has been checked
+    taking: bool = field(default=True, metadata=_STATIC)  # whether a take may arrive
+    rivals: tuple[Rival, ...] = ()
 
     def for_policy(self, policy: Any) -> "EnvParams":
-        """With the policy's sensor, so that `observe` and `step` give it its own view."""
-        return replace(self, sensor=policy.sensor)
+        """With the policy's sensor, so that it gets its own view, and with it as any `self`."""
+        rivals = [
+            replace(rival, policy=policy) if rival.is_self else rival for rival in self.rivals
+        ]
+        return replace(self, sensor=policy.sensor, rivals=tuple(rivals))
+
+    @property
+    def of_each_maker(self) -> list["EnvParams"]:
+        """These, and then the same for each rival, with its own sensor and delay."""
+        return [self, *map(self._of_rival, self.rivals)]
+
+    def _of_rival(self, rival: Rival) -> "EnvParams":
+        if rival.policy is None:
+            raise InputError(
+                "the rival `self` needs a policy to copy: use params.for_policy(policy)"
+            )
+        unpaid = replace(self.objective, reward=None, amendments={})
+        return replace(
+            self,
+            sensor=rival.policy.sensor,
+            delay_seconds=rival.delay_seconds,
+            objective=self.objective if rival.paid else unpaid,
+            taking=rival.taking,
+            rivals=(),
+        )
 
 
 def in_market(

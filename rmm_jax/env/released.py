@@ -1,15 +1,13 @@
 """Bridges for programs that were written against earlier releases. Nothing inside needs them.
 
-In those, the market's, the maker's and the reward's fields were the environment's own, and
-`Quotes` were a pair. `support/released.py` has the bridge for unpacking.
+In those, the market's, the maker's and the reward's fields were the environment's own.
+`support/released.py` has the bridge for unpacking.
 """
 
 import functools
 from dataclasses import fields, replace
 from operator import attrgetter
 from typing import Any, TypeVar
-
-from rmm_jax.markets.interface import Quotes
 
 _C = TypeVar("_C", bound=type)
 _PARAMS = {
@@ -24,11 +22,6 @@ _STATE = {
     "belief": lambda maker: maker.sensed.get("belief"),
     "tracker": lambda maker: maker.sensed.get("recent"),
 }
-
-
-def as_quotes(quotes: Any) -> Quotes:
-    """Takes a plain pair of prices too."""
-    return quotes if isinstance(quotes, Quotes) else Quotes(*quotes)
 
 
 def with_old_params_fields(cls: _C) -> _C:

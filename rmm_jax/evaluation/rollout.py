@@ -3,18 +3,16 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from rmm_jax.env import episode as env
 from rmm_jax.env.params import EnvParams
-from rmm_jax.env.released import as_quotes
+from rmm_jax.env.state import seats
 from rmm_jax.maker.account import lots, pnl
-from rmm_jax.maker.misreading import careful_reading
 from rmm_jax.markets.interface import Quotes, Scenario
 from rmm_jax.markets.orders import with_marks_refused
-from rmm_jax.policies.policy import Policy
+from rmm_jax.policies.policy import Policy, ask, memory_to_start
 from rmm_jax.support.backends import repeat_while
 from rmm_jax.support.draws import Stream, draw, episode_key
 from rmm_jax.support.trees import as_arrays, select
@@ -49,13 +47,27 @@ def rollout(
 ) -> Result:
     """One whole episode. Map it over keys, parameters or a policy's `params` as you like."""
     params = params.for_policy(policy)
+    return result(_played(policy, params, key, scenario), params)
+
+
+def contest(
+    policy: Policy, params: EnvParams, key: Array, scenario: Scenario | None = None
+) -> tuple[Result, ...]:
+    """As `rollout`, with the result of each rival after the policy's own."""
+    params = params.for_policy(policy)
+    return results(_played(policy, params, key, scenario), params)
+
+
+def _played(
+    policy: Policy, params: EnvParams, key: Array, scenario: Scenario | None
+) -> env.EnvState:
     play = repeat_while(
         lambda play: ~play.state.finished,
         lambda play: play_block(play, policy, params, play.state.last_event),
-        begin(policy.memory, params, key, scenario),
+        begin(first_memory(policy, params), params, key, scenario),
         unchecked_blocks(params),
     )
-    return result(play.state, params)
+    return play.state
 
 
 def unchecked_blocks(params: EnvParams) -> int:
@@ -68,17 +80,9 @@ def begin(memory: Any, params: EnvParams, key: Array, scenario: Scenario | None 
 
 
 def first_memory(policy: Policy, params: EnvParams) -> Any:
-    """In the types that it has after a decision, since a memory of 0 may turn out to be a float."""
-    memory = as_arrays(policy.memory)
-    if all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(memory)):
-        return memory
-
-    def after_a_decision() -> Any:
-        play = begin(memory, params, episode_key(0, 0))
-        return consult(play, policy, params, play.state.last_event)[0]
-
-    later = jax.eval_shape(after_a_decision)
-    return jax.tree.map(lambda first, then: first.astype(then.dtype), memory, later)
+    return memory_to_start(
+        policy, lambda: env.observe(env.reset(episode_key(0, 0), params), params)
+    )
 
 
 def play_block(play: Play, policy: Policy, params: EnvParams, pause_at: Array) -> Play:
@@ -94,11 +98,15 @@ def consult(
     state = play.state
     key = jnp.stack(draw(state.key, Stream.POLICY, state.maker.decisions))
     view = env.observe(state, params)
-    with careful_reading(view):
-        memory, quotes = policy.act(policy.params, play.memory, view, key)
+    memory, quotes = ask(policy, play.memory, view, key)
     deciding = state.maker.interval.over & (state.events < pause_at)
-    quotes = with_marks_refused(as_quotes(quotes), view.bid.best, view.ask.best)
+    quotes = with_marks_refused(quotes, view.bid.best, view.ask.best)
     return select(deciding, memory, play.memory), quotes, deciding
+
+
+def results(state: env.EnvState, params: EnvParams) -> tuple[Result, ...]:
+    """The maker's, and then each rival's."""
+    return tuple(result(*seat) for seat in seats(state, params))
 
 
 def result(state: env.EnvState, params: EnvParams) -> Result:
@@ -106,7 +114,7 @@ def result(state: env.EnvState, params: EnvParams) -> Result:
     account, status = maker.account, params.market.status(state.market)
     worth = pnl(account, status.twice_mid, status.exit_spread, params.fees)
     return Result(
-        pnl=jnp.where(maker.misquoted, jnp.nan, lots(worth, lot)),
+        pnl=jnp.where(state.misquoted_by_any, jnp.nan, lots(worth, lot)),
         spread_earned=lots(account.twice_edge, lot) / 2,
         penalties=maker.tally.penalties,
         inventory=lots(account.inventory, lot),

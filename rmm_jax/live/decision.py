@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rmm_jax.env.released import as_quotes
 from rmm_jax.live import ports
 from rmm_jax.live.ports import Port
 from rmm_jax.maker.belief import belief_summary, new_belief
@@ -18,7 +17,7 @@ from rmm_jax.maker.observer import Observer
 from rmm_jax.maker.view import View, with_signals
 from rmm_jax.markets import queue
 from rmm_jax.markets.interface import BOOK_LEVELS, FAR, OthersBook, Record, SideView
-from rmm_jax.markets.orders import orders_of, with_marks_refused
+from rmm_jax.markets.orders import as_quotes, orders_of, with_marks_refused
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support.trees import as_arrays, select
 

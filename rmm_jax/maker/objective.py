@@ -165,16 +165,23 @@ class Objective(Part):
         return self._each(tally, lambda part, memory: part.after_trade(memory, sign))
 
     def after_record(
-        self, tally: Tally, record: Record, account: Account, fees: Fees, lot: Any
+        self,
+        tally: Tally,
+        record: Record,
+        account: Account,
+        fees: Fees,
+        lot: Any,
+        rivals_take: bool = False,
     ) -> tuple[Tally, Array | None]:
         """Also gives what was earned, if there is a reward. `account` is that before."""
         if self.reward is None:
             return tally, None
         weights, counts = self.weights, record.event
-        if record.took:
+        if record.took or rivals_take:
             # A take is paid as an event in which no time passes and the mid stands still.
             weights, counts = weights._replace(inventory_penalty=jnp.float32(0)), record.moved
             record = record._replace(twice_mid=tally.twice_mid)
+        if record.took:
             fees = fees._replace(fee=fees.taker_fee, rate=fees.taker_rate)
 
         move = (record.twice_mid - tally.twice_mid) / 2

@@ -5,16 +5,19 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from rmm_jax.config import schema
 from rmm_jax.maker.belief import belief_model
+from rmm_jax.maker.misreading import careful_reading
 from rmm_jax.maker.quoting import quotes_from_offsets
 from rmm_jax.maker.sensor import Sensor
 from rmm_jax.maker.view import View
 from rmm_jax.markets.interface import Quotes
-from rmm_jax.markets.orders import UNIT_ORDERS
+from rmm_jax.markets.orders import UNIT_ORDERS, as_quotes
 from rmm_jax.support.errors import InputError
+from rmm_jax.support.trees import as_arrays, select
 
 OffsetFunction = Callable[..., Any]
 
@@ -46,6 +49,30 @@ class Policy:
     sensor: Sensor = field(default_factory=lambda: Sensor(belief_model()))
     orders: int = field(default=1, metadata={"static": True})  # that it needs on a side
     origin: Origin = field(default=Origin(), metadata={"static": True})
+
+
+def ask(policy: Policy, memory: Any, view: View, key: Array) -> tuple[Any, Quotes]:
+    """`policy.act`, with the checks on what it reads."""
+    with careful_reading(view):
+        memory, quotes = policy.act(policy.params, memory, view, key)
+    return memory, as_quotes(quotes)
+
+
+def memory_to_start(policy: Policy, look: Callable[[], View]) -> Any:
+    """In the types that it has after a decision, since a memory of 0 may turn out to be a float.
+
+    `look` is only traced, for the types of a view.
+    """
+    memory = as_arrays(policy.memory)
+    if all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(memory)):
+        return memory
+
+    def after_a_decision() -> Any:
+        later, _ = ask(policy, memory, look(), jnp.zeros(2, jnp.uint32))
+        return select(jnp.bool_(True), later, memory)
+
+    later = jax.eval_shape(after_a_decision)
+    return jax.tree.map(lambda first, then: first.astype(then.dtype), memory, later)
 
 
 def offset_policy(function: OffsetFunction, sensor: Sensor | None = None) -> Policy:

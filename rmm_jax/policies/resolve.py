@@ -15,12 +15,11 @@ import numpy as np
 from rmm_jax.config.loading import PACKAGE, as_config
 from rmm_jax.config.names import number_or_nan, parse_offsets, parse_parameters
 from rmm_jax.config.schema import Config
-from rmm_jax.env.released import as_quotes
 from rmm_jax.maker.misreading import careful_reading, computes_an_index_of_depths, how_to_see_deeper
 from rmm_jax.maker.observer import Observer
 from rmm_jax.maker.sensor import full_sensor
 from rmm_jax.maker.view import View
-from rmm_jax.markets.orders import orders_of
+from rmm_jax.markets.orders import as_quotes, orders_of
 from rmm_jax.policies import baselines
 from rmm_jax.policies.fair import fair
 from rmm_jax.policies.policy import Policy, offset_policy, too_few_orders
@@ -84,7 +83,7 @@ def load_policy(
     from rmm_jax.policies.store import load_trained
 
     trained = load_trained(policy_folder(name, config), features, network, observers)
-    aside = {name: getattr(config.market, name) for name in _OF_THE_FILES}
+    aside = {name: getattr(config.market, name) for name in (*_OF_THE_FILES, "rivals")}
     if replace(trained.record.config.market, **aside) != config.market:
         _log.warning("%s was trained in another market than this one", name)
     if not trained.record.finished:

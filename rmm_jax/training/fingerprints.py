@@ -13,11 +13,13 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from rmm_jax.config.schema import Config
 from rmm_jax.env import episode as env
+from rmm_jax.env.params import EnvParams
 from rmm_jax.learning.setup import Parts, training_setup
 from rmm_jax.maker.observer import Observer
 from rmm_jax.maker.rewards import MOMENT_SHAPE, Reward
@@ -27,7 +29,9 @@ from rmm_jax.markets.flows import make_flow
 from rmm_jax.markets.interface import Record
 from rmm_jax.markets.regimes import recorded_orders
 from rmm_jax.policies.agent import Agent
+from rmm_jax.policies.policy import ask
 from rmm_jax.support.errors import InputError
+from rmm_jax.support.trees import as_arrays
 
 _ACCOUNT = ("pnl", "entry_price")
 _KEY = np.zeros(2, np.uint32)
@@ -37,7 +41,9 @@ _TRACED_BY, _MARKET = "jax", "market"
 def fingerprints(config: Config, stage: str, parts: Parts) -> dict[str, str]:
     """A digest of each of the user's own parts, and of flows and markets that come from files."""
     setup = training_setup(config, stage, parts)
-    agent, params = setup.plan.agent, setup.env
+    agent = setup.plan.agent
+    alone = replace(config, market=replace(config.market, rivals=()))
+    params = training_setup(alone, stage, parts).env if setup.env.rivals else setup.env
     replaced = parts.names()
     digests = {}
     flows = [make_flow(flow, config) for flow in parts.flows or config.stage(stage).flows]
@@ -62,6 +68,8 @@ def fingerprints(config: Config, stage: str, parts: Parts) -> dict[str, str]:
         digests["flows"] = _digest(
             lambda *arguments: [flow(*arguments) for flow in flows], _KEY, 0, 0.5
         )
+    if setup.env.rivals:
+        digests["rivals"] = _rivals_digest(setup.env, config)
     if files := contents(config):
         digests[_MARKET] = f"{files} in lots of {config.maker.lot_size}"
     if digests:
@@ -95,6 +103,18 @@ def _view(agent: Agent) -> View:
             jax.eval_shape(agent.features, view)
             return view
     return whole
+
+
+def _rivals_digest(params: EnvParams, config: Config) -> str:
+    """Of their code and their weights, since a folder or a function may change under its name."""
+    policies = [rival.policy for rival in params.rivals if not rival.is_self]
+    views = [policy.sensor.shape(config.maker.orders, config.signal.names) for policy in policies]
+
+    def decide(views: list[View]) -> list[Any]:
+        pairs = zip(as_arrays(policies), views, strict=True)
+        return [ask(policy, policy.memory, view, jnp.asarray(_KEY)) for policy, view in pairs]
+
+    return _digest(decide, views)
 
 
 def _observers_digest(observers: tuple[Observer, ...], record: Record) -> str:
