@@ -60,7 +60,7 @@ def run_sweep(arguments: argparse.Namespace) -> None:
         figure, (axes,) = new_figure(height=4.2)
         draw_sweep(axes, rows, variable)
         with staged(arguments.out) as stage:
-            write_csv(stage / "sweep.csv", rows)
+            write_csv(stage / "sweep.csv", map(_flat, rows))
             save_figure(figure, stage / "sweep.png")
 
 
@@ -77,6 +77,14 @@ def run_paper(arguments: argparse.Namespace) -> None:
     columns = ("claim", "authors", "ours", "verdict")
     print_table("The paper's claims", [{name: row[name] for name in columns} for row in claims])
     print_text(str(page))
+
+
+def _flat(row: dict[str, Any]) -> dict[str, Any]:
+    """With columns for each rival's figures."""
+    flat = {column: value for column, value in row.items() if column != "rivals"}
+    for number, rival in enumerate(row.get("rivals", ()), start=1):
+        flat |= {f"rival_{number}_{column}": value for column, value in rival.items()}
+    return flat
 
 
 def _prepare(arguments: argparse.Namespace, flows: list[str]) -> dict[str, Policy]:

@@ -85,6 +85,8 @@ def _dispatch(words: Sequence[str]) -> None:
         )
         if getattr(arguments, "signal", None):
             overrides["signal.sources"] = arguments.signal
+        if getattr(arguments, "rivals", None):
+            overrides["market.rivals"] = arguments.rivals
         for flag in ("columns", "holds"):  # each may be given several times
             if getattr(arguments, flag, None):
                 overrides[f"market.{flag}"] = getattr(arguments, flag)

@@ -60,6 +60,7 @@ def _train(commands: Any) -> None:
     add("--init", metavar="POLICY", help="start from these weights, and skip the earlier stages")
     add("--resume", action="store_true", help="go on from the last checkpoint")
     _signal_flag(add)
+    _rivals_flag(add)
     add("--no-summary", action="store_true", help="skip the closing comparison with the baselines")
 
 
@@ -200,8 +201,16 @@ def _seconds(text: str) -> int | str:
     return int(text) if re.fullmatch(r"\s*-?\d+\s*", text) else text
 
 
+def _rivals_flag(add: Any) -> None:
+    purpose = "makers that share the book: any policy or self, with a delay and a share of episodes"
+    add("--rivals", nargs="+", action="extend", metavar="P[@SECONDS][~SHARE]", help=purpose)
+
+
 def _episode_flags(add: Any) -> None:
     add("--policy", nargs="+", action="extend", required=True, metavar="P", help=_POLICIES)
+    _rivals_flag(add)
+    purpose = "a forecast of the hidden value less the mid, with so many ticks of noise"
+    add("--signal", nargs="+", action="extend", metavar="NAME=value:NOISE", help=purpose)
     add("--episodes", type=int, default=1000, help="default: %(default)s")
     add("--events", type=int, default=5000, help="in each episode (%(default)s)")
     add("--seed", type=int, default=0)

@@ -24,7 +24,7 @@ from rmm_jax.evaluation.rollout import (
     begin,
     first_memory,
     play_block,
-    result,
+    results,
     unchecked_blocks,
 )
 from rmm_jax.maker.view import View
@@ -47,6 +47,8 @@ class Episodes(NamedTuple):
     true_bias: Any  # for plots; the policy never saw it
     run_seconds: float
     compile_seconds: float
+    rivals: tuple[Result, ...] = ()
+    misquoted: tuple[Any, ...] = ()  # whether each rival gave invalid quotes
 
 
 def lanes_per_device() -> int:
@@ -112,8 +114,9 @@ def run_episodes(
     joined = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *chunks)
     if snapshots is None:
         joined = jax.tree.map(lambda leaf: leaf[0], joined)
-    results, views, true_bias = joined
-    return Episodes(results, views, true_bias, time.perf_counter() - compiled, compiled - started)
+    (own, *rivals), views, true_bias, misquoted = joined
+    seconds = time.perf_counter() - compiled, compiled - started
+    return Episodes(own, views, true_bias, *seconds, tuple(rivals), misquoted)
 
 
 @functools.cache
@@ -136,9 +139,10 @@ def programs(mesh: Mesh) -> tuple[Any, Any]:
         def block(play: Play) -> Play:
             return jax.vmap(play_block, (0, None, None, 0))(play, policy, params, pauses)
 
-        def look(state: env.EnvState) -> tuple[Result, View, Array]:
+        def look(state: env.EnvState) -> tuple[Any, ...]:
             true_bias = params.market.status(state.market).true_bias
-            return result(state, params), env.observe(state, params), true_bias
+            misquoted = tuple(rival.maker.misquoted for rival in state.rivals)
+            return results(state, params), env.observe(state, params), true_bias, misquoted
 
         play = repeat_while(unfinished, block, play, unchecked_blocks(params))
         return play, jax.vmap(look)(play.state)

@@ -27,17 +27,24 @@ def to_its_error(value: float, error: float | None) -> str:
 
 
 def policy_table(policies: Sequence[dict[str, Any]]) -> Table:
-    return [
-        {
-            "policy": row["name"],
-            "mean PnL": with_error(row["mean_pnl"], row["sem_pnl"], 3),
-            "sd": money(row["sd_pnl"], 3),
-            "worst 5%": money(row["cvar5_pnl"], 3),
-            "mean |q|": f"{row['mean_abs_inventory']:.2f}",
-            "fills": f"{row['mean_fills']:.1f}",
-        }
-        for row in policies
-    ]
+    """A policy's rivals stand under it."""
+    table = []
+    for policy in policies:
+        table.append(_policy_row(policy["name"], policy))
+        for rival in policy.get("rivals", ()):
+            table.append(_policy_row(f"  rival {rival['name']}", rival))
+    return table
+
+
+def _policy_row(label: str, row: dict[str, Any]) -> dict[str, str]:
+    return {
+        "policy": label,
+        "mean PnL": with_error(row["mean_pnl"], row["sem_pnl"], 3),
+        "sd": money(row["sd_pnl"], 3),
+        "worst 5%": money(row["cvar5_pnl"], 3),
+        "mean |q|": f"{row['mean_abs_inventory']:.2f}",
+        "fills": f"{row['mean_fills']:.1f}",
+    }
 
 
 def money(value: float | None, places: int = 2, sign: str = "") -> str:
