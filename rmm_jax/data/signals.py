@@ -51,7 +51,7 @@ class Signals:
         self._named, self._seed = sorted(map(parse_signal, config.signal.sources)), seed
         self._tables = {
             name: read_table(given.get(name, source), name, f"the signal {name}", config.market)
-            for name, source, planted in self._named
+            for name, source, planted, _ in self._named
             if not planted
         }
         self._played: list[tuple[str, str]] = []
@@ -64,7 +64,7 @@ class Signals:
             )
         return {
             name: self._planted(name, *planted, tape) if planted else self._recorded(name, tape)
-            for name, _, planted in self._named
+            for name, _, planted, _ in self._named
         }
 
     def never_there(self, name: str) -> InputError:

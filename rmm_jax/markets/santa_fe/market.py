@@ -192,7 +192,8 @@ class SantaFe(Simulated):
     def signals(self, state: State, key: Words) -> dict[str, tuple[Array, Array]]:
         if self.informed is None:
             return {}
-        events = sum(clock.fired for clock in state.clocks)
+        limit, market, cancel = state.clocks
+        events = limit.fired + market.fired + cancel.fired
         forecasts = self.informed.signals(state.value, state.book.twice_mid, events)
         return {name: (forecast, jnp.float32(0)) for name, forecast in forecasts.items()}
 
