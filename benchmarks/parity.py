@@ -54,17 +54,18 @@ class Overheard:
     max_inventory: int
 
     def __call__(self, params, memory, view, key):
+        lead = self.lead(params, memory, view)
         memory, quotes = self.act(params, memory, view, key)
         position = getattr(view, "shares", 0)
         orders, _ = orders_of(quotes, self.orders, self.lot, self.max_inventory, position)
-        jax.debug.callback(_overhear, orders, self.lead(params, view), ordered=True)
+        jax.debug.callback(_overhear, orders, lead, ordered=True)
         return memory, quotes
 
-    def lead(self, weights, view):
-        """Of a network's best action over its second, in ticks."""
+    def lead(self, weights, memory, view):
+        """Of a network's best action over its second, in ticks or in probability."""
         if not isinstance(self.act, Agent):
             return np.inf
-        values = self.act.values(self.act.logits(weights, self.act.features(view)))
+        _, values = self.act.scores(weights, memory, self.act.features(view))
         best, second = jax.lax.top_k(values, 2)[0]
         return best - second
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from rmm_jax.evaluation.rollout import contest, rollout
     from rmm_jax.learning.bandit import bandit_sample, bandit_update, bandit_weights, new_bandit
     from rmm_jax.learning.c51 import c51_loss
+    from rmm_jax.learning.interface import Learner
     from rmm_jax.learning.setup import Parts, training_setup
     from rmm_jax.learning.step import train_init, train_step
     from rmm_jax.live.export import export_policy
@@ -55,6 +56,7 @@ __all__ = [
     "WITHDRAW",
     "Event",
     "InputError",
+    "Learner",
     "Observer",
     "Parts",
     "Policy",
@@ -118,6 +120,7 @@ _NAMES = {
     "evaluation.rollout": "contest rollout",
     "learning.bandit": "bandit_sample bandit_update bandit_weights new_bandit",
     "learning.c51": "c51_loss",
+    "learning.interface": "Learner",
     "learning.setup": "Parts training_setup",
     "learning.step": "train_init train_step",
     "live.export": "export_policy",

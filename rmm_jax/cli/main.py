@@ -87,6 +87,8 @@ def _dispatch(words: Sequence[str]) -> None:
             overrides["signal.sources"] = arguments.signal
         if getattr(arguments, "rivals", None):
             overrides["market.rivals"] = arguments.rivals
+        if getattr(arguments, "learner", None):
+            overrides["training.learner"] = arguments.learner
         for flag in ("columns", "holds"):  # each may be given several times
             if getattr(arguments, flag, None):
                 overrides[f"market.{flag}"] = getattr(arguments, flag)

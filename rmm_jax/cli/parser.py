@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from rmm_jax import __version__
 from rmm_jax.config.loading import presets
-from rmm_jax.config.schema import KERNELS, STAGES
+from rmm_jax.config.schema import KERNELS, LEARNERS, STAGES
 from rmm_jax.support.errors import InputError
 
 _POLICIES = (
@@ -53,6 +53,7 @@ def _train(commands: Any) -> None:
         choices=STAGES,
         help="A: stationary flow; B: regimes; C: the bandit",
     )
+    add("--learner", choices=LEARNERS, help="sets training.learner (rainbow)")
     add("--seed", type=int, help="default: 0")
     add("--seeds", nargs="+", metavar="0-7", help="train these together, each into OUT/seed-N")
     add("--together", type=int, metavar="N", help=_TOGETHER)

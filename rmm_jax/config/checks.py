@@ -19,7 +19,7 @@ from rmm_jax.config.names import (
     parse_signal,
     parse_span,
 )
-from rmm_jax.config.schema import MAX_RIVALS, ONLY_IN, STAGES, Config, Unset
+from rmm_jax.config.schema import MAX_RIVALS, ONLY_FOR, ONLY_IN, STAGES, Config, Unset
 from rmm_jax.support.errors import InputError, suggestion
 
 MAX_RESTING_ORDERS = 20_000  # the book counts each side in 16 bits
@@ -31,6 +31,7 @@ _PAIRS = (
     "agent.support",
     "training.priority_exponent",
     "training.importance_exponent",
+    "ppo.entropy",
     "bandit.sharpness",
     "bandit.uniform_share",
 )
@@ -82,6 +83,22 @@ def refuse_counterparts(config: Config, kind: str) -> None:
                 f"the signal {text} forecasts a hidden value, which only the Santa Fe book has; "
                 "on a tape, try NAME=planted:IC"
             )
+
+
+def warn_of_idle_learning_settings(config: Config) -> None:
+    """Warn of the changed settings that the chosen built-in learner ignores."""
+    learner, usual = config.training.learner, Config()
+    idle = [
+        key
+        for owner, keys in ONLY_FOR.items()
+        for key in keys
+        if owner != learner and attrgetter(key)(config) != attrgetter(key)(usual)
+    ]
+    if idle:
+        _log.warning("the learner %s ignores %s", learner, ", ".join(idle))
+    longest = max(config.training.chunk_steps, usual.ppo.rollout)
+    if learner == "ppo" and config.ppo.rollout > longest:
+        _log.warning("a rollout ends with its chunk, so raise training.chunk_steps to ppo.rollout")
 
 
 def _scalar(key: str, value: Any, kind: Any, spec: Field[Any]) -> Any:
@@ -189,6 +206,8 @@ def _check_learning(config: Config) -> None:
         raise InputError(
             "reward.calm_relief needs a belief that weighs flows: set belief.time_scales"
         )
+    if agent.memory and config.training.learner != "ppo":
+        raise InputError("only PPO's network has a memory: with agent.memory, add --learner ppo")
     _require(bandit.cap * bandit.pool >= 1, "bandit.cap must be at least 1 / bandit.pool")
     parse_actions(agent.actions, config.maker.orders)
     for stage in STAGES:

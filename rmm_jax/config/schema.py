@@ -7,7 +7,8 @@ from typing import Any
 from rmm_jax.support.errors import InputError
 
 STAGES = ("A", "B", "C")
-FEATURE_GROUPS = ("book", "belief", "exposure", "queue", "recent", "signals", "truth")
+FEATURE_GROUPS = ("book", "belief", "exposure", "queue", "trades", "recent", "signals", "truth")
+LEARNERS = ("rainbow", "ppo")
 KERNELS = ("xla", "pallas")
 QUEUES = ("back", "even", "front")
 MAX_POSITION = 2**29  # size steps
@@ -48,6 +49,20 @@ ONLY_IN = {
     "maker.taker_fee_bps": ("fitted", "recorded"),
     "market.size_step": ("fitted", "recorded"),
     "maker.wake": ("recorded",),
+}
+# The settings that only one of the learners reads.
+ONLY_FOR = {
+    "rainbow": (
+        *(f"agent.{name}" for name in ("atoms", "dueling", "noisy", "noise", "tail")),
+        *(f"training.{name}" for name in ("batch", "replay", "double", "epsilon", "prioritised")),
+        *(f"training.priority_{name}" for name in ("exponent", "floor")),
+        *(f"training.{name}" for name in ("importance_exponent", "mean_weight", "action_gap")),
+        *(f"{stage}.{name}" for stage in STAGES for name in ("n_step", "target_period")),
+    ),
+    "ppo": (
+        *(f"ppo.{name}" for name in ("rollout", "epochs", "minibatches", "clip", "trace")),
+        *(f"ppo.{name}" for name in ("entropy", "value_weight")),
+    ),
 }
 BACKTEST_DELAY = {"maker.delay_seconds": 0.001}  # unless the user names settings
 
@@ -204,6 +219,7 @@ class Agent:
     standardise: bool = True
     mirror: bool = False
     tail: float = _positive(1.0, 1)
+    memory: int = _within(0, 0, 1024)
 
 
 @dataclass(frozen=True)
@@ -233,6 +249,18 @@ class Training:
     selection_rounds: int = _within(16, 1, 10**4)
     summary_length: int = _within(20, 1, 10**4)
     checkpoint_seconds: float = _within(60.0, 0, 1e6)
+    learner: str = _one_of("rainbow", *LEARNERS)
+
+
+@dataclass(frozen=True)
+class Ppo:
+    rollout: int = _within(50, 1, 10**4)
+    epochs: int = _within(2, 1, 100)
+    minibatches: int = _within(8, 1, 2**20)
+    clip: float = _positive(0.2, 1)
+    trace: float = _within(0.8, 0, 1)
+    entropy: tuple[float, ...] = _within((0.01, 0.0), 0, 100)
+    value_weight: float = _positive(0.5)
 
 
 @dataclass(frozen=True)
@@ -281,6 +309,7 @@ class Config:
     C: Stage = Stage(steps=20_000, learning_rate=2.5e-4, n_step=4, flows=("random", "correlated"))
     bandit: Bandit = Bandit()
     signal: Signal = Signal()
+    ppo: Ppo = Ppo()
 
     @property
     def lot(self) -> int:

@@ -1,1 +1,1 @@
-"""The learning algorithm, as pure functions: C51, replay, the bandit and the one step."""
+"""The learners as pure functions, and what they share: playing, the bandit and the one step."""

@@ -2,24 +2,28 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from rmm_jax.config import schema
 from rmm_jax.config.loading import as_config
 from rmm_jax.env.build import env_params
 from rmm_jax.env.kernel_check import checked
-from rmm_jax.env.params import EnvParams
+from rmm_jax.learning.interface import Learner, Plan, Setup
+from rmm_jax.learning.optimiser import LearningSchedule
+from rmm_jax.learning.ppo import Ppo
+from rmm_jax.learning.rainbow import Rainbow
 from rmm_jax.maker.observer import Observer
 from rmm_jax.maker.rewards import Reward, RewardFunction, default_reward
 from rmm_jax.markets.regimes import Flow
-from rmm_jax.policies.agent import Agent, FeatureFunction, NetworkFactory
+from rmm_jax.policies.agent import FeatureFunction, NetworkFactory
+from rmm_jax.policies.kinds import agent_of
 from rmm_jax.support.errors import InputError
+from rmm_jax.support.trees import as_arrays
 
 _CPU_SIZES = {"envs": 256, "batch": 256, "replay": 2**17}
 _ACCELERATOR_SIZES = {"envs": 4096, "batch": 2048, "replay": 2**21}
@@ -34,6 +38,7 @@ class Parts:
     network: NetworkFactory | None = None
     flows: Sequence[str | Flow] | None = None
     observers: Sequence[Observer] | None = None
+    learner: Learner | None = None
 
     def names(self) -> dict[str, str]:
         """What a run records of the pieces that are not the built-in ones."""
@@ -45,38 +50,6 @@ def _name(part: object) -> str:
     if isinstance(part, list | tuple):
         return ", ".join(map(_name, part))
     return part if isinstance(part, str) else getattr(part, "__name__", type(part).__name__)
-
-
-class LearningSchedule(NamedTuple):
-    """Traced, so that changing these compiles nothing."""
-
-    steps: Array
-    learning_rate: Array
-    target_period: Array  # steps between copies of the weights to the target network
-    anchor: Array  # how hard the weights are pulled toward those that the stage began with
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The shapes and switches of the training step, all static. Sizes are for one device."""
-
-    agent: Agent
-    training: schema.Training
-    bandit: schema.Bandit | None
-    n_step: int
-    envs: int
-    batch: int
-    depth: int  # steps in each environment's ring
-    restarts: int  # the most episodes that end in one step; any more wait their turn
-    axis: str | None  # the mesh axis to average over
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Setup:
-    env: EnvParams
-    schedule: LearningSchedule
-    plan: Plan = field(metadata={"static": True})
 
 
 def with_sizes(config: schema.Config, backend: str | None = None) -> schema.Config:
@@ -100,7 +73,7 @@ def training_setup(
     config = as_config(config)
     parts = parts or Parts()
     settings, training = config.stage(stage), with_sizes(config).training
-    agent = Agent.of(config, stage, parts.features, parts.network, parts.observers)
+    agent = agent_of(config, stage, parts.features, parts.network, parts.observers)
     if stage == "C":  # which practises on regimes that lean further
         width = min(config.regimes.width * config.bandit.harder, 0.5)
         config = replace(config, regimes=replace(config.regimes, width=width))
@@ -111,7 +84,8 @@ def training_setup(
     agent = agent.scaled_to(params.market.signal_scales)
     envs = math.ceil(training.envs / devices)
     depth = math.ceil(training.replay / training.envs)
-    if depth <= settings.n_step:
+    learner = _learner(config, parts)
+    if isinstance(learner, Rainbow) and depth <= settings.n_step:
         raise InputError(
             f"training.replay must exceed envs * n_step = {training.envs * settings.n_step}"
         )
@@ -135,4 +109,18 @@ def training_setup(
         target_period=jnp.int32(settings.target_period),
         anchor=jnp.float32(settings.anchor),
     )
-    return Setup(checked(replace(params, sensor=agent.sensor)), schedule, plan)
+    return Setup(checked(replace(params, sensor=agent.sensor)), schedule, learner, plan)
+
+
+def _learner(config: schema.Config, parts: Parts) -> Learner:
+    name, own = config.training.learner, parts.learner
+    if own is None:
+        return Ppo.of(config.ppo) if name == "ppo" else Rainbow()
+    if not isinstance(own, Learner):
+        raise InputError(f"a learner must be an instance of a subclass of Learner, not {own!r}")
+    if own.network != name:
+        raise InputError(
+            f"the learner {_name(own)} trains the network of {own.network}, so set "
+            f"training.learner to {own.network}"
+        )
+    return as_arrays(own)

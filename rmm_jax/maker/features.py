@@ -70,6 +70,8 @@ def named_features(
                 features[f"{name}_{number}_live"] = order.live.astype(jnp.float32)
                 features[f"{name}_{number}_offset"] = jnp.log1p(order.offset / agent.spread_scale)
                 features[f"{name}_{number}_queue"] = orders(order.queue)
+    if view.recent is not None and "trades" in groups:
+        features["latest_buys"] = view.recent.buys[0]
     if view.recent is not None and "recent" in groups:
         for name, count in (("best", 1), ("near", agent.depth + 1)):
             bids, asks = (side.depths[:count].sum() for side in sides.values())

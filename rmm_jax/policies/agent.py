@@ -1,10 +1,10 @@
-"""A network as a policy: view, features, return distributions, action, quotes."""
+"""A network as a policy: view, features, action, quotes. Each learner has its own kind."""
 
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import flax.linen as nn
 import jax
@@ -21,7 +21,6 @@ from rmm_jax.maker.quoting import quotes_from_offsets
 from rmm_jax.maker.sensor import OWN_VIEW, BeliefKind, Sensor, full_sensor
 from rmm_jax.maker.view import View, mirrored, narrowed
 from rmm_jax.markets.interface import Quotes
-from rmm_jax.policies.network import RainbowNetwork
 from rmm_jax.policies.policy import Origin, Policy, too_few_orders
 from rmm_jax.support.backends import materialise
 from rmm_jax.support.errors import InputError
@@ -30,14 +29,13 @@ from rmm_jax.support.trees import select
 FeatureFunction = Callable[[View], dict[str, Array]]
 NetworkFactory = Callable[[int, int], nn.Module]  # (actions, atoms) -> a module that gives logits
 Weights = Any
-_LARGEST_LOGIT = 60.0
 
 
 @dataclass(frozen=True)
 class Agent:
     """Everything about a learned policy except its weights. Hashable, so static under `jit`."""
 
-    score_name: ClassVar[str] = "value"  # what `scores` gives for each action
+    score_name: ClassVar[str]  # what `scores` gives for each action
 
     settings: schema.Agent
     groups: tuple[str, ...]
@@ -60,7 +58,7 @@ class Agent:
         features: FeatureFunction | None = None,
         network: NetworkFactory | None = None,
         observers: Sequence[Observer] | None = None,
-    ) -> "Agent":
+    ) -> Self:
         groups = config.stage(stage).features
         if not groups and features is None:
             raise InputError(f"{stage}.features is empty, so the network would have no input")
@@ -89,7 +87,7 @@ class Agent:
         ]
         return replace(agent, scaling=tuple(scaling))
 
-    def scaled_to(self, signals: Mapping[str, tuple[float, float]]) -> "Agent":
+    def scaled_to(self, signals: Mapping[str, tuple[float, float]]) -> Self:
         """Standardises each signal by its mean and deviation. A signed one keeps its zero."""
         scaling = dict(zip(self.feature_names, self.scaling, strict=False))
         for name, (mean, deviation) in signals.items():
@@ -118,17 +116,6 @@ class Agent:
         return table[..., 0] if self.orders == 1 else table
 
     @property
-    def support(self) -> np.ndarray:
-        low, high = self.settings.support
-        return np.linspace(low, high, self.settings.atoms, dtype=np.float32)
-
-    @property
-    def network(self) -> nn.Module:
-        if self.own_network is not None:
-            return self.own_network(len(self.actions), self.settings.atoms)
-        return RainbowNetwork(len(self.actions), self.settings)
-
-    @property
     def sensor(self) -> Sensor:
         sensor = full_sensor(schema.Config(agent=self.settings, belief=self.belief))
         return replace(
@@ -136,7 +123,7 @@ class Agent:
             belief=sensor.belief if self._believes else None,
             belief_settings=sensor.belief_settings if self._believes else None,
             informed="truth" in self.groups,
-            recent="recent" in self.groups,
+            recent=self._reads_recent_flow,
             observers=self.observers,
             clock=self.own_features is not None,
             exact=self.own_features is not None,
@@ -149,8 +136,25 @@ class Agent:
         jax.eval_shape(lambda view: names.extend(self._named_features(view)), view)
         return names
 
+    @property
+    def first_memory(self) -> Any:
+        """What each episode begins with."""
+        return None
+
     def initial_weights(self, key: Array) -> Weights:
-        return self.network.init(key, jnp.zeros(len(self.feature_names), jnp.float32))["params"]
+        raise NotImplementedError
+
+    def scores(self, weights: Weights, memory: Any, features: Array) -> tuple[Any, Array]:
+        """The next memory, and float[..., actions]. The policy takes the action of the highest."""
+        raise NotImplementedError
+
+    def choose(self, weights: Weights, memory: Any, features: Array) -> tuple[Any, Array]:
+        """The next memory, and the action."""
+        raise NotImplementedError
+
+    def state_value(self, weights: Weights, memory: Any, features: Array) -> Array:
+        """The return that it expects, in ticks."""
+        raise NotImplementedError
 
     def features(self, view: View) -> Array:
         """float[features]"""
@@ -158,25 +162,11 @@ class Agent:
         named = self._named_features(view)
         return jnp.stack([materialise(jnp.asarray(value, jnp.float32)) for value in named.values()])
 
-    def logits(self, weights: Weights, features: Array, noise_key: Array | None = None) -> Array:
-        """float[..., actions, atoms]"""
-        if self.scaling:
-            centre, scale = np.array(self.scaling, np.float32).T
-            features = (features - centre) * (1 / scale)
-        rngs = {} if noise_key is None else {"noise": noise_key}
-        return jnp.asarray(self.network.apply({"params": weights}, features, rngs=rngs))
-
-    def values(self, logits: Array) -> Array:
-        """float[..., actions]: the mean of each return distribution, or of its lower tail."""
-        centre = self.support.mean()
-        return self._centred_values(logits) + centre
-
-    def scores(self, weights: Weights, memory: Any, features: Array) -> tuple[Any, Array]:
-        """The next memory, and float[..., actions]. The policy takes the action of the highest."""
-        return memory, self.values(self.logits(weights, features))
-
-    def greedy(self, logits: Array) -> Array:
-        return jnp.argmax(self._centred_values(logits), axis=-1).astype(jnp.int32)
+    def standardised(self, features: Array) -> Array:
+        if not self.scaling:
+            return features
+        centre, scale = np.array(self.scaling, np.float32).T
+        return (features - centre) * (1 / scale)
 
     def quotes(self, view: View, action: Array) -> Quotes:
         view, flipped = self._facing(view)
@@ -192,12 +182,11 @@ class Agent:
         return replace(quotes, take=jnp.where(flipped, -take, take))
 
     def policy(self, weights: Weights) -> Policy:
-        return Policy(self, weights, None, self.sensor, self.orders, self.origin)
+        return Policy(self, weights, self.first_memory, self.sensor, self.orders, self.origin)
 
-    def __call__(
-        self, weights: Weights, memory: None, view: View, key: Array
-    ) -> tuple[None, Quotes]:
-        return memory, self.quotes(view, self.greedy(self.logits(weights, self.features(view))))
+    def __call__(self, weights: Weights, memory: Any, view: View, key: Array) -> tuple[Any, Quotes]:
+        memory, action = self.choose(weights, memory, self.features(view))
+        return memory, self.quotes(view, action)
 
     def _named_features(self, view: View) -> dict[str, Array]:
         named = named_features(view, self.groups, self.settings, self.max_inventory)
@@ -231,7 +220,7 @@ class Agent:
                 reads_bias and belief.differs_from(getattr(view, "belief_kind", belief))
             ),
             "too few depths": "book" in self.groups and view.bid.depths.size <= self.settings.depth,
-            "no recent flow": "recent" in self.groups and view.recent is None,
+            "no recent flow": self._reads_recent_flow and view.recent is None,
             "no true bias": "truth" in self.groups and view.true_bias is None,
         }
         for fault, found in faults.items():
@@ -242,12 +231,6 @@ class Agent:
     def _believes(self) -> bool:
         return "belief" in self.groups or self.own_features is not None
 
-    def _centred_values(self, logits: Array) -> Array:
-        # Clipping keeps the exponential finite at a fraction of the cost of finding the maximum.
-        # A CPU vectorises it only over one long row, which makes all of this four times faster.
-        row = jnp.clip(logits.reshape(*logits.shape[:-2], -1), -_LARGEST_LOGIT, _LARGEST_LOGIT)
-        mass = materialise(jnp.exp(row)).reshape(logits.shape)
-        if self.settings.tail < 1:
-            budget = self.settings.tail * mass.sum(-1, keepdims=True)
-            mass = jnp.clip(budget - (jnp.cumsum(mass, -1) - mass), 0, mass)
-        return materialise(jnp.sum(mass * (self.support - self.support.mean()), -1) / mass.sum(-1))
+    @property
+    def _reads_recent_flow(self) -> bool:
+        return "recent" in self.groups or "trades" in self.groups

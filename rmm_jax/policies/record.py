@@ -9,7 +9,7 @@ from rmm_jax.config.schema import STAGES, Config
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.files import read_json, write_json
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 RECORD, WEIGHTS = "policy.json", "policy.safetensors"
 
 

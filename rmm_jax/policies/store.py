@@ -15,6 +15,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from rmm_jax.maker.observer import Observer
 from rmm_jax.policies.agent import Agent, FeatureFunction, NetworkFactory, Weights
+from rmm_jax.policies.kinds import agent_of
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.record import RECORD, WEIGHTS, Record, read_record, write_record
 from rmm_jax.support.errors import InputError
@@ -64,7 +65,7 @@ def load_trained(
                 f"{folder} was trained with its own {part} ({record.parts[part]}): "
                 f"load it in Python, with load_policy(..., {part}=...)"
             )
-    agent = Agent.of(record.config, record.stage, **needed)
+    agent = agent_of(record.config, record.stage, **needed)
     if agent.feature_names != record.features:
         raise InputError(
             f"{folder} takes the features {record.features}, not {agent.feature_names}"

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from rmm_jax.support.backends import materialise
+
 # Two scalars and not an array of two, so that a batch of keys is contiguous in memory.
 Words = tuple[Array, Array]
 
@@ -78,6 +80,19 @@ def episode_key(
     # The seed and the purpose share one counter, so no two triples give the same key.
     family = jnp.asarray(seed).astype(jnp.uint32) * len(Purpose) + jnp.uint32(purpose)
     return jnp.stack(draw((jnp.uint32(0), jnp.uint32(0)), family, index))
+
+
+def split(key: Array, count: int) -> Array:
+    """uint32[count, 2]: so many raw keys from one."""
+    counters = jnp.zeros(count, jnp.uint32), jnp.arange(count)
+    return materialise(jnp.stack(draw(words(key), *counters), axis=1))
+
+
+def categorical(key: Array, logits: Array) -> Array:
+    """A draw along the last axis. In one go, a CPU would take the logarithms one at a time."""
+    flat = materialise(logits.ravel())
+    noisy = materialise(flat + jax.random.gumbel(key, flat.shape, jnp.float32))
+    return jnp.argmax(noisy.reshape(logits.shape), axis=-1).astype(jnp.int32)
 
 
 def uniform(bits: Array) -> Array:

@@ -20,7 +20,10 @@ from jax.extend.core import ClosedJaxpr
 from rmm_jax.config.schema import Config
 from rmm_jax.env import episode as env
 from rmm_jax.env.params import EnvParams
+from rmm_jax.learning.interface import Setup
+from rmm_jax.learning.play import play_block
 from rmm_jax.learning.setup import Parts, training_setup
+from rmm_jax.learning.step import train_init
 from rmm_jax.maker.observer import Observer
 from rmm_jax.maker.rewards import MOMENT_SHAPE, Reward
 from rmm_jax.maker.view import View
@@ -30,6 +33,7 @@ from rmm_jax.markets.interface import Record
 from rmm_jax.markets.regimes import recorded_orders
 from rmm_jax.policies.agent import Agent
 from rmm_jax.policies.policy import ask
+from rmm_jax.policies.rainbow_agent import RainbowAgent
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.trees import as_arrays
 
@@ -63,7 +67,12 @@ def fingerprints(config: Config, stage: str, parts: Parts) -> dict[str, str]:
     if "network" in replaced:
         weights = jax.eval_shape(agent.initial_weights, _KEY)
         features = np.zeros(len(agent.feature_names), np.float32)
-        digests["network"] = _digest(agent.logits, weights, features, _KEY)
+        if isinstance(agent, RainbowAgent):
+            digests["network"] = _digest(agent.logits, weights, features, _KEY)
+        else:
+            digests["network"] = _digest(agent.judge, weights, agent.first_memory, features)
+    if "learner" in replaced:
+        digests["learner"] = _learner_digest(setup)
     if "flows" in replaced or any(map(recorded_orders, flows)):
         digests["flows"] = _digest(
             lambda *arguments: [flow(*arguments) for flow in flows], _KEY, 0, 0.5
@@ -115,6 +124,25 @@ def _rivals_digest(params: EnvParams, config: Config) -> str:
         return [ask(policy, policy.memory, view, jnp.asarray(_KEY)) for policy, view in pairs]
 
     return _digest(decide, views)
+
+
+def _learner_digest(setup: Setup) -> str:
+    """Of how it starts, acts and learns. The sizes are fixed, since they may vary by machine."""
+    learner = setup.learner
+    setup = replace(setup, plan=replace(setup.plan, envs=2, batch=2, depth=64, restarts=1))
+    keys: Any = np.zeros((4, 2), np.uint32)
+
+    def after_a_block() -> tuple[Any, ...]:
+        _, state, bandit, actors, _ = train_init(keys[0], setup)
+        played = play_block(actors, bandit, state.weights, state.step, keys, setup)[2]
+        return state.weights, actors.memory, played
+
+    def learns(weights: Any, memory: Any, block: Any) -> Any:
+        played = jax.tree.map(lambda leaf: leaf[None].repeat(learner.blocks, axis=0), block)
+        acted = learner.act(weights, memory, block.features, keys[:2], setup)
+        return acted, learner.learn(*learner.start(weights, setup), played, keys[2:], setup)
+
+    return _digest(learns, *jax.eval_shape(after_a_block))
 
 
 def _observers_digest(observers: tuple[Observer, ...], record: Record) -> str:

@@ -33,20 +33,23 @@ def _curves(rows: list[Row]) -> Figure:
     panels = {
         "PnL of an episode (currency)": ["validation_pnl", "training_pnl"],
         "mean |inventory| (lots)": ["validation_abs_inventory"],
-        "loss (nats)": ["loss"],
+        "loss": ["loss"],
         "mean value (ticks)": ["value"],
         "mass on the edge atoms": ["edge_mass"],
+        "entropy (nats)": ["entropy"],
+        "largest bandit weight": ["bandit_max_weight"],
+        "gradient norm": ["gradient_norm"],
     }
-    if "bandit_max_weight" in rows[0]:
-        panels["largest bandit weight"] = ["bandit_max_weight"]
-    else:
-        panels["gradient norm"] = ["gradient_norm"]
+    # Each learner logs its own columns, and the first six panels that it has are drawn.
+    panels = {label: columns for label, columns in panels.items() if columns[0] in rows[0]}
     steps = [row["step"] for row in rows]
     figure, all_axes = new_figure(3, 2, height=2.8)
-    for axes, (label, columns) in zip(all_axes, panels.items(), strict=True):
+    for axes, (label, columns) in zip(all_axes, panels.items(), strict=False):
         for column, colour in zip(columns, (BLUE, ORANGE), strict=False):
             values = [row[column] for row in rows]
             axes.plot(steps, values, ".-", color=colour, label=column.split("_")[0])
-        axes.set(xlabel="gradient step", ylabel=label)
+        axes.set(xlabel="step", ylabel=label)
+    for axes in all_axes[len(panels) :]:
+        axes.set_visible(False)
     legend(all_axes[0])
     return figure

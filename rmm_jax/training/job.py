@@ -120,5 +120,9 @@ def _settings(config: Config, stage: str) -> dict[str, Any]:
         ignored.append("bandit.")
     if config.training.keep != "best":
         ignored += _SELECTION
+    if config.training.learner == "rainbow":
+        ignored.append("ppo.")
+    elif "training.chunk_steps" in ignored:  # which counts, as a rollout ends with its chunk
+        ignored.remove("training.chunk_steps")
     settings = flatten(asdict(config))
     return {key: value for key, value in settings.items() if not key.startswith(tuple(ignored))}

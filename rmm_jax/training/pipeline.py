@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import filelock
 
-from rmm_jax.config.checks import require_whole
+from rmm_jax.config.checks import require_whole, warn_of_idle_learning_settings
 from rmm_jax.config.legacy import DEFAULTS, with_old_defaults
 from rmm_jax.config.loading import as_config, with_settings
 from rmm_jax.config.schema import MAX_SEED, STAGES, Config
@@ -153,6 +153,8 @@ def _stages(request: RunRequest) -> Generator[StageRun, None, dict[str, Policy]]
     request.config.stage(request.stage)  # which refuses an unknown stage
     require_whole("the seed", request.seed, 0, MAX_SEED)
     parts = request.parts or Parts()
+    if parts.learner is None:
+        warn_of_idle_learning_settings(request.config)
 
     def load(folder: Path) -> Trained:
         return load_trained(folder, parts.features, parts.network, parts.observers)

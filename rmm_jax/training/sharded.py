@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
-from rmm_jax.learning.setup import Setup
+from rmm_jax.learning.interface import Setup
 from rmm_jax.learning.step import Metrics, TrainState, train_init, train_steps
 from rmm_jax.policies.agent import Weights
 from rmm_jax.support import compiler, devices

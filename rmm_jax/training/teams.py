@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from rmm_jax.learning.setup import Setup
+from rmm_jax.learning.interface import Setup
 from rmm_jax.learning.step import Metrics, TrainState
 from rmm_jax.support import devices
 from rmm_jax.support.devices import SPLIT, WHOLE

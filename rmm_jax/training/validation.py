@@ -27,9 +27,10 @@ _SELECTION_LENGTH = 2  # in training episodes; longer, so that less time goes to
 _log = logging.getLogger(__name__)
 
 
-def training_row(sums: Metrics, updates: int, config: Config) -> Row:
-    """From metrics summed over `updates` gradient steps of single devices."""
-    row: Row = {name: float(total) / updates for name, total in sums.learning._asdict().items()}
+def training_row(sums: Metrics, blocks: int, config: Config) -> Row:
+    """From metrics summed over so many `blocks` of single devices."""
+    learning = sums.learning if isinstance(sums.learning, dict) else sums.learning._asdict()
+    row: Row = {name: float(total) / blocks for name, total in learning.items()}
     episodes = int(sums.episodes)
     row["transitions"] = int(sums.transitions)
     row["episodes"] = episodes
@@ -88,7 +89,7 @@ def arm_rows(bandit: Bandit, config: Config) -> list[dict[str, Any]]:
 
 
 def warn_if_clipped(stage: str, row: Row) -> None:
-    if row["edge_mass"] > _EDGE_MASS_LIMIT:
+    if row.get("edge_mass", 0) > _EDGE_MASS_LIMIT:
         _log.warning(
             "stage %s has %.0f%% of its return distribution on the edge atoms: widen agent.support",
             stage,

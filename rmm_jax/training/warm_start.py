@@ -12,6 +12,10 @@ from rmm_jax.support.errors import InputError
 
 def check_warm_start(source: Agent, agent: Agent) -> None:
     """Refuse a source whose weights would mean something else in `agent`."""
+    if type(source) is not type(agent):
+        raise InputError(
+            "cannot start from a policy of another learner: give the same --learner as trained it"
+        )
     # These three may differ, since no weight's meaning depends on them.
     alike = replace(
         source.settings,
@@ -36,8 +40,14 @@ def warm_start(weights: Weights, source: Agent, agent: Agent) -> Weights:
     def with_a_row_for_each_feature(array: np.ndarray) -> np.ndarray:
         if array.ndim == 1:  # a bias
             return array
-        row_of = dict(zip(old, array, strict=True))
+        row_of = dict(zip(old, array, strict=False))
         zeros = 0 * array[0]
-        return np.stack([row_of.get(name, zeros) for name in new])
+        of_the_memory = array[len(old) :]
+        return np.stack([*(row_of.get(name, zeros) for name in new), *of_the_memory])
 
-    return {**weights, "hidden_0": jax.tree.map(with_a_row_for_each_feature, weights["hidden_0"])}
+    def widened(layers: Weights, name: str) -> Weights:
+        return {**layers, name: jax.tree.map(with_a_row_for_each_feature, layers[name])}
+
+    if "gru" in weights:
+        weights = {**weights, "gru": widened(weights["gru"], "input")}
+    return widened(weights, "hidden_0")

@@ -12,9 +12,9 @@ import rmm_jax as rmm
 from rmm_jax.config import schema
 from rmm_jax.learning import replay as buffer
 from rmm_jax.learning.c51 import project
-from rmm_jax.learning.rainbow import learn, new_learner
+from rmm_jax.learning.interface import Played
 from rmm_jax.maker.view import mirrored
-from rmm_jax.policies.agent import Agent
+from rmm_jax.policies.kinds import agent_of
 from rmm_jax.training.warm_start import warm_start
 
 KEY = jax.random.PRNGKey(0)
@@ -105,16 +105,17 @@ def test_the_learner_finds_the_return_distribution_of_a_tiny_problem(rainbow, me
     setup = rmm.training_setup(config, "A", rmm.Parts(features=lambda view: {"state": view.bias}))
     state, action = jnp.repeat(jnp.array([0.0, 0, 1, 1]), 4), jnp.repeat(jnp.array([0, 1, 0, 1]), 4)
     reward = jnp.array([1.0] * 8 + [0] * 4 + [4, 4, 4, -2])
-    experience = steps(state, reward, 0.5 * (1 - state), True)._replace(
-        action=action, next_features=jnp.ones((16, 1))
-    )
-    replay = add(buffer.new_replay(16, 2, 1), experience, jnp.ones(16, bool))
+    yes, ones = jnp.ones(16, bool), jnp.ones((16, 1))
+    played = Played(yes, state[:, None], action, None, reward, 0.5 * (1 - state), yes, ones, None)
+    played = jax.tree.map(lambda leaf: leaf[None], played)
     agent = setup.plan.agent
 
     def update(carry, keys):
-        return learn(*carry, keys, setup.schedule, setup.plan)[:2], None
+        learner, replay = carry
+        learner = learner._replace(step=learner.step + 1)
+        return setup.learner.learn(learner, replay, played, keys, setup)[:2], None
 
-    start = new_learner(agent.initial_weights(KEY), setup.plan), replay
+    start = setup.learner.start(agent.initial_weights(KEY), setup)[0], buffer.new_replay(16, 2, 1)
     (learner, _), _ = jax.lax.scan(update, start, jax.random.split(KEY, (1500, 2)))
     laws = jax.nn.softmax(agent.logits(learner.weights, jnp.array([[0.0], [1.0]])))
     first = [0, 0, 0.25, 0, 0, 0.75, 0]
@@ -125,7 +126,7 @@ def test_the_learner_finds_the_return_distribution_of_a_tiny_problem(rainbow, me
 
 
 def test_the_lower_tail_prefers_the_safe_action():
-    agent = Agent.of(rmm.load_config("default", {"agent.atoms": 3, "agent.support": [-1, 1]}), "A")
+    agent = agent_of(rmm.load_config("default", {"agent.atoms": 3, "agent.support": [-1, 1]}), "A")
     logits = jnp.log(jnp.array([[0.2, 0.0, 0.8], [0.0, 1.0, 0.0]]))
     cautious = replace(agent, settings=replace(agent.settings, tail=0.25))
     assert agent.values(logits) == pytest.approx(np.array([0.6, 0]), abs=1e-6)
@@ -140,7 +141,7 @@ def view():
 
 
 def test_a_warm_start_begins_as_the_same_policy(view):
-    a, b = (Agent.of(rmm.load_config(), stage) for stage in "AB")
+    a, b = (agent_of(rmm.load_config(), stage) for stage in "AB")
     weights = rmm.load_policy("A").params
     started = warm_start(weights, a, b)
     assert (len(a.feature_names), len(b.feature_names)) == (6, 9)
@@ -154,7 +155,7 @@ def test_a_warm_start_begins_as_the_same_policy(view):
 
 
 def test_a_mirrored_agent_treats_both_sides_alike(view):
-    agent = Agent.of(rmm.load_config("default", {"agent.mirror": True}), "B")
+    agent = agent_of(rmm.load_config("default", {"agent.mirror": True}), "B")
     assert np.array_equal(agent.features(view), agent.features(mirrored(view)))
     for action in range(6):
         bid, ask = agent.quotes(view, action)
@@ -163,11 +164,11 @@ def test_a_mirrored_agent_treats_both_sides_alike(view):
 
 def test_an_action_may_take_and_a_mirror_turns_the_take_round(view):
     settings = {"agent.mirror": True, "agent.actions": ["0,0", "withdraw,hold,2|-1|0"]}
-    agent = Agent.of(rmm.load_config("default", settings), "B")
+    agent = agent_of(rmm.load_config("default", settings), "B")
     assert agent.action_labels == ["0,0", "withdraw,hold,+2", "withdraw,hold,-1", "withdraw,hold"]
     assert [agent.quotes(view, action).take for action in range(4)] == [0, 2, -1, 0]
     assert [agent.quotes(mirrored(view), action).take for action in range(4)] == [0, -2, 1, 0]
-    assert Agent.of(rmm.load_config(), "B").quotes(view, 0).take is None
+    assert agent_of(rmm.load_config(), "B").quotes(view, 0).take is None
 
 
 def test_the_pool_starts_with_half_from_each_family():

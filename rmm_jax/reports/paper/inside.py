@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from matplotlib.colors import ListedColormap
@@ -12,6 +11,7 @@ from matplotlib.figure import Figure
 
 from rmm_jax.env import episode as env
 from rmm_jax.env.build import env_params
+from rmm_jax.evaluation.rollout import Play, begin
 from rmm_jax.maker.view import View
 from rmm_jax.policies.store import Trained
 from rmm_jax.reports.paper.claims import Claim, mean
@@ -31,19 +31,23 @@ _LABELS = {
 }
 
 
+_Anchors = tuple[View, Any]  # views, and the memory with which each was met
+
+
 class _Decisions(NamedTuple):
     """Each is [episodes, decisions]."""
 
     views: View
     actions: Any
     true_bias: Any
+    memories: Any  # before each decision
 
 
 def measure(lab: Lab) -> Measurements:
     trained, cap = lab.trained["B"], lab.config.maker.max_inventory
     decisions = _decisions(lab, trained)
     # The states that are probed: where each episode made its last decision.
-    anchors = jax.tree.map(lambda leaf: leaf[:, -1], decisions.views)
+    anchors = jax.tree.map(lambda leaf: leaf[:, -1], (decisions.views, decisions.memories))
     ranges = {"inventory": np.arange(-cap, cap + 1), "bias": _BIASES, "spread": np.arange(1, 7)}
     labels = np.array([f"({label})" for label in trained.agent.action_labels])
 
@@ -108,9 +112,10 @@ def _value_claims(values: dict[tuple[str, str], np.ndarray], cap: int) -> list[C
     ]
 
 
-def _action_claims(trained: Trained, anchors: View, decisions: _Decisions) -> list[Claim]:
+def _action_claims(trained: Trained, anchors: _Anchors, decisions: _Decisions) -> list[Claim]:
     offsets = trained.agent.actions
-    flat = anchors.with_fields(inventory=0 * anchors.inventory)
+    views, memories = anchors
+    flat = views.with_fields(inventory=0 * views.inventory), memories
     _, actions = _probe(trained, flat, {"bias": np.array([-0.5, 0.5])})
     bid, ask = np.clip(offsets[actions], -3, 3).transpose(2, 0, 1)
     under_selling, under_buying = (ask - bid).T
@@ -149,28 +154,29 @@ def _decisions(lab: Lab, trained: Trained) -> _Decisions:
         env_params(lab.config, "regime:60", events=10**7, reward=None), sensor=agent.sensor
     )
 
-    def decision(state: env.EnvState, _: None) -> tuple[env.EnvState, _Decisions]:
-        view = env.observe(state, params)
-        action = agent.greedy(agent.logits(trained.weights, agent.features(view)))
-        after, _transition = env.step(state, agent.quotes(view, action), params)
-        return after, _Decisions(view, action, params.market.status(state.market).true_bias)
+    def decision(play: Play, _: None) -> tuple[Play, _Decisions]:
+        view = env.observe(play.state, params)
+        memory, action = agent.choose(trained.weights, play.memory, agent.features(view))
+        after, _transition = env.step(play.state, agent.quotes(view, action), params)
+        true_bias = params.market.status(play.state.market).true_bias
+        return Play(after, memory), _Decisions(view, action, true_bias, play.memory)
 
     def episode(index: Array) -> _Decisions:
-        start = env.reset(episode_key(lab.seed, index), params)
+        start = begin(agent.first_memory, params, episode_key(lab.seed, index))
         return jax.lax.scan(decision, start, length=_DECISIONS)[1]
 
     return jax.device_get(compiler.jit(jax.vmap(episode))(np.arange(_EPISODES)))
 
 
 def _probe(
-    trained: Trained, anchors: View, grid: dict[str, np.ndarray]
+    trained: Trained, anchors: _Anchors, grid: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The best value and action, [anchors, *grid], with only the grid's fields changed."""
+    """The value and the action, [anchors, *grid], with only the grid's fields changed."""
 
-    def at(anchor: View, point: dict[str, Any]) -> tuple[Array, Array]:
-        features = trained.agent.features(anchor.with_fields(**point))
-        values = trained.agent.values(trained.agent.logits(trained.weights, features))
-        return values.max(), jnp.argmax(values)
+    def at(anchor: _Anchors, point: dict[str, Any]) -> tuple[Array, Array]:
+        view, memory = anchor
+        inputs = trained.weights, memory, trained.agent.features(view.with_fields(**point))
+        return trained.agent.state_value(*inputs), trained.agent.choose(*inputs)[1]
 
     points = {name: axis.ravel() for name, axis in grid.items()}
     value, action = compiler.jit(jax.vmap(jax.vmap(at, (None, 0)), (0, None)))(anchors, points)
