@@ -9,7 +9,8 @@ import numpy as np
 from gymnasium.vector.utils import batch_space
 from jax import Array
 
-from rmm_jax.adapters.discrete import Task, make_task
+from rmm_jax.adapters.spaces import checked_action, refuse_rendering, spaces_of
+from rmm_jax.adapters.task import Offsets, Task, make_task
 from rmm_jax.backtesting.recording import Recording
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.schema import Config
@@ -46,8 +47,12 @@ class _Compiled:
         return {name: value for name, value in vars(self).items() if name != "_programs"}
 
 
-class MarketMakingEnv(_Compiled, gymnasium.Env[np.ndarray, np.int64]):
-    """Features and actions are those of `stage`; a step is one decision interval."""
+class MarketMakingEnv(_Compiled, gymnasium.Env[np.ndarray, Any]):
+    """Features and actions are those of `stage`; a step is one decision interval.
+
+    With `offsets=(least, greatest)`, an action is the bid's and the ask's offset from the best
+    prices, each rounded to the nearest tick.
+    """
 
     def __init__(
         self,
@@ -56,10 +61,11 @@ class MarketMakingEnv(_Compiled, gymnasium.Env[np.ndarray, np.int64]):
         parts: Parts | None = None,
         render_mode: None = None,
         recording: Recording | None = None,
+        offsets: Offsets = None,
     ) -> None:
-        _refuse_rendering(render_mode)
-        self._task = make_task(config, stage, parts, recording)
-        self.observation_space, self.action_space = _spaces(self._task)
+        refuse_rendering(render_mode)
+        self._task = make_task(config, stage, parts, recording, offsets)
+        self.observation_space, self.action_space = spaces_of(self._task)
         self._state: env.EnvState | None = None
 
     def reset(
@@ -69,9 +75,9 @@ class MarketMakingEnv(_Compiled, gymnasium.Env[np.ndarray, np.int64]):
         self._state, features = self._reset(self.np_random.integers(2**32, size=2, dtype=np.uint32))
         return np.array(features), {}
 
-    def step(self, action: np.int64) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        _check(self._state, self.action_space, action)
-        self._state, outputs = self._step(self._state, np.int32(action))
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        _require_reset(self._state)
+        self._state, outputs = self._step(self._state, checked_action(self.action_space, action))
         features, reward, truncated, info = jax.device_get(outputs)
         return (
             np.array(features),
@@ -97,13 +103,14 @@ class MarketMakingVectorEnv(
         parts: Parts | None = None,
         render_mode: None = None,
         recording: Recording | None = None,
+        offsets: Offsets = None,
     ) -> None:
-        _refuse_rendering(render_mode)
+        refuse_rendering(render_mode)
         require_whole("num_envs", num_envs, 1, 2**20)
-        task = make_task(config, stage, parts, recording)
+        task = make_task(config, stage, parts, recording, offsets)
         self._task, self.num_envs = task, num_envs
         self.metadata = {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}
-        self.single_observation_space, self.single_action_space = _spaces(task)
+        self.single_observation_space, self.single_action_space = spaces_of(task)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         self._state: env.EnvState | None = None
@@ -127,9 +134,9 @@ class MarketMakingVectorEnv(
     def step(
         self, actions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        _check(self._state, self.action_space, np.asarray(actions))
+        _require_reset(self._state)
         self._state, (self._features, reward, truncated, info) = self._step(
-            self._state, np.asarray(actions, np.int32)
+            self._state, checked_action(self.action_space, np.asarray(actions))
         )
         stepped = ~self._ended
         if self._ended.any():
@@ -152,17 +159,6 @@ class MarketMakingVectorEnv(
         self._state, self._features = fresh if mask.all() else _select_each(mask, fresh, kept)
 
 
-def _refuse_rendering(render_mode: str | None) -> None:
-    if render_mode is not None:
-        raise InputError(f"there is nothing to render, so render_mode cannot be {render_mode!r}")
-
-
-def _spaces(task: Task) -> tuple[Any, Any]:
-    largest = float(np.finfo(np.float32).max)
-    features = gymnasium.spaces.Box(-largest, largest, (len(task.agent.feature_names),), np.float32)
-    return features, gymnasium.spaces.Discrete(len(task.agent.actions))
-
-
 def _functions(task: Task) -> tuple[Any, Any]:
     def reset(key: Array) -> tuple[env.EnvState, Array]:
         state = env.reset(key, task.params)
@@ -175,8 +171,6 @@ def _functions(task: Task) -> tuple[Any, Any]:
     return reset, step
 
 
-def _check(state: env.EnvState | None, space: Any, action: Any) -> None:
+def _require_reset(state: env.EnvState | None) -> None:
     if state is None:
         raise gymnasium.error.ResetNeeded("call reset before step")
-    if not space.contains(action):
-        raise InputError(f"the action {action!r} is not in {space}")

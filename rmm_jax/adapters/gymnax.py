@@ -9,7 +9,7 @@ from flax import struct
 from gymnax.environments import environment, spaces
 from jax import Array
 
-from rmm_jax.adapters.discrete import make_task
+from rmm_jax.adapters.task import make_task
 from rmm_jax.backtesting.recording import Recording
 from rmm_jax.config.schema import Config
 from rmm_jax.env import episode as env

@@ -1,15 +1,18 @@
-"""The environment behind Gymnasium's and gymnax's interfaces."""
+"""The environment behind Gymnasium's, PettingZoo's and gymnax's interfaces."""
 
 import pickle
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from gymnasium.utils.env_checker import check_env
+from pettingzoo.test import parallel_api_test
 
 import rmm_jax as rmm
 from rmm_jax.adapters.gymnasium import MarketMakingEnv, MarketMakingVectorEnv
 from rmm_jax.adapters.gymnax import MarketMaking
+from rmm_jax.adapters.pettingzoo import MarketMakingParallelEnv
 
 SHORT = rmm.load_config("default", {"training.episode_events": 60, "market.warmup_events": 50})
 
@@ -19,6 +22,39 @@ def test_gymnasium_accepts_the_environment():
     check_env(env, skip_render_check=True)
     env.reset(seed=1)
     assert pickle.loads(pickle.dumps(env)).step(3)[0].tolist() == env.step(3)[0].tolist()
+
+
+def test_a_box_of_offsets_is_rounded_to_ticks():
+    listed = rmm.load_config("default", {"agent.actions": ["-1,2"], "market.warmup_events": 50})
+    discrete, box = MarketMakingEnv(listed), MarketMakingEnv(listed, offsets=(-1, 4))
+    discrete.reset(seed=3)
+    box.reset(seed=3)
+    for _ in range(20):
+        assert np.array_equal(discrete.step(0)[0], box.step([-0.6, 1.5])[0])
+    for outside in ([0, 4.1], [np.nan, 0], [0]):
+        with pytest.raises(rmm.InputError, match="is not in Box"):
+            box.step(outside)
+
+
+@pytest.mark.slow
+def test_pettingzoo_accepts_the_environment_and_each_maker_is_paid_its_own_pnl():
+    all_of_pnl = {"carry": 1, "inventory_penalty": 0}
+    short = {"training.episode_events": 1500, "market.warmup_events": 50, "B.discount": 1}
+    # The third maker takes from the other two.
+    config = rmm.load_config(
+        "default", short | {"reward": all_of_pnl, "agent.actions": ["0,0", "1,1,1|-1"]}
+    )
+    env = MarketMakingParallelEnv(3, config)
+    parallel_api_test(env, num_cycles=400)
+    env.reset(seed=0)
+    earned, step = np.zeros(3), 0
+    while env.agents:
+        step += 1
+        actions = {"maker_0": 0, "maker_1": 0, "maker_2": step % 3}
+        _, rewards, _, _, infos = env.step(actions)
+        earned += list(rewards.values())
+    pnl = [info["pnl"] for info in infos.values()]
+    assert earned.tolist() == pnl and len(set(pnl)) == 3 and pnl[2] < 0
 
 
 def test_the_vector_environment_truncates_then_resets():
