@@ -2,19 +2,24 @@
 
 import copy
 import itertools
+import json
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from conftest import ROOT
 from fifo_book import ASK, BID, OTHER
 from fifo_shared import SharedFifoBook
 
 import rmm_jax as rmm
+from rmm_jax.config.names import parse_rival
 from rmm_jax.env import episode as env
 from rmm_jax.env.state import seats
 from rmm_jax.markets.santa_fe.clocks import tick, upcoming
+from rmm_jax.support.files import read_csv
 
 
 def obeying(quotes, memory, view, key):
@@ -145,3 +150,102 @@ def assert_view(view, fifo, number):
     without = {price: len(q) - q.count(number) for price, q in fifo.queues[BID].items()}
     shown = zip(view.book.bid_prices.tolist(), view.book.bid_sizes.tolist(), strict=True)
     assert {p: n for p, n in shown if n} == {p: n for p, n in without.items() if n}
+
+
+def figures(config, rivals, flow="stationary", policy="at-best"):
+    summary = rmm.compare(policy, config, flow, episodes=2048, rivals=rivals).summary()
+    (own,) = summary["policies"]
+    return [own, *own.get("rivals", ())]
+
+
+LATE = rmm.load_config("default", {"maker.delay_seconds": 0.01})
+
+
+# From an independent simulator of whole queues: mean PnL, its standard error, and mean fills.
+@pytest.mark.parametrize(
+    ("config", "rivals", "flow", "expected"),
+    [
+        ("default", ["at-best"], "stationary", [(0.235, 0.002, 54.9)] * 2),
+        ("default", ["at-best"], "regime:60", [(-0.154, 0.007, 48.5)] * 2),
+        ("informed", [], "stationary", [(-0.118, 0.005, 58.4)]),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                (
+                    "default",
+                    ["glft:1e-3"],
+                    "stationary",
+                    [(0.202, 0.002, 55.1), (0.219, 0.001, 53.2)],
+                ),
+                (LATE, ["at-best@0.3"], "stationary", [(0.245, 0.002, 56.5), (0.229, 0.002, 53.9)]),
+                ("informed", ["at-best"] * 3, "stationary", [(-0.222, 0.005, 28.5)] * 4),
+            ]
+        ),
+    ],
+)
+def test_the_right_values(config, rivals, flow, expected):
+    for found, (pnl, error, fills) in zip(figures(config, rivals, flow), expected, strict=True):
+        assert abs(found["mean_pnl"] - pnl) < 3 * np.hypot(error, found["sem_pnl"])
+        assert found["mean_fills"] == pytest.approx(fills, rel=0.015)
+
+
+def test_self_is_the_policy_and_a_rival_that_never_quotes_changes_nothing():
+    def played(rivals):
+        return rmm.compare("at-best", episodes=256, events=1000, rivals=rivals)
+
+    alone, twin, named = played([]), played(["self"]), played(["at-best"])
+    assert np.array_equal(played(["never-trade"]).pnl("at-best"), alone.pnl("at-best"))
+    assert np.array_equal(twin.pnl("at-best", rival=0), named.pnl("at-best", rival=0))
+
+    sometimes = played(["at-best~0.25"]).pnl("at-best")
+    with_it, without = sometimes == named.pnl("at-best"), sometimes == alone.pnl("at-best")
+    assert (with_it | without).all()
+    assert (with_it & ~without).sum() / (with_it ^ without).sum() == pytest.approx(0.25, abs=0.08)
+
+
+def test_the_command_reports_each_rival(rmm, tmp_path):
+    words = ["--policy", "at-best", "offset:1,1", "--rivals", "at-best", "--events", 500]
+    status, out, _ = rmm(
+        "evaluate", "compare", *words, "--episodes", 64, "--json", "--out", tmp_path
+    )
+    beside_a_twin, beside_a_shy_one = (p["rivals"][0] for p in json.loads(out)["policies"])
+    assert status == 0 and beside_a_twin["name"] == "at-best"
+    assert beside_a_twin["mean_fills"] < beside_a_shy_one["mean_fills"]
+    rows = read_csv(tmp_path / "episodes.csv")[:64]
+    assert np.mean([row["rival_1_pnl"] for row in rows]) == pytest.approx(beside_a_twin["mean_pnl"])
+    assert rmm("evaluate", "sweep", *words, "--episodes", 64, "--p", 0.5, "--out", tmp_path)[0] == 0
+    assert len(read_csv(tmp_path / "sweep.csv")) == 2
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["--rivals", "at-best@1"], "shorter than the 1 s between decisions"),
+        (["--rivals", "at-best@soon"], "POLICY[@SECONDS][~SHARE]"),
+        (["--rivals", "at-best@-1"], "POLICY[@SECONDS][~SHARE]"),
+        (["--rivals", "at-best~2"], "POLICY[@SECONDS][~SHARE]"),
+        (["--rivals", "ladder"], "set maker.orders=3"),
+        (["--rivals", *["at-best"] * 8], "up to 7 rivals"),
+        (["--rivals", "self", "--market.kind", "recorded", "--market.tape", "x"], "Santa Fe"),
+        (["--signal", "v=value:-1"], "NAME=value:NOISE"),
+        (["--signal", "v=value:1", "--signal.lag_seconds", 1], "no signal.lag_seconds"),
+    ],
+)
+def test_refusals(refusal, words, cause):
+    assert cause in refusal("evaluate", "compare", "--policy", "at-best", *words)
+
+
+def test_a_tape_has_no_rivals_and_no_hidden_value(refusal):
+    backtest = "evaluate", "backtest", ROOT / "examples/tape", "--policy", "at-best"
+    assert "Santa Fe" in refusal(*backtest, "--market.rivals", "at-best")
+    assert "hidden value" in refusal(*backtest, "--signal", "v=value:1")
+
+
+def test_a_rivals_folder_is_relative_to_the_file_that_names_it(tmp_path):
+    (tmp_path / "field.toml").write_text('[market]\nrivals = ["runs/B@0.1", "offset:0/1,0", "C"]')
+    rivals = map(parse_rival, rmm.load_config(tmp_path / "field.toml").market.rivals)
+    assert [(Path(rival.policy), rival.delay_seconds) for rival in rivals] == [
+        (tmp_path / "runs/B", 0.1),
+        (Path("offset:0/1,0"), None),
+        (Path("C"), None),
+    ]
