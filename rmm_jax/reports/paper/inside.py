@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from rmm_jax.env import episode as env
@@ -14,21 +13,17 @@ from rmm_jax.env.build import env_params
 from rmm_jax.evaluation.rollout import Play, begin
 from rmm_jax.maker.view import View
 from rmm_jax.policies.store import Trained
+from rmm_jax.reports.maps import LABELS, Map, action_maps, value_maps
 from rmm_jax.reports.paper.claims import Claim, mean
 from rmm_jax.reports.paper.lab import GLFT, Lab, Measurements, Plot, Rows, column, grouped, rows_of
 from rmm_jax.support import compiler
 from rmm_jax.support.draws import episode_key
-from rmm_jax.support.plotting import BLACK, GREEN, colour, legend, new_figure, shades
+from rmm_jax.support.plotting import BLACK, GREEN, colour, legend, new_figure
 
 TITLE = "Inside the policy"
 _EPISODES, _DECISIONS = 64, 3000
 _BIASES = np.linspace(-0.8, 0.8, 17)
 _SLICES = (("inventory", "bias"), ("inventory", "spread"), ("bias", "spread"))
-_LABELS = {
-    "inventory": "inventory (lots)",
-    "bias": "believed bias 2p − 1",
-    "spread": "spread (ticks)",
-}
 
 
 _Anchors = tuple[View, Any]  # views, and the memory with which each was met
@@ -52,15 +47,15 @@ def measure(lab: Lab) -> Measurements:
     labels = np.array([f"({label})" for label in trained.agent.action_labels])
 
     values = {}
-    value_maps: Rows = []
-    action_maps: Rows = []
+    value_rows: Rows = []
+    action_rows: Rows = []
     for x, y in _SLICES:
         across, up = np.meshgrid(ranges[x], ranges[y], indexing="ij")
         values[x, y], actions = _probe(trained, anchors, {x: across, y: up})
         commonest = np.apply_along_axis(lambda picks: np.bincount(picks).argmax(), 0, actions)
         place = {"across": x, "up": y, "x": across, "y": up}
-        value_maps += rows_of(**place, value=values[x, y].mean(0))
-        action_maps += rows_of(**place, action=labels[commonest])
+        value_rows += rows_of(**place, value=values[x, y].mean(0))
+        action_rows += rows_of(**place, action=labels[commonest])
 
     signals = rows_of(
         decision=np.arange(_DECISIONS),
@@ -70,8 +65,8 @@ def measure(lab: Lab) -> Measurements:
         exposure=decisions.views.exposure[0],
     )
     tables = {
-        "value_maps": value_maps,
-        "action_maps": action_maps,
+        "value_maps": value_rows,
+        "action_maps": action_rows,
         "signals": signals,
         "pnl_sources": _sources(lab),
     }
@@ -196,40 +191,16 @@ def _sources(lab: Lab) -> Rows:
     return rows
 
 
-def _maps(rows: Rows, cells: np.ndarray, **options: Any) -> tuple[Figure, list[Any], list[Any]]:
-    """A panel for each slice, coloured by `cells`, which has an entry for each row."""
-    figure, axes = new_figure(3)
-    meshes = []
-    for panel, (x, y) in zip(axes, _SLICES, strict=True):
+def _maps(rows: Rows, name: str) -> list[Map]:
+    """One for each slice, whose cells are the column `name`."""
+    maps = []
+    for x, y in _SLICES:
         in_slice = (column(rows, "across") == x) & (column(rows, "up") == y)
         across = np.unique(column(rows, "x")[in_slice])
         up = np.unique(column(rows, "y")[in_slice])
-        grid = cells[in_slice].reshape(len(across), len(up))
-        meshes.append(panel.pcolormesh(across, up, grid.T, **options))
-        panel.set(xlabel=_LABELS[x], ylabel=_LABELS[y])
-        panel.locator_params(axis="x", nbins=4, integer=x != "bias")
-    return figure, axes, meshes
-
-
-def _value_maps(rows: Rows) -> Figure:
-    figure, axes, meshes = _maps(rows, column(rows, "value"), cmap="viridis")
-    for panel, mesh in zip(axes, meshes, strict=True):
-        figure.colorbar(mesh, ax=panel, label="value (ticks)")
-    return figure
-
-
-def _action_maps(rows: Rows) -> Figure:
-    labels, index = np.unique(column(rows, "action"), return_inverse=True)
-    figure, axes, meshes = _maps(
-        rows,
-        index,
-        cmap=ListedColormap(shades(len(labels), 1.0)),
-        vmin=-0.5,
-        vmax=len(labels) - 0.5,
-    )
-    bar = figure.colorbar(meshes[0], ax=axes, label="(bid, ask) offset in ticks", pad=0.02)
-    bar.set_ticks(range(len(labels)), labels=list(labels))
-    return figure
+        cells = column(rows, name)[in_slice].reshape(len(across), len(up))
+        maps.append(Map(LABELS[x], LABELS[y], across, up, cells))
+    return maps
 
 
 def _signals(rows: Rows) -> Figure:
@@ -265,14 +236,14 @@ PLOTS = [
         "B's value with two inputs varied and the rest as observed, averaged over 64 states in "
         "which it decided. Look for the ridge at zero inventory, and its tilt with the bias. B "
         "seldom visits large inventories, so the edges are extrapolation.",
-        _value_maps,
+        lambda rows: value_maps(_maps(rows, "value")),
     ),
     Plot(
         "action_maps",
         "The action that B takes most often over the same states. −1 improves on the best price "
         "and 1 stands behind it. Look for the side that would add to a position, or meet the "
         "flow, stepping back.",
-        _action_maps,
+        lambda rows: action_maps(_maps(rows, "action")),
     ),
     Plot(
         "signals",
