@@ -20,8 +20,8 @@ from rmm_jax.live.decision import Decision, Named
 from rmm_jax.live.exported import DESCRIPTION, FORMAT_VERSION, GRAPH, HOW_TO_INSTALL, Exported
 from rmm_jax.maker.account import Fees
 from rmm_jax.policies.policy import Policy
-from rmm_jax.policies.record import RECORD, WEIGHTS, read_record
-from rmm_jax.policies.resolve import named_policies, shipped
+from rmm_jax.policies.record import RECORD, WEIGHTS
+from rmm_jax.policies.resolve import named_policies, record_of
 from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.files import staged, write_atomically, write_json
@@ -90,12 +90,8 @@ def made_for(policy: Policy | str | Path) -> Config:
     config = with_settings(as_config(None), BACKTEST_DELAY)
     if isinstance(policy, Policy):
         return with_settings(config, {"maker.orders": policy.orders})
-    packaged, path = shipped(config), Path(policy)
-    if isinstance(policy, str) and policy in packaged:
-        return read_record(packaged[policy]).config
-    if path.exists():
-        return read_record(path.parent if path.is_file() else path).config
-    return config
+    record = record_of(policy)
+    return config if record is None else record.config
 
 
 def _with_signals(config: Config, policy: Any, signals: Sequence[str]) -> Config:

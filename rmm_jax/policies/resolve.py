@@ -23,6 +23,7 @@ from rmm_jax.markets.orders import as_quotes, orders_of
 from rmm_jax.policies import baselines
 from rmm_jax.policies.fair import fair
 from rmm_jax.policies.policy import Policy, offset_policy, too_few_orders
+from rmm_jax.policies.record import Record, read_record
 from rmm_jax.support.errors import InputError, suggestion
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ _OF_THE_FILES = (
     "model",
     "tape",
     "dates",
+    "hours",
     "columns",
 )
 _log = logging.getLogger(__name__)
@@ -111,6 +113,18 @@ def policy_folder(name: str | Path, config: Config) -> Path:
         ]
         raise InputError(f"unknown policy {str(name)!r}; {suggestion(str(name), known)}")
     return Path(name)
+
+
+def record_of(policy: Policy | str | Path) -> Record | None:
+    """That of a shipped policy or a stage's folder; None for any other policy."""
+    if isinstance(policy, Policy):
+        return None
+    packaged, path = shipped(as_config(None)), Path(policy)
+    if isinstance(policy, str) and policy in packaged:
+        return read_record(packaged[policy])
+    if path.exists():
+        return read_record(path.parent if path.is_file() else path)
+    return None
 
 
 def named_policies(policies: Policies, config: Config) -> dict[str, Policy]:
