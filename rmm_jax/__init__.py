@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from rmm_jax.markets.santa_fe.book import Event, book_step, new_book
     from rmm_jax.policies.policy import Policy, offset_policy
     from rmm_jax.policies.resolve import load_policy
+    from rmm_jax.reports.explain.run import explain
     from rmm_jax.support.compiler import jit
     from rmm_jax.support.draws import episode_key
     from rmm_jax.support.errors import InputError
@@ -79,6 +80,7 @@ __all__ = [
     "default_reward",
     "env_params",
     "episode_key",
+    "explain",
     "export_policy",
     "jit",
     "load_config",
@@ -136,6 +138,7 @@ _NAMES = {
     "markets.santa_fe.book": "Event book_step new_book",
     "policies.policy": "Policy offset_policy",
     "policies.resolve": "load_policy",
+    "reports.explain.run": "explain",
     "support.compiler": "jit",
     "support.draws": "episode_key",
     "support.errors": "InputError",

@@ -14,8 +14,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from rmm_jax.cli.output import spell_out_symbols, start_logging
-from rmm_jax.cli.parser import parse
-from rmm_jax.config.loading import load_config, parse_override
+from rmm_jax.cli.parser import overrides_of, parse
+from rmm_jax.config.loading import load_config
 from rmm_jax.config.schema import BACKTEST_DELAY
 from rmm_jax.support.errors import InputError, Interrupted, TrainingError
 
@@ -80,18 +80,7 @@ def _dispatch(words: Sequence[str]) -> None:
     arguments.command = shlex.join(["rmm", *words])
     if "config" in arguments:
         # Only a backtest leaves the name empty.
-        overrides: dict[str, Any] = ({} if arguments.config else BACKTEST_DELAY) | dict(
-            map(parse_override, arguments.set)
-        )
-        if getattr(arguments, "signal", None):
-            overrides["signal.sources"] = arguments.signal
-        if getattr(arguments, "rivals", None):
-            overrides["market.rivals"] = arguments.rivals
-        if getattr(arguments, "learner", None):
-            overrides["training.learner"] = arguments.learner
-        for flag in ("columns", "holds"):  # each may be given several times
-            if getattr(arguments, flag, None):
-                overrides[f"market.{flag}"] = getattr(arguments, flag)
+        overrides = ({} if arguments.config else BACKTEST_DELAY) | overrides_of(arguments)
         arguments.config = load_config(arguments.config or "default", overrides)
     module, function = arguments.handler.split(".")
     if module != "inspect":

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from rmm_jax import __version__
-from rmm_jax.config.loading import presets
+from rmm_jax.config.loading import parse_override, presets
 from rmm_jax.config.schema import KERNELS, LEARNERS, STAGES
 from rmm_jax.support.errors import InputError
 
@@ -36,11 +36,27 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     _inspect(commands)
     _tune(commands)
     _export(commands)
+    _explain(commands)
     _evaluate(
         _group(commands, "evaluate", "compare policies, backtest them, or reproduce the paper")
     )
     _calibrate(_group(commands, "calibrate", "fit GLFT, or a market to real order flow"))
     return parser.parse_args(_dotted_flags_as_set(words))
+
+
+def overrides_of(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The settings that the flags change."""
+    overrides = dict(map(parse_override, arguments.set))
+    if getattr(arguments, "signal", None):
+        overrides["signal.sources"] = arguments.signal
+    if getattr(arguments, "rivals", None):
+        overrides["market.rivals"] = arguments.rivals
+    if getattr(arguments, "learner", None):
+        overrides["training.learner"] = arguments.learner
+    for flag in ("columns", "holds"):  # each may be given several times
+        if getattr(arguments, flag, None):
+            overrides[f"market.{flag}"] = getattr(arguments, flag)
+    return overrides
 
 
 def _train(commands: Any) -> None:
@@ -154,6 +170,28 @@ def _export(commands: Any) -> None:
     add("--signal", nargs="+", action="extend", default=[], metavar="NAME", help="that it reads")
 
 
+def _explain(commands: Any) -> None:
+    purpose = "show what a policy does, and which inputs make it do so"
+    add = _command(commands, "explain", "explain.run", purpose, config=None)
+    add("policy", metavar="POLICY", help=_POLICIES)
+    add("--out", type=Path, metavar="DIR", help="write report.html, and every decision as CSV")
+    usual = "what it was trained with, and else the default"
+    add("--config", dest="settings", metavar="CONFIG", help=f"a preset or a TOML file ({usual})")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="override a setting")
+    add("--episodes", type=int, help="default: enough for 50,000 decisions")
+    add("--show", type=int, default=0, metavar="N", help="the episode that the page shows (0)")
+    add("--seed", type=int, default=0)
+    add("--flow", help=f"{_FLOWS} (those that it was trained in, and else stationary)")
+    add("--events", type=int, help="in each simulated episode (5000)")
+    _rivals_flag(add)
+    purpose = "play real order flow (any tape that it was trained on)"
+    add("--tape", dest="paths", nargs="+", action="extend", type=Path, metavar="PATH", help=purpose)
+    _reading_flags(add)
+    _signal_flag(add)
+    _hours_flags(add, episode_seconds=None)
+    _latency_flag(add)
+
+
 def _inspect(commands: Any) -> None:
     purpose = "show what some files hold, and what is wrong with them"
     add = _command(commands, "inspect", "inspect.run", purpose, config="")
@@ -166,8 +204,12 @@ def _backtest_flags(add: Any) -> None:
     _tape_flags(add)
     _signal_flag(add)
     _hours_flags(add)
-    add("--latency", metavar="FILE[:COLUMN]", help="a delay that varies; or feed[:TIMES]")
+    _latency_flag(add)
     add("--seed", type=int, default=0, help="for whatever is drawn at random")
+
+
+def _latency_flag(add: Any) -> None:
+    add("--latency", metavar="FILE[:COLUMN]", help="a delay that varies; or feed[:TIMES]")
 
 
 def _signal_flag(add: Any) -> None:
@@ -177,6 +219,10 @@ def _signal_flag(add: Any) -> None:
 
 def _tape_flags(add: Any) -> None:
     add("paths", nargs="+", type=Path, metavar="PATH", help="files, folders or archives")
+    _reading_flags(add)
+
+
+def _reading_flags(add: Any) -> None:
     add("--symbol", metavar="[VENUE:]SYMBOL", help="the instrument, if the files hold several")
     purpose = "a table's columns, where their names do not tell"
     add("--columns", action="append", metavar="time=ts,…", help=purpose)
@@ -192,10 +238,16 @@ def _tape_flags(add: Any) -> None:
         )
 
 
-def _hours_flags(add: Any) -> None:
+def _hours_flags(add: Any, episode_seconds: int | None = 300) -> None:
     add("--from", dest="start", metavar="HH:MM[:SS]", help="on the file's clock (the open)")
     add("--to", dest="end", metavar="HH:MM[:SS]", help="up to 24:00 (the close)")
-    add("--episode-seconds", type=_seconds, default=300, metavar="N", help="or day (%(default)s)")
+    add(
+        "--episode-seconds",
+        type=_seconds,
+        default=episode_seconds,
+        metavar="N",
+        help="or day (300)",
+    )
 
 
 def _seconds(text: str) -> int | str:

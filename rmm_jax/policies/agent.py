@@ -158,7 +158,7 @@ class Agent:
 
     def features(self, view: View) -> Array:
         """float[features]"""
-        view, _ = self._facing(view)
+        view, _ = self.facing(view)
         named = self._named_features(view)
         return jnp.stack([materialise(jnp.asarray(value, jnp.float32)) for value in named.values()])
 
@@ -169,7 +169,7 @@ class Agent:
         return (features - centre) * (1 / scale)
 
     def quotes(self, view: View, action: Array) -> Quotes:
-        view, flipped = self._facing(view)
+        view, flipped = self.facing(view)
         # Each is int[orders, actions].
         of_bids, of_asks = self.actions.reshape(-1, 2, self.orders).transpose(1, 2, 0)
         bid_offsets = [materialise(jnp.asarray(offsets)[action]) for offsets in of_bids]
@@ -195,7 +195,7 @@ class Agent:
                 named |= self.own_features(view)
         return named
 
-    def _facing(self, view: View) -> tuple[View, Array]:
+    def facing(self, view: View) -> tuple[View, Array]:
         """With `mirror`, the network learns half the states: long, or flat with a bias to buy."""
         self._refuse_another_view(view)
         signals = {name: view.signals[name] for name in self.signals}

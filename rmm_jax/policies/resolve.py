@@ -152,13 +152,22 @@ def named_policies(policies: Policies, config: Config) -> dict[str, Policy]:
     return named
 
 
+def names_code(name: str) -> bool:
+    """Whether it is a `module:function`, which cannot be played without importing the module."""
+    module, _, rest = name.partition(":")
+    attribute = rest.partition(":")[0]
+    importable = all(part.isidentifier() for part in (*module.split("."), attribute))
+    return (
+        importable and module not in (*_RISK_AVERSE, "offset", "fair") and not Path(name).exists()
+    )
+
+
 def _resolve(name: str, config: Config) -> Policy:
     """As `load_policy`, and also `module:function[:NAME=NUMBER,…]`, which imports the module."""
+    if not names_code(name):
+        return load_policy(name, config)
     module, _, rest = name.partition(":")
     attribute, _, parameters = rest.partition(":")
-    importable = all(part.isidentifier() for part in (*module.split("."), attribute))
-    if module in (*_RISK_AVERSE, "offset", "fair") or not importable or Path(name).exists():
-        return load_policy(name, config)
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     try:
