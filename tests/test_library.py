@@ -138,6 +138,7 @@ def test_only_an_informed_policy_is_told_the_truth():
         ("own_feature", "with imbalance"),
         ("own_observer", "rest "),
         ("own_reward", "drawdown-averse"),
+        pytest.param("own_learner", "actor-critic", marks=pytest.mark.slow),
         ("own_regimes", "in bursts"),
         ("vwap", "vwap"),
         ("stop_loss", "stop loss"),

@@ -197,6 +197,28 @@ def test_training_learns_to_quote_for_a_rebate_and_to_stay_out_for_a_fee(params)
     assert abs(lost) < earned / 3
 
 
+@pytest.mark.slow
+def test_ppo_learns_to_take_when_it_is_paid_to(params):
+    """It rests no orders, so every fill is a take. The reward is for each lot, or against it."""
+    settings = {"training.learner": "ppo", "training.envs": 16, "ppo.minibatches": 2}
+    settings |= {"agent.actions": ["withdraw,withdraw,0|1|-1"], "agent.memory": 2, "A.steps": 1500}
+    setup = rmm.training_setup(rmm.load_config("smoke", settings | {"ppo.rollout": 25}), "A")
+    objective = params.objective.paying(lambda moment, weights: weights.rebate * abs(moment.fill))
+
+    @rmm.jit
+    def chance_of_taking(rebate):
+        paying = replace(objective, weights=objective.weights._replace(rebate=rebate))
+        env = replace(params, sensor=setup.env.sensor, objective=paying, discount=jnp.float32(0.8))
+        paid = replace(setup, env=env)
+        start = rmm.train_init(0, paid)
+        state, _ = jax.lax.scan(lambda now, _: rmm.train_step(now, paid), start, length=60)
+        actors = state.actors
+        _, chances = setup.plan.agent.scores(state.learner.weights, actors.memory, actors.features)
+        return 1 - chances[:, 0].mean()
+
+    assert chance_of_taking(1.0) > 0.9 and chance_of_taking(-1.0) < 0.1
+
+
 @pytest.mark.parametrize("orders", [1, pytest.param(3, marks=pytest.mark.slow)])
 def test_64_bit_mode_changes_no_episode(orders, params):
     def play():
