@@ -33,10 +33,11 @@ from rmm_jax.training import sharded
 ROOT = Path(__file__).resolve().parents[1]
 MARKETS = {
     "santa-fe": {},
+    "rival": {"market.rivals": "at-best", "market.value_step": 0.5, "market.value_pull": 0.5},
     "recorded": {"market.kind": "recorded", "market.tape": str(ROOT / "examples/tape")},
     "fitted": {"market.kind": "fitted", "market.model": str(ROOT / "tests/data/v2/stock.market")},
 }
-PATHS = [("santa-fe", "pallas"), *((market, "xla") for market in MARKETS)]
+PATHS = [("santa-fe", "pallas"), ("rival", "pallas"), *((market, "xla") for market in MARKETS)]
 WORKS = ("rollout", "training")
 EPISODES, EVENTS, STEPS, KEY = 4096, 5000, 250, np.zeros(2, np.uint32)
 

@@ -52,10 +52,14 @@ class EnvParams:
 
     def for_policy(self, policy: Any) -> "EnvParams":
         """With the policy's sensor, so that it gets its own view, and with it as any `self`."""
+        return replace(self.with_self(policy), sensor=policy.sensor)
+
+    def with_self(self, policy: Any) -> "EnvParams":
+        """With `policy` as each rival that was named `self`."""
         rivals = [
             replace(rival, policy=policy) if rival.is_self else rival for rival in self.rivals
         ]
-        return replace(self, sensor=policy.sensor, rivals=tuple(rivals))
+        return replace(self, rivals=tuple(rivals))
 
     @property
     def of_each_maker(self) -> list["EnvParams"]:

@@ -1,5 +1,6 @@
 """Playing for any learner: act, score and restart the episodes that end, and simulate a block."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -37,7 +38,7 @@ class Ended(NamedTuple):
 
 def new_actors(weights: Weights, bandit: Bandit | None, keys: Array, setup: Setup) -> Actors:
     """`keys` are two raw keys: for the scenarios and for the episodes."""
-    plan = setup.plan
+    plan, setup = setup.plan, _with_self(setup, weights)
     scenarios, _ = _choose(bandit, jnp.float32(0), keys[0], plan.envs, setup)
     episode_keys = split(keys[1], plan.envs)
     states = jax.vmap(env.reset, (0, None, 0))(episode_keys, setup.env, scenarios)
@@ -56,6 +57,7 @@ def play_block(
     actors: Actors, bandit: Bandit | None, weights: Weights, step: Array, keys: Array, setup: Setup
 ) -> tuple[Actors, Bandit | None, Played, Ended]:
     """One block of events in every environment. `keys` are four raw keys."""
+    setup = _with_self(setup, weights)
     agent, params, states = setup.plan.agent, setup.env, actors.env
     views = jax.vmap(env.observe, (0, None))(states, params)
     features = jax.vmap(agent.features)(views)
@@ -85,6 +87,11 @@ def play_block(
     actors, bandit, ended = _restart(actors, bandit, ending, turn, step, keys[2:], setup)
     states = jax.vmap(env.next_block, (0, 0, None, 0))(actors.env, quotes, params, deciding)
     return actors._replace(env=states), bandit, played, ended
+
+
+def _with_self(setup: Setup, weights: Weights) -> Setup:
+    """In self-play, a rival has the latest weights, and does not explore."""
+    return replace(setup, env=setup.env.with_self(setup.plan.agent.policy(weights)))
 
 
 def _restart(
