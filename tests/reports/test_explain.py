@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,10 @@ import pytest
 from conftest import ROOT
 
 import rmm_jax as rmm
+from rmm_jax.config.legacy import DEFAULTS
+from rmm_jax.policies.kinds import agent_of
+from rmm_jax.policies.record import read_record
+from rmm_jax.policies.store import save_trained
 from rmm_jax.reports.explain import trace
 
 TAPE = ROOT / "examples" / "tape"
@@ -199,6 +204,43 @@ def test_the_command_writes_its_page_and_frames(rmm, fair_on_a_tape, tmp_path):
     for drawn in ("inventory", "belief", "spread", "place in the queue", "signal:beta"):
         assert f"Against {drawn}." in page
     assert "from 09:40:00 on 2026-01-02" in page and "knows the future" in page
+
+
+def stored_gru(folder):
+    """A network with a memory that takes, as if it had been trained on the tape with a signal."""
+    settings = {
+        "market": {"kind": "recorded", "tape": [str(TAPE)], "hours": ["10:00", "10:30"]},
+        "maker.delay_seconds": 0.001,
+        "signal.sources": ["alpha=planted:0.5"],
+        "training.learner": "ppo",
+        "agent": {"memory": 4, "hidden": [8], "mirror": True, "actions": ["0|1,0,-1|0|1"]},
+        "A.features": ["book", "signals"],
+    }
+    config = rmm.load_config("default", settings)
+    agent = agent_of(config, "A")
+    draw = np.random.default_rng(0)
+    shapes = jax.eval_shape(agent.initial_weights, jax.random.key(0))
+    weights = jax.tree.map(lambda like: draw.normal(0, 0.5, like.shape).astype(like.dtype), shapes)
+    like = read_record(ROOT / "rmm_jax" / "shipped" / "default" / "A")
+    facts = {"features": agent.feature_names, "scaling": None, "steps": config.A.steps}
+    save_trained(folder, weights, replace(like, config=config, defaults=DEFAULTS, **facts))
+    return config
+
+
+@pytest.mark.slow
+def test_a_policy_of_a_tape_plays_it_unasked_and_gives_its_probabilities(tmp_path, caplog):
+    config = stored_gru(tmp_path / "A")
+    found = rmm.explain(tmp_path / "A")
+    assert "another market" not in caplog.text
+    same_as_backtest(found, rmm.backtest(TAPE, {"it": tmp_path / "A"}, config), "it")
+    assert {"memory", "signal:alpha"} <= set(read(found)) and "belief" not in read(found)
+
+    probabilities = found.trace.select("^probability:.*$").to_numpy()
+    np.testing.assert_allclose(np.nansum(probabilities, 1), 1, atol=1e-5)
+    assert (np.isnan(probabilities).sum(1) == 3).all()  # "1,0" or its mirror image, with any take
+    named_take = found.trace["action"].str.extract(",([-+]1)$").cast(float).fill_null(0)
+    assert (named_take == found.trace["take"]).all() and found.trace["take"].n_unique() > 1
+    found.write_report(tmp_path / "why")
 
 
 @pytest.mark.parametrize(
