@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rmm_jax.backtesting.replay import Entry
-from rmm_jax.data.books import compiled_in_place
+from rmm_jax.data.books import compiled_in_place, inlined
 from rmm_jax.data.tape import ASK, BID
 from rmm_jax.markets.queue import Order
 
@@ -47,7 +47,7 @@ def lives_of(log: Entry) -> tuple[Lives, np.ndarray]:
     return Lives(*(column[:count].copy() for column in lives)), owners
 
 
-@compiled_in_place
+@inlined
 def _credit_fills(
     resting: Any, side: int, row: int, ahead: Any, fills: Any, lives: Any, owners: Any
 ) -> None:
@@ -62,12 +62,13 @@ def _credit_fills(
         owners[row, slot] = order
 
 
-@compiled_in_place
+@inlined
 def _find_survivors(
     resting: Any, now_resting: Any, side: int, row: int, ladders: Any, fills: Any, lives: Any
 ) -> None:
     """Puts the old orders' numbers in the slots that they have after the step, and sets fates."""
-    now_resting[:] = _NONE
+    for slot in range(len(resting)):
+        now_resting[slot] = _NONE
     for old_slot in range(len(resting)):
         order = resting[old_slot]
         if order == _NONE:
@@ -90,7 +91,7 @@ def _find_survivors(
                 break
 
 
-@compiled_in_place
+@inlined
 def _register(order: int, side: int, row: int, slot: int, ladders: Any, lives: Any) -> None:
     lives.first_row[order] = row
     lives.last_row[order] = row

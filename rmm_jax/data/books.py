@@ -8,26 +8,36 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from numba.core.cpu import CPUTargetOptions
+from numba.extending import register_jitable
 
 from rmm_jax.data.tape import ASK, BID, UNKNOWN, Kind
 
 _STRIDE = 2**16  # events between two stored books
 _NEAR_THE_BEST = 32  # levels that are quicker to walk through than to search
-_CLEAR = int(Kind.CLEAR)
+_CLEAR, _EXECUTE = int(Kind.CLEAR), int(Kind.EXECUTE)
 
 
 def compiled(function: Callable[..., Any], counting: bool = True) -> Any:
     """For loops in which each record depends on the last, and which NumPy cannot express."""
-    options: dict[str, Any] = {"_nrt": counting} if hasattr(CPUTargetOptions, "_nrt") else {}
+    options = {"nogil": True, "no_cfunc_wrapper": True} | _counting(counting)
     try:
-        return numba.njit(cache=True, nogil=True, **options)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # there is no folder to keep the code in
-        return numba.njit(nogil=True, **options)(function)
+        return numba.njit(**options)(function)
 
 
 def compiled_in_place(function: Callable[..., Any]) -> Any:
     """For one that makes no array, and so need not count references to those that it passes on."""
     return compiled(function, counting=False)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """For a step of such a loop. It gets no entry from Python, which is most of the compiling."""
+    return register_jitable(forceinline=True, no_cfunc_wrapper=True, **_counting(False))(function)
+
+
+def _counting(references: bool) -> dict[str, Any]:
+    return {"_nrt": references} if hasattr(CPUTargetOptions, "_nrt") else {}
 
 
 @dataclass(frozen=True)
@@ -48,8 +58,12 @@ class StoredBooks:
     def two_sided(self) -> np.ndarray:
         return np.asarray((self.sizes[:, BID, 0] > 0) & (self.sizes[:, ASK, 0] > 0))
 
-    def rows(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        return self.prices[start:stop], self.sizes[start:stop]
+    def whole_day(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.prices, self.sizes
+
+    def write(self, first: int, prices: np.ndarray, sizes: np.ndarray) -> None:
+        rows = slice(first, first + len(prices))
+        prices[:], sizes[:] = self.prices[rows], self.sizes[rows]
 
     def at(self, rows: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray]:
         return self.prices[rows, :, :levels], self.sizes[rows, :, :levels]
@@ -97,45 +111,50 @@ class RebuiltBooks:
         self.is_cut = False
         for first in range(0, events, _STRIDE):
             self._stored.append(self.closing)
-            rows = np.arange(first, min(first + _STRIDE, events))
-            after, deepest, prices, sizes = self._played(rows, 1)
-            self.best[rows] = prices[:, :, 0]
-            self.two_sided[rows] = (sizes[:, BID, 0] > 0) & (sizes[:, ASK, 0] > 0)
-            self._at_trades.append(sizes[changes.kind[rows] == Kind.EXECUTE, :, 0])
+            stop = min(first + _STRIDE, events)
+            prices, sizes = np.zeros((2, stop - first, 2, 1), np.int32)
+            after, deepest = self._played(np.arange(first, stop), prices, sizes)
+            self.best[first:stop] = prices[:, :, 0]
+            self.two_sided[first:stop] = (sizes[:, BID, 0] > 0) & (sizes[:, ASK, 0] > 0)
+            self._at_trades.append(
+                sizes[np.flatnonzero(changes.kind[first:stop] == _EXECUTE), :, 0]
+            )
             self.closing = after.with_room(0)
             self.largest = max(self.largest, after.sizes.max())
             self.is_cut |= deepest > levels
 
-    def rows(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        return self.at(np.arange(start, stop), self.levels)
+    def whole_day(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.at(np.arange(len(self.best)), self.levels)
+
+    def write(self, first: int, prices: np.ndarray, sizes: np.ndarray) -> None:
+        self._played(np.arange(first, first + len(prices)), prices, sizes)
 
     def at(self, rows: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray]:
-        if not len(rows):
-            return np.zeros((0, 2, levels), np.int32), np.zeros((0, 2, levels), np.int32)
-        _, _, prices, sizes = self._played(rows, levels)
+        prices, sizes = np.zeros((2, len(rows), 2, levels), np.int32)
+        self._played(rows, prices, sizes)
         return prices, sizes
 
     def touch_at_executions(self) -> np.ndarray:
         """int32[executions, 2]: the sizes at the best bid and ask. An execution changes neither."""
         return np.concatenate(self._at_trades)
 
-    def _played(self, rows: np.ndarray, levels: int) -> tuple[Depth, int, np.ndarray, np.ndarray]:
-        """The book after the last of these rows, its most levels, and the best ones after each."""
+    def _played(self, rows: np.ndarray, prices: np.ndarray, sizes: np.ndarray) -> tuple[Depth, int]:
+        """Writes the best levels after each row. Gives the last book, and the most levels."""
+        if not len(rows):
+            return self.opening, 0
         stride = rows[0] // _STRIDE
         first, stop = stride * _STRIDE, rows[-1] + 1
         changes = Changes._make(column[first:stop] for column in self.changes)
         book = self._stored[stride].with_room(np.count_nonzero(changes.gain > 0) + 1)
-        prices, sizes = np.zeros((2, len(rows), 2, levels), np.int32)
-        deepest = _play(book, changes, (rows - first).astype(np.int64), prices, sizes)
-        return book, deepest, prices, sizes
+        return book, _play(book, changes, np.asarray(rows - first, np.int64), prices, sizes)
 
 
-@compiled_in_place
+@inlined
 def height_of(price: float, side: int) -> int:
     return int(price) if side == BID else -int(price)
 
 
-@compiled_in_place
+@inlined
 def size_at(book: Depth, side: int, height: int) -> int:
     level = _place_of(book, side, height)
     if level < book.levels[side] and book.heights[side, level] == height:
@@ -143,7 +162,7 @@ def size_at(book: Depth, side: int, height: int) -> int:
     return 0
 
 
-@compiled_in_place
+@inlined
 def add_to_level(book: Depth, side: int, height: int, gain: int) -> None:
     heights, sizes = book.heights, book.sizes
     level = _place_of(book, side, height)
@@ -162,7 +181,7 @@ def add_to_level(book: Depth, side: int, height: int, gain: int) -> None:
             sizes[side, k] = sizes[side, k + 1]
 
 
-@compiled_in_place
+@inlined
 def _place_of(book: Depth, side: int, height: int) -> int:
     """Where `height` is among a side's levels, or where it would go."""
     low, high = 0, book.levels[side]
@@ -177,6 +196,16 @@ def _place_of(book: Depth, side: int, height: int) -> int:
     while high and book.heights[side, high - 1] >= height:
         high -= 1
     return int(high)
+
+
+@inlined
+def _show(book: Depth, side: int, prices: np.ndarray, sizes: np.ndarray) -> None:
+    count = book.levels[side]
+    sign = 1 if side == BID else -1
+    for level in range(min(count, len(prices))):
+        place = np.uint64(count - 1 - level)  # unsigned, or each use would allow for a negative
+        prices[level] = sign * book.heights[side, place]
+        sizes[level] = min(book.sizes[side, place], UNKNOWN)
 
 
 @compiled_in_place
@@ -196,11 +225,7 @@ def _play(
             add_to_level(book, side, height_of(changes.price[event], side), changes.gain[event])
             deepest = max(deepest, book.levels[side])
         while shown < len(rows) and rows[shown] == event:
-            for shown_side in (BID, ASK):
-                for level in range(min(book.levels[shown_side], prices.shape[2])):
-                    place = book.levels[shown_side] - 1 - level
-                    height = book.heights[shown_side, place]
-                    prices[shown, shown_side, level] = height if shown_side == BID else -height
-                    sizes[shown, shown_side, level] = min(book.sizes[shown_side, place], UNKNOWN)
+            for side in range(2):
+                _show(book, side, prices[shown, side], sizes[shown, side])
             shown += 1
     return deepest

@@ -48,11 +48,17 @@ class Books(Protocol):
     def is_cut(self) -> bool:
         """The files have more levels than were kept."""
 
-    def rows(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """Prices and sizes as int32[rows, 2, levels], best first. Past the last level, 0."""
-
     def at(self, rows: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray]:
-        """The same for some sorted rows, and only so many levels."""
+        """Prices and sizes as int32[rows, 2, levels], best first. Past the last level, 0.
+
+        The `rows` are sorted.
+        """
+
+    def whole_day(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same for all rows and levels."""
+
+    def write(self, first: int, prices: np.ndarray, sizes: np.ndarray) -> None:
+        """The same for all levels and the rows from `first` on, into tables of zeros."""
 
 
 class Gap(NamedTuple):
@@ -137,8 +143,8 @@ class Tape:
 
     @functools.cached_property
     def book(self) -> tuple[np.ndarray, np.ndarray]:
-        """`books.rows` for the whole day, which is large unless few levels were read."""
-        return self.books.rows(0, len(self.time))
+        """`books.at` for the whole day, which is large unless few levels were read."""
+        return self.books.whole_day()
 
     @property
     def prices(self) -> np.ndarray:
@@ -203,7 +209,7 @@ class Tape:
 
     def _as_last_shown(self, flags: np.ndarray) -> np.ndarray:
         shown = last_true(self.complete)
-        return np.asarray(flags[shown] & (shown >= 0))
+        return np.asarray(flags.take(shown) & (shown >= 0))
 
 
 class Mids:
@@ -217,7 +223,8 @@ class Mids:
         events = np.searchsorted(self._time, times, side="right") - 1
         rows = self._shown[events]
         known = (events >= 0) & (rows >= 0) & (times <= self._time[-1])
-        return np.where(known, self._best[rows].sum(axis=-1), np.nan)
+        best = self._best.take(rows, axis=0)
+        return np.where(known, best[..., BID] + best[..., ASK], np.nan)
 
 
 def books_at(books: Books, rows: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray]:
@@ -229,8 +236,9 @@ def books_at(books: Books, rows: np.ndarray, levels: int) -> tuple[np.ndarray, n
 
 def last_true(flags: np.ndarray) -> np.ndarray:
     """For each row, the latest one up to it whose flag is set; -1 if there is none."""
-    rows = np.arange(len(flags), dtype=np.int32)
-    rows[~flags] = -1
+    rows = np.arange(1, len(flags) + 1, dtype=np.int32)
+    rows *= flags
+    rows -= 1
     return np.maximum.accumulate(rows, out=rows)
 
 

@@ -6,7 +6,7 @@ import databento_dbn as dbn
 import numpy as np
 import polars as pl
 
-from rmm_jax.data.books import compiled_in_place
+from rmm_jax.data.books import compiled_in_place, inlined
 from rmm_jax.data.checks import UNSEEN_ORDERS
 from rmm_jax.data.grid import HUGE, STRAYS, in_steps, off_grid
 from rmm_jax.data.stream import Events
@@ -211,13 +211,13 @@ def _follow(
     return row
 
 
-@compiled_in_place
+@inlined
 def _keeps_its_place(order: Any, record: _Record) -> Any:
     """A modified order stays where it is in the queue unless it changes its price or grows."""
     return record.price == order["price"] and record.size <= order["size"] - order["filled"]
 
 
-@compiled_in_place
+@inlined
 def _add(out: _Output, row: int, record: _Record, order: Any, side: int, entered: int) -> None:
     """Puts the order at the back of its queue. A stray is followed, but kept out of the book."""
     has_side = side != _NO_SIDE
@@ -237,7 +237,7 @@ def _add(out: _Output, row: int, record: _Record, order: Any, side: int, entered
     _write(out, row, record, kind, side, price, record.size, entered=UNSEEN, change=shown)
 
 
-@compiled_in_place
+@inlined
 def _take_out(out: _Output, row: int, record: _Record, order: Any, size: int) -> None:
     """Takes `size` off the order. What was already executed goes first, and is no cancellation."""
     cancelled = max(size - order["filled"], 0)
@@ -251,7 +251,7 @@ def _take_out(out: _Output, row: int, record: _Record, order: Any, size: int) ->
     _write(out, row, record, kind, side, price, cancelled, entered=order["entered"], change=-size)
 
 
-@compiled_in_place
+@inlined
 def _trade(out: _Output, row: int, record: _Record) -> None:
     """A trade with no side is hidden. One with a side is left to its fills."""
     if record.side == _NO_SIDE and record.size > 0:
@@ -260,7 +260,7 @@ def _trade(out: _Output, row: int, record: _Record) -> None:
         _write(out, row, record, _NOTHING, BID, 0.0, record.size, entered=UNSEEN, change=0)
 
 
-@compiled_in_place
+@inlined
 def _fill_listed(out: _Output, row: int, record: _Record, order: Any) -> None:
     """Executes a known order at its price. The book changes only when a later record says so."""
     order["filled"] += record.size
@@ -269,7 +269,7 @@ def _fill_listed(out: _Output, row: int, record: _Record, order: Any) -> None:
     _write(out, row, record, kind, side, record.price, record.size, entered=entered, change=0)
 
 
-@compiled_in_place
+@inlined
 def _fill_unlisted(out: _Output, row: int, record: _Record, known: bool, hit_side: int) -> None:
     """Executes an order that was never seen, if it is on the side that the last trade hit.
 
@@ -283,13 +283,13 @@ def _fill_unlisted(out: _Output, row: int, record: _Record, known: bool, hit_sid
         _write(out, row, record, _NOTHING, side, 0.0, record.size, entered=UNSEEN, change=0)
 
 
-@compiled_in_place
+@inlined
 def _write_bare(out: _Output, row: int, record: _Record, kind: int) -> None:
     """An event with no price or size."""
     _write(out, row, record, kind, BID, price=0.0, size=0, entered=UNSEEN, change=0)
 
 
-@compiled_in_place
+@inlined
 def _write(
     out: _Output,
     row: int,

@@ -11,9 +11,9 @@ import numpy as np
 from rmm_jax.data.books import (
     Depth,
     add_to_level,
-    compiled,
     compiled_in_place,
     height_of,
+    inlined,
     size_at,
 )
 from rmm_jax.data.levels.messages import NO_SIDE, Type
@@ -26,7 +26,6 @@ _WIPE, _SPOIL, _SNAPSHOT = int(Type.WIPE), int(Type.SPOIL), int(Type.SNAPSHOT)
 _NOTHING, _ADD, _CANCEL = int(Kind.NOTHING), int(Kind.ADD), int(Kind.CANCEL)
 _EXECUTE, _HIDDEN = int(Kind.EXECUTE), int(Kind.HIDDEN)
 _BELOW_ALL = -(2**62)
-_SHORT_PACKET = 64
 
 _COUNTS = np.dtype(
     [
@@ -38,7 +37,7 @@ _COUNTS = np.dtype(
 # A level owes what has traded at it, until it is seen to fall by that much.
 _DEBT = np.dtype([("side", "i8"), ("height", "i8"), ("size", "i8")])
 # One row of a packet: the level's new size, or with `adds` what it gains.
-_EDIT = np.dtype([("height", "i8"), ("size", "i8"), ("adds", "?")])
+_EDIT = np.dtype([("height", "i8"), ("size", "i8"), ("adds", "?"), ("order", "i8")])
 _MOVE = np.dtype([("height", "i8"), ("old", "i8"), ("new", "i8")])
 
 
@@ -76,7 +75,7 @@ class LevelBook:
         work = _Work(
             counts=self._counts,
             debts=np.concatenate([self._debts, new_debts]),
-            edits=np.empty(levels + 2 * rows, _EDIT),
+            edits=np.empty(levels + 2 * rows + 1, _EDIT),
             moves=np.empty(levels + 2 * rows, _MOVE),
         )
         # A level gives an event as it comes, and up to two as it falls.
@@ -109,7 +108,7 @@ def _feed(messages: Messages, book: Depth, depth: int, work: _Work, events: Even
         first = end
 
 
-@compiled_in_place
+@inlined
 def _trade(messages: Messages, row: int, book: Depth, work: _Work, events: Events) -> None:
     """A trade with no side gets it from its price. Between the quotes it is a hidden trade."""
     side, price, size = messages.side[row], messages.price[row], messages.size[row]
@@ -132,7 +131,7 @@ def _trade(messages: Messages, row: int, book: Depth, work: _Work, events: Event
             _owe(work, side, height, _take_debt(work, side, height) + size)
 
 
-@compiled_in_place
+@inlined
 def _packet(
     messages: Messages, first: int, end: int, book: Depth, depth: int, work: _Work, events: Events
 ) -> None:
@@ -149,7 +148,7 @@ def _packet(
             _apply_moves(moves, side, book, depth, work, events)
 
 
-@compiled_in_place
+@inlined
 def _list_edits(
     messages: Messages, first: int, end: int, side: int, book: Depth, edits: np.ndarray
 ) -> int:
@@ -166,13 +165,13 @@ def _list_edits(
     return count
 
 
-@compiled_in_place
+@inlined
 def _wipe(edits: np.ndarray, count: int, side: int, lowest: int, book: Depth) -> int:
     """From the height `lowest` up, forgets the edits so far and empties the book's levels."""
     kept = 0
     for row in range(count):
         if edits[row]["height"] < lowest:
-            edits[kept] = edits[row]
+            _set_edit(edits, kept, edits[row]["height"], edits[row]["size"], edits[row]["adds"])
             kept += 1
     level = book.levels[side] - 1
     while level >= 0 and book.heights[side, level] >= lowest:
@@ -182,7 +181,7 @@ def _wipe(edits: np.ndarray, count: int, side: int, lowest: int, book: Depth) ->
     return kept
 
 
-@compiled_in_place
+@inlined
 def _net_moves(edits: np.ndarray, count: int, side: int, book: Depth, moves: np.ndarray) -> int:
     """Fills `moves` with each level that the sorted edits change, and gives their count."""
     moved = row = 0
@@ -201,7 +200,7 @@ def _net_moves(edits: np.ndarray, count: int, side: int, book: Depth, moves: np.
     return moved
 
 
-@compiled_in_place
+@inlined
 def _apply_moves(
     count: int, side: int, book: Depth, depth: int, work: _Work, events: Events
 ) -> None:
@@ -220,7 +219,7 @@ def _apply_moves(
             _tell_of_a_move(k, side, in_sight, work, events)
 
 
-@compiled_in_place
+@inlined
 def _tell_of_a_move(k: int, side: int, in_sight: int, work: _Work, events: Events) -> None:
     """A fall is first put down to trades, and only the rest is a cancellation."""
     height, old, new = work.moves[k]["height"], work.moves[k]["old"], work.moves[k]["new"]
@@ -241,24 +240,24 @@ def _tell_of_a_move(k: int, side: int, in_sight: int, work: _Work, events: Event
             _owe(work, side, height, owed - traded)
 
 
-@compiled_in_place
+@inlined
 def _last_in_sight(book: Depth, side: int, depth: int) -> int:
     return int(book.heights[side, 0]) if book.levels[side] >= depth else _BELOW_ALL
 
 
-@compiled_in_place
+@inlined
 def _best_height(book: Depth, side: int) -> int:
     return int(book.heights[side, book.levels[side] - 1])
 
 
-@compiled_in_place
+@inlined
 def _is_crossed(book: Depth) -> bool:
     if not (book.levels[BID] and book.levels[ASK]):
         return False
     return bool(_best_height(book, BID) >= -_best_height(book, ASK))
 
 
-@compiled_in_place
+@inlined
 def _take_debt(work: _Work, side: int, height: int) -> int:
     """What a level owes, which is then forgotten."""
     debts, counts = work.debts, work.counts[0]
@@ -271,7 +270,7 @@ def _take_debt(work: _Work, side: int, height: int) -> int:
     return 0
 
 
-@compiled_in_place
+@inlined
 def _owe(work: _Work, side: int, height: int, size: int) -> None:
     debt = work.debts[work.counts[0]["debts"]]
     debt["side"] = side
@@ -280,37 +279,42 @@ def _owe(work: _Work, side: int, height: int, size: int) -> None:
     work.counts[0]["debts"] += 1
 
 
-@compiled_in_place
+@inlined
 def _set_edit(edits: np.ndarray, row: int, height: int, size: int, adds: bool) -> None:
     edits[row]["height"] = height
     edits[row]["size"] = size
     edits[row]["adds"] = adds
+    edits[row]["order"] = row
 
 
-@compiled_in_place
+@inlined
 def _best_first(edits: np.ndarray, count: int) -> None:
-    """Sorts by height. Edits of one level keep their order."""
-    if count > _SHORT_PACKET:
-        _sort_many(edits, count)
-        return
-    for row in range(1, count):
-        height, size, adds = edits[row]["height"], edits[row]["size"], edits[row]["adds"]
-        place = row
-        while place and edits[place - 1]["height"] < height:
-            edits[place] = edits[place - 1]
-            place -= 1
-        _set_edit(edits, place, height, size, adds)
+    """Sorts by height. Edits of one level keep their order.
+
+    This is Shell's sort, with a spare last row. NumPy's own would take seconds to compile.
+    """
+    gap, spare = 1, len(edits) - 1
+    while 9 * gap < count:
+        gap = 3 * gap + 1
+    while gap:
+        for row in range(gap, count):
+            edits[spare] = edits[row]
+            place = row
+            while place >= gap and _comes_first(edits[spare], edits[place - gap]):
+                edits[place] = edits[place - gap]
+                place -= gap
+            edits[place] = edits[spare]
+        gap //= 3
 
 
-@compiled
-def _sort_many(edits: np.ndarray, count: int) -> None:
-    unsorted = edits[:count].copy()
-    order = np.argsort(-unsorted["height"], kind="mergesort")
-    for row in range(count):
-        edits[row] = unsorted[order[row]]
+@inlined
+def _comes_first(edit: np.void, other: np.void) -> bool:
+    if edit["height"] == other["height"]:
+        return bool(edit["order"] < other["order"])
+    return bool(edit["height"] > other["height"])
 
 
-@compiled_in_place
+@inlined
 def _add_event(
     events: Events, work: _Work, kind: int, side: int, price: float, size: int, change: int,
     remaining: int,

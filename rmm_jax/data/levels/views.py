@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from rmm_jax.data.books import compiled_in_place
+from rmm_jax.data.books import compiled_in_place, inlined
 from rmm_jax.data.levels.messages import NO_SIDE, Odd, Type, messages
 from rmm_jax.data.tape import ASK, BID
 
@@ -137,12 +137,12 @@ def _write_rows(
     return count
 
 
-@compiled_in_place
+@inlined
 def _is_there(price: float, size: float) -> bool:
     return size > 0 and not np.isnan(price)
 
 
-@compiled_in_place
+@inlined
 def _write(out: _Out, count: int, row: int, kind: int, side: int, price: float, size: float) -> int:
     out.row[count] = row
     out.type[count] = kind

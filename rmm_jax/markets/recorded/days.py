@@ -98,8 +98,8 @@ class Reading:
         for day in self.days():
             of_the_day = []
             for piece in self.pieces(day):
-                of_the_day.append(piece)
-                held += piece.bytes
+                of_the_day.append(piece.without_padding())
+                held += of_the_day[-1].bytes
                 if held > _MAX_HELD_BYTES:
                     raise InputError(
                         f"a recording holds up to {_MAX_HELD_BYTES / 1e9:g} GB of events; use "

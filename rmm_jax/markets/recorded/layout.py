@@ -19,14 +19,13 @@ from rmm_jax.markets.recorded.market import (
     Recorded,
     Unplaced,
 )
+from rmm_jax.markets.recorded.padding import blank_table, power_of_two, room_for_events
 from rmm_jax.markets.recorded.schedule import Schedule, periods_after, schedule_of
 from rmm_jax.markets.recorded.windows import Piece, cursors_at
 
 _SLOTS = 8
 # Each shape is a compiled program. These hold a stock's day of five-minute windows.
 _SMALL_WINDOWS, _SMALL_DECISIONS = 128, 512
-_FEW_EVENTS = (2**14, 2**16, 2**18)
-_CHEAP_CELLS = 2**22  # events times levels: up to here, padding costs only milliseconds
 
 
 class Shape(NamedTuple):
@@ -59,6 +58,15 @@ def recorded_market(
     def by_decision(tables: Any) -> Any:
         return _stacked(tables, shape.windows, shape.decisions)
 
+    def books(tables: list[np.ndarray]) -> np.ndarray:
+        if len(parts) == 1 and len(tables[0]) == shape.events:  # it came with its padding
+            return tables[0]
+        return np.asarray(
+            by_event(
+                table[: part.rows, :, :levels] for table, part in zip(tables, parts, strict=True)
+            )
+        )
+
     joined = {}
     for name, rows in parts[0].signals.items():
         value, age = by_decision(
@@ -74,8 +82,8 @@ def recorded_market(
     return Recorded(
         tape=by_event(map(_events, parts, offsets)),
         prints=by_event(part.prints for part in parts),
-        heights=by_event(part.heights[..., :levels] for part in parts),
-        sizes=by_event(part.sizes[..., :levels] for part in parts),
+        heights=books([part.heights for part in parts]),
+        sizes=books([part.sizes for part in parts]),
         moments=by_decision(map(_moments, parts, schedules, offsets)),
         arrivals=by_decision(map(_arrivals, parts, schedules, offsets)),
         closing=by_window(
@@ -107,25 +115,20 @@ def joined_arrivals(parts: Sequence[Piece], maker: Maker, training: bool = False
 
 def _tight_shape(parts: Sequence[Piece], schedules: Sequence[Schedule]) -> Shape:
     return Shape(
-        events=_power_of_two(sum(len(part.is_open) for part in parts)),
-        windows=_power_of_two(sum(len(part.starts) for part in parts)),
+        events=power_of_two(sum(part.rows for part in parts)),
+        windows=power_of_two(sum(len(part.starts) for part in parts)),
         decisions=max(schedule.decision.shape[1] for schedule in schedules),
     )
 
 
 def _shared_shape(parts: Sequence[Piece], schedules: Sequence[Schedule]) -> Shape:
-    """Small tapes all get one shape, and large ones are less than doubled."""
+    """Small tapes all get one shape, and so do the pieces of large days."""
     shape = _tight_shape(parts, schedules)
-    if shape.windows <= _SMALL_WINDOWS and shape.decisions <= _SMALL_DECISIONS:
-        shape = shape._replace(windows=_SMALL_WINDOWS, decisions=_SMALL_DECISIONS)
-    for events in _FEW_EVENTS:
-        if shape.events <= events and events * _levels(parts) <= _CHEAP_CELLS:
-            return shape._replace(events=events)
-    return shape
-
-
-def _power_of_two(count: int) -> int:
-    return 1 << (max(count, 2) - 1).bit_length()
+    events = room_for_events(max(shape.events, len(parts[0].heights)), _levels(parts))
+    windows = power_of_two(max(shape.windows, parts[0].most_windows))
+    if windows <= _SMALL_WINDOWS and shape.decisions <= _SMALL_DECISIONS:
+        return Shape(events, _SMALL_WINDOWS, _SMALL_DECISIONS)
+    return Shape(events, windows, shape.decisions)
 
 
 def _levels(parts: Sequence[Piece]) -> int:
@@ -134,11 +137,13 @@ def _levels(parts: Sequence[Piece]) -> int:
 
 def _offsets(parts: Sequence[Piece]) -> list[int]:
     """The row at which each part's events begin."""
-    return list(itertools.accumulate((len(part.is_open) for part in parts[:-1]), initial=0))
+    return list(itertools.accumulate((part.rows for part in parts[:-1]), initial=0))
 
 
 def _events(part: Piece, offset: int) -> Events:
     events = part.events
+    if not offset:
+        return events
     return events._replace(entered=events.entered + offset, shown=events.shown + offset)
 
 
@@ -176,7 +181,7 @@ def _stacked(tables: Any, *sizes: int) -> Any:
 
     def stack(*arrays: np.ndarray) -> np.ndarray:
         kind = np.float32 if arrays[0].dtype.kind == "f" else np.int32
-        whole = np.zeros((*sizes, *arrays[0].shape[len(sizes) :]), kind)
+        whole = blank_table((*sizes, *arrays[0].shape[len(sizes) :]), kind)
         first = 0
         for array in arrays:
             columns = [slice(length) for length in array.shape[1:]]
