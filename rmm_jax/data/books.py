@@ -164,21 +164,33 @@ def size_at(book: Depth, side: int, height: int) -> int:
 
 @inlined
 def add_to_level(book: Depth, side: int, height: int, gain: int) -> None:
-    heights, sizes = book.heights, book.sizes
-    level = _place_of(book, side, height)
-    if level == book.levels[side] or heights[side, level] != height:
-        for k in range(book.levels[side], level, -1):
-            heights[side, k] = heights[side, k - 1]
-            sizes[side, k] = sizes[side, k - 1]
-        heights[side, level] = height
-        sizes[side, level] = 0
-        book.levels[side] += 1
-    sizes[side, level] += gain
-    if not sizes[side, level]:
-        book.levels[side] -= 1
-        for k in range(level, book.levels[side]):
-            heights[side, k] = heights[side, k + 1]
-            sizes[side, k] = sizes[side, k + 1]
+    heights, sizes = book.heights[side], book.sizes[side]
+    level, count = _place_of(book, side, height), book.levels[side]
+    if level == count or heights[level] != height:
+        count += 1
+        _move_up(heights[level:count])
+        _move_up(sizes[level:count])
+        heights[level] = height
+        sizes[level] = 0
+    sizes[level] += gain
+    if not sizes[level]:
+        _move_down(heights[level:count])
+        _move_down(sizes[level:count])
+        count -= 1
+    book.levels[side] = count
+
+
+@inlined
+def _move_up(values: np.ndarray) -> None:
+    """With an unsigned index, this loop and the next compile to one move of memory."""
+    for place in range(len(values) - 1, 0, -1):
+        values[np.uint64(place)] = values[np.uint64(place - 1)]
+
+
+@inlined
+def _move_down(values: np.ndarray) -> None:
+    for place in range(len(values) - 1):
+        values[np.uint64(place)] = values[np.uint64(place + 1)]
 
 
 @inlined

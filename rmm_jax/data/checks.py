@@ -12,7 +12,19 @@ from rmm_jax.data import holes
 from rmm_jax.data.books import RebuiltBooks
 from rmm_jax.data.hours import asked_spans
 from rmm_jax.data.request import Request
-from rmm_jax.data.tape import ASK, BID, DAY, SECOND, Finding, Gap, Kind, Tape, clock, last_true
+from rmm_jax.data.tape import (
+    ASK,
+    BID,
+    DAY,
+    SECOND,
+    Finding,
+    Gap,
+    Kind,
+    Tape,
+    clock,
+    divisor_of_all,
+    starts_of_runs,
+)
 from rmm_jax.support.errors import InputError, listed
 
 # Notes that a reader leaves on a tape, and that deserve a warning.
@@ -55,7 +67,8 @@ def _no_trades(tape: Tape, spans: Spans) -> Finding | None:
 
 def _silent_trades(tape: Tape, spans: Spans) -> Finding | None:
     """Counts the long pauses of the trades in which the book goes on. They only lower the fills."""
-    times = np.unique(tape.time[tape.is_trade])
+    times = tape.time[tape.is_trade]
+    times = times[starts_of_runs(times)]
     if not (tape.by_level and len(times) > 100 and tape.book_times is not None):
         return None
     longest = holes.longest_silence(times, spans, thin_days_too=False)
@@ -77,7 +90,9 @@ def _over_the_size_shown(tape: Tape, spans: Spans) -> Finding:
     shown = _touch_before(tape, rows)[np.arange(len(rows)), side]
     size = tape.size[rows].astype(np.int64)
     # A feed of price levels shows the same size to all the trades until its next change.
-    books = last_true(~tape.is_trade)[rows] if tape.by_level else rows
+    books = rows
+    if tape.by_level:
+        books = rows - np.searchsorted(np.flatnonzero(tape.is_trade), rows)  # changes so far
     _, firsts, queue = np.unique(
         2 * books.astype(np.int64) + side, return_index=True, return_inverse=True
     )
@@ -328,10 +343,10 @@ def _summary_of(tape: Tape) -> _Day:
     begins = tape.time[0] if times is None else times[np.searchsorted(times, tape.time[0])]
     rows = np.flatnonzero(tape.sound)
     rows = rows[np.searchsorted(rows, np.searchsorted(tape.time, begins)) :]
-    best = tape.books.best[rows[:: 1 + len(rows) // 100_000]]
-    added = tape.price[:300_000][tape.kind[:300_000] == Kind.ADD].astype(np.int64)
+    best = tape.books.best.take(rows[:: 1 + len(rows) // 100_000], axis=0)
+    added = tape.price[np.flatnonzero(tape.kind[:300_000] == Kind.ADD)].astype(np.int64)
     prices = np.concatenate([best.ravel(), added])
-    grid = int(np.gcd.reduce(prices)) if len(prices) else 0
+    grid = divisor_of_all(prices)
     is_sure = grid > 1 and grid ** min(len(np.unique(prices)), 64) >= _ODDS_OF_A_CHANCE_GRID
     first, last = best[[0, -1]].mean(axis=1) * tape.units.tick_size if len(best) else (0, 0)
     return _Day(tape.label, tape.checks, grid, is_sure, first, last)

@@ -18,13 +18,17 @@ class Decimals:
         self._name, self._separator = name, separator
         self._mark = ""
 
+    @property
+    def are_points(self) -> bool:
+        """As far as is known, a point is this table's decimal mark."""
+        return self._mark == "." or (not self._mark and self._separator == ",")
+
     def read(self, columns: Sequence[pl.Series]) -> list[pl.Series]:
         """Float64, with null for what is no number."""
         plain = [_as_floats(cells) for cells in columns]
         written = [cells for cells in columns if cells.dtype == pl.String]
         clean = all(a.null_count() == b.null_count() for a, b in zip(plain, columns, strict=True))
-        points_are_decimal = self._mark == "." or (not self._mark and self._separator == ",")
-        if not written or (clean and points_are_decimal):
+        if not written or (clean and self.are_points):
             return plain
         self._mark = self._mark or self._mark_of_the_file(written)
         return [

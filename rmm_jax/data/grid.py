@@ -24,7 +24,11 @@ class WrongUnit(InputError):
 
 def in_steps(values: np.ndarray, step: float) -> np.ndarray:
     """Without the division's error: 223.81 is exactly 22381 steps of 0.01."""
-    return np.asarray(np.rint(values / step * _FINENESS) / _FINENESS)
+    steps = np.asarray(values / step)
+    steps *= _FINENESS
+    np.rint(steps, out=steps)
+    steps /= _FINENESS
+    return steps
 
 
 def off_grid(ticks: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ if sys.version_info >= (3, 14):
 else:
     from backports import zstd
 
-BLOCK_BYTES = 16 * 2**20
+BLOCK_BYTES = 8 * 2**20
 PACKED = r"gz|gzip|bz2|xz|lzma|zst|zstd|lz4|zip|7z"  # endings that say nothing of the content
 _UNPACKERS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,

@@ -32,14 +32,15 @@ class Events(NamedTuple):
     remaining: np.ndarray  # int32: in the level, for a feed of price levels
 
     @classmethod
-    def blank(cls, rows: int) -> "Events":
+    def blank(cls, rows: int, identities: bool = True) -> "Events":
+        unseen = np.broadcast_to(np.int64(UNSEEN), rows)  # which takes no memory
         return cls(
             time=np.zeros(rows, np.int64),
             kind=np.zeros(rows, np.int8),
             side=np.zeros(rows, np.int8),
             price=np.zeros(rows, np.float64),
             size=np.zeros(rows, np.int32),
-            entered=np.full(rows, UNSEEN, np.int64),
+            entered=unseen.copy() if identities else unseen,
             change=np.zeros(rows, np.int32),
             complete=np.zeros(rows, bool),
             suspended=np.zeros(rows, bool),
@@ -168,11 +169,11 @@ class DayCutter:
         kept = max(today - 1, 0) if goes_on else today
         self._heard = [(times[kept:].copy(), lags[kept:].copy())]
         times -= midnight
-        known = np.flatnonzero(lags[:today] != self.NO_LAG)
+        known = lags[:today] != self.NO_LAG
         book_times = times[: today + 1] if goes_on else times[:today]
-        if not len(known):
+        if not known.any():
             return book_times, None
-        return book_times, Lags(times[known], lags[known])
+        return book_times, Lags(times[:today][known], lags[:today][known])
 
     def _begin(self, now: int, since: int | None, file: str) -> None:
         """Opens the day that holds `now`. `since` is its start, if the stream ran through that."""

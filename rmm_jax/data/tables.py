@@ -8,7 +8,9 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
 from rmm_jax.data import text
@@ -21,6 +23,14 @@ RECEIVED = "received"  # the column of the times that stand before lines of JSON
 _PARQUET_ROWS, _MOST_TITLE_LINES = 250_000, 20
 _SAMPLE_ROWS, _SAMPLE_BYTES = 5000, 2**18
 _JSON_LINE = re.compile(r'(?m)\A(.*\n){0,3}?([^{\n]*\d[\]:,|\s]*|\S*\dZ\W*|\s*)\{\s*"')
+_SINCE_1970 = re.compile(rb"[1-9]\d{9,18}\r?")
+
+
+class Numeric(NamedTuple):
+    """Columns of text that may come as numbers, which is faster, if all their cells are plain."""
+
+    decimals: Sequence[str] = ()
+    times: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -32,8 +42,11 @@ class Table:
     separator: str = ","
     header: str = ""  # the line that has the names, if the file has one
 
-    def frames(self, advance: Advance = lambda _: None) -> Iterator[pl.DataFrame]:
-        return self._frames(advance, _PARQUET_ROWS, 0)
+    def frames(
+        self, advance: Advance = lambda _: None, numeric: Callable[[], Numeric] = Numeric
+    ) -> Iterator[pl.DataFrame]:
+        """`numeric` is asked anew for each frame."""
+        return self._frames(advance, _PARQUET_ROWS, 0, numeric)
 
     def sample(self) -> pl.DataFrame:
         """The first rows, from which to tell what the table is."""
@@ -41,19 +54,23 @@ class Table:
         if self.source.is_parquet:
             with readable(self.source):
                 return self.source.parquet().head(_SAMPLE_ROWS).collect()
-        return next(self._frames(lambda _: None, _SAMPLE_ROWS, _SAMPLE_BYTES), empty)
+        return next(self._frames(lambda _: None, _SAMPLE_ROWS, _SAMPLE_BYTES, Numeric), empty)
 
     def clockwork(self, time: str, date: str | None = None) -> Clockwork:
         return Clockwork(str(self.source), time, date, self.frames)
 
-    def _frames(self, advance: Advance, rows: int, size: int) -> Iterator[pl.DataFrame]:
+    def _frames(
+        self, advance: Advance, rows: int, size: int, numeric: Callable[[], Numeric]
+    ) -> Iterator[pl.DataFrame]:
         if self.source.is_parquet:
             return parquet_frames(self.source, advance, rows)
         if not self.names:
             return json_frames(self.source, advance, size)
-        return self._text_frames(advance, size)
+        return self._text_frames(advance, size, numeric)
 
-    def _text_frames(self, advance: Advance, size: int) -> Iterator[pl.DataFrame]:
+    def _text_frames(
+        self, advance: Advance, size: int, numeric: Callable[[], Numeric]
+    ) -> Iterator[pl.DataFrame]:
         in_the_title = bool(self.header)
         header_line = re.compile(rb"(?m)^\W*?" + re.escape(self.header.encode()) + rb"\r*$\n?")
         for block in text.whole_lines(self.source, advance, size):
@@ -64,31 +81,49 @@ class Table:
             if not block:
                 continue
             with readable(self.source):
-                cells = self._regular_cells(block)
+                cells = self._regular_cells(block, numeric())
                 if cells is None:
                     cells = self._irregular_cells(block)
             if cells.height:
                 yield cells
 
-    def _regular_cells(self, block: bytes) -> pl.DataFrame | None:
+    def _regular_cells(self, block: bytes, numeric: Numeric) -> pl.DataFrame | None:
         """The fast way, where each line has each cell and nothing else."""
         separator = self.separator
-        rows = block.count(b"\n") + (not block.endswith(b"\n"))
-        if block.count(separator.encode()) != rows * (len(self.names) - 1):
+        rows = _count(block, "\n") + (not block.endswith(b"\n"))
+        if _count(block, separator) != rows * (len(self.names) - 1):
             return None
         if self.header and _has(block, self.header + "\n") | _has(block, self.header + "\r"):
             return None
         padding = (f"{separator} ", f" {separator}", " \n", " \r", "\n ", "\xa0", "\x1a", "\ufeff")
         if any(_has(block, sign) for sign in padding):
             return None
-        schema = dict.fromkeys(self.names, pl.String)
+        is_quoted = b'"' in block
+        cells = None if is_quoted else self._parsed(block, self._types(block, numeric))
+        if cells is None:
+            cells = self._parsed(block, {})
+        if cells is None or cells.height != rows:
+            return None
+        if is_quoted:
+            cells = cells.select(pl.all().replace("", None))
+        if all(column.null_count() for column in cells):
+            cells = cells.filter(pl.any_horizontal(pl.all().is_not_null()))
+        return cells
+
+    def _parsed(self, block: bytes, types: dict[str, Any]) -> pl.DataFrame | None:
+        """None if a cell is not of its type."""
+        schema = {name: types.get(name, pl.String) for name in self.names}
         with suppress(pl.exceptions.PolarsError):
-            cells = pl.read_csv(block, has_header=False, separator=separator, schema=schema)
-            if cells.height == rows:
-                if b'"' in block:
-                    cells = cells.select(pl.all().replace("", None))
-                return cells.filter(pl.any_horizontal(pl.all().is_not_null()))
+            return pl.read_csv(block, has_header=False, separator=self.separator, schema=schema)
         return None
+
+    def _types(self, block: bytes, numeric: Numeric) -> dict[str, Any]:
+        types: dict[str, Any] = dict.fromkeys(numeric.decimals, pl.Float64)
+        first_row = io.BytesIO(block).readline().rstrip(b"\n").split(self.separator.encode())
+        for name, cell in zip(self.names, first_row, strict=False):
+            if name in numeric.times and _SINCE_1970.fullmatch(cell):
+                types[name] = pl.Int64
+        return types
 
     def _irregular_cells(self, block: bytes) -> pl.DataFrame:
         line, width = pl.first(), len(self.names)
@@ -189,6 +224,11 @@ def _unnested(frame: pl.DataFrame) -> pl.DataFrame:
                 if new_name not in frame:
                     frame = frame.with_columns(column.alias(new_name))
     return frame
+
+
+def _count(block: bytes, sign: str) -> int:
+    """Five times as fast as `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(sign)))
 
 
 def _has(block: bytes, sign: str) -> bool:

@@ -193,7 +193,7 @@ class Tape:
     @functools.cached_property
     def rounded_to(self) -> float:
         """The seconds to which times were rounded, if that can merge market orders; else 0."""
-        step = math.gcd(int(np.gcd.reduce(self.time[:100_000])), SECOND)
+        step = math.gcd(divisor_of_all(self.time[:100_000]), SECOND)
         coarse = _COARSE * (100 if self.by_level else 1)  # such venues count in milliseconds
         if step >= coarse and (self.time[1:] == self.time[:-1]).any():
             return step / SECOND
@@ -208,8 +208,11 @@ class Tape:
         return max(first, opens + seconds), min(last, closes - seconds)
 
     def _as_last_shown(self, flags: np.ndarray) -> np.ndarray:
-        shown = last_true(self.complete)
-        return np.asarray(flags.take(shown) & (shown >= 0))
+        """`flags` seldom change from one complete book to the next."""
+        shown = np.flatnonzero(self.complete)
+        changes = shown[starts_of_runs(flags[shown])]
+        lengths = np.diff(changes, prepend=0, append=len(flags))
+        return np.repeat(np.append(False, flags[changes]), lengths)
 
 
 class Mids:
@@ -234,12 +237,27 @@ def books_at(books: Books, rows: np.ndarray, levels: int) -> tuple[np.ndarray, n
     return np.concatenate(prices), np.concatenate(sizes)
 
 
+def divisor_of_all(numbers: np.ndarray) -> int:
+    """The greatest. The first few mostly settle it, and dividing is faster than Euclid's way."""
+    divisor = int(np.gcd.reduce(numbers[:1000]))
+    if divisor and (numbers // divisor * divisor == numbers).all():
+        return divisor
+    return int(np.gcd.reduce(numbers))
+
+
 def last_true(flags: np.ndarray) -> np.ndarray:
     """For each row, the latest one up to it whose flag is set; -1 if there is none."""
     rows = np.arange(1, len(flags) + 1, dtype=np.int32)
     rows *= flags
     rows -= 1
     return np.maximum.accumulate(rows, out=rows)
+
+
+def starts_of_runs(values: np.ndarray) -> np.ndarray:
+    """The rows whose value differs from the one before, and the first."""
+    is_new = np.ones(len(values), bool)
+    np.not_equal(values[1:], values[:-1], out=is_new[1:])
+    return np.flatnonzero(is_new)
 
 
 def clock(seconds: float, wrap: bool = True) -> str:

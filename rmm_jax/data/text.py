@@ -29,14 +29,16 @@ def whole_lines(source: Source, advance: Advance, size: int = 0) -> Iterator[byt
             data = decoder.decode(data).encode()
         if old_mac:
             data = data.replace(b"\r", b"\n")
-        data = tail + data
         end = data.rfind(b"\n") + 1
-        is_binary = number == 0 and b"\0" in data[:4096]
-        if is_binary or len(data) - end > 2 * sources.BLOCK_BYTES:
-            raise InputError(f"{source} is not a text file of rows")
-        tail = data[end:]
         if end:
-            yield data[:end]
+            lines, tail = tail + memoryview(data)[:end], data[end:]
+        else:
+            lines, tail = b"", tail + data
+        is_binary = number == 0 and b"\0" in data[:4096]
+        if is_binary or len(tail) > 4 * sources.BLOCK_BYTES:
+            raise InputError(f"{source} is not a text file of rows")
+        if lines:
+            yield lines
     if tail:
         yield tail
 

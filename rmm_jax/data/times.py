@@ -111,7 +111,8 @@ class Clockwork:
             invalid = ((hours > 24) | (minutes >= 60) | (seconds >= 60)).fill_null(True)
             whole, unit = (3600 * hours + 60 * minutes + seconds).set(invalid, None), SECOND
         elif usual < 2 * DAY:
-            self._refuse_a_count_of_days(known, fraction, example)
+            if fraction is not None:
+                self._refuse_a_count_of_days(known, fraction, example)
             whole, unit = whole.set((whole >= 2 * DAY).fill_null(True), None), SECOND
         else:
             unit, self.zone = unit_of(known), UTC
@@ -122,14 +123,15 @@ class Clockwork:
                     "nor a time since 1970; write it as a date with a clock"
                 )
             sound = whole.is_between(_EARLIEST * SECOND // unit, (2**63 - 1) // unit - 1)
-            whole = whole.set(~sound.fill_null(False), None)
-        return whole.set((whole < 0).fill_null(True), None) * unit + _rounded(fraction * unit)
+            whole = _null_unless(sound, whole)
+        times = _null_unless(whole >= 0, whole) * unit
+        return times if fraction is None else times + _rounded(fraction * unit)
 
-    def _whole_and_fraction(self, cells: pl.Series) -> tuple[pl.Series, pl.Series]:
-        """A float cannot hold nanoseconds since 1970, so the two parts are read apart."""
+    def _whole_and_fraction(self, cells: pl.Series) -> tuple[pl.Series, pl.Series | None]:
+        """A float cannot hold nanoseconds since 1970, so any fraction is read apart."""
         whole = cells.cast(pl.Int64, strict=False)
         if cells.dtype.is_integer() or (cells.dtype == pl.String and not whole.null_count()):
-            return whole, pl.zeros(len(cells), eager=True)
+            return whole, None
         written = text.tidy(cells.cast(pl.String), whole=False)
         if written.str.contains("[eE]").any():
             large = written.filter(written.str.contains(r"[eE]\+?(9|[1-9]\d)"))
@@ -236,6 +238,10 @@ def _are_parts_of_days(fractions: np.ndarray) -> bool:
     ragged = np.abs(microseconds - np.rint(microseconds)) > 1e-3
     whole = np.abs(milliseconds_of_a_day - np.rint(milliseconds_of_a_day)) < 0.05
     return bool(ragged.sum() >= 4 and whole.all())
+
+
+def _null_unless(sound: pl.Series, numbers: pl.Series) -> pl.Series:
+    return numbers if sound.all() else numbers.set(~sound.fill_null(False), None)
 
 
 def _rounded(numbers: pl.Series) -> pl.Series:

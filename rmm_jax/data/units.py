@@ -8,10 +8,9 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from rmm_jax.config.schema import Unset
-from rmm_jax.data.tape import MAX_TICKS, UNKNOWN, Units
+from rmm_jax.data.tape import MAX_TICKS, UNKNOWN, Units, starts_of_runs
 from rmm_jax.support.errors import InputError
 
 PRICES_THAT_SHOW_THE_TICK = 20
@@ -30,12 +29,13 @@ class Grid(NamedTuple):
 
     @classmethod
     def of(cls, date: int, prices: np.ndarray) -> "Grid":
-        counted = pl.Series("price", np.abs(prices[prices != 0])).value_counts()
-        counted = counted.sort("count", "price", descending=True)
-        values, counts = counted["price"].to_numpy(), counted["count"].to_numpy()
+        prices = np.abs(prices)
+        values, counts = _counted(prices)
+        commonest_first = np.argsort(counts, kind="stable")[::-1]
+        values, counts = values[commonest_first], counts[commonest_first]
         # The rarest prices may be strays, which must not make the tick finer for all the rest.
         common = values[np.cumsum(counts) - counts <= (1 - _STRAY_SHARE) * counts.sum()]
-        return cls(date, divisor_of(common), len(values), _usual(np.abs(prices)))
+        return cls(date, divisor_of(common), len(values), _usual(prices))
 
 
 class Sample(NamedTuple):
@@ -50,16 +50,26 @@ class Sample(NamedTuple):
     def of(
         cls, dates: np.ndarray, prices: np.ndarray, sizes: np.ndarray, traded: np.ndarray
     ) -> "Sample":
-        """The sorted `dates` are of the book's `prices`. `sizes` include the `traded` ones."""
-        firsts = np.flatnonzero(np.diff(dates, prepend=-1))
+        """The sorted `dates` are of the book's `prices`.
+
+        The `sizes` are positive, and include the `traded` ones.
+        """
+        firsts = starts_of_runs(dates)
         by_date = zip(dates[firsts].tolist(), np.split(prices, firsts[1:]), strict=False)
-        sizes = sizes[sizes > 0]
         return cls(
             grids=[Grid.of(date, its_prices) for date, its_prices in by_date],
-            step=divisor_of(pl.Series(sizes).unique().to_numpy()),
+            step=divisor_of(_counted(sizes)[0]),
             usual_size=_usual(sizes),
             trades=counted_sizes(traded),
         )
+
+
+def _counted(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each but 0, in rising order, and how often it is there."""
+    values = np.sort(values)
+    firsts = starts_of_runs(values)
+    counts = np.diff(firsts, append=len(values))
+    return values[firsts][values[firsts] != 0], counts[values[firsts] != 0]
 
 
 def counted_sizes(traded: np.ndarray) -> list[tuple[float, int]]:
@@ -171,4 +181,8 @@ def _round_lot(usual: float, step: float) -> float:
 
 
 def _usual(values: np.ndarray) -> float:
-    return float(np.median(values[:: 1 + len(values) // 100_000])) if len(values) else 0.0
+    """The median, of a sample if there are many. Sorting is faster than NumPy's own way."""
+    if not len(values):
+        return 0.0
+    sample = np.sort(values[:: 1 + len(values) // 100_000])
+    return float((sample[(len(sample) - 1) // 2] + sample[len(sample) // 2]) / 2)

@@ -18,6 +18,7 @@ from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
+import lz4.block
 import numpy as np
 import polars as pl
 
@@ -59,7 +60,7 @@ class Parsed:
             data = self._stored_bytes(run)
         if data is None:
             raise InputError(f"{self.source} changed while it was being read")
-        return pl.read_ipc(io.BytesIO(data))
+        return pl.read_ipc(lz4.block.decompress(data))
 
     def _stored_bytes(self, run: Run) -> bytes | None:
         with suppress(OSError):
@@ -94,10 +95,9 @@ class Parsed:
             if stream.style != Style.SNAPSHOTS:
                 before, latest[stream] = latest.get(stream, 0), frame["time"][-1]
                 frame = _sorted(frame, before)
-            stored = io.BytesIO()
-            frame.rechunk().write_ipc(stored, compression="lz4")
-            (self._folder / str(len(runs))).write_bytes(stored.getbuffer())
-            runs.append(Run.of(len(runs), zlib.crc32(stored.getbuffer()), stream, frame))
+            stored = _packed(frame)
+            (self._folder / str(len(runs))).write_bytes(stored)
+            runs.append(Run.of(len(runs), zlib.crc32(stored), stream, frame))
         index = json.dumps([sorted(met.instruments), met.unused, runs]).encode()
         (self._folder / _INDEX).write_bytes(self._seal(index) + b"\n" + index)
 
@@ -113,9 +113,17 @@ class Parsed:
         return met, runs
 
 
+def _packed(frame: pl.DataFrame) -> bytes:
+    """This is faster than polars' own compression."""
+    plain = io.BytesIO()
+    frame.rechunk().write_ipc(plain, compression="uncompressed")
+    return bytes(lz4.block.compress(plain.getbuffer()))
+
+
 def _sorted(frame: pl.DataFrame, before: int) -> pl.DataFrame:
     """`before` is the time of the row before these."""
-    late = np.diff(frame["time"].to_numpy(), prepend=before) < 0
+    time = frame["time"].to_numpy()
+    late = np.append(time[0] < before, time[1:] < time[:-1])
     if not late.any():
         return frame
     marked = frame.with_columns(pl.col("odd") | pl.Series(late * Odd.LATE, dtype=pl.UInt8))

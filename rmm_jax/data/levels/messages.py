@@ -147,5 +147,7 @@ def with_rows_before(frame: pl.DataFrame, places: np.ndarray, new: pl.DataFrame)
     """`frame`, with each row of `new` put in before the row at its place."""
     if not len(places):
         return frame
+    if len(places) == 1:  # as for the snapshot that opens a file, with no copy
+        return pl.concat([frame[: places[0]], new, frame[places[0] :]], how="diagonal")
     order = np.insert(np.arange(frame.height), places, frame.height + np.arange(new.height))
     return pl.concat([frame, new], how="diagonal")[order]

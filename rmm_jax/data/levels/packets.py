@@ -79,7 +79,7 @@ class LevelBook:
             moves=np.empty(levels + 2 * rows, _MOVE),
         )
         # A level gives an event as it comes, and up to two as it falls.
-        events = Events.blank(3 * rows + 2 * levels)
+        events = Events.blank(3 * rows + 2 * levels, identities=False)
         self._counts["events"] = 0
         _feed(messages, book, self._depth, work, events)
         self._book, self._debts = book.with_room(0), work.debts[: self._counts["debts"][0]].copy()

@@ -89,11 +89,11 @@ def _tell_of_the_clocks(frame: pl.DataFrame, cutter: DayCutter) -> None:
     kind = frame["type"].to_numpy()
     rows = np.flatnonzero((kind != Type.TRADE) & (kind != Type.SPOIL))
     time = frame["time"].to_numpy()[rows]
-    is_last_of_its_time = np.diff(time, append=-1) != 0
-    time, rows = time[is_last_of_its_time], rows[is_last_of_its_time]
+    last_of_each_time = np.flatnonzero(np.diff(time, append=-1) != 0)
+    time, rows = time[last_of_each_time], rows[last_of_each_time]
     lags = None
     if "received" in frame:
-        received = frame["received"].gather(rows).fill_null(0).to_numpy()
+        received = frame["received"].fill_null(0).to_numpy()[rows]
         lags = np.where(received > 0, received - time, cutter.NO_LAG)
     cutter.heard_of_the_book(time, lags)
 
@@ -111,8 +111,11 @@ def _on_the_grid(frame: pl.DataFrame, units: Units, note: Note) -> Messages:
     note(grid.STRAYS, time[strays & (size > 0)])
     note(grid.HUGE, time[steps >= UNKNOWN])
     steps = np.clip(steps, -UNKNOWN, UNKNOWN).astype(np.int64)
-    kept = np.flatnonzero(~strays)
-    return Messages(time[kept], kind[kept], side[kept], ticks[kept], steps[kept])
+    # Copies, since the compiled loop would be compiled again for arrays that are read-only.
+    messages = Messages(time.copy(), kind.copy(), side.copy(), ticks, steps)
+    if strays.any():
+        return Messages._make(column[~strays] for column in messages)
+    return messages
 
 
 def best_prices(track: Track, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -46,7 +46,9 @@ class Run(NamedTuple):
         is_level = (kind == Type.LEVEL) | (kind == Type.CHANGE) | (kind == Type.SHOWN)
         priced, traded = is_level & (size != 0), is_trade & (size > 0)
         # A snapshot that stands apart may have no time, and then shows the tick of any date.
-        dates = time[priced] // (DAY * SECOND) * (stream.style != Style.SNAPSHOTS)
+        dates = time[priced] // (DAY * SECOND)
+        if stream.style == Style.SNAPSHOTS:
+            dates[:] = 0
         times = {BOOK: time[~is_trade], TRADES: time[is_trade]}
         updates = (
             frame.select("id", "after").filter(kind == Type.UPDATE)
@@ -65,7 +67,7 @@ class Run(NamedTuple):
             has_repeats=bool((odd & Odd.REPEAT).any()),
             ids=_kind_of_ids(frame) if stream.style == Style.TRADES else "",
             updates=(updates["after"].min(), updates["id"].max()) if updates.height else None,  # type: ignore[arg-type]
-            sample=Sample.of(dates, price[priced], np.abs(size[is_level | traded]), size[traded]),
+            sample=Sample.of(dates, price[priced], np.abs(size[priced | traded]), size[traded]),
         )
 
     @classmethod

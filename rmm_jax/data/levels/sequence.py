@@ -17,7 +17,7 @@ from rmm_jax.data.levels.merging import Note, Stretch
 from rmm_jax.data.levels.messages import IS_TRADE, NO_SIDE, Style, Type, messages, with_rows_before
 from rmm_jax.data.levels.parts import Snapshot, Track
 from rmm_jax.data.levels.streams.rows import UNNUMBERED
-from rmm_jax.data.tape import ASK, BID, SECOND
+from rmm_jax.data.tape import ASK, BID, SECOND, starts_of_runs
 
 SKIPPED = "updates with no snapshot to start from, skipped"
 _SPENT = ("id", "after", "checksum", "written")
@@ -42,10 +42,13 @@ def _whole_messages(stretches: Iterator[Stretch]) -> Iterator[Stretch]:
     for file, frame in stretches:
         if waiting is not None:
             frame = pl.concat([waiting, frame], how="diagonal")
-        message = frame["received"].fill_null(frame["time"]).rle_id()
-        ends = np.flatnonzero(np.diff(message.to_numpy(), append=-1))
-        time = frame["time"].to_numpy()[ends][message.to_numpy()]
-        frame = frame.with_columns(time=time, message=frame["received"])
+        received = frame["received"].fill_null(frame["time"]).to_numpy()
+        time = frame["time"].to_numpy()
+        if ((received[1:] == received[:-1]) & (time[1:] != time[:-1])).any():
+            lengths = np.diff(starts_of_runs(received), append=len(time))
+            time = np.repeat(time[np.cumsum(lengths) - 1], lengths)
+            frame = frame.with_columns(time=time)
+        frame = frame.with_columns(message=frame["received"])
         # The last message may go on in the next stretch.
         done = int(np.searchsorted(time, time[-1]))
         waiting = frame[done:]
@@ -59,9 +62,11 @@ def _with_snapshots_begun(stretches: Iterator[Stretch]) -> Iterator[Stretch]:
     """A table only marks the rows that belong to some snapshot."""
     was_shown, last_time, last_message = False, 0, 0
     for file, frame in stretches:
-        rows = np.flatnonzero(frame["type"].to_numpy() != Type.TRADE)
-        if not len(rows):
-            yield Stretch(file, frame)
+        kind = frame["type"].to_numpy()
+        rows = np.flatnonzero(kind != Type.TRADE)
+        if not (kind == Type.SHOWN).any():
+            was_shown = was_shown and not len(rows)
+            yield Stretch(file, frame.drop("message", strict=False))
             continue
         book = frame[rows] if len(rows) < frame.height else frame
         shown, time = book["type"].to_numpy() == Type.SHOWN, book["time"].to_numpy()
@@ -77,7 +82,7 @@ def _with_snapshots_begun(stretches: Iterator[Stretch]) -> Iterator[Stretch]:
             type=pl.lit(Type.SNAPSHOT, pl.Int8), price=np.nan, size=0.0, odd=pl.lit(0, pl.UInt8)
         )
         levels = frame.with_columns(pl.col("type").replace(int(Type.SHOWN), int(Type.LEVEL)))
-        yield Stretch(file, with_rows_before(levels, begins, openers))
+        yield Stretch(file, with_rows_before(levels, begins, openers).drop("message", strict=False))
 
 
 def _has_both_sides(book: pl.DataFrame) -> np.ndarray:

@@ -28,7 +28,7 @@ from rmm_jax.data.levels.messages import (
     trades,
 )
 from rmm_jax.data.sources import readable
-from rmm_jax.data.tables import Table, plain_name
+from rmm_jax.data.tables import Numeric, Table, plain_name
 from rmm_jax.data.tape import ASK, BID
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Advance
@@ -108,6 +108,13 @@ def word_of(cell: str) -> str:
     return "-" + plain_name(cell) if cell.startswith("-") else plain_name(cell)
 
 
+def _advice(meanings: dict[str, int]) -> str:
+    usual: dict[int, str] = {}
+    for word, code in meanings.items():
+        usual.setdefault(code, word)
+    return f"; it must be one of {', '.join(usual.values())}"
+
+
 def without_lapses(total: np.ndarray) -> np.ndarray:
     """A running total, with NaN for a lone 0 after which it carries on."""
     before, after = np.append(np.nan, total[:-1]), np.append(total[1:], np.nan)
@@ -132,7 +139,7 @@ class TableReader:
 
     def batches(self, advance: Advance) -> Iterator[Batch]:
         rows = 0
-        for frame in self._table.frames(advance):
+        for frame in self._table.frames(advance, self._numeric):
             with readable(self._name):
                 frame = self._with_every_column(frame).with_row_index(_ROW, rows + 1)
                 rows += frame.height
@@ -141,6 +148,14 @@ class TableReader:
                     yield from self._batches()
         self._refuse_empty_columns()
 
+    def _numeric(self) -> Numeric:
+        layout, roles = self._layout, self._roles
+        decimals = [roles[role] for role in ("price", "size") if role in roles]
+        if not layout.lists:
+            decimals += [name for level in layout.bids + layout.asks for name in level if name]
+        times = [roles[role] for role in self._clocks]
+        return Numeric(decimals if self._decimals.are_points else (), times)
+
     def _batches(self) -> Iterator[Batch]:
         layout = self._layout
         times = self._checked(self._clocks["time"].times(self._frame), self._roles["time"])
@@ -148,7 +163,7 @@ class TableReader:
             # The newest is first, and so it is among the rows of one time too.
             self._frame, times = self._frame.reverse(), times.reverse()
         time, received = times.to_numpy(), self._receipts()
-        odd = np.where(self._repeats(), Odd.REPEAT, 0).astype(np.uint8)
+        odd = self._repeats(time) * np.uint8(Odd.REPEAT)
         if layout.in_order:
             time, held = self._arrival.held(time, received)
             odd[held] |= np.uint8(Odd.HELD)
@@ -269,9 +284,11 @@ class TableReader:
         """A row for each level that changes, or that a snapshot shows."""
         roles, shape = self._roles, self._layout.shape
         (price,), (size,) = self._numbers([roles["price"]], [roles["size"]], zero_is_a_price=True)
-        self._checked(pl.Series(price).fill_nan(None), roles["price"])
-        self._checked(pl.Series(size).fill_nan(None), roles["size"])
-        kind = np.full(len(time), Type.SHOWN if shape == Shape.LONG_SNAPSHOTS else Type.LEVEL)
+        for role, numbers in (("price", price), ("size", size)):
+            if (blank := np.isnan(numbers)).any():
+                raise self._invalid(self._frame, int(np.argmax(blank)), roles[role])
+        usual_kind = Type.SHOWN if shape == Shape.LONG_SNAPSHOTS else Type.LEVEL
+        kind = np.full(len(time), usual_kind, np.int8)
         if shape == Shape.CHANGES:
             side = self._codes(roles["side"], _BOOK_SIDES)
             if "is_snapshot" in roles:
@@ -306,16 +323,17 @@ class TableReader:
     ) -> np.ndarray:
         """The meaning of each word in a column, or in some of its rows."""
         cells = self._frame[name].cast(pl.String).fill_null("none")
-        words = {cell: word_of(cell) for cell in cells.unique()}
-        codes = {cell: meanings[word] for cell, word in words.items() if word in meanings}
-        found = cells.replace_strict(codes, default=None, return_dtype=pl.Int8)
-        if rows is not None:
-            found = found.set(pl.Series(~rows), 0)
-        usual: dict[int, str] = {}
-        for word, code in meanings.items():
-            usual.setdefault(code, word)
-        advice = f"; it must be one of {', '.join(usual.values())}"
-        return self._checked(found, name, advice=advice).to_numpy()
+        codes = np.zeros(len(cells), np.int8)
+        unread = np.ones(len(cells), bool) if rows is None else rows.copy()
+        while unread.any():  # once for each spelling, of which a file has few
+            row = int(np.argmax(unread))
+            word = word_of(cells[row])
+            if word not in meanings:
+                raise self._invalid(self._frame, row, name, _advice(meanings))
+            alike = unread & (cells == cells[row]).to_numpy()
+            codes += alike * np.int8(meanings[word])
+            unread ^= alike
+        return codes
 
     def _numbers(
         self,
@@ -331,7 +349,7 @@ class TableReader:
             names, self._decimals.read([frame[n] for n in names]), strict=True
         ):
             cells, values = frame[name], numbers.to_numpy()
-            bad = (np.abs(values) > _LARGEST) | ((values < 0) & (name in sizes))
+            bad = (values > _LARGEST) | (values < (0 if name in sizes else -_LARGEST))
             if numbers.null_count() > cells.null_count():
                 blank = text.is_blank(cells.cast(pl.String)).fill_null(True)
                 bad |= (numbers.is_null() & ~blank).to_numpy()
@@ -354,9 +372,9 @@ class TableReader:
         if empty and not one_side_is_empty:
             raise InputError(f"{self._name}: the column {empty[0].strip()} is empty")
 
-    def _checked(self, values: pl.Series, name: str, advice: str = "") -> pl.Series:
+    def _checked(self, values: pl.Series, name: str) -> pl.Series:
         if values.null_count():
-            raise self._invalid(self._frame, values.is_null().arg_true()[0], name, advice)
+            raise self._invalid(self._frame, values.is_null().arg_true()[0], name)
         return values
 
     def _invalid(self, frame: pl.DataFrame, row: int, name: str, advice: str = "") -> InputError:
@@ -365,10 +383,14 @@ class TableReader:
             return InputError(f"{where}: the {name.strip()} is missing")
         return InputError(f"{where}: {cell!r} is not a valid {name.strip()}{advice}")
 
-    def _repeats(self) -> np.ndarray:
-        cells = pl.exclude(_ROW)
-        same = pl.all_horizontal(cells.eq_missing(cells.shift()))
-        return self._frame.select(same).to_series().to_numpy()
+    def _repeats(self, time: np.ndarray) -> np.ndarray:
+        same = np.append(False, time[1:] == time[:-1])
+        # The last columns are mostly prices and sizes, which soon tell all rows apart.
+        for cells in reversed(self._frame.drop(_ROW).get_columns()):
+            if not same.any():
+                break
+            same[1:] &= cells[1:].eq_missing(cells[:-1]).to_numpy()
+        return same
 
     def _with_every_column(self, frame: pl.DataFrame) -> pl.DataFrame:
         """A stretch of JSON has only the fields that its own lines have."""

@@ -90,7 +90,7 @@ def _first_messages(source: Source) -> list[Message]:
 def _blocks_of_lines(source: Source, advance: Advance, size: int) -> Iterator[list[str]]:
     """A snapshot that was saved with indents counts as one line."""
     if _INDENTED.match(source.head):
-        if source.size < sources.BLOCK_BYTES:
+        if source.size < 2 * sources.BLOCK_BYTES:
             yield [b"".join(text.whole_lines(source, advance)).decode()]
         return
     for block in text.whole_lines(source, advance, size):
