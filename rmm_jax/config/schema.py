@@ -61,7 +61,7 @@ ONLY_FOR = {
     ),
     "ppo": (
         *(f"ppo.{name}" for name in ("rollout", "epochs", "minibatches", "clip", "trace")),
-        *(f"ppo.{name}" for name in ("entropy", "value_weight")),
+        *(f"ppo.{name}" for name in ("entropy", "value_weight", "rate_factor")),
     ),
 }
 BACKTEST_DELAY = {"maker.delay_seconds": 0.001}  # unless the user names settings
@@ -258,9 +258,10 @@ class Ppo:
     epochs: int = _within(2, 1, 100)
     minibatches: int = _within(8, 1, 2**20)
     clip: float = _positive(0.2, 1)
-    trace: float = _within(0.8, 0, 1)
-    entropy: tuple[float, ...] = _within((0.01, 0.0), 0, 100)
+    trace: float = _within(0.95, 0, 1)
+    entropy: tuple[float, ...] = _within((0.01, 0.002), 0, 100)
     value_weight: float = _positive(0.5)
+    rate_factor: float = _positive(3.0)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """PPO (Schulman et al. 2017): play a rollout, then take a few clipped gradient steps on it."""
 
 import math
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -42,6 +42,9 @@ class Ppo(Learner):
     trace: Array  # λ, for each decision
     entropy: Array  # its weight, at first and at last
     value_weight: Array
+    rate_factor: (
+        Array  # of the stage's learning rate, as it takes fewer gradient steps than Rainbow
+    )
     rollout: int = field(metadata=_STATIC)
     epochs: int = field(metadata=_STATIC)
     minibatches: int = field(metadata=_STATIC)
@@ -56,6 +59,7 @@ class Ppo(Learner):
             trace=jnp.float32(settings.trace),
             entropy=jnp.array(settings.entropy, jnp.float32),
             value_weight=jnp.float32(settings.value_weight),
+            rate_factor=jnp.float32(settings.rate_factor),
         )
 
     @property
@@ -79,6 +83,8 @@ class Ppo(Learner):
         steps = played._replace(note=played.note._replace(memory=None), next_note=None)
         memory = _first_memory(played)
         entropy_weight = between(self.entropy, state.step / setup.schedule.steps)
+        rate = self.rate_factor * setup.schedule.learning_rate
+        setup = replace(setup, schedule=setup.schedule._replace(learning_rate=rate))
 
         def update(state: LearnerState, envs: Array) -> tuple[LearnerState, Diagnostics]:
             batch = jax.tree.map(lambda leaf: leaf[:, envs], (steps, advantage))

@@ -31,7 +31,7 @@ def solve(rules, memory):
     """
     settings = {"agent.actions": ["0,0|1"], "agent.memory": memory, "A.features": []}
     settings |= {"training.envs": ENVS, "ppo.minibatches": 3, "ppo.rollout": ROLLOUT}
-    settings |= {"A.steps": ROLLOUT * UPDATES, "A.learning_rate": 0.02, "training.weight_decay": 0}
+    settings |= {"A.steps": ROLLOUT * UPDATES, "A.learning_rate": 7e-3, "training.weight_decay": 0}
     parts = rmm.Parts(features=lambda view: {"shown": view.bias})
     setup = rmm.training_setup(ppo_config(**settings), "A", parts)
     learner, agent = setup.learner, setup.plan.agent
