@@ -18,6 +18,18 @@ def cores() -> int:
     return min([usable or 1, *(math.ceil(quota) for quota in _quotas())])
 
 
+def free_memory() -> int:
+    """The bytes that this process could take, within its container's limit."""
+    import psutil
+
+    free = [psutil.virtual_memory().available]
+    for group in _own_groups():
+        limit = _words(_CGROUPS / group / "memory.max")
+        limit = limit or _words(_CGROUPS / "memory" / group / "memory.limit_in_bytes")
+        free += [int(word) for word in limit if word.isdigit()]
+    return int(min(free))
+
+
 def nvidia_cards() -> int:
     """How many GPUs this process may use."""
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
@@ -43,16 +55,17 @@ def describe() -> str:
     return f"{processor}, {cores()} cores; JAX {jax.__version__} on {used}"
 
 
-def _quotas() -> Iterator[float]:
-    """In cores: the limit of each control group that holds this process, and of those above."""
+def _own_groups() -> Iterator[Path]:
+    """Each control group that holds this process, and those above."""
     # Each line is NUMBER:CONTROLLERS:PATH.
-    groups = {"/"} | {line.split(":", 2)[-1] for line in _words(_OWN_CGROUPS)}
-    for group in groups:
+    for group in {"/"} | {line.split(":", 2)[-1] for line in _words(_OWN_CGROUPS)}:
         relative = Path(group.lstrip("/"))
-        for level in (relative, *relative.parents):
-            quota = _quota(level)
-            if quota is not None:
-                yield quota
+        yield from (relative, *relative.parents)
+
+
+def _quotas() -> list[float]:
+    """In cores."""
+    return [quota for quota in map(_quota, _own_groups()) if quota is not None]
 
 
 def _quota(group: Path) -> float | None:

@@ -1,6 +1,8 @@
 """Working with whole pytrees."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar, dataclass_transform
 
@@ -9,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 _T = TypeVar("_T")
+_unregistered: ContextVar[list[type] | None] = ContextVar("unregistered", default=None)
 
 
 def select(condition: Array, if_true: _T, if_false: _T) -> _T:
@@ -61,4 +64,21 @@ class Part:
     """Each subclass becomes a frozen dataclass and a pytree, so its fields are traced."""
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_dataclass(dataclass(frozen=True)(cls))
+        waiting = _unregistered.get()
+        if waiting is None:
+            jax.tree_util.register_dataclass(dataclass(frozen=True)(cls))
+        else:
+            waiting.append(dataclass(frozen=True)(cls))
+
+
+@contextmanager
+def parts_registered_later() -> Iterator[None]:
+    """Unpickling makes a class bare, and only then gives it its fields."""
+    waiting: list[type] = []
+    token = _unregistered.set(waiting)
+    try:
+        yield
+    finally:
+        _unregistered.reset(token)
+        for kind in waiting:
+            jax.tree_util.register_dataclass(kind)

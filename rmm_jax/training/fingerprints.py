@@ -4,9 +4,7 @@ Names cannot: every lambda has the same one, and a function keeps its name when 
 traced program can, and it also shows the helpers, globals and data that the part uses.
 """
 
-import hashlib
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -15,7 +13,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
 from rmm_jax.config.schema import Config
 from rmm_jax.env import episode as env
@@ -34,6 +31,7 @@ from rmm_jax.markets.regimes import recorded_orders
 from rmm_jax.policies.agent import Agent
 from rmm_jax.policies.policy import ask
 from rmm_jax.policies.rainbow_agent import RainbowAgent
+from rmm_jax.support.digests import program_digest
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.trees import as_arrays
 
@@ -52,11 +50,11 @@ def fingerprints(config: Config, stage: str, parts: Parts) -> dict[str, str]:
     digests = {}
     flows = [make_flow(flow, config) for flow in parts.flows or config.stage(stage).flows]
     if "features" in replaced:
-        digests["features"] = _digest(agent.features, _view(agent))
+        digests["features"] = program_digest(agent.features, _view(agent))
     if "reward" in replaced:
         reward: Any = parts.reward
         earn = partial(reward.earn, reward.start()) if isinstance(reward, Reward) else reward
-        digests["reward"] = _digest(earn, MOMENT_SHAPE, params.objective.weights)
+        digests["reward"] = program_digest(earn, MOMENT_SHAPE, params.objective.weights)
     if "observers" in replaced:
         record = jax.eval_shape(
             lambda key, traded: env.slot(env.reset(key, params), params, traded)[1].event,
@@ -68,13 +66,13 @@ def fingerprints(config: Config, stage: str, parts: Parts) -> dict[str, str]:
         weights = jax.eval_shape(agent.initial_weights, _KEY)
         features = np.zeros(len(agent.feature_names), np.float32)
         if isinstance(agent, RainbowAgent):
-            digests["network"] = _digest(agent.logits, weights, features, _KEY)
+            digests["network"] = program_digest(agent.logits, weights, features, _KEY)
         else:
-            digests["network"] = _digest(agent.judge, weights, agent.first_memory, features)
+            digests["network"] = program_digest(agent.judge, weights, agent.first_memory, features)
     if "learner" in replaced:
         digests["learner"] = _learner_digest(setup)
     if "flows" in replaced or any(map(recorded_orders, flows)):
-        digests["flows"] = _digest(
+        digests["flows"] = program_digest(
             lambda *arguments: [flow(*arguments) for flow in flows], _KEY, 0, 0.5
         )
     if setup.env.rivals:
@@ -123,7 +121,7 @@ def _rivals_digest(params: EnvParams, config: Config) -> str:
         pairs = zip(as_arrays(policies), views, strict=True)
         return [ask(policy, policy.memory, view, jnp.asarray(_KEY)) for policy, view in pairs]
 
-    return _digest(decide, views)
+    return program_digest(decide, views)
 
 
 def _learner_digest(setup: Setup) -> str:
@@ -142,7 +140,7 @@ def _learner_digest(setup: Setup) -> str:
         acted = learner.act(weights, memory, block.features, keys[:2], setup)
         return acted, learner.learn(*learner.start(weights, setup), played, keys[2:], setup)
 
-    return _digest(learns, *jax.eval_shape(after_a_block))
+    return program_digest(learns, *jax.eval_shape(after_a_block))
 
 
 def _observers_digest(observers: tuple[Observer, ...], record: Record) -> str:
@@ -153,7 +151,7 @@ def _observers_digest(observers: tuple[Observer, ...], record: Record) -> str:
     if not any(var is field for var in used for field in later):
         left_out: dict[str, Any] = dict.fromkeys(Record._field_defaults)
         record = record._replace(**left_out)
-    return _digest(partial(_watch, observers), record)
+    return program_digest(partial(_watch, observers), record)
 
 
 def _watch(observers: tuple[Observer, ...], record: Record) -> list[Any]:
@@ -164,21 +162,3 @@ def _watch(observers: tuple[Observer, ...], record: Record) -> list[Any]:
         memory = observer.after_trade(memory, record.trade)
         shown.append(observer.show(observer.after_decision(memory)))
     return shown
-
-
-def _digest(function: Callable[..., Any], *arguments: Any) -> str:
-    program = jax.make_jaxpr(lambda *inputs: function(*inputs))(*arguments)
-    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(program)).encode())
-    _add_constants(digest, program)
-    return digest.hexdigest()[:16]
-
-
-def _add_constants(digest: Any, program: Any) -> None:
-    """The printed program leaves out the values of its arrays."""
-    for constant in getattr(program, "consts", ()):
-        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    for equation in program.eqns:
-        for inner in jax.tree.leaves(equation.params):
-            if isinstance(inner, ClosedJaxpr):
-                _add_constants(digest, inner)
