@@ -1,4 +1,4 @@
-"""The one walk over a tape's days, which a backtest and a tuning share."""
+"""What a walk over a tape's days notes of each, and tells of the whole."""
 
 import logging
 from collections import Counter
@@ -9,13 +9,13 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from jax import Array
 
-from rmm_jax.backtesting.forecasts import Forecasts
+from rmm_jax.backtesting.forecasts import Forecast, forecasts_of, summary_of
 from rmm_jax.backtesting.recording import Recording
 from rmm_jax.config.schema import Config
 from rmm_jax.data.tape import SECOND, Kind, clock
 from rmm_jax.env.params import EnvParams
 from rmm_jax.markets.queue import HONEST_FILLS, Flattery
-from rmm_jax.markets.recorded.days import Day, Reading
+from rmm_jax.markets.recorded.days import Day, Reading, Tally
 from rmm_jax.markets.recorded.windows import Piece
 from rmm_jax.support.draws import episode_key
 
@@ -38,31 +38,55 @@ class Quantiles(NamedTuple):
 class Walk(Generic[_T]):
     """The days are in order of time, however the files came."""
 
+    config: Config  # with the data's own units
+    zone: str  # of its clock; empty if nothing tells
+    episode_seconds: int | None  # None for whole days
     days: list[dict[str, Any]]  # a description of each
     outcomes: list[_T]  # what the work gave for each
     signals: list[dict[str, Any]]
     latency: Quantiles | None  # if it varies
 
 
-def walk_days(reading: Reading, work: Callable[[Day], _T]) -> Walk[_T]:
-    """Does the work on one day at a time, and then tells the user what was read."""
-    forecasts = Forecasts(reading)
-    orders, days, outcomes = [], [], []
-    for day in reading.days():
-        forecasts.add(day)
-        outcomes.append(work(day))
-        orders.append(day.order)
-        days.append(_describe(day))
-        del day  # or two days would be in memory while the next is read
-    in_time = sorted(range(len(orders)), key=orders.__getitem__)
+class Visit(NamedTuple, Generic[_T]):
+    """All that is kept of one day."""
+
+    order: tuple[str, int]
+    zone: str
+    episode_seconds: int | None
+    described: dict[str, Any]
+    forecasts: dict[str, Forecast]
+    outcome: _T
+
+
+def visit(day: Day, config: Config, outcome: _T) -> Visit[_T]:
+    seconds = None if day.windows.whole_day else day.windows.seconds
+    forecasts = forecasts_of(day, config)
+    return Visit(day.order, day.tape.zone, seconds, _describe(day), forecasts, outcome)
+
+
+def concluded(visits: list[Visit[_T]], tally: Tally, config: Config) -> Walk[_T]:
+    """It also tells the user what was read."""
+    visits = sorted(visits, key=lambda visited: visited.order)
     walk = Walk(
-        days=[days[number] for number in in_time],
-        outcomes=[outcomes[number] for number in in_time],
-        signals=forecasts.summary(),
-        latency=quantiles_of(reading.delays) if reading.delays else None,
+        config=config,
+        zone=visits[0].zone,
+        episode_seconds=visits[0].episode_seconds,
+        days=[visited.described for visited in visits],
+        outcomes=[visited.outcome for visited in visits],
+        signals=summary_of([visited.forecasts for visited in visits], tally, config),
+        latency=quantiles_of(tally.delays) if tally.delays else None,
     )
-    _tell_of_the_whole(reading.config, walk)
+    _tell_of_the_whole(config, walk)
     return walk
+
+
+def walk_days(reading: Reading, work: Callable[[Day], _T]) -> Walk[_T]:
+    """Does the work on one day at a time, in this thread."""
+    visits = []
+    for day in reading.days():
+        visits.append(visit(day, reading.config, work(day)))
+        del day  # or two days would be in memory while the next is read
+    return concluded(visits, reading.tally, reading.config)
 
 
 def quantiles_of(delays: list[np.ndarray]) -> Quantiles:

@@ -28,10 +28,10 @@ def by_day(result: BacktestResult) -> Figure:
         counts = statistics.sums_by_day(np.ones(len(episodes["day"])), episodes["day"])
         held.plot(lots / counts, **style)
     label_some(held, range(len(days)), list(days))
-    _zero_line(total, "PnL so far (currency)")
-    _zero_line(each, "PnL of the day")
-    _zero_line(held, "mean |inventory| (lots)")
-    _legend_above(figure, total)
+    zero_line(total, "PnL so far (currency)")
+    zero_line(each, "PnL of the day")
+    zero_line(held, "mean |inventory| (lots)")
+    legend_above(figure, total)
     return figure
 
 
@@ -49,9 +49,9 @@ def through_time(result: BacktestResult) -> Figure:
     if statistics.count_days(episodes["day"]) > 1:
         labels = [f"{time}\n{day}" for time, day in zip(labels, episodes["day"], strict=True)]
     label_some(held, range(len(labels)), labels)
-    _zero_line(total, "PnL so far (currency)")
+    zero_line(total, "PnL so far (currency)")
     held.set(ylabel="inventory (shares)", xlabel="time on the file's clock")
-    _legend_above(figure, total)
+    legend_above(figure, total)
     return figure
 
 
@@ -62,9 +62,9 @@ def against_volume(result: BacktestResult) -> Figure:
         ticks, shares = result.in_ticks(episodes["pnl"]), episodes["shares_traded"]
         each, error = statistics.ratio(ticks, shares, episodes["day"])
         axes.errorbar(shares.sum(), each, error, marker="o", capsize=2, **style)
-    _zero_line(axes, "PnL ± s.e. (ticks a share)")
+    zero_line(axes, "PnL ± s.e. (ticks a share)")
     axes.set(xlabel="shares traded", xlim=(0, None))
-    _legend_above(figure, axes)
+    legend_above(figure, axes)
     return figure
 
 
@@ -74,15 +74,15 @@ def markouts(result: BacktestResult) -> Figure:
     for name, style in _styles(result).items():
         means, errors = np.transpose([markout(result.ledgers[name], seconds) for seconds in shown])
         axes.errorbar(shown, means, errors, marker="o", markersize=3, capsize=2, **style)
-    _zero_line(axes, "markout ± s.e. (ticks a share)")
+    zero_line(axes, "markout ± s.e. (ticks a share)")
     axes.set(xscale="log", xlabel="time after the fill")
     axes.set_xticks(shown, [duration(seconds) for seconds in shown])
     axes.minorticks_off()
-    _legend_above(figure, axes)
+    legend_above(figure, axes)
     return figure
 
 
-def label_some(axes: Any, places: Sequence[int], labels: Sequence[str]) -> None:
+def label_some(axes: Any, places: Sequence[float], labels: Sequence[str]) -> None:
     """Marks every so many places along the bottom, so that their labels cannot collide."""
     step = math.ceil(len(places) / _MOST_LABELS)
     axes.set_xticks(places[::step], labels[::step], parse_math=False, fontsize=9)
@@ -92,12 +92,12 @@ def _styles(result: BacktestResult) -> dict[str, dict[str, Any]]:
     return styles(list(result.ledgers))
 
 
-def _zero_line(axes: Any, label: str) -> None:
+def zero_line(axes: Any, label: str) -> None:
     axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     axes.set(ylabel=label)
 
 
-def _legend_above(figure: Figure, axes: Any) -> None:
+def legend_above(figure: Figure, axes: Any) -> None:
     """Beside the plot, a long name would squeeze it."""
     lines, names = axes.get_legend_handles_labels()
     widest = max(map(len, names), default=0) + 8  # with its line

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from rmm_jax.config.names import parse_signal
+from rmm_jax.config.schema import Config
 from rmm_jax.data.tape import SECOND, Mids
-from rmm_jax.markets.recorded.days import Day, Reading
+from rmm_jax.markets.recorded.days import Day, Tally
 
 HORIZONS = (0.1, 1.0, 10.0, 60.0)  # seconds
 INFORMED = "is planted from the tape's own future, so this is an informed reference and no result"
@@ -26,17 +27,23 @@ class Correlation:
         self._products = np.zeros((2, 2))  # of the distances from the means
 
     def add(self, x: np.ndarray, y: np.ndarray) -> None:
-        """By the update of Chan, Golub and LeVeque, which loses no digits to large means."""
         pairs = np.stack([x, y])[:, ~np.isnan(x + y)]
-        count = pairs.shape[1]
-        if count == 0:
+        if pairs.size:
+            batch = Correlation()
+            centred = pairs - pairs.mean(axis=1, keepdims=True)
+            batch.count, batch._means = pairs.shape[1], pairs.mean(axis=1)
+            batch._products = centred @ centred.T
+            self.join(batch)
+
+    def join(self, other: "Correlation") -> None:
+        """By the update of Chan, Golub and LeVeque, which loses no digits to large means."""
+        if other.count == 0:
             return
-        shift = pairs.mean(axis=1) - self._means
-        centred = pairs - pairs.mean(axis=1, keepdims=True)
-        share = count / (self.count + count)
-        self._products += centred @ centred.T + np.outer(shift, shift) * self.count * share
+        shift = other._means - self._means
+        share = other.count / (self.count + other.count)
+        self._products += other._products + np.outer(shift, shift) * self.count * share
         self._means += share * shift
-        self.count += count
+        self.count += other.count
 
     @property
     def value(self) -> float | None:
@@ -44,7 +51,7 @@ class Correlation:
         return float(xy / np.sqrt(xx * yy)) if xx > 0 and yy > 0 else None
 
 
-class _Forecast:
+class Forecast:
     """One signal's correlations with the mid's moves."""
 
     def __init__(self) -> None:
@@ -70,6 +77,14 @@ class _Forecast:
         for rows, least in (("news", 0.0), ("jumps", np.sqrt(np.mean(changes**2)) / 2)):
             kept = np.append(True, changes > least)
             self._add_next_rows(rows, time[kept], value[kept], mids)
+
+    def join(self, later: "Forecast") -> None:
+        for seconds in HORIZONS:
+            self.before[seconds].join(later.before[seconds])
+            self.after[seconds].join(later.after[seconds])
+        for rows, correlation in later._until_next_row.items():
+            self._until_next_row[rows].join(correlation)
+        self._seconds_covered += later._seconds_covered
 
     def leak(self) -> str:
         """The words of a warning; empty if it is not too good to be a forecast."""
@@ -116,43 +131,42 @@ class _Forecast:
         self._until_next_row[rows, "change"].add(np.diff(value)[:-1], moves[1:])
 
 
-class Forecasts:
-    """Show it each day of a reading."""
+def forecasts_of(day: Day, config: Config) -> dict[str, Forecast]:
+    if not day.signals or not len(day.windows.starts):
+        return {}
+    mids, lag = Mids(day.tape), round(config.signal.lag_seconds * SECOND)
+    forecasts = {name: Forecast() for name in day.signals}
+    for name, rows in day.signals.items():
+        forecasts[name].add(rows.time + lag, rows.value, mids, day.hours)
+    return forecasts
 
-    def __init__(self, reading: Reading) -> None:
-        self._reading = reading
-        self._by_name: dict[str, _Forecast] = defaultdict(_Forecast)
 
-    def add(self, day: Day) -> None:
-        if not day.signals or not len(day.windows.starts):
-            return
-        mids = Mids(day.tape)
-        lag = round(self._reading.config.signal.lag_seconds * SECOND)
-        for name, rows in day.signals.items():
-            self._by_name[name].add(rows.time + lag, rows.value, mids, day.hours)
-
-    def summary(self) -> list[dict[str, Any]]:
-        """Also says what the user must know of each."""
-        signals = sorted(map(parse_signal, self._reading.config.signal.sources))
-        rows = [self._row(signal.name, signal.planted is not None) for signal in signals]
-        for row in rows:
-            _log.info("%.1f%% of the decisions have the signal %s", 100 * row["share"], row["name"])
-            if row["warning"]:
-                _log.warning("%s", row["warning"])
-        return rows
-
-    def _row(self, name: str, planted: bool) -> dict[str, Any]:
-        forecast = self._by_name[name]
+def summary_of(
+    days: list[dict[str, Forecast]], tally: Tally, config: Config
+) -> list[dict[str, Any]]:
+    """A row for each signal. It also says what the user must know of each."""
+    rows = []
+    for name, _, planted, _ in sorted(map(parse_signal, config.signal.sources)):
+        forecast = Forecast()
+        for of_a_day in filter(None, days):
+            forecast.join(of_a_day[name])
         warning = INFORMED if planted else forecast.leak()
-        return {
-            "name": name,
-            "informed": planted,
-            "share": self._reading.share_with(name),
-            "leaks": bool(warning) and not planted,
-            "warning": f"the signal {name} {warning}" if warning else "",
-            "before": _values(forecast.before),
-            "after": _values(forecast.after),
-        }
+        share = tally.known[name] / tally.decisions
+        _log.info("%.1f%% of the decisions have the signal %s", 100 * share, name)
+        if warning:
+            _log.warning("the signal %s %s", name, warning)
+        rows.append(
+            {
+                "name": name,
+                "informed": planted is not None,
+                "share": share,
+                "leaks": bool(warning) and not planted,
+                "warning": f"the signal {name} {warning}" if warning else "",
+                "before": _values(forecast.before),
+                "after": _values(forecast.after),
+            }
+        )
+    return rows
 
 
 def _values(by_horizon: dict[float, Correlation]) -> dict[str, float | None]:

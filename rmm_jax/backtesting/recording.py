@@ -1,18 +1,18 @@
 """Real order flow as an environment: one episode for each window of time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 
 from rmm_jax.config.checks import refuse_counterparts, warn_of_idle_settings
-from rmm_jax.config.loading import with_settings
-from rmm_jax.config.schema import Config
+from rmm_jax.config.loading import load_portfolio_config, split_settings, with_settings
+from rmm_jax.config.schema import BACKTEST_DELAY, Config
 from rmm_jax.data.days import Paths
-from rmm_jax.data.options import TapeOptions, checked_options
+from rmm_jax.data.options import Asked, TapeOptions, checked_options
 from rmm_jax.env.params import EnvParams, in_market
 from rmm_jax.maker.objective import AnyReward
 from rmm_jax.maker.rewards import default_reward
@@ -74,8 +74,24 @@ def read_recording(
 def start_reading(
     paths: Paths, config: Config | str | Path | None, options: TapeOptions
 ) -> Reading:
+    return Reading(paths, _asked(config, options))
+
+
+def asked_of_a_portfolio(
+    config: Config | str | Path | None, settings: Mapping[str, Any] | None, options: TapeOptions
+) -> tuple[Asked, dict[str, dict[str, Any]]]:
+    """Also the settings that are for one instrument, by its name."""
+    if isinstance(config, Config):
+        general, own = split_settings(settings or {})
+        return _asked(with_settings(config, general), options), own
+    defaults = {} if config else BACKTEST_DELAY
+    loaded, own = load_portfolio_config(config or "default", {**defaults, **(settings or {})})
+    return _asked(loaded, options), own
+
+
+def _asked(config: Config | str | Path | None, options: TapeOptions) -> Asked:
     asked = checked_options(config, options)
     # The rule of cancellation also picks among the shipped policies.
     refuse_counterparts(asked.config, "recorded")
     warn_of_idle_settings(asked.config, "recorded", unless=["market.cancellation"])
-    return Reading(paths, asked)
+    return asked

@@ -26,6 +26,7 @@ from rmm_jax.evaluation.tables import (
     size,
     with_error,
 )
+from rmm_jax.support.errors import listed
 from rmm_jax.support.files import staged, write_atomically, write_frame
 from rmm_jax.support.plotting import image
 
@@ -44,16 +45,21 @@ def write_report(result: BacktestResult, out: Path) -> Path:
         write_frame(stage / "episodes.csv", result.episodes())
         write_frame(stage / "fills.csv", result.fills())
         write_frame(stage / "orders.csv", result.orders())
-        write_atomically(stage / "report.html", _render(result))
+        write_atomically(stage / "report.html", render(result))
     return out / "report.html"
 
 
-def subject(days: Summaries) -> str:
+def subject(days: Summaries, name: str = "") -> str:
     """For a title: the instrument, and the days that were played."""
     played = [day for day in days if day["episodes"]]
-    first, last = played[0]["day"], played[-1]["day"]
-    span = first if first == last else f"{first} to {last}"
-    return f"{_instrument(played)}, {span}"
+    return f"{name or _instrument(played)}, {_span(played[0]['day'], played[-1]['day'])}"
+
+
+def portfolio_subject(days: Summaries) -> str:
+    """As `subject`, for days that each name their instrument."""
+    names = list(dict.fromkeys(day["instrument"] for day in days))
+    labels = sorted(day["day"] for day in days if day["episodes"])
+    return f"{listed(names, most=4)}, {_span(labels[0], labels[-1])}"
 
 
 def signal_warnings(signals: Summaries) -> list[str]:
@@ -65,13 +71,18 @@ def signal_table(signals: Summaries) -> str:
     table = []
     for signal in signals:
         name = f"{signal['name']} (informed)" if signal["informed"] else signal["name"]
-        row = {"signal": name, "decisions with it": f"{signal['share']:.0%}"}
+        row = {"instrument": signal["instrument"]} if "instrument" in signal else {}
+        row |= {"signal": name, "decisions with it": f"{signal['share']:.0%}"}
         for seconds, correlation in reversed(signal["before"].items()):
             row[f"{seconds} s before"] = figure(correlation, "+.2f")
         for seconds, correlation in signal["after"].items():
             row[f"{seconds} s after"] = figure(correlation, "+.2f")
         table.append(row)
     return page.table("Correlation with the mid's move", table)
+
+
+def _span(first: str, last: str) -> str:
+    return first if first == last else f"{first} to {last}"
 
 
 def _instrument(days: Summaries) -> str:
@@ -84,11 +95,13 @@ def _instrument(days: Summaries) -> str:
     return Path(os.path.commonpath([file.absolute() for file in files])).name
 
 
-def _render(result: BacktestResult) -> str:
+def render(result: BacktestResult, name: str = "", above: Iterable[str] = ()) -> str:
+    """In a portfolio, an instrument has a `name`, and a link goes `above` the rest."""
     summary = result.summary()
     policies = summary["policies"]
     days = [day for day in result.days if day["episodes"]]
     parts = [
+        *above,
         *_headline(result, policies, len(days)),
         *_signals(result),
         *_money(result, policies),
@@ -99,7 +112,7 @@ def _render(result: BacktestResult) -> str:
         *_pairs(summary["pairs"]),
         *_data(result),
     ]
-    return page.page(f"Backtest: {subject(result.days)}{result.informed}", parts)
+    return page.page(f"Backtest: {subject(result.days, name)}{result.informed}", parts)
 
 
 def _headline(result: BacktestResult, policies: Summaries, days: int) -> list[str]:

@@ -30,6 +30,8 @@ class BacktestResult:
     overlaps: list[str] = field(default_factory=list)  # with the data that a policy came from
     signals: list[dict[str, Any]] = field(default_factory=list)
     latency: Quantiles | None = None  # if it varies
+    zone: str = ""  # of its clock; empty if nothing tells
+    episode_seconds: int | None = None  # None for whole days
     events: int = 0  # replayed, counting each policy
     run_seconds: float = 0.0
     compile_seconds: float = 0.0
@@ -64,21 +66,29 @@ class BacktestResult:
             "episodes": self.episode_count,
             "policies": [self.policy_summary(name) for name in self.ledgers],
             "pairs": [self._pair(a, b) for a, b in itertools.combinations(self.ledgers, 2)],
-            "tick_size": self.config.market.tick_size,
-            "size_step": self.config.market.size_step,
-            "lot_size": self.config.maker.lot_size,
+            **self.terms(),
             "days": self.days,
             "overlaps": self.overlaps,
             "signals": self.signals,
-            "latency_seconds": None if self.latency is None else self.latency._asdict(),
             "events_per_second": self.events / self.run_seconds,
             "compile_seconds": self.compile_seconds,
         }
 
+    def terms(self) -> dict[str, Any]:
+        return {
+            "episodes": self.episode_count,
+            "tick_size": self.config.market.tick_size,
+            "size_step": self.config.market.size_step,
+            "lot_size": self.config.maker.lot_size,
+            "latency_seconds": None if self.latency is None else self.latency._asdict(),
+        }
+
     def policy_summary(self, name: str) -> dict[str, Any]:
         episodes, pnl = self.ledgers[name].episodes, self.pnl(name)
-        shares = _total(episodes["shares_traded"])
-        passive = _total(episodes["shares_traded"] - episodes["shares_taken"])  # takes earn none
+        shares = total_size(episodes["shares_traded"])
+        passive = total_size(
+            episodes["shares_traded"] - episodes["shares_taken"]
+        )  # takes earn none
         before_fees = self.in_ticks((pnl - episodes["fees"]).sum())
         share, its_error = statistics.ratio(pnl, episodes["value_traded"], episodes["day"])
         days, daily = self.daily_pnl(name)
@@ -87,17 +97,17 @@ class BacktestResult:
             **statistics.summarise(pnl, statistics.effective_count(pnl), episodes["day"]),
             "mean_abs_inventory": float(episodes["mean_abs_inventory"].mean()),
             "mean_fills": float(episodes["fills"].mean()),
-            "total_pnl": _rounded(pnl.sum()),
+            "total_pnl": rounded(pnl.sum()),
             "shares_traded": shares,
-            "shares_taken": _total(episodes["shares_taken"]),
-            **{part: _rounded(episodes[part].sum()) for part in PARTS},
+            "shares_taken": total_size(episodes["shares_taken"]),
+            **{part: rounded(episodes[part].sum()) for part in PARTS},
             "share_of_time_quoted": float(episodes["share_of_time_quoted"].mean()),
-            "drawdown": _rounded(_drawdown(episodes)),
+            "drawdown": rounded(_drawdown(episodes)),
             "break_even_rebate": float(-before_fees / passive) if passive else None,
-            "value_traded": _rounded(episodes["value_traded"].sum()),
+            "value_traded": rounded(episodes["value_traded"].sum()),
             "pnl_bps": statistics.known(1e4 * share),
             "sem_bps": statistics.known(1e4 * its_error),
-            **_sharpe(days, daily),
+            **sharpe_of(days, daily),
             **_order_figures(self.ledgers[name]),
         }
 
@@ -157,7 +167,7 @@ def _drawdown(episodes: Columns) -> float:
     return float(max(across.max(), episodes["drawdown"].max()))
 
 
-def _sharpe(days: np.ndarray, pnl: np.ndarray) -> dict[str, float | None]:
+def sharpe_of(days: np.ndarray, pnl: np.ndarray) -> dict[str, float | None]:
     """For a year, with Lo's (2002) error. A market that trades at weekends has 365 days."""
     if len(pnl) < FEWEST_DAYS or not pnl.std():
         return {"sharpe": None, "sem_sharpe": None}
@@ -174,7 +184,7 @@ def _order_figures(ledger: Ledger) -> dict[str, float | None]:
 
     def median(values: np.ndarray) -> float | None:
         known = values[~np.isnan(values)]
-        return _rounded(float(np.median(known))) if len(known) else None
+        return rounded(float(np.median(known))) if len(known) else None
 
     return {
         "orders": len(filled),
@@ -209,10 +219,10 @@ def _digits(number: pl.Expr, width: int) -> pl.Expr:
     return number.cast(pl.String).str.zfill(width)
 
 
-def _total(sizes: np.ndarray) -> float:
-    return _rounded(sizes.sum()) if sizes.dtype.kind == "f" else int(sizes.sum())
+def total_size(sizes: np.ndarray) -> float:
+    return rounded(sizes.sum()) if sizes.dtype.kind == "f" else int(sizes.sum())
 
 
-def _rounded(money: float) -> float:
+def rounded(money: float) -> float:
     """Without the dust that sums of floats leave, however small the tick is."""
     return float(f"{round(float(money), 15):.12g}") + 0.0

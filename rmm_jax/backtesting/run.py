@@ -1,44 +1,35 @@
-"""Several policies on the same windows of real order flow, a day at a time."""
+"""Several policies on the same windows of real order flow, of one instrument or many."""
 
 import logging
-import time
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
-from dataclasses import replace
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from functools import partial
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
-import numpy as np
-
-from rmm_jax.backtesting.days import quantiles_of, ready_to_play, walk_days
-from rmm_jax.backtesting.familiarity import warn_if_seen, warn_if_unfamiliar
-from rmm_jax.backtesting.ledger import Bookkeeper, Ledger, joined
-from rmm_jax.backtesting.notebook import Backtest
-from rmm_jax.backtesting.recording import start_reading
-from rmm_jax.backtesting.replay import run_logbooks
-from rmm_jax.backtesting.variants import (
-    FLATTERING,
-    HONEST,
-    MEDIAN_DELAY,
-    QUEUE_MODELS,
-    Variant,
-    longer_lags,
-)
-from rmm_jax.config.loading import with_settings
+from rmm_jax.backtesting.days import Walk
+from rmm_jax.backtesting.kept import Kept
+from rmm_jax.backtesting.ledger import joined
+from rmm_jax.backtesting.notebook import Backtest, Portfolio
+from rmm_jax.backtesting.playing import Books, Outcome, play_day
+from rmm_jax.backtesting.recording import asked_of_a_portfolio
+from rmm_jax.backtesting.variants import HONEST
+from rmm_jax.backtesting.walking import Member, for_each_config, members_of, plan, walk
 from rmm_jax.config.schema import Config
 from rmm_jax.data.days import Paths
-from rmm_jax.data.levels.stripping import without_identities
 from rmm_jax.data.options import TapeOptions
-from rmm_jax.data.tape import Mids, clock
-from rmm_jax.markets.recorded.days import Day, Reading
-from rmm_jax.markets.recorded.windows import Piece, pieces
-from rmm_jax.policies.policy import Policy, misquoted
+from rmm_jax.data.portfolio import ALONE
+from rmm_jax.policies.fair import in_ticks, is_in_spreads
+from rmm_jax.policies.fingerprint import fingerprint
+from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.resolve import Policies, named_policies
 from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.errors import InputError
-from rmm_jax.support.trees import signature
+from rmm_jax.support.messages import about, tell
+from rmm_jax.support.shipping import WithCode
+from rmm_jax.support.workers import Workers
 
-Books = dict[tuple[str, str], list[Ledger]]  # by policy and rules, with a ledger for each piece
 _log = logging.getLogger(__name__)
 
 
@@ -49,141 +40,90 @@ def backtest(
     config: Config | str | Path | None = None,
     *,
     flattering: bool = False,
+    settings: Mapping[str, Any] | None = None,
+    executor: Executor | None = None,
+    resume: str | Path | None = None,
     **options: Unpack[TapeOptions],
-) -> Backtest:
+) -> Any:
     """Every policy on every window of the files or frames.
 
-    With `flattering`, each also plays under the other rules that the report shows.
+    It gives a `Backtest`. For a dict from names to files or frames, or for several symbols, it
+    gives a `Portfolio` of them. `settings` go over `config`, and may be for one instrument, as
+    in `{"bac.maker.fee": -0.25}`. With `flattering`, each policy also plays under the other rules
+    that the report shows. The work is done in this thread, or by the `executor`. Finished days are
+    kept in the folder `resume`, and are not played again.
     """
-    reading = start_reading(paths, config, options)
-    result = Backtest(reading.config)
-    player = _Player(tape_policies(policies, reading.config), reading, flattering, result)
-    walk = walk_days(reading, player.play_day)
+    asked, own = asked_of_a_portfolio(config, settings, options)
+    if not isinstance(policies, Mapping | str | Path):
+        policies = list(policies)  # each instrument goes through them
+    with Workers(executor) as workers, members_of(paths, asked, own, workers) as members:
+        resolve = partial(tape_policies, policies, in_spreads=True)
+        rules = list(for_each_config(members, resolve).values())
+        kept = None if resume is None else Kept.at(resume)
+        in_spreads = any(map(is_in_spreads, rules[0].value.values()))
+        plan(members, workers, in_spreads)
+        if in_spreads:
+            rules = [_in_ticks(named, m.spread) for named, m in zip(rules, members, strict=True)]
+        works = [partial(play_day, named, flattering) for named in rules]
+        keys = None if kept is None else _keys(kept.within(flattering), members, rules)
+        walks = walk(members, works, workers, keys)
+    results = {}
+    for name in list(walks):
+        with about(name):
+            results[name] = _result_of(walks.pop(name))
+    if ALONE in results:
+        return results[ALONE]
+    portfolio = Portfolio(results)
+    if len(portfolio.zones) > 1:
+        _log.warning("%s", portfolio.warning_of_zones)
+    return portfolio
 
-    books: Books = defaultdict(list)
-    for days_books in walk.outcomes:
-        for key in list(days_books):
-            books[key] += days_books.pop(key)
-    for name, rules in list(books):
-        whole = joined(books.pop((name, rules)))  # which frees the parts
-        result.variants.setdefault(name, {})[rules] = whole.episodes
-        if rules == HONEST:
-            result.ledgers[name] = whole
-    result.config = reading.config
-    result.days = walk.days
-    result.signals = walk.signals
-    result.latency = walk.latency
-    return result
 
-
-def tape_policies(policies: Policies, config: Config) -> dict[str, Policy]:
-    named = named_policies(policies, config)
+def tape_policies(
+    policies: Policies, config: Config, in_spreads: bool = False
+) -> dict[str, Policy]:
+    """With `in_spreads`, the caller must put such rules `in_ticks` before they play."""
+    named = named_policies(policies, config, in_spreads)
     for name, policy in named.items():
         if policy.sensor.informed:
             raise InputError(f"{name} must be told the true flow, which no tape can do")
     return named
 
 
-class _Player:
-    """Plays the policies on each day that it is shown. Warnings and timings go into `result`."""
-
-    def __init__(
-        self, policies: dict[str, Policy], reading: Reading, flattering: bool, result: Backtest
-    ) -> None:
-        self._policies = policies
-        self._reading = reading
-        self._flattering = flattering
-        self._result = result
-
-    def play_day(self, day: Day) -> Books:
-        if not len(day.windows.starts):
-            return {}
-        for name, policy in self._policies.items():
-            if warning := warn_if_seen(name, policy, day.tape, *day.hours):
-                self._result.overlaps.append(warning)
-        reading = self._reading
-        if not self._flattering:
-            return self._play(day, reading.pieces(day), {HONEST: Variant()})
-
-        maker = reading.config.maker
-        variants = {HONEST: Variant()} | FLATTERING | longer_lags(reading.config.signal)
-        if day.tape.by_level:
-            variants |= QUEUE_MODELS
-        earlier_pieces = len(reading.delays)
-        books = self._play(day, reading.pieces(day), variants)
-        if not day.tape.by_level:
-            # A queue model means nothing where orders have identities, until they are taken away.
-            tape = without_identities(day.tape)
-            stripped = pieces(tape, day.windows, maker, day.signals, day.delays)
-            books |= self._play(day, stripped, QUEUE_MODELS)
-        if day.delays is not None:
-            median = quantiles_of(reading.delays[earlier_pieces:]).median
-            again = pieces(day.tape, day.windows, maker, day.signals, None)
-            books |= self._play(day, again, {MEDIAN_DELAY: Variant(delay_seconds=median)})
-        return books
-
-    def _play(self, day: Day, parts: Iterable[Piece], variants: dict[str, Variant]) -> Books:
-        books: Books = defaultdict(list)
-        mids = Mids(day.tape)
-        work = len(day.windows.starts) * len(variants)
-        with self._reading.asked.progress(day.tape.label, work, "episodes") as advance:
-            for piece in parts:
-                if not self._result.run_seconds:  # the very first piece
-                    for name, policy in self._policies.items():
-                        warn_if_unfamiliar(name, policy, piece, self._reading.config)
-                for rules, variant in variants.items():
-                    for name, ledger in self._ledgers(piece, mids, variant).items():
-                        books[name, rules].append(_dated(ledger, piece.day))
-                        if rules == HONEST:
-                            _warn_if_stale(name, piece, ledger)
-                    advance(len(piece.starts))
-        return books
-
-    def _ledgers(self, piece: Piece, mids: Mids, variant: Variant) -> dict[str, Ledger]:
-        """Of every policy, in the order in which they were given."""
-        config = with_settings(self._reading.config, variant.settings)
-        if variant.delay_seconds is not None:
-            config = with_settings(config, {"maker.delay_seconds": variant.delay_seconds})
-            piece = replace(piece, delays=None)
-        params, keys = ready_to_play(piece, config, self._reading.asked.seed, variant.flattery)
-        keeper = Bookkeeper(piece, mids, config)
-        ledgers = {}
-        for names in _sharing_a_program(self._policies):
-            started = time.perf_counter()
-            logs, seconds = run_logbooks([self._policies[name] for name in names], params, keys)
-            self._result.compile_seconds += time.perf_counter() - started - seconds
-            self._result.run_seconds += seconds
-            self._result.events += len(names) * keeper.events
-            for name, log in zip(names, logs, strict=True):
-                if log.misquoted.any():
-                    raise misquoted(name)
-                ledger = keeper.draw_up(log, details=variant == Variant())
-                if variant.at_the_mid:
-                    ledger.episodes["pnl"] -= ledger.episodes["closing"]
-                ledgers[name] = ledger
-        return {name: ledgers[name] for name in self._policies}
+def _in_ticks(
+    policies: WithCode[dict[str, Policy]], spread: float | None
+) -> WithCode[dict[str, Policy]]:
+    return WithCode({name: in_ticks(policy, spread) for name, policy in policies.value.items()})
 
 
-def _sharing_a_program(policies: dict[str, Policy]) -> list[list[str]]:
-    """Their names, in groups that differ only in their numbers."""
-    groups: dict[Hashable, list[str]] = defaultdict(list)
-    for name, policy in policies.items():
-        groups[signature(policy)].append(name)
-    return list(groups.values())
+def _keys(
+    kept: Kept, members: list[Member], rules: list[WithCode[dict[str, Policy]]]
+) -> list[Kept]:
+    keys, codes = [], {}
+    for member, named in zip(members, rules, strict=True):
+        config, hours, seed = member.asked.config, member.asked.hours, member.asked.seed
+        if named not in codes:
+            codes[named] = {name: fingerprint(rule, config) for name, rule in named.value.items()}
+        keys.append(kept.within(config, hours, seed, member.request.wanted, codes[named]))
+    return keys
 
 
-def _dated(ledger: Ledger, day: str) -> Ledger:
-    days = np.full(len(ledger.episodes["start"]), day, object)
-    return ledger._replace(episodes={"day": days, **ledger.episodes})
-
-
-def _warn_if_stale(name: str, piece: Piece, ledger: Ledger) -> None:
-    starts = piece.starts[piece.stale & (ledger.episodes["final_inventory"] != 0)]
-    if len(starts):
-        _log.warning(
-            "%s ends the episode of %s %s with a position, and the market has no two-sided price "
-            "again that day; the last one stands in, so its PnL is a guess",
-            name,
-            piece.day,
-            clock(starts[0]),
-        )
+def _result_of(walked: Walk[Outcome]) -> Backtest:
+    result = Backtest(walked.config, days=walked.days, signals=walked.signals, zone=walked.zone)
+    result.latency, result.episode_seconds = walked.latency, walked.episode_seconds
+    books: Books = defaultdict(list)
+    for outcome in walked.outcomes:
+        if not books:
+            tell(outcome.unfamiliar)
+        for key in list(outcome.books):
+            books[key] += outcome.books.pop(key)
+        result.overlaps += outcome.overlaps
+        result.events += outcome.events
+        result.run_seconds += outcome.run_seconds
+        result.compile_seconds += outcome.compile_seconds
+    for name, rules in list(books):
+        whole = joined(books.pop((name, rules)))  # which frees the parts
+        result.variants.setdefault(name, {})[rules] = whole.episodes
+        if rules == HONEST:
+            result.ledgers[name] = whole
+    return result

@@ -1,35 +1,56 @@
 """`rmm evaluate backtest`."""
 
 import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from rmm_jax.backtesting.run import backtest
 from rmm_jax.cli.output import print_json, print_table, print_text, progress
-from rmm_jax.evaluation.tables import backtest_table, pair_table
+from rmm_jax.cli.workers import executor_for
+from rmm_jax.data.portfolio import paths_by_name
+from rmm_jax.evaluation.tables import backtest_table, instrument_table, pair_table
+from rmm_jax.support.errors import InputError
 from rmm_jax.support.files import require_writable
 
 
 def tape_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The keywords that a backtest and a tuning share. Any --out is first proved writable."""
+    """The keywords that say what to read. Any --out is first proved writable."""
     if arguments.out is not None:
         require_writable(arguments.out)
     names = ("config", "start", "end", "episode_seconds", "symbol", "latency", "seed")
     return {name: getattr(arguments, name) for name in names} | {"progress": progress}
 
 
+@contextmanager
+def portfolio_options(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """The keywords that a backtest and a tuning share, while their workers last."""
+    if arguments.resume and arguments.out is None:
+        raise InputError("--resume keeps finished work in a folder; give --out DIR")
+    options = tape_options(arguments) | {
+        "paths": paths_by_name(list(map(str, arguments.paths))),
+        "settings": arguments.of_instruments,
+        "resume": arguments.out if arguments.resume else None,
+    }
+    with executor_for(arguments) as executor:
+        yield options | {"executor": executor}
+
+
 def run(arguments: argparse.Namespace) -> None:
     thorough = arguments.out is not None
-    result = backtest(
-        arguments.paths, arguments.policy, flattering=thorough, **tape_options(arguments)
-    )
+    with portfolio_options(arguments) as options:
+        result = backtest(policies=arguments.policy, flattering=thorough, **options)
     if arguments.out is not None:
-        result.write_report(arguments.out)
+        result.write_report(arguments.out, progress)
     summary = result.summary()
     if arguments.json:
         print_json(summary)
         return
     length = "a day" if arguments.episode_seconds == "day" else f"{arguments.episode_seconds:,} s"
     title = f"{summary['episodes']:,} episodes of {length}{result.informed}"
+    if "instruments" in summary:
+        print_table("Each instrument", instrument_table(summary["policies"]))
+        title = f"The sum, in one currency: {title}"
     print_table(
         f"{title} (price × shares, ± a standard error)", backtest_table(summary["policies"])
     )

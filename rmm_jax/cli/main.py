@@ -15,7 +15,7 @@ from typing import Any
 
 from rmm_jax.cli.output import spell_out_symbols, start_logging
 from rmm_jax.cli.parser import overrides_of, parse
-from rmm_jax.config.loading import load_config
+from rmm_jax.config.loading import load_config, load_portfolio_config
 from rmm_jax.config.schema import BACKTEST_DELAY
 from rmm_jax.support.errors import InputError, Interrupted, TrainingError
 
@@ -81,7 +81,11 @@ def _dispatch(words: Sequence[str]) -> None:
     if "config" in arguments:
         # Only a backtest leaves the name empty.
         overrides = ({} if arguments.config else BACKTEST_DELAY) | overrides_of(arguments)
-        arguments.config = load_config(arguments.config or "default", overrides)
+        source = arguments.config or "default"
+        if "workers" in arguments:  # the commands that take a portfolio
+            arguments.config, arguments.of_instruments = load_portfolio_config(source, overrides)
+        else:
+            arguments.config = load_config(source, overrides)
     module, function = arguments.handler.split(".")
     if module != "inspect":
         # Imported only now, so that bad flags and settings are refused before JAX loads.

@@ -107,6 +107,7 @@ def _evaluate(commands: Any) -> None:
     _episode_flags(add)
     add = _command(commands, "backtest", "backtest.run", "policies on real order flow", config="")
     _backtest_flags(add)
+    _portfolio_flags(add)
     add("--policy", nargs="+", action="extend", required=True, metavar="P", help=_POLICIES)
     add(
         "--out",
@@ -153,6 +154,7 @@ def _tune(commands: Any) -> None:
         commands, "tune", "tune.run", "tune a rule on a tape, walking forward", config=""
     )
     _backtest_flags(add)
+    _portfolio_flags(add)
     add("--policy", default="fair", metavar="P", help="fair[:FIXED=1,…] or module:name (fair)")
     add("--search", nargs="+", action="extend", required=True, metavar="NAME=LOW:HIGH")
     add("--folds", type=int, default=4, help="default: %(default)s")
@@ -210,6 +212,12 @@ def _backtest_flags(add: Any) -> None:
 
 def _latency_flag(add: Any) -> None:
     add("--latency", metavar="FILE[:COLUMN]", help="a delay that varies; or feed[:TIMES]")
+
+
+def _portfolio_flags(add: Any) -> None:
+    add("--workers", type=int, metavar="N", help="threads here (default: one for each core)")
+    add("--cluster", metavar="ADDRESS", help="a Dask scheduler's, or local:N to start N workers")
+    add("--resume", action="store_true", help="keep finished work in --out, and go on from it")
 
 
 def _signal_flag(add: Any) -> None:
@@ -313,12 +321,12 @@ def _command(
 
 
 def _dotted_flags_as_set(words: Sequence[str]) -> list[str]:
-    """`--market.levels 100` becomes `--set market.levels=100`."""
+    """`--market.levels 100` becomes `--set market.levels=100`, after any instrument's name."""
     rest, rewritten = iter(words), []
     for word in rest:
-        if match := re.fullmatch(r"--(\w+\.[\w-]+)(?:=(.*))?", word):
-            value = next(rest, "") if match[2] is None else match[2]
-            rewritten += ["--set", f"{match[1].replace('-', '_')}={value}"]
+        if match := re.fullmatch(r"--([\w.-]+\.)?(\w+\.[\w-]+)(?:=(.*))?", word):
+            value = next(rest, "") if match[3] is None else match[3]
+            rewritten += ["--set", f"{match[1] or ''}{match[2].replace('-', '_')}={value}"]
         else:
             rewritten.append(word)
     return rewritten

@@ -37,6 +37,37 @@ def load_config(
     return with_settings(Config(), {**_read(str(source), Path(), ()), **flatten(overrides or {})})
 
 
+def load_portfolio_config(
+    source: str | Path, overrides: Mapping[str, Any]
+) -> tuple[Config, dict[str, dict[str, Any]]]:
+    """As `load_config`, and apart from that the settings such as `bac.maker.fee`, by instrument."""
+    general, own = split_settings({**_read(str(source), Path(), ()), **flatten(overrides)})
+    return with_settings(Config(), general), own
+
+
+def split_settings(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    """Those for all instruments, and those for one. A name may itself have dots, as BRK.B does."""
+    general: dict[str, Any] = {}
+    own: dict[str, dict[str, Any]] = {}
+    for key, value in flatten(settings).items():
+        *name, table, setting = key.split(".") if key.count(".") > 1 else ("", key)
+        if name:
+            own.setdefault(".".join(name), {})[f"{table}.{setting}"] = value
+        else:
+            general[key] = value
+    return general, own
+
+
+def for_instrument(config: Config, own: Mapping[str, Any]) -> Config:
+    """With one instrument's own settings. Its own lot stands, though the others' are in money."""
+    if "maker.lot_size" in own and own.get("maker.lot_value"):
+        raise InputError("both maker.lot_size and maker.lot_value are set; give one of them")
+    if "market.hours" in own:
+        raise InputError("market.hours cannot be set for one instrument; they share their hours")
+    by_size = {"maker.lot_value": 0} if "maker.lot_size" in own else {}
+    return with_settings(config, {**by_size, **own})
+
+
 def as_config(config: Config | str | Path | None) -> Config:
     """Settings, given as themselves, as a preset or a file, or not at all."""
     return config if isinstance(config, Config) else load_config(config or "default")
@@ -149,9 +180,10 @@ def _read(source: str, folder: Path, children: tuple[Path, ...]) -> dict[str, An
     if parent is not None:
         inherited = _read(str(parent), path.parent, (*children, path.resolve()))
     settings = flatten(document)
-    for key in _WITH_PATHS:
-        if key in settings:
-            settings[key] = _each_path(key, settings[key], lambda file: str(path.parent / file))
+    for key, value in settings.items():
+        setting = ".".join(key.split(".")[-2:])  # without any instrument's name
+        if setting in _WITH_PATHS:
+            settings[key] = _each_path(setting, value, lambda file: str(path.parent / file))
     return inherited | settings
 
 

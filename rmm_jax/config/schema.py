@@ -49,6 +49,7 @@ ONLY_IN = {
     "maker.taker_fee_bps": ("fitted", "recorded"),
     "market.size_step": ("fitted", "recorded"),
     "maker.wake": ("recorded",),
+    "maker.lot_value": ("recorded",),
 }
 # The settings that only one of the learners reads.
 ONLY_FOR = {
@@ -149,6 +150,7 @@ class Maker:
     taker_fee: float = _within(_UnsetReal(0), 0, 1e3)
     taker_fee_bps: float = _within(_UnsetReal(0), 0, 1e3)
     wake: str = _one_of("timer", "timer", "touch")
+    lot_value: float = _within(0.0, 0, 1e15)  # in money; 0 leaves the lot to lot_size
 
     @property
     def period(self) -> float:

@@ -238,9 +238,10 @@ CHECKS = (
 )
 
 
-class _Day(NamedTuple):
+class CheckedDay(NamedTuple):
     label: str
     checks: dict[str, Finding]
+    tick: float
     grid: int  # the most ticks that divide all its prices
     is_surely_coarse: bool
     first_price: float
@@ -251,7 +252,7 @@ class Checker:
     """Give it each day that is read, and then ask for the warnings."""
 
     def __init__(self) -> None:
-        self._days: list[_Day] = []
+        self.days: list[CheckedDay] = []
 
     def checked(self, tape: Tape, request: Request, has_trades: bool) -> Tape:
         """With its holes marked, and what each check found. `has_trades` is of all the files."""
@@ -266,13 +267,16 @@ class Checker:
         for check in CHECKS:
             if (finding := check.measure(tape, spans)) is not None:
                 tape.checks[check.name] = finding
-        day = _summary_of(tape)
-        self._refuse_two_grids(day, tape.units.tick_size)
-        self._days.append(day)
+        self.add(_summary_of(tape))
         return tape
 
+    def add(self, day: CheckedDay) -> None:
+        """One that this or another checker has checked."""
+        self._refuse_two_grids(day)
+        self.days.append(day)
+
     def warnings(self) -> list[str]:
-        days, warnings = sorted(self._days, key=lambda day: day.label), []
+        days, warnings = sorted(self.days, key=lambda day: day.label), []
         for check in CHECKS:
             findings = [
                 (day.label, day.checks[check.name]) for day in days if check.name in day.checks
@@ -295,16 +299,16 @@ class Checker:
                 break
         return warnings
 
-    def _refuse_two_grids(self, day: _Day, tick: float) -> None:
-        for other in self._days:
+    def _refuse_two_grids(self, day: CheckedDay) -> None:
+        for other in self.days:
             for coarse, fine in ((day, other), (other, day)):
-                if coarse.is_surely_coarse and fine.grid % coarse.grid:
-                    alike = sorted(d.label for d in self._days if d.grid == other.grid)
+                if day.tick != other.tick or (coarse.is_surely_coarse and fine.grid % coarse.grid):
+                    alike = sorted(d.label for d in self.days if d.grid == other.grid)
                     earlier = alike[0] if len(alike) == 1 else f"{alike[0]}:{alike[-1]}"
                     raise InputError(
-                        f"the tick changes: prices move by {other.grid * tick:.9g} on "
-                        f"{other.label}, and by {day.grid * tick:.9g} on {day.label}. Play them "
-                        f"apart, with --dates {earlier} and with --dates {day.label}"
+                        f"the tick changes: prices move by {other.grid * other.tick:.9g} on "
+                        f"{other.label}, and by {day.grid * day.tick:.9g} on {day.label}. Play "
+                        f"them apart, with --dates {earlier} and with --dates {day.label}"
                     )
 
 
@@ -337,7 +341,7 @@ def _totals(findings: Findings) -> tuple[float, float]:
     return sum(day.found for _, day in findings), sum(day.among for _, day in findings)
 
 
-def _summary_of(tape: Tape) -> _Day:
+def _summary_of(tape: Tape) -> CheckedDay:
     # A book that is left from the day before says nothing of this day's grid.
     times = tape.book_times if tape.by_level else None
     begins = tape.time[0] if times is None else times[np.searchsorted(times, tape.time[0])]
@@ -349,7 +353,7 @@ def _summary_of(tape: Tape) -> _Day:
     grid = divisor_of_all(prices)
     is_sure = grid > 1 and grid ** min(len(np.unique(prices)), 64) >= _ODDS_OF_A_CHANCE_GRID
     first, last = best[[0, -1]].mean(axis=1) * tape.units.tick_size if len(best) else (0, 0)
-    return _Day(tape.label, tape.checks, grid, is_sure, first, last)
+    return CheckedDay(tape.label, tape.checks, tape.units.tick_size, grid, is_sure, first, last)
 
 
 def _refuse_far_trades(tape: Tape) -> None:

@@ -16,13 +16,14 @@ from rmm_jax.config.schema import Config, Unset
 from rmm_jax.data import orders
 from rmm_jax.data.checks import Checker
 from rmm_jax.data.hours import Hours
+from rmm_jax.data.identity import Days
 from rmm_jax.data.instruments import Wanted
 from rmm_jax.data.levels import play
 from rmm_jax.data.plan import choosing, files, levels
 from rmm_jax.data.plan.entries import Plan
 from rmm_jax.data.plan.files import Paths
 from rmm_jax.data.plan.orders import are_orders_chosen
-from rmm_jax.data.request import MAX_LEVELS, Request, date_label, units_of
+from rmm_jax.data.request import MAX_LEVELS, Request, units_of
 from rmm_jax.data.tape import SECOND, Tape, Units
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Progress, silent
@@ -49,7 +50,7 @@ def read_days(
             told = plan.warnings()
             for warning in told:
                 _log.warning("%s", warning)
-            for note in (*plan.notes(), *inferred(tape, config)):
+            for note in (*plan.notes(), *inferred(tape.units, tape.by_level, config)):
                 _log.info("%s", note)
         if tape.books.is_cut and not was_cut and levels > config.market.depth:
             was_cut = True
@@ -91,28 +92,20 @@ def checked_days(
                 yield checker.checked(tape, request, plan.has_trades)
                 del tape
     if not days:
-        raise _nothing_in(request, plan, passed)
+        raise nothing_in(request, plan, passed)
 
 
 def _tapes(level_files: list[files.LevelFile], request: Request, plan: Plan) -> Iterator[Tape]:
     """Single orders tell more than price levels, and are used where the files have both."""
     if are_orders_chosen(level_files, request, plan):
-        yield from orders.tapes(request, plan)
+        yield from orders.tapes(request, plan, Days())
         return
     parts = levels.parts_of(level_files, request, plan)
-    if plan.refusals:
-        raise InputError(plan.refusals[0])
-    if not parts and request.wanted.text and request.seen:
-        raise choosing.nothing_matches(request.wanted, request.seen)
-    if not parts:
-        raise plan.lacks("the files have no order flow in a known form")
     selection, instrument = levels.choose(parts, request, plan)
-    dates = sorted(date for track in selection.tracks for date in track.dates)
-    plan.dates = date_label(dates[0]), date_label(dates[-1])
     yield from play.tapes(selection, instrument, request)
 
 
-def _nothing_in(request: Request, plan: Plan, passed: list[str]) -> InputError:
+def nothing_in(request: Request, plan: Plan, passed: list[str]) -> InputError:
     name = plan.entries[0].source.path
     if request.seen and all(map(request.wanted.refuses, request.seen)) and not plan.dates:
         return choosing.nothing_matches(request.wanted, request.seen)
@@ -125,11 +118,12 @@ def _nothing_in(request: Request, plan: Plan, passed: list[str]) -> InputError:
     return plan.lacks(f"{name} has no data")
 
 
-def inferred(tape: Tape, config: Config) -> list[str]:
+def inferred(units: Units, by_level: bool, config: Config) -> list[str]:
     """A line on the units that were not set, if there are any to tell of."""
     settings = []
-    for key, new, old in zip(_SETTINGS, tape.units, units_of(config), strict=True):
-        if isinstance(old, Unset) and (tape.by_level or new != old):
+    for key, new, old in zip(_SETTINGS, units, units_of(config), strict=True):
+        is_by_value = key == "maker.lot_size" and config.maker.lot_value
+        if isinstance(old, Unset) and (by_level or new != old) and not is_by_value:
             settings.append(f"{key} = {np.format_float_positional(new, trim='-')}")
     return [f"inferred from the data: {', '.join(settings)}"] if settings else []
 
@@ -142,6 +136,9 @@ def in_units(config: Config, units: Units, pinned: bool = False) -> Config:
     """The settings, with the units that the data was read in. If `pinned`, none stays unset."""
     settings = {}
     for key, new, old in zip(_SETTINGS, units, units_of(config), strict=True):
+        is_kept = key == "maker.lot_size" and (config.maker.lot_value or not isinstance(old, Unset))
+        if is_kept:  # it may have come from maker.lot_value, after the data was read
+            continue
         if pinned or new != old:
             settings[key] = +new  # a plain number, which no longer counts as unset
     return with_settings(config, settings)

@@ -58,6 +58,12 @@ class NoEpisodes:
         self._causes.update(windows.left_out)
         self._seconds += covered(tape)
 
+    def join(self, later: "NoEpisodes") -> None:
+        self._name = self._name or later._name
+        self._episodes += later._episodes
+        self._causes.update(later._causes)
+        self._seconds += later._seconds
+
     def refuse(self) -> None:
         if self._episodes:
             return

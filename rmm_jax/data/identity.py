@@ -19,8 +19,9 @@ _CHUNK = 2**20  # events that are hashed at once
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
-class _Known(NamedTuple):
+class Known(NamedTuple):
     name: str
+    by_level: bool
     symbol: str
     price: float
     marks: np.ndarray  # sorted
@@ -28,30 +29,33 @@ class _Known(NamedTuple):
     hours: tuple[int, int]
 
 
+def known_of(tape: Tape) -> Known:
+    every = slice(None, None, 1 + len(tape.time) // _CHUNK)
+    bids = tape.books.best[every, BID][tape.two_sided[every]]
+    price, hours = float(np.median(bids)) if bids.size else 0, (tape.time[0], tape.time[-1])
+    return Known(tape.name, tape.by_level, tape.symbol, price, _marks(tape), tape.midnight, hours)
+
+
 class Days:
     """The days that have been read so far."""
 
     def __init__(self) -> None:
-        self.known: list[_Known] = []
+        self.known: list[Known] = []
         self._day_of: dict[int, int] = {}
 
-    def repeats(self, tape: Tape) -> str | None:
+    def repeats(self, day: Known) -> str | None:
         """The name of an earlier tape that has the same events; a new day is remembered."""
-        every = slice(None, None, 1 + len(tape.time) // _CHUNK)
-        bids = tape.books.best[every, BID][tape.two_sided[every]]
-        price, hours = float(np.median(bids)) if bids.size else 0, (tape.time[0], tape.time[-1])
-        day = _Known(tape.name, tape.symbol, price, _marks(tape), tape.midnight, hours)
         for index in {self._day_of[m] for m in day.marks.tolist() if m in self._day_of}:
             if _overlap(day.marks, self.known[index].marks) > _SHARED:
                 return self.known[index].name
-        if not tape.by_level:  # such days are one stream, whose price may move far over months
+        if not day.by_level:  # such days are one stream, whose price may move far over months
             self._refuse_another_instrument(day)
             self._refuse_the_same_hours(day)
         self._day_of |= dict.fromkeys(day.marks.tolist(), len(self.known))
         self.known.append(day)
         return None
 
-    def _refuse_the_same_hours(self, day: _Known) -> None:
+    def _refuse_the_same_hours(self, day: Known) -> None:
         if not day.symbol or day.date is None:
             return
         for other in self.known:
@@ -63,7 +67,7 @@ class Days:
                     "copies; name only one of them"
                 )
 
-    def _refuse_another_instrument(self, day: _Known) -> None:
+    def _refuse_another_instrument(self, day: Known) -> None:
         for other in self.known:
             low, high = sorted((day.price, other.price))
             if day.symbol and other.symbol and day.symbol != other.symbol:

@@ -81,7 +81,7 @@ def _add(found: Inspection, tape: Tape, windows: Windows, config: Config) -> Non
         found.refusals.append(refusal)
     if warning := contracts.warning(tape, config.market):
         found.warnings.append(warning)
-    found.notes += inferred(tape, config)
+    found.notes += inferred(tape.units, tape.by_level, config)
     if tape.books.is_cut:
         found.notes.append(cut_to(tape))
 

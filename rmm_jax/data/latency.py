@@ -43,19 +43,13 @@ class Delays(NamedTuple):
 
 
 class TableLatency:
-    """From a frame, FILE[:COLUMN], or hftbacktest's file of order latencies."""
-
-    def __init__(self, source: Any, market: Market) -> None:
-        if not is_frame(source):
-            is_numpy = Path(source).suffix in (".npz", ".npy")
-            source = _from_hftbacktest(Path(source)) if is_numpy else str(source)
-        self._table = read_table(source, "latency", "the latency", market)
-        _check_seconds(self._table)
-        self._nanoseconds = np.rint(self._table.value * SECOND).astype(np.int64)
+    def __init__(self, table: TimeTable) -> None:
+        self.table = table
+        self._nanoseconds = np.rint(table.value * SECOND).astype(np.int64)
         self._days = 0
 
     def of_day(self, tape: Tape, windows: Windows) -> Delays:
-        table = self._table = self._table.on_clock_of(tape)
+        table = self.table = self.table.on_clock_of(tape)
         self._days += 1
         varies = len(table.time) > 1
         if varies and not table.dated and self._days > 1:
@@ -73,17 +67,10 @@ class TableLatency:
         return delays
 
 
-class FeedLatency:
+class FeedLatency(NamedTuple):
     """So many times the last book message's way from the venue."""
 
-    def __init__(self, text: str) -> None:
-        _, colon, times = text.partition(":")
-        self._times = number_or_nan(times) if colon else _USUAL_TIMES
-        if not 0 < self._times <= _MOST_TIMES:
-            raise InputError(
-                f"write the latency {text!r} as feed:TIMES, with TIMES above 0 and at most "
-                f"{_MOST_TIMES:,}"
-            )
+    times: float
 
     def of_day(self, tape: Tape, windows: Windows) -> Delays:
         if tape.lags is None:
@@ -99,7 +86,7 @@ class FeedLatency:
                 f"before the venue sent them, and the limit is {_MOST_NEGATIVE:.0%}: the two "
                 "clocks disagree, so --latency feed means nothing"
             )
-        delays = np.maximum(lags, 0) * float(self._times)
+        delays = np.maximum(lags, 0) * float(self.times)
         if delays.max() > _LONGEST * SECOND:
             raise InputError(
                 f"on {tape.label}, --latency feed gives a delay of {delays.max() / SECOND:,.0f} s, "
@@ -108,16 +95,33 @@ class FeedLatency:
         return Delays(time, np.rint(delays).astype(np.int64), negative)
 
 
-def read_latency(source: Any, market: Market) -> TableLatency | FeedLatency | None:
+def read_latency(source: Any, market: Market) -> TimeTable | FeedLatency | None:
+    """From a frame, FILE[:COLUMN], hftbacktest's file of order latencies, or feed[:TIMES]."""
     if source is None:
         return None
     if isinstance(source, str) and source.partition(":")[0] == "feed":
-        return FeedLatency(source)
+        return _feed_latency(source)
     if not (isinstance(source, str | Path) or is_frame(source)):
         raise InputError(
             "give the latency as a file, a frame or 'feed'; for one number, set maker.delay_seconds"
         )
-    return TableLatency(source, market)
+    if not is_frame(source):
+        is_numpy = Path(source).suffix in (".npz", ".npy")
+        source = _from_hftbacktest(Path(source)) if is_numpy else str(source)
+    table = read_table(source, "latency", "the latency", market)
+    _check_seconds(table)
+    return table
+
+
+def _feed_latency(text: str) -> FeedLatency:
+    _, colon, written = text.partition(":")
+    times = number_or_nan(written) if colon else _USUAL_TIMES
+    if not 0 < times <= _MOST_TIMES:
+        raise InputError(
+            f"write the latency {text!r} as feed:TIMES, with TIMES above 0 and at most "
+            f"{_MOST_TIMES:,}"
+        )
+    return FeedLatency(times)
 
 
 def _check_seconds(table: TimeTable) -> None:

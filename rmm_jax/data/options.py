@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypedDict
 
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.loading import as_config, with_settings
-from rmm_jax.config.schema import BACKTEST_DELAY, MAX_SEED, Config
+from rmm_jax.config.schema import BACKTEST_DELAY, MAX_SEED, Config, Unset
 from rmm_jax.data.frames import is_frame
 from rmm_jax.data.hours import Clock, Hours, checked_hours
 from rmm_jax.data.time_tables import FRAME
@@ -67,6 +67,8 @@ def checked_options(config: Config | str | Path | None, options: TapeOptions) ->
     frames: dict[str, Any] = {}
     if signals := options.get("signals"):
         settings["signal.sources"], frames = _signal_sources(config, signals)
+    if config.maker.lot_value and not isinstance(config.maker.lot_size, Unset):
+        _log.warning("maker.lot_size is not used, since maker.lot_value is set")
     return Asked(
         config=with_settings(config, settings),
         hours=_hours(config, options),

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from rmm_jax.config.schema import Unset
 from rmm_jax.data import grid, zones
 from rmm_jax.data.databento import read as databento
-from rmm_jax.data.identity import Days
+from rmm_jax.data.identity import Days, known_of
 from rmm_jax.data.lobster import read as lobster
+from rmm_jax.data.lobster.pairs import Day
 from rmm_jax.data.plan.entries import Entry, Plan
 from rmm_jax.data.plan.files import DATABENTO_ORDERS, LOBSTER
 from rmm_jax.data.plan.orders import files_of_orders
@@ -18,16 +19,19 @@ from rmm_jax.support.errors import InputError
 _MOST_TRIES = 8
 
 
-def tapes(request: Request, plan: Plan) -> Iterator[Tape]:
+def tapes(
+    request: Request, plan: Plan, days: Days, chosen: list[Day] | None = None
+) -> Iterator[Tape]:
+    """`days` remembers them. `chosen` are those of one date, if LOBSTER's are read apart."""
     if plan.refusals:
         raise InputError(plan.refusals[0])
-    days, zone = Days(), zones.checked_zone(request.market.zone)
+    zone = zones.checked_zone(request.market.zone)
     by_name = {str(entry.source): entry for entry in plan.entries}
-    for tape in _on_their_grid(request, plan):
+    for tape in _on_their_grid(request, plan, chosen):
         plan.zone = tape.zone if tape.date else zone or tape.zone
         if request.wants(tape.label):
             _note_its_span(by_name[tape.name], tape)
-            if (first := days.repeats(tape)) is not None:
+            if (first := days.repeats(known_of(tape))) is not None:
                 plan.skip(by_name[tape.name].source, f"it is the same day as {first}")
                 continue
         yield tape
@@ -40,11 +44,11 @@ def _note_its_span(entry: Entry, tape: Tape) -> None:
     entry.span = min(first, earlier[0]), max(last, earlier[1])
 
 
-def _on_their_grid(request: Request, plan: Plan) -> Iterator[Tape]:
+def _on_their_grid(request: Request, plan: Plan, chosen: list[Day] | None) -> Iterator[Tape]:
     """Such files show a wrong unit only as they are read, so reading may start again."""
     asked, tried, faults = request.units, set[Units](), list[grid.WrongUnit]()
     while True:
-        tapes = _in_one_grid(request, plan)
+        tapes = _in_one_grid(request, plan, chosen)
         try:
             first = list(itertools.islice(tapes, 1))
             break
@@ -62,7 +66,7 @@ def _on_their_grid(request: Request, plan: Plan) -> Iterator[Tape]:
     yield from tapes
 
 
-def _in_one_grid(request: Request, plan: Plan) -> Iterator[Tape]:
+def _in_one_grid(request: Request, plan: Plan, chosen: list[Day] | None) -> Iterator[Tape]:
     """Only the wanted days, of which the first must show the tick."""
     everything = [entry.source for entry in plan.entries]
     files = {
@@ -71,7 +75,7 @@ def _in_one_grid(request: Request, plan: Plan) -> Iterator[Tape]:
     }
     read = itertools.chain(
         databento.tapes(files[DATABENTO_ORDERS], everything, request),
-        lobster.tapes(files[LOBSTER], request),
+        lobster.tapes(files[LOBSTER], request, chosen),
     )
     labels, is_first = [], True
     for tape in read:

@@ -9,10 +9,12 @@ from rmm_jax.config import schema
 from rmm_jax.config.names import parse_signal
 from rmm_jax.data.hours import Windows
 from rmm_jax.data.planted import plant
-from rmm_jax.data.tape import DAY, SECOND, Tape, clock
-from rmm_jax.data.time_tables import read_table
+from rmm_jax.data.tape import DAY, SECOND, Tape
+from rmm_jax.data.time_tables import TimeTable, read_table
 from rmm_jax.data.times import written_out
 from rmm_jax.support.errors import InputError
+from rmm_jax.support.progress import Progress
+from rmm_jax.support.workers import Workers
 
 
 class Rows(NamedTuple):
@@ -43,45 +45,43 @@ class Rows(NamedTuple):
         return np.where(known, value, 0.0), np.where(known, age / SECOND, -1.0)
 
 
+def read_signals(
+    config: schema.Config, given: Mapping[str, Any], workers: Workers, progress: Progress
+) -> dict[str, TimeTable]:
+    """The tables of all but the planted. `given` has the frames of those whose source is FRAME."""
+    tables = {}
+    for name, source, planted, _ in sorted(map(parse_signal, config.signal.sources)):
+        if not planted:
+            what = f"the signal {name}"
+            tables[name] = read_table(given.get(name, source), name, what, config.market)
+    return tables
+
+
 class Signals:
     """All that the settings name. Ask for them day by day."""
 
-    def __init__(self, config: schema.Config, given: Mapping[str, Any], seed: int) -> None:
-        """`given` has the frames of those whose source is `FRAME`."""
+    def __init__(self, config: schema.Config, tables: Mapping[str, TimeTable], seed: int) -> None:
         self._named, self._seed = sorted(map(parse_signal, config.signal.sources)), seed
-        self._tables = {
-            name: read_table(given.get(name, source), name, f"the signal {name}", config.market)
-            for name, source, planted, _ in self._named
-            if not planted
-        }
-        self._played: list[tuple[str, str]] = []
+        self._tables = dict(tables)
+        self._days_played = 0
 
     def of_day(self, tape: Tape, windows: Windows) -> dict[str, Rows]:
-        if len(windows.starts):
-            ends = windows.starts[0], windows.starts[-1] + windows.seconds
-            self._played.append(
-                (f"{tape.label} {clock(ends[0])}", f"{tape.label} {clock(ends[1])}")
-            )
+        self._days_played += len(windows.starts) > 0
         return {
             name: self._planted(name, *planted, tape) if planted else self._recorded(name, tape)
             for name, _, planted, _ in self._named
         }
 
-    def never_there(self, name: str) -> InputError:
-        played = f"the episodes run from {min(self._played)[0]} to {max(self._played)[1]}"
-        if name not in self._tables:
-            return InputError(f"the signal {name} looks past the tape's end, and {played}")
-        table = self._tables[name]
-        first, last = (written_out(time, table.dated) for time in table.time[[0, -1]])
-        return InputError(
-            f"no decision has the signal {name}: its rows run from {first} to {last}, and "
-            f"{played}, both on the tape's clock. Check its zone, its values and "
-            "signal.max_age_seconds"
-        )
+    def reach(self) -> dict[str, str]:
+        """When each table's rows run, on the tape's clock once a day has been asked for."""
+        return {
+            name: " to ".join(written_out(time, table.dated) for time in table.time[[0, -1]])
+            for name, table in self._tables.items()
+        }
 
     def _recorded(self, name: str, tape: Tape) -> Rows:
         table = self._tables[name]
-        if not table.dated and len(self._played) > 1:
+        if not table.dated and self._days_played > 1:
             raise InputError(f"the signal {name} has no dates, and the tape has several days")
         table = self._tables[name] = table.on_clock_of(tape)
         midnight = table.midnight_of(tape)

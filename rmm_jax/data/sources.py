@@ -3,6 +3,7 @@
 import bz2
 import functools
 import gzip
+import hashlib
 import lzma
 import re
 import shutil
@@ -107,6 +108,10 @@ class Source:
                 position = raw.tell()
                 yield block
 
+    def digest(self) -> str:
+        with self.opened() as (_, packed):
+            return hashlib.file_digest(packed, "sha256").hexdigest()  # type: ignore[arg-type]
+
     def parquet(self) -> pl.LazyFrame:
         with self.opened() as (stream, raw):
             plain = stream is raw and not self.zipped
@@ -142,7 +147,7 @@ def find(path: Path, scratch: Path) -> list[Source]:
         raise InputError(f"{path} does not exist")
     below = (f for f in sorted(path.rglob("*")) if not _is_litter(f.relative_to(path)))
     files = [file for file in below if file.is_file()] if path.is_dir() else [path]
-    found = (Source(_plain(file), "", file.stat().st_size, file) for file in files)
+    found = (Source(_plain(file), "", file.stat().st_size, file.absolute()) for file in files)
     return [member for source in found for member in _members(source, scratch)]
 
 

@@ -1,5 +1,6 @@
 """Tables of times and values, such as a signal, on any clock."""
 
+import hashlib
 import logging
 import re
 import tempfile
@@ -17,13 +18,14 @@ from rmm_jax.data.plan import columns
 from rmm_jax.data.plan.roles import Sampled, are_row_numbers, clocks_of
 from rmm_jax.data.sources import Source, readable
 from rmm_jax.data.tables import Table
-from rmm_jax.data.tape import Tape
+from rmm_jax.data.tape import DAY, SECOND, Tape
 from rmm_jax.data.times import UNDATED
 from rmm_jax.support.errors import InputError, suggestion
 
 MAX_ROWS = 100_000_000
 FRAME = "<frame>"  # in `signal.sources`, for a signal that was given in Python
 _LARGEST = 1e30
+_REACH = 2 * DAY * SECOND  # more than a change of zone and a trading day's overhang
 _NO_HEADER = {2: ("time", "value"), 3: ("index", "time", "value")}
 _log = logging.getLogger(__name__)
 
@@ -36,6 +38,24 @@ class TimeTable(NamedTuple):
     @property
     def dated(self) -> bool:
         return bool(self.time[-1] >= UNDATED)
+
+    def around(self, span: tuple[int, int]) -> "TimeTable":
+        """Only the rows that days which begin in the span can use, and the first and the last."""
+        if not self.dated:
+            return self
+        bounds = span[0] - _REACH, min(span[1], np.iinfo(np.int64).max - _REACH) + _REACH
+        first, last = np.searchsorted(self.time, bounds)
+        count = len(self.time)
+        if first <= 2 and last >= count - 2:
+            return self
+        rows = np.unique(np.r_[0, max(first - 1, 0) : min(last + 1, count), count - 1])
+        return self._replace(time=self.time[rows], value=self.value[rows])
+
+    def digest(self) -> str:
+        digest = hashlib.sha256(self.zone.encode())
+        for column in (self.time, self.value):
+            digest.update(np.ascontiguousarray(column).data)
+        return digest.hexdigest()
 
     def on_clock_of(self, tape: Tape) -> "TimeTable":
         if self.zone and not tape.zone:

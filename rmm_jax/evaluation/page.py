@@ -4,7 +4,7 @@ import base64
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import tomli_w
 
@@ -28,6 +28,13 @@ figure { margin: 1.5rem 0; } img { max-width: 100%; } figcaption { font-size: .9
 """
 
 
+class Link(NamedTuple):
+    """It may be a table's cell."""
+
+    text: str
+    target: str
+
+
 def page(title: str, parts: Iterable[str]) -> str:
     body = "\n".join(parts)
     return f"""<!doctype html>
@@ -48,6 +55,10 @@ def heading(text: str, anchor: str = "") -> str:
 
 def paragraph(text: str) -> str:
     return f"<p>{escape(text)}</p>"
+
+
+def link(to: Link) -> str:
+    return f'<a href="{escape(to.target)}">{escape(to.text)}</a>'
 
 
 def bullets(texts: Iterable[str]) -> str:
@@ -82,6 +93,9 @@ def settings(config: Config) -> str:
 def _row(tag: str, values: Iterable[Any]) -> str:
     cells = []
     for value in values:
+        if isinstance(value, Link):
+            cells.append(f"<{tag}>{link(value)}</{tag}>")
+            continue
         text = f"{value:.4g}" if isinstance(value, float) else str(value)
         opening = f'{tag} class="long"' if len(text) > _LONG else tag
         cells.append(f"<{opening}>{escape(text)}</{tag}>")

@@ -85,6 +85,15 @@ def backtest_table(policies: Sequence[dict[str, Any]]) -> Table:
     ]
 
 
+def instrument_table(policies: Sequence[dict[str, Any]]) -> Table:
+    """The rows of `backtest_table` for each instrument of a portfolio."""
+    return [
+        {"instrument": name} | backtest_table([policy["instruments"][name]])[0]
+        for name in policies[0]["instruments"]
+        for policy in policies
+    ]
+
+
 def pair_table(pairs: Sequence[dict[str, Any]]) -> Table:
     def p_value(p: float | None) -> str:
         if p is not None and p < 1e-16:

@@ -1,13 +1,14 @@
 """The rule `fair`: quote around a fair price, and take when that is beyond the opposite best."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rmm_jax.config.names import FAIR
+from rmm_jax.config.names import FAIR, parse_parameters
 from rmm_jax.maker.sensor import Sensor
 from rmm_jax.maker.view import View
 from rmm_jax.markets.interface import Quotes
@@ -16,6 +17,39 @@ from rmm_jax.support.errors import InputError, suggestion
 
 _FARTHEST = 1e6  # ticks
 _FINE = 2.0**20
+
+
+def named_fair(text: str, signals: Sequence[str]) -> Policy:
+    """From what follows `fair:`, which may have `unit=spread` among its numbers."""
+    numbers, unit = without_unit(text)
+    policy = fair(parse_parameters(numbers), signals)
+    return replace(policy, act=_quote_in_spreads) if unit == "spread" else policy
+
+
+def without_unit(text: str) -> tuple[str, str]:
+    """The other parameters, and the unit: "spread", or empty for ticks."""
+    entries, units = [], []
+    for entry in text.split(","):
+        name, _, value = (part.strip() for part in entry.partition("="))
+        if name == "unit" and value.isalpha():
+            units.append(value)
+        else:
+            entries.append(entry)
+    if units not in ([], ["tick"], ["spread"]):
+        raise InputError(f"in fair:{text}, give one unit, as unit=spread or unit=tick")
+    return ",".join(entries), "spread" if units == ["spread"] else ""
+
+
+def is_in_spreads(policy: Policy) -> bool:
+    return policy.act is _quote_in_spreads
+
+
+def in_ticks(policy: Policy, spread: float | None) -> Policy:
+    """A rule in spreads, for an instrument whose spread is so many ticks. Others pass through."""
+    if not is_in_spreads(policy):
+        return policy
+    scaled = {name: value * np.float32(spread) for name, value in policy.params.items()}
+    return replace(policy, act=_quote, params=scaled)
 
 
 def fair(parameters: Mapping[str, float], signals: Sequence[str]) -> Policy:
@@ -29,6 +63,13 @@ def fair(parameters: Mapping[str, float], signals: Sequence[str]) -> Policy:
             )
     numbers = {name: np.float32(parameters.get(name, usual)) for name, usual in values.items()}
     return Policy(_quote, numbers, sensor=Sensor(exact=True))
+
+
+def _quote_in_spreads(*arguments: Any) -> Any:
+    raise InputError(
+        "unit=spread is measured on a tape, by a backtest or a tuning; elsewhere, multiply each "
+        "parameter by the median spread that they report"
+    )
 
 
 def _quote(rule: dict[str, Array], memory: None, view: View, key: Array) -> tuple[None, Quotes]:

@@ -21,7 +21,7 @@ from rmm_jax.maker.sensor import full_sensor
 from rmm_jax.maker.view import View
 from rmm_jax.markets.orders import as_quotes, orders_of
 from rmm_jax.policies import baselines
-from rmm_jax.policies.fair import fair
+from rmm_jax.policies.fair import in_ticks, named_fair
 from rmm_jax.policies.policy import Policy, offset_policy, too_few_orders
 from rmm_jax.policies.record import Record, read_record
 from rmm_jax.support.errors import InputError, suggestion
@@ -76,7 +76,7 @@ def load_policy(
     if kind == "offset":
         return baselines.constant_offsets(*parse_offsets(text, orders))
     if kind == "fair":
-        return fair(parse_parameters(argument), config.signal.names)
+        return named_fair(argument, config.signal.names)
     if kind in _RISK_AVERSE:
         if not 1e-300 <= number_or_nan(argument) <= 1e6:
             raise InputError(f"write {text!r} as {kind}:GAMMA, with GAMMA above 0 and at most 1e6")
@@ -127,8 +127,13 @@ def record_of(policy: Policy | str | Path) -> Record | None:
     return None
 
 
-def named_policies(policies: Policies, config: Config) -> dict[str, Policy]:
-    """From one name, a list of names, or a mapping of labels to policies or names."""
+def named_policies(
+    policies: Policies, config: Config, in_spreads: bool = False
+) -> dict[str, Policy]:
+    """From one name, a list of names, or a mapping of labels to policies or names.
+
+    Rules whose unit is the spread are refused, unless they may be `in_spreads`.
+    """
     if isinstance(policies, str | Path):
         policies = [policies]
     pairs: Iterable[tuple[Any, Any]]
@@ -146,7 +151,7 @@ def named_policies(policies: Policies, config: Config) -> dict[str, Policy]:
         named[label] = policy if isinstance(policy, Policy) else _resolve(str(policy), config)
         if named[label].orders > config.maker.orders:
             raise InputError(too_few_orders(label, named[label].orders, config.maker.orders))
-        _try(label, named[label], config)
+        _try(label, in_ticks(named[label], 1) if in_spreads else named[label], config)
     if not named:
         raise InputError("give at least one policy")
     return named

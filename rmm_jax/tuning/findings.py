@@ -20,6 +20,7 @@ class Fold(NamedTuple):
     in_sample_pnl: float
     pnl: np.ndarray  # of each episode of the next block
     shares: np.ndarray
+    by_instrument: dict[str, np.ndarray]  # the sums of those two
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,6 +30,7 @@ class TuningResult:
     starts: list[tuple[str, int]]  # the day and the second of every episode
     signals: list[dict[str, Any]]
     latency: Quantiles | None  # if it varies
+    instruments: dict[str, dict[str, Any]]  # the terms of each; empty unless it is a portfolio
     folds: list[Fold]
     best: str  # this and the next five are of the last search, on all episodes
     in_sample_pnl: float
@@ -87,6 +89,7 @@ class TuningResult:
     def summary(self) -> dict[str, Any]:
         """What `rmm tune --json` prints."""
         shares = sum(fold.shares.sum() for fold in self.folds)
+        by_instrument = {"instruments": self._by_instrument()} if self.instruments else {}
         return {
             "out_of_sample_pnl": float(self.pnl.mean()),
             "sem": known(error_in_time(self.pnl, self.held_out_days)),
@@ -108,6 +111,7 @@ class TuningResult:
             "informed": self.informed,
             "signals": self.signals,
             "verdict": self.verdict,
+            **by_instrument,
         }
 
     def table(self) -> tuple[str, Table]:
@@ -124,6 +128,33 @@ class TuningResult:
         if self.informed:
             title += ", informed by a planted signal"
         return title, [dict(zip(names, row, strict=True)) for row in rows]
+
+    def instrument_table(self) -> Table:
+        """Empty unless it is a portfolio."""
+        table = []
+        for name, figures in self._by_instrument().items():
+            row = {
+                "instrument": name,
+                "PnL in an episode": money(figures["out_of_sample_pnl"]),
+                "shares": size(figures["shares_traded"]),
+                "lot": size(figures["lot_size"]),
+            }
+            if figures["median_spread"] is not None:
+                row["median spread (ticks)"] = size(figures["median_spread"])
+            table.append(row)
+        return table
+
+    def _by_instrument(self) -> dict[str, dict[str, Any]]:
+        """Each one's part of the result, so that the parts add up to it."""
+        figures = {}
+        for name, terms in self.instruments.items():
+            pnl, shares = np.sum([fold.by_instrument[name] for fold in self.folds], axis=0)
+            figures[name] = {
+                "out_of_sample_pnl": float(pnl / len(self.pnl)),
+                "shares_traded": float(f"{shares:.12g}"),
+                **terms,
+            }
+        return figures
 
     def _objection(self) -> str | None:
         """Why the result is no evidence; None if it is."""

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from rmm_jax.backtesting.days import coverage
 from rmm_jax.backtesting.figures import label_some
-from rmm_jax.backtesting.report import signal_table, signal_warnings, subject
+from rmm_jax.backtesting.report import portfolio_subject, signal_table, signal_warnings, subject
 from rmm_jax.data.tape import clock
 from rmm_jax.evaluation import page
 from rmm_jax.evaluation.tables import figure
@@ -36,6 +36,7 @@ def _render(found: TuningResult) -> str:
         page.paragraph(found.verdict),
         *signal_warnings(found.signals),
         page.table(*found.table()),
+        *_instruments(found),
         page.picture(
             image(_walk(found)),
             "What each fold's choice made on the next block, beside what its own search promised.",
@@ -71,7 +72,20 @@ def _render(found: TuningResult) -> str:
     if found.latency is not None:
         parts.append(page.paragraph(f"The delays varied, with {found.latency}."))
     parts.append(page.settings(found.config))
-    return page.page(f"Tuning: {subject(found.days)}", parts)
+    title = portfolio_subject(found.days) if found.instruments else subject(found.days)
+    return page.page(f"Tuning: {title}", parts)
+
+
+def _instruments(found: TuningResult) -> list[str]:
+    if not found.instruments:
+        return []
+    return [
+        page.table("Out of sample, by instrument", found.instrument_table()),
+        page.paragraph(
+            "One rule plays every instrument. Money is added as it is, so the sum takes one "
+            "currency for all. The configuration below is the first instrument's."
+        ),
+    ]
 
 
 def _walk(found: TuningResult) -> Figure:

@@ -2,27 +2,34 @@
 
 import itertools
 import tempfile
+from collections.abc import Mapping
+from concurrent.futures import Executor
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from cmaes import CMA
 from scipy.stats import qmc
 
-from rmm_jax.backtesting.recording import start_reading
+from rmm_jax.backtesting.kept import Kept
+from rmm_jax.backtesting.recording import asked_of_a_portfolio
 from rmm_jax.backtesting.stored import StoredEpisodes
+from rmm_jax.backtesting.walking import for_each_config, members_of, plan
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.schema import Config
 from rmm_jax.data.days import Paths
 from rmm_jax.data.options import TapeOptions
+from rmm_jax.data.portfolio import ALONE
+from rmm_jax.policies.fair import is_in_spreads
 from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Advance, Progress
+from rmm_jax.support.workers import Workers
 from rmm_jax.tuning.evidence import luck_of, overfitting
 from rmm_jax.tuning.findings import NEVER, Fold
 from rmm_jax.tuning.notebook import Tuning
 from rmm_jax.tuning.space import Ranges, Rule, Space
-from rmm_jax.tuning.trials import TOGETHER, Trial, play_trials
+from rmm_jax.tuning.trials import TOGETHER, Trial, Trials
 
 MAX_TRIALS, MAX_FOLDS = 65_536, 100
 _MAX_RESULTS = 10**8  # trials times episodes
@@ -38,25 +45,40 @@ def tune(
     *,
     folds: int = 4,
     trials: int = 512,
+    settings: Mapping[str, Any] | None = None,
+    executor: Executor | None = None,
+    resume: str | Path | None = None,
     **options: Unpack[TapeOptions],
 ) -> Tuning:
     """Tunes `fair`, a function's keywords, or the entries of a `Policy`'s `params`.
 
-    `search` gives each name's lowest and highest value. The other arguments are `backtest`'s.
+    `search` gives each name's lowest and highest value. The other arguments are `backtest`'s, and
+    for a portfolio it finds the one rule whose sum is best.
     """
     require_whole("the folds", folds, 1, MAX_FOLDS)
     require_whole("the trials", trials, 1, MAX_TRIALS)
-    reading = start_reading(paths, config, options)
-    space = Space.of(policy, search, reading.config)
+    asked, own = asked_of_a_portfolio(config, settings, options)
     # This file has no name, so it goes with the process however that ends.
-    with tempfile.TemporaryFile() as scratch:
-        stored = StoredEpisodes(reading, scratch)
-        return _tuned(space, stored, folds, trials, reading.asked.seed, reading.asked.progress)
+    with tempfile.TemporaryFile() as scratch, Workers(executor) as workers:
+        with members_of(paths, asked, own, workers) as members:
+            spaces = for_each_config(members, lambda config: Space.of(policy, search, config))
+            space = spaces[members[0].name].value
+            kept = None if resume is None else Kept.at(resume)
+            plan(members, workers, is_in_spreads(space.template))
+            stored = StoredEpisodes(members, workers, scratch)
+        player = Trials(spaces, stored, workers, kept)
+        return _tuned(space, stored, player, folds, trials, asked.progress)
 
 
 def _tuned(
-    space: Space, stored: StoredEpisodes, folds: int, trials: int, seed: int, progress: Progress
+    space: Space,
+    stored: StoredEpisodes,
+    player: Trials,
+    folds: int,
+    trials: int,
+    progress: Progress,
 ) -> Tuning:
+    seed = stored.seed
     episodes = len(stored.starts)
     _check_size(episodes, folds, trials)
     # A search for each block, on all the episodes up to its end. The last has no next block.
@@ -69,23 +91,29 @@ def _tuned(
     work = len(points) * episodes + rounds * TOGETHER * sum(ends) + held_out
     with progress("tuning", work, "episodes") as advance:
         everywhere = Trial(space.candidates(points), range(episodes))
-        (survey,) = play_trials([everywhere], space, stored, advance)
+        (survey,) = player.play([everywhere], advance)
         searches = [_Search(space, points, survey.pnl[:, :end], seed) for end in ends]
         for _ in range(rounds):
-            outcomes = play_trials([search.ask() for search in searches], space, stored, advance)
+            outcomes = player.play([search.ask() for search in searches], advance)
             for search, outcome in zip(searches, outcomes, strict=True):
                 search.tell(outcome.pnl)
-        walked = _play_next_blocks(searches, space, stored, advance)
+        walked = _play_next_blocks(searches, player, advance)
 
     days = np.array([day for day, _ in stored.starts])
     held_out_pnl = np.concatenate([fold.pnl for fold in walked])
     final = searches[-1]
+    first = next(iter(stored.walks.values()))
     return Tuning(
-        config=stored.config,
-        days=stored.days,
+        config=first.config,
+        days=_rows_of({name: walk.days for name, walk in stored.walks.items()}),
         starts=stored.starts,
-        signals=stored.signals,
-        latency=stored.latency,
+        signals=_rows_of({name: walk.signals for name, walk in stored.walks.items()}),
+        latency=first.latency if len(stored.walks) == 1 else None,
+        instruments={
+            name: {"lot_size": walk.config.maker.lot_size, "median_spread": stored.spreads[name]}
+            for name, walk in stored.walks.items()
+            if name != ALONE
+        },
         folds=walked,
         best=final.choice,
         in_sample_pnl=final.best_mean,
@@ -96,6 +124,13 @@ def _tuned(
         luck=luck_of(held_out_pnl, days[-held_out:], seed),
         overfitting=overfitting(survey.pnl, days),
     )
+
+
+def _rows_of(by_instrument: dict[str, list[dict[str, Any]]]) -> list[dict[str, Any]]:
+    """In a portfolio, each names its instrument."""
+    if ALONE in by_instrument:
+        return by_instrument[ALONE]
+    return [{"instrument": name, **row} for name, rows in by_instrument.items() for row in rows]
 
 
 class _Search:
@@ -141,18 +176,22 @@ class _Search:
         return NEVER if self.winner is None else self._space.name(self.winner)
 
 
-def _play_next_blocks(
-    searches: list[_Search], space: Space, stored: StoredEpisodes, advance: Advance
-) -> list[Fold]:
+def _play_next_blocks(searches: list[_Search], player: Trials, advance: Advance) -> list[Fold]:
     """Each search's winner, on the episodes that only the next search saw."""
     tests = []
     for search, later in itertools.pairwise(searches):
         winners = [] if search.winner is None else [search.winner]
         tests.append(Trial(np.array(winners), range(search.episodes.stop, later.episodes.stop)))
-    outcomes = play_trials(tests, space, stored, advance)
+    outcomes = player.play(tests, advance)
     # An outcome has one row, or none for never quoting, whose sum is rightly zero.
     return [
-        Fold(search.choice, search.best_mean, outcome.pnl.sum(axis=0), outcome.shares.sum(axis=0))
+        Fold(
+            search.choice,
+            search.best_mean,
+            outcome.pnl.sum(axis=0),
+            outcome.shares.sum(axis=0),
+            {name: sums.sum(axis=1) for name, sums in outcome.by_instrument.items()},
+        )
         for search, outcome in zip(searches[:-1], outcomes, strict=True)
     ]
 

@@ -11,6 +11,7 @@ import numpy as np
 from rmm_jax.backtesting.run import tape_policies
 from rmm_jax.config.names import number_or_nan, parse_parameters
 from rmm_jax.config.schema import Config
+from rmm_jax.policies.fair import without_unit
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.resolve import function_policy, with_parameters
 from rmm_jax.support.errors import InputError
@@ -31,12 +32,14 @@ class Space:
     fixed: dict[str, float]
     ranges: dict[str, tuple[float, float]]
     template: Policy
+    unit: str = ""  # of the rule `fair`, unless that is the tick
 
     @classmethod
     def of(cls, rule: Rule, search: Ranges, config: Config) -> "Space":
         ranges = _ranges(search)
         lowest = {name: low for name, (low, _) in ranges.items()}
         fixed: dict[str, float] = {}
+        unit = ""
         example: Policy | str
         if isinstance(rule, Policy):
             name = getattr(rule.act, "__name__", "policy")
@@ -46,13 +49,17 @@ class Space:
             example = function_policy(rule, config, lowest)
         elif match := _RULE.fullmatch(str(rule)):
             name = match["name"]
-            fixed = parse_parameters(match["fixed"] or "")
-            example = _named(name, fixed | lowest)
+            numbers = match["fixed"] or ""
+            if name == "fair":
+                numbers, unit = without_unit(numbers)
+            fixed = parse_parameters(numbers)
+            example = _named(name, unit, fixed | lowest)
         else:
             raise InputError(f"only fair and your own module:name can be tuned, not {rule!r}")
         if both := fixed.keys() & ranges.keys():
             raise InputError(f"{min(both)} is both fixed in --policy and searched")
-        return cls(name, fixed, ranges, tape_policies({name: example}, config)[name])
+        template = tape_policies({name: example}, config, in_spreads=True)[name]
+        return cls(name, fixed, ranges, template, unit)
 
     def candidates(self, points: np.ndarray) -> np.ndarray:
         """From points of the unit cube. They are rounded, so that a name gives the same policy."""
@@ -70,11 +77,14 @@ class Space:
         return replace(stacked, params=stacked.params | searched)
 
     def name(self, candidate: np.ndarray) -> str:
-        return _named(self.rule, self.fixed | dict(zip(self.ranges, candidate, strict=True)))
+        values = self.fixed | dict(zip(self.ranges, candidate, strict=True))
+        return _named(self.rule, self.unit, values)
 
 
-def _named(rule: str, values: Mapping[str, float]) -> str:
-    return f"{rule}:" + ",".join(f"{name}={value:z.12g}" for name, value in values.items())
+def _named(rule: str, unit: str, values: Mapping[str, float]) -> str:
+    entries = [f"unit={unit}"] if unit else []
+    entries += [f"{name}={value:z.12g}" for name, value in values.items()]
+    return f"{rule}:{','.join(entries)}"
 
 
 def _ranges(search: Ranges) -> dict[str, tuple[float, float]]:

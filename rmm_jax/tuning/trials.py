@@ -1,15 +1,28 @@
-"""Playing many candidates on the episodes of a tape."""
+"""Playing many candidates on the episodes of a tape, or of several instruments' tapes."""
 
+import hashlib
+import math
+from collections.abc import Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from rmm_jax.backtesting.stored import StoredEpisodes, Stretch
+from rmm_jax.backtesting.kept import Kept
+from rmm_jax.backtesting.stored import Shelved, StoredEpisodes, Stretch, Totals
+from rmm_jax.config.schema import Config
+from rmm_jax.policies.fair import in_ticks
+from rmm_jax.policies.fingerprint import fingerprint
 from rmm_jax.policies.policy import misquoted
+from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.progress import Advance
+from rmm_jax.support.shipping import WithCode
+from rmm_jax.support.workers import Job, Workers
 from rmm_jax.tuning.space import Space
 
 TOGETHER = 64  # candidates under one vmap
+_FEWEST_JOBS = 16  # in a pass, if there are batches enough: one day should keep workers busy too
+_COPIES_OF_A_STRETCH = 4
 
 
 class Trial(NamedTuple):
@@ -18,44 +31,125 @@ class Trial(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """float[candidates, episodes] each."""
-
-    pnl: np.ndarray  # money
+    pnl: np.ndarray  # float[candidates, episodes]: money, added over the instruments
     shares: np.ndarray
+    by_instrument: dict[str, np.ndarray]  # float[2, candidates]: the sums of those two
 
 
-def play_trials(
-    trials: list[Trial], space: Space, stored: StoredEpisodes, advance: Advance
-) -> list[Outcome]:
-    """All in one pass over the data."""
-    outcomes = []
-    for trial in trials:
-        shape = len(trial.candidates), len(trial.episodes)
-        outcomes.append(Outcome(np.zeros(shape), np.zeros(shape)))
-    for stretch in stored.stretches():
-        for trial, outcome in zip(trials, outcomes, strict=True):
-            _fill_in(outcome, trial, space, stretch, advance)
-    return outcomes
+class _Batch(NamedTuple):
+    """Some candidates of a trial, on some episodes of one stretch."""
+
+    trial: int
+    rows: slice
+    candidates: np.ndarray
+    episodes: range  # counted from the stretch's first
 
 
-def _fill_in(
-    outcome: Outcome, trial: Trial, space: Space, stretch: Stretch, advance: Advance
-) -> None:
-    """The columns of the outcome that lie in this stretch."""
-    first = max(trial.episodes.start, stretch.episodes.start)
-    last = min(trial.episodes.stop, stretch.episodes.stop)
-    if first >= last:
-        return
-    columns = slice(first - trial.episodes.start, last - trial.episodes.start)
-    for row in range(0, len(trial.candidates), TOGETHER):
-        candidates = trial.candidates[row : row + TOGETHER]
-        count = len(candidates)
-        # Repeats fill a short batch, so that every batch is the same compiled program.
-        batch = np.resize(candidates, (TOGETHER, candidates.shape[1]))
-        totals = stretch.play(space.policies(batch), range(first, last))
-        faulty = totals.misquoted.any(axis=1)
-        if faulty.any():
-            raise misquoted(space.name(batch[faulty.argmax()]))
-        outcome.pnl[row : row + count, columns] = totals.pnl[:count]
-        outcome.shares[row : row + count, columns] = totals.shares[:count]
-        advance(count * (last - first))
+class _Terms(NamedTuple):
+    """What one instrument's candidates are played under."""
+
+    space: WithCode[Space]
+    config: Config
+    spread: float | None
+    seed: int
+    kept: Kept | None
+
+
+class Trials:
+    """`spaces` has each instrument's. What is `kept` is not played again."""
+
+    def __init__(
+        self,
+        spaces: dict[str, WithCode[Space]],
+        stored: StoredEpisodes,
+        workers: Workers,
+        kept: Kept | None,
+    ) -> None:
+        self._stored, self._workers = stored, workers
+        self._terms = {}
+        for name, space in spaces.items():
+            config, spread, its_kept = stored.walks[name].config, stored.spreads[name], None
+            if kept is not None:
+                code = fingerprint(in_ticks(space.value.template, spread), config)
+                its_kept = kept.within(config, spread, stored.seed, code, list(space.value.ranges))
+            self._terms[name] = _Terms(space, config, spread, stored.seed, its_kept)
+
+    def play(self, trials: list[Trial], advance: Advance) -> list[Outcome]:
+        """All in one pass over the data. Sums are taken in one order, whoever plays what."""
+        outcomes = []
+        for trial in trials:
+            shape = len(trial.candidates), len(trial.episodes)
+            sums = {name: np.zeros((2, len(trial.candidates))) for name in self._terms}
+            outcomes.append(Outcome(np.zeros(shape), np.zeros(shape), sums))
+        parcels = list(self._parcels(trials))
+        # The bar counts the portfolio's episodes, each of which several instruments play.
+        asked = sum(len(trial.candidates) * len(trial.episodes) for trial in trials)
+        scale = asked / max(sum(_size(batches) for _, batches in parcels), 1)
+        jobs = (self._job(stretch, batches, scale) for stretch, batches in parcels)
+        results = self._workers.results(jobs, advance)
+        for (stretch, batches), played in zip(parcels, results, strict=True):
+            for batch, totals in zip(batches, played, strict=True):
+                outcome, first = outcomes[batch.trial], trials[batch.trial].episodes.start
+                cells = slice(None), stretch.episodes[batch.episodes] - first
+                np.add.at(outcome.pnl[batch.rows], cells, totals.pnl)
+                np.add.at(outcome.shares[batch.rows], cells, totals.shares)
+                sums_of_both = [totals.pnl.sum(axis=1), totals.shares.sum(axis=1)]
+                outcome.by_instrument[stretch.instrument][:, batch.rows] += sums_of_both
+        return outcomes
+
+    def _parcels(self, trials: list[Trial]) -> Iterator[tuple[Shelved, list[_Batch]]]:
+        stretches = self._stored.stretches
+        cuts = math.ceil(_FEWEST_JOBS / len(stretches)) if self._workers.are_several else 1
+        for stretch in stretches:
+            batches = list(_batches(trials, stretch))
+            for cut in range(min(cuts, len(batches))):
+                yield stretch, batches[cut::cuts]
+
+    def _job(self, stretch: Shelved, batches: list[_Batch], scale: float) -> Job[list[Totals]]:
+        work = partial(
+            _play, self._stored.packed(stretch), self._terms[stretch.instrument], batches
+        )
+        memory = _COPIES_OF_A_STRETCH * stretch.memory
+        return Job(work, scale * _size(batches), memory, stretch.instrument)
+
+
+def _batches(trials: list[Trial], stretch: Shelved) -> Iterator[_Batch]:
+    for number, trial in enumerate(trials):
+        first, last = np.searchsorted(stretch.episodes, [trial.episodes.start, trial.episodes.stop])
+        if first < last:
+            for row in range(0, len(trial.candidates), TOGETHER):
+                rows = slice(row, row + TOGETHER)
+                yield _Batch(number, rows, trial.candidates[rows], range(first, last))
+
+
+def _size(batches: list[_Batch]) -> int:
+    return sum(len(batch.candidates) * len(batch.episodes) for batch in batches)
+
+
+@in_32_bits
+def _play(packed: bytes, terms: _Terms, batches: list[_Batch], advance: Advance) -> list[Totals]:
+    space, kept = terms.space.value, terms.kept
+    if kept is not None:
+        kept = kept.within(hashlib.sha256(packed).hexdigest())
+    stretch = cache(partial(Stretch, packed, terms.config, terms.seed))  # all may have been kept
+    played = []
+    for batch in batches:
+        name = batch.candidates.tolist(), batch.episodes
+        totals = None if kept is None else kept.get(name)
+        if totals is None:
+            totals = _totals(stretch(), space, terms.spread, batch)
+            if kept is not None:
+                kept.put(name, totals)
+        played.append(totals)
+        advance(_size([batch]) / _size(batches))
+    return played
+
+
+def _totals(stretch: Stretch, space: Space, spread: float | None, batch: _Batch) -> Totals:
+    # Repeats fill a short batch, so that every batch is the same compiled program.
+    full = np.resize(batch.candidates, (TOGETHER, batch.candidates.shape[1]))
+    totals = stretch.play(in_ticks(space.policies(full), spread), batch.episodes)
+    faulty = totals.misquoted.any(axis=1)
+    if faulty.any():
+        raise misquoted(space.name(full[faulty.argmax()]))
+    return Totals._make(table[: len(batch.candidates)] for table in totals)

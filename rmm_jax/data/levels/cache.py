@@ -53,6 +53,11 @@ class Parsed:
         else:
             self.met, self.runs = self._parse(advance)
 
+    @property
+    def key(self) -> str:
+        """It changes with the file's contents, and with how they are read."""
+        return self._key
+
     def load(self, run: Run) -> pl.DataFrame:
         data = self._stored_bytes(run)
         if data is None:

@@ -12,10 +12,10 @@ from rmm_jax.data.databento.publishers import VENUE_OF
 from rmm_jax.data.instruments import Instrument
 from rmm_jax.data.levels import merging
 from rmm_jax.data.levels.merging import Note, Stretch
-from rmm_jax.data.levels.messages import ODDITIES, Type
+from rmm_jax.data.levels.messages import ODDITIES, Style, Type
 from rmm_jax.data.levels.packets import LevelBook, Messages
-from rmm_jax.data.levels.parts import Part, Selection, Track
-from rmm_jax.data.levels.runs import BOOK, TRADES, Run
+from rmm_jax.data.levels.parts import FOREVER, Part, Selection, Track
+from rmm_jax.data.levels.runs import BOOK, TRADES, Run, Span
 from rmm_jax.data.levels.sequence import in_sequence
 from rmm_jax.data.request import Request, date_label, units_of
 from rmm_jax.data.stream import DayCutter
@@ -23,18 +23,24 @@ from rmm_jax.data.tape import DAY, SECOND, UNKNOWN, Tape, Units
 from rmm_jax.data.units import fitted_units
 from rmm_jax.data.venues import Venue, trading_day
 
+VIEWS = (Style.VIEWS, Style.LISTS)
+WARM_UP_MESSAGES = 20_000  # of views, that are played before a span begins
+
 
 def venue_of(track: Track) -> Venue | None:
     return VENUE_OF.get(max(part.stream.publisher for part in track.parts))
 
 
-def tapes(selection: Selection, instrument: Instrument, request: Request) -> Iterator[Tape]:
-    """Of each day that has a book. Not always in order."""
+def tapes(
+    selection: Selection, instrument: Instrument, request: Request, span: Span = (0, FOREVER)
+) -> Iterator[Tape]:
+    """Of each day that has a book, and begins in the span. Not always in order."""
     played: set[str] = set()
     for track in selection.tracks:
         left_to_others = played | set(map(date_label, track.brief_dates))
-        for tape in _tapes_of(track, selection, instrument, request):
-            if tape.label not in left_to_others and _has_a_book(tape):
+        for tape in _tapes_of(track, selection, instrument, request, span):
+            is_in_span = span[0] <= tape.date * DAY * SECOND + tape.time[0] < span[1]
+            if is_in_span and tape.label not in left_to_others and _has_a_book(tape):
                 played.add(tape.label)
                 # Within a packet, a view may for a moment have more levels than the feed.
                 tape.books.is_cut &= track.depth > tape.books.levels  # type: ignore[misc]
@@ -48,7 +54,7 @@ def _has_a_book(tape: Tape) -> bool:
 
 
 def _tapes_of(
-    track: Track, selection: Selection, instrument: Instrument, request: Request
+    track: Track, selection: Selection, instrument: Instrument, request: Request, span: Span
 ) -> Iterator[Tape]:
     venue, turn = venue_of(track), request.hours.turn
     levels = min(request.levels, track.depth)
@@ -63,24 +69,39 @@ def _tapes_of(
     others = [part for part in selection.trades if part not in own_trades]
     trades = merging.merged(others, lambda part, run: part.load(run, {TRADES}))
     stretches = merging.with_trades(
-        _book(track, own_trades, cutter.note),
+        _book(track, own_trades, cutter.note, span[0]),
         merging.each_trade_once(trades, selection.trades_by_id),
         end_of_day,
         cutter.note,
     )
     book, dates = LevelBook(track.depth), request.dates
     for file, frame in stretches:
+        is_past_the_end = frame["time"][-1] >= span[1]
+        if is_past_the_end:
+            frame = _through_the_next_message(frame, span[1])
         _tell_of_the_clocks(frame, cutter)
         events = book.feed(_on_the_grid(frame, request.units, cutter.note))
         yield from cutter.add(events, file)
-        if dates and cutter.label > dates[1]:
+        if is_past_the_end or (dates and cutter.label > dates[1]):
             break
     yield from cutter.finish()
 
 
-def _book(track: Track, with_trades: list[Part], note: Note) -> Iterator[Stretch]:
+def _through_the_next_message(frame: pl.DataFrame, end: int) -> pl.DataFrame:
+    """The book's first message after a day tells whether the feed ran through that day's end."""
+    time, kind = frame["time"].to_numpy(), frame["type"].to_numpy()
+    later = time[(time >= end) & (kind != Type.TRADE) & (kind != Type.SPOIL)]
+    return frame[: int(np.searchsorted(time, later[0], "right"))] if len(later) else frame
+
+
+def _book(track: Track, with_trades: list[Part], note: Note, start: int = 0) -> Iterator[Stretch]:
     def load(part: Part, run: Run) -> pl.DataFrame:
-        return part.load(run, {BOOK, TRADES} if part in with_trades else {BOOK})
+        frame = part.load(run, {BOOK, TRADES} if part in with_trades else {BOOK})
+        if track.style not in VIEWS:
+            return frame
+        # Each view replaces the last, so only those just before the start matter.
+        before = int(np.searchsorted(frame["time"].to_numpy(), start))
+        return frame[max(before - WARM_UP_MESSAGES, 0) :]
 
     return in_sequence(track, merging.merged(track.parts, load), note)
 

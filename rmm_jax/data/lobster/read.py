@@ -17,7 +17,7 @@ from rmm_jax.data.lobster.pairs import Day, find_days, role
 from rmm_jax.data.lobster.parse import Table
 from rmm_jax.data.request import Request
 from rmm_jax.data.sources import Source
-from rmm_jax.data.tape import ASK, BID, CLOSED, SECOND, UNSEEN, Gap, Kind, Tape, last_true
+from rmm_jax.data.tape import ASK, BID, CLOSED, DAY, SECOND, UNSEEN, Gap, Kind, Tape, last_true
 from rmm_jax.data.venues import US_STOCKS, day_of
 from rmm_jax.support.errors import InputError
 
@@ -41,18 +41,19 @@ class _Part(NamedTuple):
         return self.columns["time"]
 
 
-def tapes(files: list[Source], request: Request) -> Iterator[Tape]:
+def tapes(files: list[Source], request: Request, chosen: list[Day] | None = None) -> Iterator[Tape]:
+    """Of all the files, or else of the `chosen` among several dates."""
     if not files:
         return
     if request.units.size_step != 1:
         raise grid.WrongUnit("LOBSTER counts whole shares; set market.size_step", "size_step", 1)
-    # The largest files come first, so that of two copies the fuller is kept.
-    days = sorted(find_days(files, request.skip), key=lambda day: -day.weight)
-    for of_one_date in _by_date(_wanted(days, request)):
+    days = chosen or _days(files, request)
+    is_alone = len(days) == 1 and not chosen
+    for of_one_date in [chosen] if chosen else _by_date(_wanted(days, request)):
         wholes: list[list[_Part]] = []
         for day in of_one_date:
             tables = [Table(source, request) for source in day.files]
-            if all(table.no_data for table in tables) and len(days) > 1:
+            if all(table.no_data for table in tables) and not is_alone:
                 for file in day.files:
                     request.skip(file, "it holds no data")
             else:
@@ -61,6 +62,23 @@ def tapes(files: list[Source], request: Request) -> Iterator[Tape]:
             parts = sorted(wholes.pop(0), key=lambda part: part.time[0])
             yield _tape(parts, request.units.tick_size)
             del parts  # or two days would be in memory while the next is read
+
+
+def dated_days(files: list[Source], request: Request) -> list[list[Day]]:
+    """The wanted days of each date, in order. There are none unless all have dates."""
+    days = _wanted(_days(files, request), request)
+    return _by_date(days) if all(map(_date, days)) else []
+
+
+def span_of(day: Day) -> tuple[int, int]:
+    """Its date, in nanoseconds since 1970."""
+    midnight = int(np.datetime64(day.label, "ns").astype(np.int64))
+    return midnight, midnight + DAY * SECOND
+
+
+def _days(files: list[Source], request: Request) -> list[Day]:
+    """The largest files come first, so that of two copies the fuller is kept."""
+    return sorted(find_days(files, request.skip), key=lambda day: -day.weight)
 
 
 def _wanted(days: list[Day], request: Request) -> list[Day]:

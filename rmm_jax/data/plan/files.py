@@ -95,7 +95,7 @@ def _asked_to_hold(files: list[Source], entries: Sequence[str]) -> dict[Source, 
         name, _, kind = (part.strip() for part in entry.rpartition("="))
         if not name or kind not in _KINDS:
             raise InputError(f"write --holds {entry!r} as FILE=KIND; {suggestion(kind, _KINDS)}")
-        matching = [file for file in files if _is_named(file, name)]
+        matching = [file for file in files if is_named(file, name)]
         if not matching:
             raise InputError(
                 f"--holds names {name}, which is none of {listed(list(map(str, files)))}"
@@ -104,7 +104,7 @@ def _asked_to_hold(files: list[Source], entries: Sequence[str]) -> dict[Source, 
     return holds
 
 
-def _is_named(file: Source, name: str) -> bool:
+def is_named(file: Source, name: str) -> bool:
     """By its path, the end of that, or a pattern such as *_fills.csv."""
     if Path(name).resolve() == file.path.resolve():
         return True

@@ -1,7 +1,8 @@
 """The plan for price levels: from what each file holds to the messages that are played."""
 
+import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import polars as pl
@@ -32,19 +33,30 @@ class Chosen(NamedTuple):
     instrument: Instrument
 
 
-def parts_of(files: list[LevelFile], request: Request, plan: Plan) -> dict[Part, LevelFile]:
-    """Reads each file, and completes its line."""
+def parsers_of(files: list[LevelFile], request: Request) -> list[Callable[[Advance], Parsed]]:
+    """Each reads one of the files, onto the tape's clock."""
     zone = zones.checked_zone(request.market.zone)
-    plan.zone = _clock_of_the_tape(files, zone)
-    parts: dict[Part, LevelFile] = {}
+    clock = _clock_of_the_tape(files, zone)
+    parsers: list[Callable[[Advance], Parsed]] = []
     for file in files:
         # Where nothing says what zone some times are in, all are taken as they stand.
         its_zone = zones.UTC if file.zone else zone
-        move = (its_zone, plan.zone) if zone and its_zone != plan.zone else None
+        move = (its_zone, clock) if zone and its_zone != clock else None
         read = file.read if move is None else _moved(file.read, *move, str(file.entry.source))
         options = file.entry.format, file.options, move
+        parsers.append(functools.partial(Parsed, file.entry.source, read, options, request.scratch))
+    return parsers
+
+
+def parts_of(
+    files: list[LevelFile], request: Request, plan: Plan, ready: list[Parsed] | None = None
+) -> dict[Part, LevelFile]:
+    """Reads each file, unless they are `ready`, and completes its line."""
+    plan.zone = _clock_of_the_tape(files, zones.checked_zone(request.market.zone))
+    parts: dict[Part, LevelFile] = {}
+    for number, (file, parse) in enumerate(zip(files, parsers_of(files, request), strict=True)):
         try:
-            parsed = Parsed(file.entry.source, read, options, request.scratch, request.advance)
+            parsed = parse(request.advance) if ready is None else ready[number]
         except InputError as error:
             plan.refuse(file.entry, error)
             continue
@@ -105,6 +117,12 @@ def _describe(entry: Entry, met: Met, parts: list[Part]) -> None:
 
 def choose(files: dict[Part, LevelFile], request: Request, plan: Plan) -> Chosen:
     """The books and trades to play. It sets the request's units, and tells the plan of the rest."""
+    if plan.refusals:
+        raise InputError(plan.refusals[0])
+    if not files and request.wanted.text and request.seen:
+        raise choosing.nothing_matches(request.wanted, request.seen)
+    if not files:
+        raise plan.lacks("the files have no order flow in a known form")
     parts = choosing.wanted_parts(list(files), request.seen, request.wanted)
     instrument = choosing.one_instrument(parts, request.wanted)
     for entry in {file.entry for file in files.values()} - {files[part].entry for part in parts}:
@@ -136,6 +154,8 @@ def choose(files: dict[Part, LevelFile], request: Request, plan: Plan) -> Chosen
         plan,
     )
     _tell_of_days_with_no_book(selection, request, plan)
+    all_dates = [date for track in tracks for date in track.dates]
+    plan.dates = date_label(min(all_dates)), date_label(max(all_dates))
     return Chosen(selection, instrument)
 
 

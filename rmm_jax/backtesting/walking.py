@@ -1,0 +1,331 @@
+"""A walk over the days of one instrument or many, with the work spread over workers.
+
+Files are recognised, parsed and planned for every instrument first, so that bad input is refused
+before any long work. Then each leg is read and played, and its days' small results come back.
+"""
+
+import logging
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from rmm_jax.backtesting.days import Visit, Walk, concluded, visit
+from rmm_jax.backtesting.kept import Kept
+from rmm_jax.config.loading import for_instrument
+from rmm_jax.config.schema import Config, Signal
+from rmm_jax.data import legs
+from rmm_jax.data.checks import Checker
+from rmm_jax.data.days import MAX_DAYS, cut_to, in_units, inferred, nothing_in
+from rmm_jax.data.identity import Days
+from rmm_jax.data.instruments import Wanted
+from rmm_jax.data.legs import Leg, Met, Route
+from rmm_jax.data.options import Asked
+from rmm_jax.data.plan.files import Paths
+from rmm_jax.data.portfolio import ALONE, holdings, with_its_holds
+from rmm_jax.data.request import Request, units_of
+from rmm_jax.data.sources import Source
+from rmm_jax.data.tape import Units
+from rmm_jax.markets.recorded.days import Beside, Day, DayReader, Tally, read_beside
+from rmm_jax.markets.recorded.schedule import schedule_of
+from rmm_jax.markets.recorded.windows import cursors_at
+from rmm_jax.support.compiler import in_32_bits
+from rmm_jax.support.errors import InputError, suggestion
+from rmm_jax.support.messages import Message, about, held_messages, tell
+from rmm_jax.support.progress import Advance, silent
+from rmm_jax.support.shipping import WithCode
+from rmm_jax.support.workers import Job, Workers
+
+_T = TypeVar("_T")
+Work = Callable[[DayReader, Day, Advance], _T]  # it tells of each share of the day that is done
+_READING = 0.4  # of a leg's time, for the progress bar
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class Member:
+    """One instrument of a portfolio, or one alone."""
+
+    name: str
+    asked: Asked
+    files: list[Source]
+    request: Request
+    beside: Beside | None = None  # this and the rest are filled in by `plan`
+    route: Route | None = None
+    spread: float | None = None  # in ticks: the median at the first day's decisions
+
+
+class _Played(NamedTuple):
+    """One day of a leg."""
+
+    visit: Visit[Any]
+    tally: Tally
+    messages: list[Message]
+    units: Units
+    cut: str  # a note, if the book had more levels than were kept
+
+
+class _Travelled(NamedTuple):
+    days: list[_Played]
+    met: Met
+
+
+@contextmanager
+def members_of(
+    paths: Paths, asked: Asked, own: Mapping[str, Mapping[str, Any]], workers: Workers
+) -> Iterator[list[Member]]:
+    """`own` has the settings that are for one instrument, by its name."""
+    with tempfile.TemporaryDirectory() as scratch:
+
+        def request(config: Config, symbol: str) -> Request:
+            wanted = Wanted(symbol.strip().upper())
+            units = units_of(config)
+            return Request(config.market, units, Path(scratch), wanted, hours=asked.hours)
+
+        try:
+            general = request(asked.config, "")
+            found = holdings(paths, asked.symbol, general, workers, asked.progress)
+            settings = _by_instrument(own, list(found))
+            configs, requests = {}, {}
+            for name, holding in found.items():
+                with about(name):
+                    configs[name] = for_instrument(asked.config, settings[name])
+                symbol = settings[name].get("market.symbol", holding.symbol)
+                requests[name] = request(configs[name], symbol)
+            requests = with_its_holds(requests, found)
+            yield [
+                Member(name, asked._replace(config=configs[name]), holding.files, requests[name])
+                for name, holding in found.items()
+            ]
+        finally:
+            workers.settle()
+
+
+def for_each_config(members: list[Member], make: Callable[[Config], _T]) -> dict[str, WithCode[_T]]:
+    """By instrument: what depends on its settings, as the policy `glft:1e-3` does."""
+    made: dict[Config, WithCode[_T]] = {}
+    for member in members:
+        config = member.asked.config
+        if config not in made:
+            with about(member.name if made else ALONE):
+                made[config] = WithCode(make(config))
+    return {member.name: made[member.asked.config] for member in members}
+
+
+def plan(members: list[Member], workers: Workers, needs_spreads: bool) -> None:
+    """Reads all that must be known before any day is played."""
+    progress, tables = members[0].asked.progress, dict[Any, Beside]()
+    for member in members:
+        config = member.asked.config
+        market = config.market
+        same_tables = config.signal.sources, market.columns, market.zone, market.dates
+        if same_tables not in tables:
+            with about(member.name if tables else ALONE):
+                tables[same_tables] = read_beside(member.asked, workers)
+        member.beside = tables[same_tables]
+
+    size = sum(file.size for member in members for file in member.files)
+    with progress("reading", size, "bytes") as advance:
+        jobs = [Job(partial(legs.opened, m.files, m.request), name=m.name) for m in members]
+        opened = list(workers.results(jobs, advance))
+        parsers = [legs.parsers(files) for files in opened]
+        parsing = [
+            Job(parse, source.size, legs.BYTES_TO_PARSE, member.name)
+            for member, its_parsers in zip(members, parsers, strict=True)
+            for source, parse in its_parsers
+        ]
+        parsed = iter(list(workers.results(parsing, advance)))
+        routing = []
+        for member, files, its_parsers in zip(members, opened, parsers, strict=True):
+            assert member.beside is not None
+            its_files = [next(parsed) for _ in its_parsers]
+            work = partial(legs.routed, files, its_files, is_whole=not member.beside.has_dates)
+            routing.append(Job(work, name=member.name))
+        for member, route in zip(members, workers.results(routing, advance), strict=True):
+            member.route = route
+        _look_at_first_days(members, workers, needs_spreads, advance)
+
+
+def walk(
+    members: list[Member],
+    works: Sequence[Work[_T]],
+    workers: Workers,
+    kept: list[Kept] | None = None,
+    on_arrival: Callable[[_T], _T] = lambda outcome: outcome,
+) -> dict[str, Walk[_T]]:
+    """Does each instrument's work on each of its days. `kept` days are not played again."""
+    jobs, owners = [], []
+    for number, (member, work) in enumerate(zip(members, works, strict=True)):
+        assert member.route is not None and member.beside is not None
+        asked = _to_send(member.asked)
+        for leg in member.route.legs:
+            beside = member.beside.around(leg.span)
+            travel = partial(_travel, leg, asked, beside, work, kept[number] if kept else None)
+            jobs.append(Job(travel, leg.days, leg.memory, member.name))
+            owners.append(number)
+
+    logbooks = [_Logbook(member, on_arrival) for member in members]
+    days = sum(int(job.size) for job in jobs)
+    with members[0].asked.progress("playing", days, "days") as advance:
+        for number, travelled in zip(owners, workers.results(jobs, advance), strict=True):
+            with about(members[number].name):
+                logbooks[number].add(travelled)
+    walks = {}
+    for member, logbook in zip(members, logbooks, strict=True):
+        with about(member.name):
+            walks[member.name] = logbook.close()
+    return walks
+
+
+def _by_instrument(
+    own: Mapping[str, Mapping[str, Any]], names: list[str]
+) -> dict[str, dict[str, Any]]:
+    settings: dict[str, dict[str, Any]] = {name: {} for name in names}
+    spellings = {name.casefold(): name for name in names}
+    for name, its_settings in own.items():
+        if name.casefold() not in spellings:
+            key = f"{name}.{next(iter(its_settings))}"
+            if names == [ALONE]:
+                raise InputError(f"unknown setting {key!r}, and no instrument is called {name}")
+            raise InputError(f"{key}: no instrument is called {name}; {suggestion(name, names)}")
+        settings[spellings[name.casefold()]] |= its_settings
+    return settings
+
+
+def _to_send(asked: Asked) -> Asked:
+    """Without the progress bar, and the tables that have been read already."""
+    return asked._replace(progress=silent, frames={}, latency=None)
+
+
+def _look_at_first_days(
+    members: list[Member], workers: Workers, needs_spreads: bool, advance: Advance
+) -> None:
+    """For a lot that is given in money, and for parameters in spreads."""
+    looking = [m for m in members if needs_spreads or m.asked.config.maker.lot_value]
+    jobs = []
+    for member in looking:
+        assert member.route is not None and member.beside is not None
+        its_legs, latency = member.route.legs, Beside(latency=member.beside.latency)
+        look = partial(_first_day, its_legs, _to_send(member.asked), latency)
+        jobs.append(Job(look, 0, its_legs[0].memory, member.name))
+    for member, (config, spread) in zip(looking, workers.results(jobs, advance), strict=True):
+        member.asked, member.spread = member.asked._replace(config=config), spread
+        if needs_spreads:
+            with about(member.name):
+                _log.info("the median spread at the first day's decisions is %g tick(s)", spread)
+
+
+def _first_day(
+    its_legs: list[Leg], asked: Asked, beside: Beside, advance: Advance
+) -> tuple[Config, float]:
+    """The settings with the lot that it gives, and its median spread."""
+    reader = DayReader(asked._replace(config=replace(asked.config, signal=Signal())), beside)
+    for leg in its_legs:
+        for tape in leg.tapes(Met(), lambda share: advance(0)):
+            day, spreads = reader.day_of(tape), []
+            for piece in reader.pieces(day):
+                times = schedule_of(piece, reader.config.maker)
+                cursors = cursors_at(piece.time, times.decision[times.real])
+                cursors = cursors[piece.is_open[cursors]]
+                spreads += (piece.events.best_ask - piece.events.best_bid)[cursors].tolist()
+            if spreads:
+                return reader.with_its_lot(asked.config), float(np.median(spreads))
+    return asked.config, 1.0  # nothing is ever quoted, or the walk will say why nothing is played
+
+
+@in_32_bits
+def _travel(
+    leg: Leg, asked: Asked, beside: Beside, work: Work[Any], kept: Kept | None, advance: Advance
+) -> _Travelled:
+    """Reads a leg, and does the work on each of its days."""
+    if kept is not None:
+        kept = kept.within(*leg.contents(), beside.digest())
+        if (finished := kept.get("all")) is not None:
+            count, met = finished
+            earlier = [kept.get(number) for number in range(count)]
+            if all(day is not None for day in earlier):
+                return _Travelled(earlier, met)
+
+    def advance_by_a_day(share: float) -> None:
+        advance((1 - _READING) * share / leg.days)
+
+    days: list[_Played] = []
+    reader, met = DayReader(asked, beside), Met()
+    for tape in leg.tapes(met, lambda share: advance(_READING * share)):
+        played = None if kept is None else kept.get(len(days))
+        reader.tally = Tally()
+        with held_messages() as messages:
+            day = reader.day_of(tape)
+            if played is None:
+                seen = visit(day, reader.config, work(reader, day, advance_by_a_day))
+                cut = cut_to(tape) if tape.books.is_cut else ""
+                played = _Played(seen, reader.tally, messages, tape.units, cut)
+                if kept is not None:
+                    kept.put(len(days), played)
+        days.append(played)
+        del tape, day  # or two days would be in memory while the next is read
+    if kept is not None:
+        kept.put("all", (len(days), met))
+    return _Travelled(days, met)
+
+
+class _Logbook(Generic[_T]):
+    """Takes one instrument's legs in order, and checks their days against each other."""
+
+    def __init__(self, member: Member, on_arrival: Callable[[_T], _T]) -> None:
+        assert member.route is not None
+        self._on_arrival = on_arrival
+        self._config, self._route = member.asked.config, member.route
+        self._checker, self._known, self._tally = Checker(), Days(), Tally()
+        self._visits: list[Visit[_T]] = []
+        self._units: Units | None = None
+        self._told: set[Message] = set()
+
+    def add(self, travelled: _Travelled) -> None:
+        met, plan = travelled.met, self._route.plan
+        self._route.request.seen |= met.seen
+        plan.dates = plan.dates or met.dates
+        plan.more_warnings += met.warnings
+        for number, played in enumerate(travelled.days):
+            if self._units is None:
+                self._units = played.units
+                self._warn(plan.warnings())
+                by_level = played.visit.described["by_level"]
+                self._note([*plan.notes(), *inferred(played.units, by_level, self._config)])
+            if met.days.known and (first := self._known.repeats(met.days.known[number])):
+                name = played.visit.described["file"]
+                plan.warn(f"skipped {name}: it is the same day as {first}")
+                continue
+            self._checker.add(met.checker.days[number])
+            self._note([played.cut] if played.cut else [])
+            self._tell(played.messages)
+            self._tally.add(played.tally)
+            self._visits.append(
+                played.visit._replace(outcome=self._on_arrival(played.visit.outcome))
+            )
+        if len(self._visits) > MAX_DAYS:
+            raise InputError(f"the files hold more days than the limit of {MAX_DAYS:,}")
+
+    def close(self) -> Walk[_T]:
+        request, plan, _ = self._route
+        if self._units is None:
+            raise nothing_in(request, plan, [])
+        self._warn([*plan.warnings(), *self._checker.warnings()])
+        config = in_units(self._config, self._units)
+        self._tally.refuse_if_empty(config)
+        return concluded(self._visits, self._tally, config)
+
+    def _warn(self, texts: list[str]) -> None:
+        self._tell([Message(logging.WARNING, text) for text in texts])
+
+    def _note(self, texts: list[str]) -> None:
+        self._tell([Message(logging.INFO, text) for text in texts])
+
+    def _tell(self, messages: list[Message]) -> None:
+        tell(message for message in messages if message not in self._told)
+        self._told.update(messages)

@@ -1,0 +1,83 @@
+"""The executor that a command's flags ask for."""
+
+import argparse
+import logging
+import os
+import re
+from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+
+import jax
+
+from rmm_jax.config.checks import require_whole
+from rmm_jax.support.errors import InputError
+from rmm_jax.support.hardware import cores
+
+_MOST_WORKERS = 1024
+_SECONDS_TO_CONNECT = 10
+_log = logging.getLogger(__name__)
+
+
+@contextmanager
+def executor_for(arguments: argparse.Namespace) -> Iterator[Executor | None]:
+    """Threads cost nothing to start, and share one import of JAX and each compiled program."""
+    if arguments.cluster is not None:
+        if arguments.workers is not None:
+            raise InputError("--workers is for this machine's threads; leave it out with --cluster")
+        with _dask(arguments.cluster) as executor:
+            yield executor
+        return
+    count = cores() if arguments.workers is None else arguments.workers
+    require_whole("--workers", count, 1, _MOST_WORKERS)
+    if count == 1:
+        yield None
+        return
+    with ThreadPoolExecutor(count) as executor:
+        yield executor
+
+
+@contextmanager
+def _dask(address: str) -> Iterator[Executor]:
+    local = re.fullmatch(r"local:(\d+)", address)
+    if local is not None:
+        require_whole("the workers of --cluster local:N", int(local[1]), 1, _MOST_WORKERS)
+    elif address.partition(":")[0] == "local" or not re.fullmatch(r"\S+:\d{1,5}", address):
+        raise InputError(f"write --cluster {address!r} as local:N, or as a scheduler's HOST:PORT")
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError:
+        raise InputError('--cluster needs Dask: pip install ".[dask]"') from None
+
+    with ExitStack() as stack:
+        if local is None:
+            try:
+                client = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+            except (OSError, ValueError) as error:
+                raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
+        else:
+            cluster = LocalCluster(
+                n_workers=int(local[1]),
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+                env=_for_local_workers(int(local[1])),
+            )
+            client = Client(stack.enter_context(cluster), set_as_default=False)
+        stack.enter_context(client)
+        if not client.nthreads():
+            _log.warning("the cluster at %s has no workers yet; waiting for some", address)
+        yield client.get_executor(pure=False)
+
+
+def _for_local_workers(count: int) -> dict[str, str]:
+    """They share the cores, and this command's compiled programs."""
+    threads = os.environ.get("POLARS_MAX_THREADS", str(max(cores() // count, 1)))
+    environment = {"POLARS_MAX_THREADS": threads}
+    if folder := jax.config.values["jax_compilation_cache_dir"]:
+        environment["JAX_COMPILATION_CACHE_DIR"] = folder
+        environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    return environment
