@@ -190,7 +190,7 @@ def _check_market(config: Config) -> None:
     # Each parser refuses text that it cannot read.
     for rival in market.rivals:
         parse_rival(rival)
-    for time in market.hours:
+    for time in filter(None, market.hours):  # an empty one is the open, or the close
         parse_clock(time)
     parse_dates(market.dates)
     for span in market.seen:
@@ -208,6 +208,8 @@ def _check_learning(config: Config) -> None:
         )
     if agent.memory and config.training.learner != "ppo":
         raise InputError("only PPO's network has a memory: with agent.memory, add --learner ppo")
+    if config.reward.hindsight and config.reward.carry:
+        raise InputError("reward.hindsight and reward.carry would count the mid's move twice")
     _require(bandit.cap * bandit.pool >= 1, "bandit.cap must be at least 1 / bandit.pool")
     parse_actions(agent.actions, config.maker.orders)
     for stage in STAGES:

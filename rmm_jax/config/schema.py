@@ -19,7 +19,7 @@ MAX_RIVALS = 7
 MAX_RUNS = 10_000
 MAX_SEED = 2**30 - 1
 # In a file, these are relative to its folder.
-FILE_SETTINGS = ("market.model", "market.tape", "signal.sources")
+FILE_SETTINGS = ("market.model", "market.tape", "signal.sources", "training.latency")
 # The kinds of market in which a setting does something. The rest apply in all three.
 ONLY_IN = {
     "market.limit_rate": ("santa-fe",),
@@ -50,6 +50,9 @@ ONLY_IN = {
     "market.size_step": ("fitted", "recorded"),
     "maker.wake": ("recorded",),
     "maker.lot_value": ("recorded",),
+    "training.episode_seconds": ("recorded",),
+    "training.latency": ("recorded",),
+    "training.held_out": ("recorded",),
 }
 # The settings that only one of the learners reads.
 ONLY_FOR = {
@@ -182,6 +185,7 @@ class Reward:
     carry: float = _within(0.0, 0, 1)
     impact: float = _within(0.0, 0, 1e3)
     markout: float = _within(0.0, 0, 1e6)
+    hindsight: int = _within(0, 0, 10**6)  # decisions
     rebate: float = _within(0.0, -1e3, 1e3)
     mid: str = _one_of("book", "book", "others")
     calm_relief: float = _within(0.0, 0, 1)
@@ -230,6 +234,9 @@ class Training:
     batch: int = _within(0, 0, 2**20)
     replay: int = _within(0, 0, 2**27)
     episode_events: int = _within(5000, 1, MAX_EVENTS)
+    episode_seconds: int = _within(300, 0, 86_400)  # on a tape; 0 for a day
+    latency: str = ""  # on a tape, as a backtest's --latency
+    held_out: float = _within(0.0, 0, 0.9)  # the share of a tape's episodes, from its end
     double: bool = True
     epsilon: float = _within(0.2, 0, 1)
     mean_weight: float = _within(1500.0, 0, 1e9)

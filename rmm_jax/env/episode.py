@@ -11,6 +11,7 @@ slowest member.
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -231,8 +232,9 @@ def _send(
 
     whole, fraction = state.elapsed
     fraction = fraction + enabled * state.maker.interval.seconds
+    later_mid = partial(params.market.later_mid, state.market)
     everyone = [
-        makers.after_decision(maker, all_orders[number], invalid[number], own, enabled)
+        makers.after_decision(maker, all_orders[number], invalid[number], own, enabled, later_mid)
         for number, (maker, own) in enumerate(zip(state.makers, params.of_each_maker, strict=True))
     ]
     state = state.with_makers(everyone)._replace(

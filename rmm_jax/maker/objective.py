@@ -1,6 +1,7 @@
 """From the market's record to a reward: the moment, its amendments, and the reward's memory."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from rmm_jax.support.backends import materialise
 from rmm_jax.support.trees import Part, as_arrays, select
 
 AnyReward = Reward | RewardFunction | None
+LaterMid = Callable[[Array], Array]  # twice the mid, so many decisions after this one
 
 
 class Terms(NamedTuple):
@@ -26,6 +28,7 @@ class Terms(NamedTuple):
     weights: RewardWeights
     move: Array  # of the mid since the last event, in ticks
     lift: Array  # what the maker's own orders add to the mid
+    twice_mid: Array  # from which the edge is measured
 
 
 class Amendment(Part):
@@ -34,7 +37,7 @@ class Amendment(Part):
     def start(self, sensor: Sensor) -> Any:
         return ()
 
-    def after_decision(self, memory: Any) -> Any:
+    def after_decision(self, memory: Any, later_mid: LaterMid) -> Any:
         return memory
 
     def before_block(self, memory: Any, sensor: Sensor, sensed: Any) -> Any:
@@ -56,12 +59,32 @@ class Markout(Amendment):
     def start(self, sensor: Sensor) -> Array:
         return jnp.float32(0)
 
-    def after_decision(self, memory: Array) -> Array:
+    def after_decision(self, memory: Array, later_mid: LaterMid) -> Array:
         return memory * self.kept
 
     def amend(self, memory: Array, terms: Terms) -> tuple[Array, Terms]:
         moment = terms.moment._replace(drift=memory * terms.move)
         return memory + moment.fill, terms._replace(moment=moment)
+
+
+class Hindsight(Amendment):
+    """Measures a fill's edge from a later mid, which a tape knows.
+
+    The decision that made the fill is then paid its whole markout at once. `Markout` spreads it
+    over later decisions, among their own fills' luck.
+    """
+
+    decisions: Array
+
+    def start(self, sensor: Sensor) -> Array:
+        return jnp.int32(0)
+
+    def after_decision(self, memory: Array, later_mid: LaterMid) -> Array:
+        return later_mid(self.decisions)
+
+    def amend(self, memory: Array, terms: Terms) -> tuple[Array, Terms]:
+        gain = terms.moment.fill * (memory - terms.twice_mid) / 2
+        return memory, terms._replace(moment=terms.moment._replace(edge=terms.moment.edge + gain))
 
 
 class OthersMid(Amendment):
@@ -131,6 +154,8 @@ class Objective(Part):
         amendments: dict[str, Amendment] = {}
         if settings.markout:
             amendments["markout"] = Markout(f32(math.exp(-1 / settings.markout)))
+        if settings.hindsight:
+            amendments["hindsight"] = Hindsight(jnp.int32(settings.hindsight))
         if settings.mid == "others":
             amendments["mid"] = OthersMid()
         if settings.calm_relief:
@@ -155,8 +180,10 @@ class Objective(Part):
         memory = () if self.reward is None else as_arrays(self.reward.start())
         return Tally(twice_mid, jnp.float32(0), memories, memory)
 
-    def after_decision(self, tally: Tally) -> Tally:
-        return self._each(tally, lambda part, memory: part.after_decision(memory))
+    def after_decision(self, tally: Tally, later_mid: LaterMid) -> Tally:
+        if self.reward is None:
+            return tally
+        return self._each(tally, lambda part, memory: part.after_decision(memory, later_mid))
 
     def before_block(self, tally: Tally, sensor: Sensor, sensed: Any) -> Tally:
         return self._each(tally, lambda part, memory: part.before_block(memory, sensor, sensed))
@@ -185,9 +212,8 @@ class Objective(Part):
             fees = fees._replace(fee=fees.taker_fee, rate=fees.taker_rate)
 
         move = (record.twice_mid - tally.twice_mid) / 2
-        terms = Terms(
-            _moment(record, account, move, fees, lot), weights, move, record.twice_lift / 2
-        )
+        moment = _moment(record, account, move, fees, lot)
+        terms = Terms(moment, weights, move, record.twice_lift / 2, record.twice_mid)
         memories = {}
         for name, part in self.amendments.items():
             memories[name], terms = part.amend(tally.amendments[name], terms)

@@ -285,6 +285,9 @@ class Market(Protocol):
 
     def status(self, state: Any) -> Status: ...
 
+    def later_mid(self, state: Any, decisions: Array) -> Array:
+        """Twice the mid so many decisions on, or at the episode's end. For a reward's eyes only."""
+
 
 @runtime_checkable
 class Shareable(Protocol):
@@ -303,6 +306,9 @@ class Simulated:
     """What is the same in every market that makes its own events."""
 
     replays = False
+
+    def later_mid(self, state: Any, decisions: Array) -> Array:
+        raise InputError("reward.hindsight needs a tape, whose future is known; use reward.markout")
 
     @property
     def signal_scales(self) -> dict[str, tuple[float, float]]:

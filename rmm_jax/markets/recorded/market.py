@@ -314,6 +314,11 @@ class Recorded:
         quoted = queue.sides_quoted((state.bid, state.ask))
         return Status(bid + ask, ask - bid, quoted, state.market_orders, jnp.float32(0))
 
+    def later_mid(self, state: State, decisions: Array) -> Array:
+        last = jnp.minimum(state.decision + decisions, _at(self.decisions, state.window)) - 1
+        cursor = _at(self.moments.end, state.window, last)
+        return _at(self.tape.best_bid, cursor) + _at(self.tape.best_ask, cursor)
+
     def _after_event(self, side: int, cursor: Array, order: Order) -> tuple[Order, Array]:
         event = _row(self.tape, cursor - 1)
         height = event.price if side == BID else -event.price
