@@ -68,6 +68,11 @@ def for_instrument(config: Config, own: Mapping[str, Any]) -> Config:
     return with_settings(config, {**by_size, **own})
 
 
+def named_in(source: str) -> set[str]:
+    """The settings that a preset or a file spells out, itself or in those that it extends."""
+    return set(_read(source, Path(), ()))
+
+
 def as_config(config: Config | str | Path | None) -> Config:
     """Settings, given as themselves, as a preset or a file, or not at all."""
     return config if isinstance(config, Config) else load_config(config or "default")
@@ -198,6 +203,8 @@ def _each_path(key: str, value: Any, change: Callable[[str], str]) -> Any:
         return f"{signal.name}={change(signal.source)}"
     if key == "market.rivals" and isinstance(value, str):
         return _with_folder_changed(value, change)
+    if key == "training.latency" and str(value).partition(":")[0] == "feed":
+        return value
     return change(value) if value and isinstance(value, str) else value
 
 

@@ -108,12 +108,13 @@ def _hours(config: Config, options: TapeOptions) -> Hours:
     """The hours that were asked for, or else the configuration's."""
     start, end = options.get("start"), options.get("end")
     if config.market.hours:
-        configured = "market.hours ({} to {})".format(*config.market.hours)
+        first, last = config.market.hours
+        configured = f"market.hours ({first or 'the open'} to {last or 'the close'})"
         if start is not None or end is not None:
             _log.info("%s is not used, since --from or --to is given", configured)
         elif config.market.seen:
             _log.info("%s is not used, since it is what a calibration has seen", configured)
         else:
             _log.info("playing %s", configured)
-            start, end = config.market.hours
+            start, end = first or None, last or None
     return checked_hours(start, end, options.get("episode_seconds", 300))

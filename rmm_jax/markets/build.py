@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +15,18 @@ import numpy as np
 
 from rmm_jax.config import schema
 from rmm_jax.config.names import parse_signal
-from rmm_jax.data.hours import checked_hours
 from rmm_jax.data.tape import Kind
 from rmm_jax.markets.fitted.market import Fitted
 from rmm_jax.markets.fitted.store import load_model
 from rmm_jax.markets.flows import make_flow
 from rmm_jax.markets.interface import Market
-from rmm_jax.markets.queue import HONEST_FILLS
 from rmm_jax.markets.regimes import Flow
 from rmm_jax.markets.santa_fe.market import SantaFe
 from rmm_jax.support.errors import InputError
-from rmm_jax.support.progress import silent
 
-_WINDOW_SECONDS = 300
+if TYPE_CHECKING:
+    from rmm_jax.markets.recorded.held import HeldTape, Stretch
+
 _DIGESTED = {
     "fitted": ("model", "flows", "reacts"),
     "recorded": (
@@ -45,21 +44,12 @@ _DIGESTED = {
 _log = logging.getLogger(__name__)
 
 
-class _Read(NamedTuple):
-    """A recorded market, and what its files showed."""
-
-    market: Market
-    spans: list[str]
-    days: np.ndarray  # of each window
-    config: schema.Config
-
-
 def market_of(config: schema.Config, flows: Sequence[str | Flow] = ("stationary",)) -> Market:
     """A tape has its own flow, and ignores `flows`."""
     if config.market.kind == "fitted":
         return fitted_market(config, flows)
     if config.market.kind == "recorded":
-        return _recorded(config).market
+        return _recorded(config).played.market
     return SantaFe.of(config, flows)
 
 
@@ -104,27 +94,46 @@ def data_behind(config: schema.Config) -> tuple[str, ...]:
 
 def day_of_each_family(config: schema.Config) -> np.ndarray | None:
     """None for a simulation, which has no days."""
-    return _recorded(config).days if config.market.kind == "recorded" else None
+    return _recorded(config).played.days if config.market.kind == "recorded" else None
+
+
+def held_out_of(config: schema.Config) -> "Stretch | None":
+    """The last episodes of a tape, if `training.held_out` keeps some from its market."""
+    return _recorded(config).held_out if config.market.kind == "recorded" else None
 
 
 def contents(config: schema.Config) -> str:
     """A digest of the files behind the market, wherever they now are; empty if it has none."""
     if config.market.kind == "santa-fe":
         return ""
+    markets = [market_of(config)]
+    if held_out := held_out_of(config):
+        markets.append(held_out.market)
     digest = hashlib.sha256()
-    market: Any = market_of(config)
-    # Stored runs hold this digest, so it covers the same fields in every release.
-    if config.market.kind == "recorded":
-        tape = market.tape
-        kind = np.where(tape.halt, Kind.CLEAR, tape.kind).astype(np.int32)
-        market = replace(market, tape=tape._replace(kind=kind, halt=None))
-    for leaf in jax.tree.leaves(attrgetter(*_DIGESTED[config.market.kind])(market)):
-        digest.update(np.ascontiguousarray(leaf).data)
+    for market in markets:
+        for leaf in _digested(market, config.market.kind):
+            digest.update(np.ascontiguousarray(leaf).data)
     return digest.hexdigest()[:16]
 
 
-def _recorded(config: schema.Config) -> _Read:
-    what_is_read = schema.Config(config.market, maker=config.maker, signal=config.signal)
+def _digested(market: Any, kind: str) -> list[Any]:
+    """Stored runs hold the digest, so it covers the same fields in every release."""
+    if kind == "recorded":
+        tape = market.tape
+        events = np.where(tape.halt, Kind.CLEAR, tape.kind).astype(np.int32)
+        market = replace(market, tape=tape._replace(kind=events, halt=None))
+    return jax.tree.leaves(attrgetter(*_DIGESTED[kind])(market))
+
+
+def _recorded(config: schema.Config) -> "HeldTape":
+    training = schema.Training(
+        episode_seconds=config.training.episode_seconds,
+        latency=config.training.latency,
+        held_out=config.training.held_out,
+    )
+    what_is_read = schema.Config(
+        config.market, maker=config.maker, training=training, signal=config.signal
+    )
     # A unit that is unset equals its default, so only its type tells the cache that it differs.
     units = config.market.tick_size, config.market.size_step, config.maker.lot_size
     read = _read(what_is_read, (_stamps(config), tuple(map(type, units))))
@@ -132,27 +141,18 @@ def _recorded(config: schema.Config) -> _Read:
 
 
 @functools.lru_cache(maxsize=1)
-def _read(config: schema.Config, stamps: object) -> _Read:
+def _read(config: schema.Config, stamps: object) -> "HeldTape":
     # The readers take a second to load, which the other markets need not wait for.
-    from rmm_jax.data.options import Asked
-    from rmm_jax.markets.recorded.days import Reading
-    from rmm_jax.markets.recorded.layout import recorded_market
+    from rmm_jax.markets.recorded.held import hold_tape
 
-    market = config.market
-    start, end = market.hours or (None, None)
-    hours = checked_hours(start, end, _WINDOW_SECONDS)
-    reading = Reading(market.tape, Asked(config, hours, market.symbol or None, {}, 0, silent))
-    pieces, spans = reading.everything()
-    played = recorded_market(pieces, reading.config, HONEST_FILLS, training=True)
-    days = np.array([piece.day for piece in pieces for _ in piece.starts])
-    return _Read(jax.device_put(played), spans, days, reading.config)
+    return hold_tape(config)
 
 
 def _stamps(config: schema.Config) -> object:
     """Changes when a file does, so that a tape is read once but never goes stale."""
     names = list(config.market.tape)
-    for text in config.signal.sources:
-        source = parse_signal(text).source
+    sources = [parse_signal(text).source for text in config.signal.sources]
+    for source in (*sources, config.training.latency):
         without_column = source.rpartition(":")[0]
         names += [name for name in (source, without_column) if name]
     files = [file for name in names for file in (Path(name), *Path(name).rglob("*"))]

@@ -26,7 +26,7 @@ class Record:
     devices: int
     backend: str
     config: Config
-    chosen_step: int  # whose weights the file holds; 0 for those that the stage started from
+    chosen_step: int  # whose weights the file holds; 0 for its start, and -1 for never quoting
     fingerprints: dict[str, str]  # of what the user's own pieces compute
     defaults: int  # the set of defaults that the run began with
     scaling: list[list[float]] | None  # each feature's centre and scale; None takes the usual ones

@@ -13,6 +13,7 @@ from rmm_jax.config.schema import STAGES
 from rmm_jax.learning.bandit import Bandit
 from rmm_jax.learning.setup import training_setup, with_sizes
 from rmm_jax.learning.step import Metrics, TrainState
+from rmm_jax.markets.build import held_out_of
 from rmm_jax.policies.agent import Weights
 from rmm_jax.policies.record import Record, to_document
 from rmm_jax.policies.store import save_trained
@@ -25,9 +26,11 @@ from rmm_jax.support.progress import Progress
 from rmm_jax.support.trees import signature
 from rmm_jax.training import checkpoint, history, selection, sharded, validation
 from rmm_jax.training.checkpoint import Checkpoint
+from rmm_jax.training.held_out import NEVER_QUOTING, HeldOut, is_zeros, zeros
 from rmm_jax.training.job import Job
 from rmm_jax.training.selection import START, Average
 
+SELECTION, BEST_NETWORK = "selection.csv", "best-network"
 _BRIEF = 2**18  # environments times steps: less than this takes longer to compile than to run
 _log = logging.getLogger(__name__)
 
@@ -47,6 +50,10 @@ class StageRun:
         # Stage C trains in harder flows than it is judged in.
         plain = with_settings(self.config, {"bandit.harder": 1})
         self.judged_in = training_setup(plain, job.stage, job.parts).env
+        stretch = held_out_of(self.config)
+        self.held_out = None if stretch is None else HeldOut(*stretch, self.judged_in, self.config)
+        if start is not None and is_zeros(start):  # never quoting, from which nothing is learnt
+            start = None
         self.feature_names = self.setup.plan.agent.feature_names
         self.step, self.seconds = 0, 0.0
         self.rows: list[history.Row] = []
@@ -128,7 +135,10 @@ class StageRun:
         policy = self.setup.plan.agent.policy(weights)
         row = {"step": self.step, "seconds": round(self.seconds, 2)}
         row |= validation.training_row(sums, steps * self.mesh.size, self.config)
-        row |= validation.validation_row(policy, self.judged_in, self.config)
+        if self.held_out is None:
+            row |= validation.validation_row(policy, self.judged_in, self.config)
+        else:
+            row |= self.held_out.row(policy)
         if bandit is not None:
             row |= validation.bandit_row(bandit, self.step / self.steps, self.config)
         self.rows.append(row)
@@ -165,6 +175,8 @@ class StageRun:
 
     def _choose(self, progress: Progress) -> int:
         """The step of the best candidate, judged on fresh episodes."""
+        if self.held_out is not None:
+            return self._choose_on(self.held_out, progress)
         training = self.config.training
         curve = {row["step"]: row["validation_score"] for row in self.rows}
         steps = selection.finalists(curve, training)
@@ -183,8 +195,22 @@ class StageRun:
             choice = selection.choose(steps, play, training, protect_pnl=self.job.init is None)
         selection.announce(self.name, choice)
         if devices.is_leader():
-            write_csv(self.job.folder / "selection.csv", choice.rows())
+            write_csv(self.job.folder / SELECTION, choice.rows())
         return choice.step
+
+    def _choose_on(self, held_out: HeldOut, progress: Progress) -> int:
+        """If never quoting wins, the best network is kept beside it, to be looked at."""
+        rows = held_out.choose(self.setup.plan.agent, self.candidates, progress)
+        chosen = int(rows[0]["step"])
+        if chosen == NEVER_QUOTING:
+            best = rows[1]["step"]
+            self.candidates[chosen] = zeros(self.candidates[best])
+            if devices.is_leader():
+                folder = self.job.folder / BEST_NETWORK
+                save_trained(folder, self.candidates[best], self._record(best))
+        if devices.is_leader():
+            write_csv(self.job.folder / SELECTION, rows)
+        return chosen
 
     def _save_policy(self, step: int, weights: Weights) -> None:
         if devices.is_leader():

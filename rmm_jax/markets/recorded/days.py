@@ -25,7 +25,7 @@ from rmm_jax.markets.recorded.windows import Piece, pieces
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.workers import Workers
 
-_MAX_HELD_BYTES = 4 * 10**9  # the pieces; laying them out for JAX takes as much again, or more
+MAX_HELD_BYTES = 4 * 10**9  # the pieces; laying them out for JAX takes as much again, or more
 _log = logging.getLogger(__name__)
 
 
@@ -187,9 +187,9 @@ class Reading(DayReader):
             for piece in self.pieces(day):
                 of_the_day.append(piece.without_padding())
                 held += of_the_day[-1].bytes
-                if held > _MAX_HELD_BYTES:
+                if held > MAX_HELD_BYTES:
                     raise InputError(
-                        f"a recording holds up to {_MAX_HELD_BYTES / 1e9:g} GB of events; use "
+                        f"a recording holds up to {MAX_HELD_BYTES / 1e9:g} GB of events; use "
                         "fewer hours or days, or `backtest`, which holds one day at a time"
                     )
             if of_the_day:
