@@ -10,20 +10,18 @@ import numpy as np
 from rmm_jax.calibration import likeness
 from rmm_jax.calibration.generator import fit_model
 from rmm_jax.calibration.moves import Flow, joined
+from rmm_jax.calibration.recipe import MARKOUT, Scales, fitted_recipe
 from rmm_jax.calibration.regimes import fit_regimes
 from rmm_jax.calibration.scorecard import Scorecard, score
 from rmm_jax.calibration.split import EPISODE_SECONDS, Split
 from rmm_jax.calibration.stock import decision_seconds, rounded, stock_settings
 from rmm_jax.config.loading import with_settings
-from rmm_jax.config.schema import BACKTEST_DELAY, STAGES, Config, Unset
+from rmm_jax.config.schema import BACKTEST_DELAY, Config, Unset
 from rmm_jax.data.days import in_units
 from rmm_jax.data.tape import clock
 from rmm_jax.markets.fitted.store import save_model
 from rmm_jax.support.progress import Progress
 
-_HORIZON = 20  # decisions that the maker looks ahead
-_MARKOUT = 3  # decisions after which a fill is valued at the mid
-_PATIENCE = 100  # seconds for which holding a lot is charged as much as closing it would cost
 _log = logging.getLogger(__name__)
 
 
@@ -92,52 +90,16 @@ def _maker(base: Config, tape: Flow, usual_size: int) -> dict[str, Any]:
 
 
 def _learning(config: Config, flows: list[Flow]) -> dict[str, Any]:
-    """Settings for training in the fitted market. docs/your-stock.md gives the reason for each."""
-    tape = joined(flows)
-    rate, spread = tape.events / tape.seconds, tape.mean_spread
-    horizon = _HORIZON * config.maker.decision_seconds
-    marked = _MARKOUT * config.maker.decision_seconds
+    tape, interval = joined(flows), config.maker.decision_seconds
+    marked = MARKOUT * interval
     sigma = float(np.interp(marked, likeness.LAG_SECONDS, likeness.signature(flows)))
-    swing = spread + sigma * math.sqrt(marked)  # ticks that a fill may make or lose
-    episode_events = round(EPISODE_SECONDS * rate * min(config.maker.decision_seconds, 1))
-    offsets = f"-1|0|{max(round(spread / 3), 1)}|withdraw"
-    stage = {
-        "discount": rounded(math.exp(-1 / (rate * horizon)), 8),
-        "features": ["book", "queue", "recent"],
-        "n_step": 5,
-    }
-    stages: dict[str, dict[str, Any]] = {name: dict(stage) for name in STAGES}
-    stages["A"] |= {"steps": 12_000, "learning_rate": 3e-3}
-    stages["B"] |= {
-        "steps": 6000,
-        "learning_rate": 5e-4,
-        "relearn": False,
-        "flows": ["stationary", "regime:60"],
-    }
-    stages["C"] |= {"steps": 6000, "learning_rate": 3e-4, "flows": ["stationary", "correlated"]}
-    return stages | {
-        "regimes.width": 0.15,
-        "reward": {
-            "carry": 1,
-            "markout": _MARKOUT,
-            "impact": 0,
-            "inventory_penalty": rounded(spread / 2 / (_PATIENCE * rate), 3),
-        },
-        "agent": {
-            "actions": [f"{offsets},{offsets}"],
-            "mirror": True,
-            "depth": 2,
-            "spread_scale": rounded(max(1, spread / 4), 3),
-            "depth_scale": rounded(max(1, tape.before.sizes[:, :, 0].mean() / config.lot / 2), 3),
-            "support": [rounded(-1.8 * swing, 3), rounded(1.2 * swing, 3)],
-        },
-        "training": {
-            "episode_events": max(episode_events, 100),
-            "epsilon": 0.1,
-            "validations": 2,
-            "validation_episodes": 128,
-            "selection_rounds": 2,
-            "finalists": 1,
-            "summary_length": 1,
-        },
-    }
+    scales = Scales(
+        events_a_second=tape.events / tape.seconds,
+        decision_seconds=interval,
+        spread=tape.mean_spread,
+        best_lots=tape.before.sizes[:, :, 0].mean() / config.lot,
+        markout=MARKOUT,
+        move=sigma * math.sqrt(marked),
+    )
+    episode_events = round(EPISODE_SECONDS * scales.events_a_second * min(interval, 1))
+    return fitted_recipe(scales, max(episode_events, 100))

@@ -1,5 +1,6 @@
 """The `rmm` command."""
 
+import argparse
 import atexit
 import gc
 import importlib
@@ -15,7 +16,7 @@ from typing import Any
 
 from rmm_jax.cli.output import spell_out_symbols, start_logging
 from rmm_jax.cli.parser import overrides_of, parse
-from rmm_jax.config.loading import load_config, load_portfolio_config
+from rmm_jax.config.loading import load_config, load_portfolio_config, named_in
 from rmm_jax.config.schema import BACKTEST_DELAY
 from rmm_jax.support.errors import InputError, Interrupted, TrainingError
 
@@ -75,17 +76,25 @@ def _cleaning_up_when_terminated() -> Iterator[None]:
         signal.signal(signal.SIGTERM, former)
 
 
-def _dispatch(words: Sequence[str]) -> None:
+def configured(words: Sequence[str]) -> argparse.Namespace:
+    """A command's flags, with the settings that they name in `config`."""
     arguments = parse(words)
     arguments.command = shlex.join(["rmm", *words])
     if "config" in arguments:
-        # Only a backtest leaves the name empty.
-        overrides = ({} if arguments.config else BACKTEST_DELAY) | overrides_of(arguments)
+        # Only commands that may play a tape leave the name empty.
+        is_plain_backtest = not arguments.config and arguments.paths
+        overrides = (BACKTEST_DELAY if is_plain_backtest else {}) | overrides_of(arguments)
         source = arguments.config or "default"
         if "workers" in arguments:  # the commands that take a portfolio
             arguments.config, arguments.of_instruments = load_portfolio_config(source, overrides)
         else:
             arguments.config = load_config(source, overrides)
+        arguments.named_settings = named_in(source) | overrides.keys()
+    return arguments
+
+
+def _dispatch(words: Sequence[str]) -> None:
+    arguments = configured(words)
     module, function = arguments.handler.split(".")
     if module != "inspect":
         # Imported only now, so that bad flags and settings are refused before JAX loads.

@@ -60,9 +60,8 @@ def overrides_of(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _train(commands: Any) -> None:
-    add = _command(
-        commands, "train", "train.run", "train a stage, after those before it", cluster=True
-    )
+    purpose = "train a stage, after those before it"
+    add = _command(commands, "train", "train.run", purpose, config="", cluster=True)
     add(
         "--stage",
         required=True,
@@ -76,9 +75,14 @@ def _train(commands: Any) -> None:
     add("--out", type=Path, default=Path("runs/default"), help="default: %(default)s")
     add("--init", metavar="POLICY", help="start from these weights, and skip the earlier stages")
     add("--resume", action="store_true", help="go on from the last checkpoint")
-    _signal_flag(add)
     _rivals_flag(add)
     add("--no-summary", action="store_true", help="skip the closing comparison with the baselines")
+    purpose = "train on real order flow, with settings that suit it"
+    add("--tape", dest="paths", nargs="+", action="extend", type=Path, metavar="PATH", help=purpose)
+    _reading_flags(add)
+    _signal_flag(add)
+    _hours_flags(add, episode_seconds=None)
+    _latency_flag(add)
 
 
 def _grid(commands: Any) -> None:
@@ -300,7 +304,7 @@ def _command(
     parser.set_defaults(handler=handler)
     add = parser.add_argument_group("settings and output").add_argument
     if config is not None:
-        usual = config or "default, with a delay of 1 ms"
+        usual = config or "default, with a delay of 1 ms on a tape"
         add("--config", default=config, help=f"{', '.join(presets())} or a TOML file ({usual})")
         add(
             "--set",

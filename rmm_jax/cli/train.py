@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from rmm_jax.cli import train_tape
 from rmm_jax.cli.output import print_json, print_table, progress
 from rmm_jax.cli.runtime import deferred_signals
 from rmm_jax.config.checks import require_whole
@@ -23,8 +24,10 @@ _BASELINES = ("at-best", "glft:1e-6", "glft:1e-3")
 
 
 def run(arguments: argparse.Namespace) -> None:
+    seeds, together = _seeds(arguments), _together(arguments)
+    tape = train_tape.prepare(arguments)
     request = RunRequest(
-        arguments.config,
+        arguments.config if tape is None else tape.config,
         arguments.stage,
         arguments.out,
         seed=arguments.seed or 0,
@@ -33,15 +36,16 @@ def run(arguments: argparse.Namespace) -> None:
         command=arguments.command,
         same_devices=arguments.devices is not None,
     )
-    requests = [request] if arguments.seeds is None else _for_each_seed(request, arguments)
-    together = _together(arguments)
+    requests = [request] if seeds is None else _for_each_seed(request, seeds)
     outcomes: list[RunOutcome] = []
     with deferred_signals() as stop_signal:
         for first in range(0, len(requests), together):
             outcomes += train_together(requests[first : first + together], progress, stop_signal)
 
     policies, folders = _trained(requests, outcomes)
-    if policies:
+    if policies and tape is not None:
+        train_tape.conclude(tape, arguments, folders, list(policies))
+    elif policies:
         tests = []
         if not arguments.no_summary:
             tests = _summary(policies, arguments.config, arguments.stage)
@@ -69,12 +73,17 @@ def run_grid(arguments: argparse.Namespace) -> None:
     _raise_any(errors)
 
 
-def _for_each_seed(request: RunRequest, arguments: argparse.Namespace) -> list[RunRequest]:
+def _seeds(arguments: argparse.Namespace) -> list[int] | None:
+    if arguments.seeds is None:
+        return None
     if arguments.seed is not None:
         raise InputError("give --seed or --seeds, not both")
+    return parse_seeds(",".join(arguments.seeds))
+
+
+def _for_each_seed(request: RunRequest, seeds: list[int]) -> list[RunRequest]:
     return [
-        request._replace(seed=seed, out=request.out / f"seed-{seed}", member=True)
-        for seed in parse_seeds(",".join(arguments.seeds))
+        request._replace(seed=seed, out=request.out / f"seed-{seed}", member=True) for seed in seeds
     ]
 
 
