@@ -123,7 +123,8 @@ def plan(members: list[Member], workers: Workers, needs_spreads: bool) -> None:
     for member in members:
         config = member.asked.config
         market = config.market
-        same_tables = config.signal.sources, market.columns, market.zone, market.dates
+        reading = market.columns, market.zone, market.dates, market.max_silence_seconds
+        same_tables = config.signal.sources, reading
         if same_tables not in tables:
             with about(member.name if tables else ALONE):
                 tables[same_tables] = read_beside(member.asked, workers)

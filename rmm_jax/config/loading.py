@@ -11,7 +11,7 @@ from typing import Any
 import tomli_w
 
 from rmm_jax.config.checks import check_together, checked
-from rmm_jax.config.names import parse_rival, parse_signal
+from rmm_jax.config.names import parse_move, parse_rival, parse_signal
 from rmm_jax.config.schema import FILE_SETTINGS, Config, Unset
 from rmm_jax.support.errors import InputError, suggestion
 from rmm_jax.support.files import read_text, write_atomically
@@ -200,6 +200,8 @@ def _each_path(key: str, value: Any, change: Callable[[str], str]) -> Any:
         signal = parse_signal(value)
         if signal.planted or signal.noise is not None:
             return value
+        if move := parse_move(signal.source):
+            return f"{signal.name}=move:{change(move.path)}:{move.seconds!r}"
         return f"{signal.name}={change(signal.source)}"
     if key == "market.rivals" and isinstance(value, str):
         return _with_folder_changed(value, change)

@@ -153,6 +153,27 @@ class SignalName(NamedTuple):
     noise: float | None = None  # in ticks, of one that forecasts a simulated market's hidden value
 
 
+class Move(NamedTuple):
+    """A signal that is another instrument's return."""
+
+    path: str
+    seconds: float
+
+
+def parse_move(source: str) -> Move | None:
+    """From move:PATH[:SECONDS]. None for any other source of a signal."""
+    kind, colon, path = source.partition(":")
+    if kind != "move" or not colon:
+        return None
+    before, colon, last = path.rpartition(":")
+    seconds = 1.0
+    if colon and not math.isnan(number_or_nan(last)):
+        path, seconds = before, float(last)
+    if not (path and 1e-9 <= seconds <= 86_400):
+        raise InputError(f"write {source!r} as move:PATH[:SECONDS], with SECONDS above 0, to a day")
+    return Move(path, seconds)
+
+
 def parse_signal(text: str) -> SignalName:
     name, _, source = (part.strip() for part in text.partition("="))
     if not (name.isidentifier() and name.isascii() and source):
@@ -164,7 +185,7 @@ def parse_signal(text: str) -> SignalName:
         if not 0 <= noise <= 1e6:
             raise InputError(f"write {text!r} as NAME=value:NOISE, with NOISE from 0 to 1e6 ticks")
         return SignalName(name, source, None, noise)
-    if source.partition(":")[0] != "planted":
+    if parse_move(source) or source.partition(":")[0] != "planted":
         return SignalName(name, source, None)
     match = re.fullmatch(r"planted:([^:]*)(?::([^:]*))?", source)
     ic, seconds = math.nan, _PLANTED_SECONDS

@@ -8,7 +8,7 @@ from rmm_jax.data.books import Changes, RebuiltBooks
 from rmm_jax.data.tape import CLOSED, SECOND, UNSEEN, Gap, Kind, Tape
 
 SILENT = "a hole, in which the book was not recorded"
-_TIMES_THE_USUAL, _SHORTEST = 20, 60 * SECOND
+_TIMES_THE_USUAL, SHORTEST = 20, 60 * SECOND
 _FEW_TIMES, _SHORTEST_ON_A_THIN_DAY = 1000, 3600 * SECOND
 _MORE_TRADES_THAN_A_BOOK_MISSES = 200
 
@@ -22,7 +22,7 @@ def longest_silence(
     usual = len(silences) - max(len(silences) // 100, 1)
     longest = int(np.partition(silences, usual - 1)[usual - 1]) if usual > 0 else 0
     is_thin = thin_days_too and sum(map(len, played)) < _FEW_TIMES
-    return max(_TIMES_THE_USUAL * longest, _SHORTEST_ON_A_THIN_DAY if is_thin else _SHORTEST)
+    return max(_TIMES_THE_USUAL * longest, _SHORTEST_ON_A_THIN_DAY if is_thin else SHORTEST)
 
 
 def silences(tape: Tape, times: np.ndarray, longest: int) -> np.ndarray:
@@ -44,7 +44,7 @@ def find_holes(tape: Tape, spans: list[tuple[int, int]], max_silence_seconds: fl
     assert tape.book_times is not None
     if max_silence_seconds:
         return silences(tape, tape.book_times, round(max_silence_seconds * SECOND))
-    candidates = silences(tape, tape.book_times, _SHORTEST)
+    candidates = silences(tape, tape.book_times, SHORTEST)
     if not len(candidates):
         return candidates
     long = silences(tape, tape.book_times, longest_silence(tape.book_times, spans))

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rmm_jax.config import schema
-from rmm_jax.config.names import parse_signal
+from rmm_jax.config.names import parse_move, parse_signal
 from rmm_jax.data.hours import Windows
+from rmm_jax.data.moves import read_moves
 from rmm_jax.data.planted import plant
 from rmm_jax.data.tape import DAY, SECOND, Tape
 from rmm_jax.data.time_tables import TimeTable, read_table
 from rmm_jax.data.times import written_out
 from rmm_jax.support.errors import InputError
+from rmm_jax.support.messages import about
 from rmm_jax.support.progress import Progress
 from rmm_jax.support.workers import Workers
 
@@ -51,8 +53,11 @@ def read_signals(
     """The tables of all but the planted. `given` has the frames of those whose source is FRAME."""
     tables = {}
     for name, source, planted, _ in sorted(map(parse_signal, config.signal.sources)):
-        if not planted:
-            what = f"the signal {name}"
+        what = f"the signal {name}"
+        if move := parse_move(source):
+            with about(what):
+                tables[name] = read_moves(move, config.market, workers, progress)
+        elif not planted:
             tables[name] = read_table(given.get(name, source), name, what, config.market)
     return tables
 

@@ -34,6 +34,7 @@ class TimeTable(NamedTuple):
     time: np.ndarray  # nanoseconds since 1970, or since a midnight if it has no dates
     value: np.ndarray
     zone: str  # of that clock; empty if it is the tape's own
+    of_a_tape: str = ""  # the path of another instrument, if it came from one
 
     @property
     def dated(self) -> bool:
@@ -58,6 +59,12 @@ class TimeTable(NamedTuple):
         return digest.hexdigest()
 
     def on_clock_of(self, tape: Tape) -> "TimeTable":
+        if self.of_a_tape and bool(self.zone) != bool(tape.zone):
+            told, untold = (self.of_a_tape, tape.name) if self.zone else (tape.name, self.of_a_tape)
+            raise InputError(
+                f"the times in {told} are in {self.zone or tape.zone}, and those in {untold} name "
+                "no zone, so the one could come hours before the other; give theirs with --zone"
+            )
         if self.zone and not tape.zone:
             _log.warning(
                 "the times in %s name no zone, and are taken for UTC to meet those that do. If "
@@ -66,7 +73,7 @@ class TimeTable(NamedTuple):
             )
         zone = tape.zone or zones.UTC
         if self.zone in ("", zone):
-            return self._replace(zone="")
+            return TimeTable(self.time, self.value, "")
         _log.info("times in %s are moved to the tape's clock, %s", self.zone, zone)
         midnight = 0 if self.dated else _midnight(tape)
         utc = zones.to_utc(self.time + midnight, self.zone, "a table of times and values")

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rmm_jax.config import schema
-from rmm_jax.config.names import parse_signal
+from rmm_jax.config.names import parse_move, parse_signal
 from rmm_jax.data.tape import Kind
 from rmm_jax.markets.fitted.market import Fitted
 from rmm_jax.markets.fitted.store import load_model
@@ -152,6 +152,8 @@ def _stamps(config: schema.Config) -> object:
     """Changes when a file does, so that a tape is read once but never goes stale."""
     names = list(config.market.tape)
     sources = [parse_signal(text).source for text in config.signal.sources]
+    for move in filter(None, map(parse_move, sources)):
+        names += [move.path, move.path.rpartition("@")[0] or move.path]
     for source in (*sources, config.training.latency):
         without_column = source.rpartition(":")[0]
         names += [name for name in (source, without_column) if name]

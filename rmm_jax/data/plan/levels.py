@@ -25,6 +25,7 @@ from rmm_jax.data.units import Sample, counted_sizes, fitted_units
 from rmm_jax.support.errors import InputError, listed
 from rmm_jax.support.progress import Advance
 
+NO_TRADES = "the files have no trades"
 _NEAR = 60 * SECOND
 
 
@@ -284,7 +285,7 @@ def _require_trades(selection: Selection, plan: Plan) -> None:
             raise plan.lacks("there is a book but no trades")
         names = listed([str(entry.source) for entry in strange], most=4)
         plan.warn(
-            "the files have no trades, so only a price that moves through a quote fills it"
+            f"{NO_TRADES}, so only a price that moves through a quote fills it"
             + (f"; could not understand {names}" if strange else "")
         )
         return
