@@ -42,6 +42,13 @@ class Fills(NamedTuple):
     cursor: np.ndarray  # the moment just before it
 
 
+class Spans(NamedTuple):
+    """When each order was placed, and when it ended."""
+
+    placed: np.ndarray
+    ended: np.ndarray
+
+
 class Bookkeeper:
     """Draws up the ledger of any policy on one piece of a tape."""
 
@@ -64,14 +71,16 @@ class Bookkeeper:
         """Without `details`, there are only the episodes."""
         fills = _fills_of(log)
         lives, owners = lives_of(log)
-        episodes = self._episodes(log, fills, lives)
+        spans = self._spans(log, lives)
+        episodes = self._episodes(log, fills, lives, spans)
         if not details:
             return Ledger(episodes, {}, {}, {})
+        of_fills = self._fills(log, fills, lives, owners)
         return Ledger(
             episodes=episodes,
-            fills=self._fills(log, fills, lives, owners),
-            path=self._path(log, fills, episodes["pnl"]),
-            orders=self._orders(log, lives),
+            fills=of_fills,
+            path=self._path(log, fills, of_fills["time"], episodes["pnl"]),
+            orders=self._orders(lives, spans),
         )
 
     def times(self, log: Entry) -> np.ndarray:
@@ -83,13 +92,14 @@ class Bookkeeper:
         time = np.where(arrives, self._arrival_times[decision], of_event)
         return np.where(log.last, window_ends[log.window], time)
 
-    def _episodes(self, log: Entry, fills: Fills, lives: Lives) -> Columns:
+    def _episodes(self, log: Entry, fills: Fills, lives: Lives, spans: Spans) -> Columns:
         piece, windows = self._piece, len(self._piece.starts)
         final = jax.tree.map(lambda column: column[log.last > 0], log.account)
         worth, fees, closing = closed(final, piece, self._config)
         pnl = worth + fees + closing
         edges = fills.shares * (self._twice_mid[fills.cursor] / 2 - fills.price)
         spread = self._contract.money(np.bincount(log.window[fills.row], edges, windows), final)
+        time_quoted = self._time_quoted(log, lives, spans)
 
         return {
             "start": piece.starts,
@@ -106,7 +116,7 @@ class Bookkeeper:
             "orders": np.bincount(log.window[lives.first_row], minlength=windows),
             "final_inventory": self._sizes(final.inventory),
             "mean_abs_inventory": self._mean_shares_held(log) / self._config.lot,
-            "share_of_time_quoted": self._time_quoted(log, lives) / (piece.seconds * SECOND),
+            "share_of_time_quoted": time_quoted / (piece.seconds * SECOND),
         }
 
     def _mean_shares_held(self, log: Entry) -> np.ndarray:
@@ -120,9 +130,9 @@ class Bookkeeper:
         looks = self._last_cursors - self._first_cursors + 1
         return np.asarray(_integral(log, first_look, np.abs(log.account.inventory)) / looks)
 
-    def _time_quoted(self, log: Entry, lives: Lives) -> np.ndarray:
+    def _time_quoted(self, log: Entry, lives: Lives, spans: Spans) -> np.ndarray:
         """For each window, the mean over the two sides of the nanoseconds with some order."""
-        placed, ended = self._spans(log, lives)
+        placed, ended = spans
         quoted = np.zeros(len(self._piece.starts))
         for side in (BID, ASK):
             orders = np.flatnonzero(lives.side == side)
@@ -131,13 +141,12 @@ class Bookkeeper:
             quoted += np.bincount(log.window[lives.first_row[orders]], more, len(quoted))
         return quoted / 2
 
-    def _spans(self, log: Entry, lives: Lives) -> tuple[np.ndarray, np.ndarray]:
-        """When each order was placed, and when it ended."""
+    def _spans(self, log: Entry, lives: Lives) -> Spans:
         times = self.times(log)
         placed, ended = times[lives.first_row], times[lives.last_row]
         filled = lives.fate == FATES.index("filled")
         ended[filled] = self._piece.time[log.cursor[lives.last_row[filled]] - 1]
-        return placed, ended
+        return Spans(placed, ended)
 
     def _times_of(self, log: Entry, fills: Fills) -> np.ndarray:
         of_arrival = self._arrival_times[log.window[fills.row], log.decision[fills.row]]
@@ -188,8 +197,8 @@ class Bookkeeper:
         table["taken"] = taken
         return table
 
-    def _orders(self, log: Entry, lives: Lives) -> Columns:
-        placed, ended = self._spans(log, lives)
+    def _orders(self, lives: Lives, spans: Spans) -> Columns:
+        placed, ended = spans
         sign = np.where(lives.side == BID, 1, -1)
         return {
             "time": placed,
@@ -202,7 +211,7 @@ class Bookkeeper:
             "ahead_when_filled": np.where(lives.filled, self._queues(lives.ahead_at_fill), np.nan),
         }
 
-    def _path(self, log: Entry, fills: Fills, pnl: np.ndarray) -> Columns:
+    def _path(self, log: Entry, fills: Fills, fill_times: np.ndarray, pnl: np.ndarray) -> Columns:
         piece = self._piece
         into_window = piece.seconds * np.arange(1, _PATH_POINTS + 1) / _PATH_POINTS
         looks = piece.starts[:, None] + into_window
@@ -210,7 +219,7 @@ class Bookkeeper:
         windows, _ = np.indices(looks.shape)
         # The next window may take at the very moment at which this one ends.
         fills_so_far = np.minimum(
-            np.searchsorted(self._times_of(log, fills), times, "right"),
+            np.searchsorted(fill_times, times, "right"),
             np.searchsorted(log.window[fills.row], windows, "right"),
         )
         latest = np.append(-1, fills.row)[fills_so_far]

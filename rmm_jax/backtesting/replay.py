@@ -5,6 +5,7 @@ its decisions, and the loop over events stops only where there is something else
 """
 
 import functools
+import threading
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -35,7 +36,8 @@ from rmm_jax.support.draws import episode_key, words
 
 _POLICIES = "policies"  # the axis of a vmap
 _FEWEST_TOGETHER, _MOST_TOGETHER = 8, 64
-_LEAST_ROOM = 2**15
+_LEAST_ROOM, _AMPLE_ROOM = 2**15, 2**17
+_COMPILING = threading.Lock()  # so that threads which need one program compile it once
 
 
 class Entry(NamedTuple):
@@ -59,6 +61,7 @@ class Step(NamedTuple):
     before: env.EnvState
     after: env.EnvState
     records: env.Records
+    noticed: Any = False  # by the watcher
 
 
 class Watcher(NamedTuple):
@@ -112,12 +115,17 @@ def play_window(
 def _to_next_decision(
     state: env.EnvState, params: EnvParams, watcher: Watcher, notes: Any
 ) -> tuple[env.EnvState, Any]:
+    @functools.partial(jax.jit, inline=True)  # so that it is traced once
+    def step_from(state: env.EnvState) -> Step:
+        return Step(state, *env.slot(state, params, traded=jnp.bool_(False)))
+
     def next_step(step: Step) -> Step:
-        return _step_from(step.after, params)
+        step = step_from(step.after)
+        return step._replace(noticed=watcher.notices(step))
 
     def quiet(step: Step) -> Array:
         record = step.records.event
-        return ~(record.decides | (record.trade != 0) | watcher.notices(step))
+        return ~(record.decides | (record.trade != 0) | step.noticed)
 
     def undecided(carry: tuple[env.EnvState, Any]) -> Array:
         state, _ = carry
@@ -126,18 +134,14 @@ def _to_next_decision(
     def stretch(carry: tuple[env.EnvState, Any]) -> tuple[env.EnvState, Any]:
         state, notes = carry
         state = env.begin_block(state, params)
-        like = jax.eval_shape(_step_from, state, params).records
+        like = step_from.eval_shape(state).records
         # Records of zeros are quiet, so the loop always takes a first step.
-        nothing_yet = Step(state, state, jax.tree.map(jnp.zeros_like, like))
+        nothing_yet = Step(state, state, jax.tree.map(jnp.zeros_like, like), jnp.bool_(False))
         step = jax.lax.while_loop(quiet, next_step, nothing_yet)
         state = env.end_block(step.after, step.records.event.trade, params)
         return state, watcher.note(notes, step)
 
     return jax.lax.while_loop(undecided, stretch, (state, notes))
-
-
-def _step_from(state: env.EnvState, params: EnvParams) -> Step:
-    return Step(state, *env.slot(state, params, traded=jnp.bool_(False)))
 
 
 def play_windows(
@@ -210,7 +214,7 @@ def logbook(
         row = jnp.hstack([_as_word(leaf) for leaf in jax.tree.leaves(_entry(step))])
         row = row[:, None] if axis is None else jax.lax.all_gather(row, axis, axis=1)
         table = jax.lax.dynamic_update_index_in_dim(table, row, count, 0)
-        return table, count + notices(step)  # or else the next row overwrites it
+        return table, count + step.noticed  # or else the next row overwrites it
 
     numbers = sum(leaf.size for leaf in jax.tree.leaves(_entry_shape(params)))
     table = jnp.zeros((room, numbers, 1 if axis is None else jax.lax.axis_size(axis)), jnp.int32)
@@ -233,12 +237,10 @@ def run_logbooks(policies: Sequence[Policy], params: EnvParams, keys: Array) -> 
         return Timed(entries, sum(run.seconds for run in runs))
     together = len(policies) > 1
     policy = jax.tree.map(lambda *leaves: np.stack(leaves), *policies) if together else policies[0]
-    market: Any = params.market
-    # Each size of the logbook is another program, so small tapes share one.
-    decisions = int(np.asarray(market.decisions).sum())
-    room = max(1 << (decisions + 1024).bit_length(), _LEAST_ROOM)
+    room = _first_room(params.market, together)
     while True:
-        program = _jitted(together).lower(policy, params, keys, room).compile()
+        with _COMPILING:
+            program = _jitted(together).lower(policy, params, keys, room).compile()
         started = time.perf_counter()
         table, count = map(np.asarray, program(policy, params, keys))
         seconds = time.perf_counter() - started
@@ -246,13 +248,23 @@ def run_logbooks(policies: Sequence[Policy], params: EnvParams, keys: Array) -> 
             break
         room = 1 << int(count).bit_length()
     leaves, layout = jax.tree.flatten(_entry_shape(params))
-    columns = np.split(table[:count], np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
+    ends = np.cumsum([leaf.size for leaf in leaves])
 
     def entries_of(lane: int) -> Entry:
-        fields = map(_from_words, (column[..., lane] for column in columns), leaves)
-        return jax.tree.unflatten(layout, fields)
+        # The ledger reads a column at a time, so each is made contiguous.
+        columns = np.split(np.asfortranarray(table[:count, :, lane]), ends[:-1], axis=1)
+        return jax.tree.unflatten(layout, map(_from_words, columns, leaves))
 
     return Timed([entries_of(lane) for lane in range(len(policies))], seconds)
+
+
+def _first_room(market: Any, together: bool) -> int:
+    """The logbook's rows. Each count is another program, so tapes of one shape mostly share one."""
+    decisions = int(np.asarray(market.decisions).sum())
+    room = max(1 << (decisions + 1024).bit_length(), _LEAST_ROOM)
+    if together:  # then each row is large
+        return room
+    return max(room, min(len(market.heights) // 2, _AMPLE_ROOM))
 
 
 @functools.cache
@@ -291,7 +303,23 @@ def _money_of(state: env.EnvState) -> Account:
 
 @jax.jit
 def _first_entry(params: EnvParams) -> Entry:
-    return _entry(_step_from(env.reset(jnp.int32(0), params), params))
+    """With the shapes of any other. To take a step for them would be slow to trace."""
+    state = env.reset(jnp.int32(0), params)
+    zero, orders = jnp.int32(0), jax.tree.map(jnp.ravel, state.market.bid)
+    return Entry(
+        window=zero,
+        decision=zero,
+        cursor=zero,
+        last=zero,
+        misquoted=zero,
+        account=_money_of(state),
+        fill=orders.left,
+        price=orders.height,
+        taken=zero,
+        taken_price=zero,
+        ahead=(orders.ahead, orders.ahead),
+        orders=(orders, orders),
+    )
 
 
 _entry_shape = _first_entry.eval_shape

@@ -328,7 +328,8 @@ class Recorded:
             shorten = partial(
                 queue.after_unplaced_cancellation, order, message, left, self.unplaced.model
             )
-            order = when(cancels & message.own_side, shorten, order)
+            in_our_queue = message.own_side & jnp.any(order.height == height)
+            order = when(cancels & in_our_queue, shorten, order)
             message = message._replace(kind=jnp.where(cancels, Kind.NOTHING, event.kind))
         order, fill = queue.after_event(order, message, self.flattery)
         order = order._replace(left=jnp.where(event.halt == Halt.BEGUN, 0, order.left))
