@@ -1,7 +1,7 @@
 """The whole graph of a decision: loops over what happened since the last call, then the policy."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,13 +10,21 @@ from rmm_jax.live.decision import Decision, Named
 from rmm_jax.live.graph import Graph, Tensor, Unsupported, Value, model_of
 from rmm_jax.live.packing import packed
 from rmm_jax.live.ports import RECORD_FIELDS
+from rmm_jax.live.splitting import split
 from rmm_jax.live.translation import call
 
 _KEY = Tensor("key", np.dtype(np.uint32), (2,))
 
 
-def graph_of(decision: Decision) -> tuple[bytes, list[str]]:
-    """The ONNX file, and the names of the inputs that it turns out to need."""
+class Graphs(NamedTuple):
+    """Two ONNX files that give the same results."""
+
+    whole: bytes
+    split: bytes
+    inputs: list[str]  # that they turn out to need
+
+
+def graphs_of(decision: Decision) -> Graphs:
     inputs = {
         name: Tensor(name, np.dtype(port.dtype), port.shape)
         for name, port in decision.inputs.items()
@@ -36,7 +44,8 @@ def graph_of(decision: Decision) -> tuple[bytes, list[str]]:
     whole = graph.finished("policy", list(inputs.values()), outputs)
     if any(_KEY.name in node.input for node in whole.node):
         raise Unsupported("a random key")
-    return model_of(whole), [port.name for port in whole.input]
+    for_the_quoter = split(graph, list(inputs.values()), outputs)
+    return Graphs(model_of(whole), for_the_quoter, [port.name for port in whole.input])
 
 
 def _folded(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rmm_jax.live.assembly import Graphs
 from rmm_jax.live.decision import Decision, Named
 from rmm_jax.live.drawn_books import (
     BOOKS_IN_A_RUN,
@@ -16,7 +17,7 @@ from rmm_jax.live.drawn_books import (
     drawn_books,
     drawn_records,
 )
-from rmm_jax.live.exported import Session, agree
+from rmm_jax.live.exported import Session, SplitSession, agree
 from rmm_jax.live.ports import RECORD_FIELDS
 from rmm_jax.live.shaking import Shaken
 from rmm_jax.support.compiler import jit, jit_for
@@ -40,17 +41,21 @@ class Checked(NamedTuple):
     cases: list[dict[str, Named]]  # the inputs and outputs of a few decisions in a row
 
 
-def check(graph: bytes, decision: Decision) -> Checked:
+def check(graphs: Graphs, decision: Decision) -> Checked:
     _require_a_feed_to_suffice(decision)
     books = drawn_books(decision)
     states, answers = _by_jax(decision, books)
-    session, shaken = Session(graph), Shaken(graph)
+    session, shaken = Session(graphs.whole), Shaken(graphs.whole)
+    quoters = SplitSession(graphs.split)
     tipped, usual_tipped, hidden_nans = 0, 0, 0
     cases: list[dict[str, Named]] = []
     for number, book in enumerate(books):
         inputs = book | {f"state_{name}": x[number] for name, x in states.items()}
         expected = {name: x[number] for name, x in answers.items()}
         given = session.run(inputs)
+        for name, array in quoters.run(inputs).items():
+            if array.tobytes() != given[name].tobytes():
+                raise Mismatch(f"the quoter's copy of the graph gives another {name}")
         if given["invalid"] and not expected["invalid"]:
             hidden_nans += 1
             expected["invalid"] = np.True_

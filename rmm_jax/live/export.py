@@ -17,7 +17,14 @@ from rmm_jax.config.schema import BACKTEST_DELAY, Config
 from rmm_jax.data.time_tables import FRAME
 from rmm_jax.live.account import Terms
 from rmm_jax.live.decision import Decision, Named
-from rmm_jax.live.exported import DESCRIPTION, FORMAT_VERSION, GRAPH, HOW_TO_INSTALL, Exported
+from rmm_jax.live.exported import (
+    DESCRIPTION,
+    FORMAT_VERSION,
+    GRAPH,
+    HOW_TO_INSTALL,
+    SPLIT,
+    Exported,
+)
 from rmm_jax.maker.account import Fees
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.record import RECORD, WEIGHTS
@@ -27,6 +34,7 @@ from rmm_jax.support.errors import InputError
 from rmm_jax.support.files import staged, write_atomically, write_json
 
 if TYPE_CHECKING:
+    from rmm_jax.live.assembly import Graphs
     from rmm_jax.live.checking import Checked
 
 _log = logging.getLogger(__name__)
@@ -40,14 +48,14 @@ def export_policy(
     *,
     signals: Sequence[str] = (),
 ) -> Path:
-    """Writes `policy.onnx` and `policy.json` into the folder `out`, and returns it.
+    """Writes `policy.onnx`, `policy.json` and `quoter.onnx` into the folder `out`, and returns it.
 
     The clock and the cap are those of `config`: by default, what a trained policy was trained
     with. `signals` are the names of those that a function reads.
     """
     if not all(map(importlib.util.find_spec, ("onnx", "onnxruntime"))):
         raise InputError(HOW_TO_INSTALL)
-    from rmm_jax.live.assembly import graph_of
+    from rmm_jax.live.assembly import graphs_of
     from rmm_jax.live.checking import ON_AN_EDGE, Mismatch, check
     from rmm_jax.live.graph import Unsupported
 
@@ -62,8 +70,8 @@ def export_policy(
         policy, config.maker.orders, config.signal.names, config.maker.max_inventory
     )
     try:
-        graph, used = graph_of(decision)
-        checked = check(graph, decision)
+        graphs = graphs_of(decision)
+        checked = check(graphs, decision)
     except Unsupported as error:
         raise InputError(f"cannot export {name}: there is no translation of {error}") from None
     except Mismatch as error:
@@ -79,8 +87,9 @@ def export_policy(
             name,
         )
     with staged(out) as stage:
-        write_atomically(stage / GRAPH, graph)
-        write_json(stage / DESCRIPTION, _description(name, decision, config, graph, used, checked))
+        write_atomically(stage / GRAPH, graphs.whole)
+        write_atomically(stage / SPLIT, graphs.split)
+        write_json(stage / DESCRIPTION, _description(name, decision, config, graphs, checked))
         Exported(stage).check_cases()
     return out
 
@@ -123,14 +132,13 @@ def _description(
     name: str,
     decision: Decision,
     config: Config,
-    graph: bytes,
-    used: Sequence[str],
+    graphs: "Graphs",
     checked: "Checked",
 ) -> Named:
     maker, signal = config.maker, config.signal
     cases = [
         {
-            "inputs": _as_lists({port: case["inputs"][port] for port in used}),
+            "inputs": _as_lists({port: case["inputs"][port] for port in graphs.inputs}),
             "outputs": _as_lists(case["outputs"]),
         }
         for case in checked.cases
@@ -140,7 +148,8 @@ def _description(
         "kind": "export",
         "version": __version__,
         "policy": name,
-        "sha256": hashlib.sha256(graph).hexdigest(),
+        "sha256": hashlib.sha256(graphs.whole).hexdigest(),
+        "quoter_sha256": hashlib.sha256(graphs.split).hexdigest(),
         "clock": {
             "decision_seconds": maker.period,
             "delay_seconds": maker.delay_seconds,
@@ -158,7 +167,7 @@ def _description(
             "max_age_seconds": signal.max_age_seconds,
         },
         "checked": {"books": checked.books, "tipped_by_rounding": checked.tipped},
-        "inputs": {port: decision.inputs[port]._asdict() for port in used},
+        "inputs": {port: decision.inputs[port]._asdict() for port in graphs.inputs},
         "outputs": {port: about._asdict() for port, about in decision.outputs.items()},
         "initial": _as_lists({f"state_{part}": x for part, x in decision.initial.items()}),
         "cases": cases,

@@ -56,6 +56,7 @@ class Graph:
         self._constant_names: dict[Any, str] = {}
         self._results: dict[Any, Tensor] = {}
         self._before_reshaping: dict[Tensor, Tensor] = {}
+        self._makers: dict[Tensor, Node] = {}
 
     def node(self, operator: str, *inputs: Value, **attributes: Any) -> Value:
         """The result of an ONNX operator that has one output."""
@@ -70,6 +71,12 @@ class Graph:
 
     def add(self, node: Node) -> None:
         self._nodes.append(node)
+        self._makers[node.outputs[0]] = node
+
+    def operands(self, x: Value, operator: str) -> Sequence[Value]:
+        """Those from which that operator made `x`; empty if it did not."""
+        maker = None if is_constant(x) else self._makers.get(x)
+        return maker.inputs if maker and maker.operator == operator else ()
 
     def needed_for(self, outputs: Sequence[Value]) -> list[Node]:
         needed = {x for x in outputs if not is_constant(x)}
@@ -201,10 +208,11 @@ class Graph:
         return self._constant_names[content]
 
 
-def model_of(graph: onnx.GraphProto) -> bytes:
+def model_of(graph: onnx.GraphProto, metadata: dict[str, str] | None = None) -> bytes:
     opsets = [helper.make_opsetid("", OPSET)]
     model = helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION)
     model.producer_name = "rmm_jax"
+    helper.set_model_props(model, metadata or {})
     onnx.checker.check_model(model, full_check=True)
     return bytes(model.SerializeToString())
 

@@ -64,12 +64,26 @@ def _keeping_nans(operator: str) -> Rule:
 def select(graph: Graph, which: Value, *cases: Value, **_: Any) -> Value:
     """A number out of range picks the nearest case."""
     if which.dtype == bool:
+        slope = _leak(graph, which, cases[-1], cases[0])
+        if slope is not None:
+            return graph.node("LeakyRelu", cases[-1], alpha=slope)
         return graph.where(which, cases[-1], cases[0])
     chosen = cases[0]
     for number in range(1, len(cases)):
         reached = graph.node("GreaterOrEqual", which, np.int32(number))
         chosen = graph.where(reached, cases[number], chosen)
     return chosen
+
+
+def _leak(graph: Graph, which: Value, x: Value, otherwise: Value) -> float | None:
+    """The slope, if the choice is `x if x >= 0 else slope * x`, which one fast node computes."""
+    compared, factors = graph.operands(which, "GreaterOrEqual"), graph.operands(otherwise, "Mul")
+    if not (compared and factors and _is_float(x) and compared[0] is x and factors[1] is x):
+        return None
+    bound, slope = compared[1], factors[0]
+    if not all(is_constant(number) and number.ndim == 0 for number in (bound, slope)):
+        return None
+    return float(slope) if bound == 0 and 0 < slope < 1 else None
 
 
 def _convert(graph: Graph, x: Value, *, new_dtype: Any, **_: Any) -> Value:
@@ -145,6 +159,8 @@ def _log1p(graph: Graph, x: Value, **_: Any) -> Value:
     """Near zero, 1 + x loses digits of x, and the ratio of x to what is left restores them."""
     total = graph.node("Add", x, _ONE)
     plain = graph.node("Log", total)
+    if graph.operands(x, "Cast"):  # of whole numbers, none but 0 is near zero
+        return plain
     restored = graph.node("Mul", plain, graph.node("Div", x, graph.node("Sub", total, _ONE)))
     near_zero = graph.where(graph.node("Equal", total, _ONE), x, restored)
     return graph.where(graph.node("Less", graph.node("Abs", x), _HALF), near_zero, plain)

@@ -1,6 +1,7 @@
 """`rmm export`. Each export checks its graph against JAX on drawn books, or fails."""
 
 import json
+import shutil
 import sys
 
 import jax
@@ -12,8 +13,8 @@ import pytest
 from conftest import DATA
 
 import rmm_jax as rmm
-from rmm_jax.live import Quoter, translation
-from rmm_jax.live.exported import Exported
+from rmm_jax.live import Quoter, steps, translation
+from rmm_jax.live.exported import Exported, SplitSession
 
 BOOK = {"bid_prices", "bid_sizes", "ask_prices", "ask_sizes"}
 ORDERS = {f"{side}_order_{part}" for side in ("bid", "ask") for part in ("prices", "sizes")}
@@ -60,13 +61,33 @@ def test_a_port_needs_only_the_two_files(name, reads, rmm, tmp_path):
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("stored", ["v3", "v4"])
+@pytest.mark.parametrize("stored", ["v3/export", "v4/export", "v4/split_export"])
 def test_the_stored_exports_give_their_worked_cases(stored):
-    exported = Exported(DATA / stored / "export")
+    exported = Exported(DATA / stored)
     exported.check_cases()
     exported.about["cases"][1]["outputs"]["bids"][0] += 1
     with pytest.raises(rmm.InputError, match="worked case 2"):
         exported.check_cases()
+
+
+def test_the_quoters_copy_may_be_missing_but_not_damaged(tmp_path):
+    folder = shutil.copytree(DATA / "v4" / "split_export", tmp_path / "export")
+    assert isinstance(Exported(folder).run.__self__, SplitSession)
+    with (folder / "quoter.onnx").open("ab") as file:
+        file.write(b"\0")
+    with pytest.raises(rmm.InputError, match=r"quoter\.onnx is damaged"):
+        Exported(folder)
+    (folder / "quoter.onnx").unlink()
+    Exported(folder).check_cases()
+
+
+@pytest.mark.parametrize(
+    "step", [["Constant", "exit()"], ["Entry", 0, "exit()"], ["Neg", "exit()"], ["exit()", 0]]
+)
+def test_stored_steps_cannot_hold_code(step):
+    answers = [(np.zeros((), np.int32), [1])]
+    with pytest.raises((ValueError, TypeError, KeyError)):
+        steps.as_function([["Input", "x"], step], [], print, {}, answers)({"x": 1})
 
 
 def at_the_edges(view):

@@ -9,6 +9,8 @@ import onnxruntime
 import pytest
 from jax import lax
 
+from rmm_jax.live import splitting
+from rmm_jax.live.exported import SplitSession
 from rmm_jax.live.graph import Graph, Tensor, Unsupported, model_of
 from rmm_jax.live.packing import packed
 from rmm_jax.live.translation import RULES, call
@@ -57,12 +59,14 @@ ON_ENTRIES = {
     "where": (jnp.where, "bff bii bbb bnn"),
     "select_n": (lambda which, x: lax.select_n(which, x, -x, x + 1), "ii"),
     "vmapped switch": (jax.vmap(lambda n, x: lax.switch(n, [jnp.abs, jnp.negative], x)), "if"),
+    "leaky": (lambda x: (jax.nn.leaky_relu(x, 0.1), jnp.where(x >= 1, x, 0.1 * x)), "f"),
     "copies": (lambda x: lax.optimization_barrier(lax.stop_gradient(jnp.copy(x))), "f"),
 }
 # These round differently in each library.
 ROUNDED = {
     **{f.__name__: (f, "f") for f in (lax.exp, lax.expm1, lax.log, lax.log1p, lax.logistic)},
     **{f.__name__: (f, "f") for f in (lax.tanh, lax.erf, lax.sin, lax.cos, lax.sqrt, lax.rsqrt)},
+    "log1p of whole numbers": (jnp.log1p, "i b"),
     "pow": (lax.pow, "ff fi"),
     "negative powers": (lambda x: (x**-1, x**-2), "f"),
     "softplus": (jax.nn.softplus, "f"),
@@ -101,7 +105,10 @@ EXACT_FLOATS = np.float32([0, 0.5, -0.5, 1, -1, 2, -2, 4, 8, 16, np.inf, -np.inf
 
 
 def exported(function, *examples):
-    """As a function of arrays, which gives the results and whether a NaN was hidden."""
+    """As a function of arrays, which gives the results and whether a NaN was hidden.
+
+    The quoter's copy of the graph must give the very same.
+    """
     graph = Graph()
     inputs = [Tensor(f"x{k}", x.dtype, x.shape) for k, x in enumerate(examples)]
     results, hid_a_nan = call(graph, function, *inputs)
@@ -109,9 +116,13 @@ def exported(function, *examples):
     graph, outputs = packed(graph, outputs)
     model = model_of(graph.finished("test", inputs, outputs, keep_inputs=True))
     session = onnxruntime.InferenceSession(model)
+    quoters = SplitSession(splitting.split(graph, inputs, outputs))
 
     def run(*arguments):
-        *ys, hid = session.run(None, {f"x{k}": np.asarray(x) for k, x in enumerate(arguments)})
+        named = {f"x{k}": np.asarray(x) for k, x in enumerate(arguments)}
+        *ys, hid = session.run(None, named)
+        for theirs, ours in zip([*ys, hid], quoters.run(named).values(), strict=True):
+            np.testing.assert_array_equal(ours, theirs, strict=True)
         return ys, bool(hid)
 
     return run
@@ -148,7 +159,8 @@ def drawn_tables(values):
 
 
 @pytest.mark.parametrize(("table", "tolerance"), [(ON_ENTRIES, 0), (ROUNDED, 2e-6)])
-def test_each_operation_on_every_combination_of_hard_values(table, tolerance):
+def test_each_operation_on_every_combination_of_hard_values(table, tolerance, monkeypatch):
+    monkeypatch.setattr(splitting, "MOST_ENTRIES", len(HARD["i"]) ** 2)  # so that they are steps
     found = {}
     for types in sorted({types for _, lists in table.values() for types in lists.split()}):
         functions = {f"{n} {types}": f for n, (f, lists) in table.items() if types in lists.split()}
