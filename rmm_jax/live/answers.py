@@ -5,11 +5,7 @@ from typing import Any, NamedTuple
 from rmm_jax.live.units import Units
 
 _NO_QUOTE = 2**30
-
-
-class Quote(NamedTuple):
-    ticks: int
-    steps: int
+Quote = tuple[int, int]  # its price in ticks, and its size in steps
 
 
 class Answer(NamedTuple):
@@ -21,22 +17,28 @@ class Answer(NamedTuple):
 
 def answer_of(outputs: dict[str, Any], units: Units, position: int) -> Answer:
     if "take" in outputs:
-        return _of_version_1(outputs, units.lot)
-    bids = _quotes(outputs["bids"], map(units.fine, outputs["bid_steps"].tolist()))
-    asks = _quotes(outputs["asks"], map(units.fine, outputs["ask_steps"].tolist()))
-    take = int(outputs["take_steps"])
+        return _of_version_1(outputs, units)
+    bids = _quotes(outputs["bids"].tolist(), outputs["bid_steps"].tolist(), units)
+    asks = _quotes(outputs["asks"].tolist(), outputs["ask_steps"].tolist(), units)
+    take = outputs["take_steps"].item()
+    if not take:
+        return Answer(bids, asks, 0, False)
     # The graph sees a position in coarse steps, but closes it to the last fine one.
-    closes = take != 0 and take == -units.signed_coarse(position)
+    closes = take == -units.signed_coarse(position)
     return Answer(bids, asks, -position if closes else units.fine(take), closes)
 
 
-def _of_version_1(outputs: dict[str, Any], lot: int) -> Answer:
+def _of_version_1(outputs: dict[str, Any], units: Units) -> Answer:
     """Every order is a lot, and a take is whole lots."""
-    lots = [lot] * len(outputs["bids"])
-    bids, asks = _quotes(outputs["bids"], lots), _quotes(outputs["asks"], lots)
-    return Answer(bids, asks, int(outputs["take"]) * lot, closes=False)
+    lots = [units.coarse_lot] * len(outputs["bids"])
+    bids = _quotes(outputs["bids"].tolist(), lots, units)
+    asks = _quotes(outputs["asks"].tolist(), lots, units)
+    return Answer(bids, asks, int(outputs["take"]) * units.lot, closes=False)
 
 
-def _quotes(prices: Any, sizes: Any) -> list[Quote]:
-    quotes = map(Quote, prices.tolist(), sizes)
-    return [quote for quote in quotes if abs(quote.ticks) < _NO_QUOTE]
+def _quotes(prices: list[int], sizes: list[int], units: Units) -> list[Quote]:
+    return [
+        (ticks, units.fine(sizes[place]))
+        for place, ticks in enumerate(prices)
+        if -_NO_QUOTE < ticks < _NO_QUOTE
+    ]

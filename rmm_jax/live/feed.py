@@ -39,6 +39,7 @@ class Listener:
         self._delay = round(about["clock"]["delay_seconds"] * SECOND)
         self._wakes_at_touch = about["clock"]["wake"] == "touch"
         self._keeps_records = policy.reads("record_time")
+        self._carried = [(name, f"next_{name}") for name in about["initial"]]
         self._state = self._fresh_state()
 
     def on_book(self, time: Number, bids: Levels, asks: Levels) -> None:
@@ -56,11 +57,11 @@ class Listener:
         state, sides = self._state, self._read_book(time, bids, asks)
         if sides is None:
             return
-        for side, sizes in zip(state.book, sides, strict=True):
-            side.packet |= sizes
+        for side in (BID, ASK):
+            if sides[side]:
+                state.book[side].packet |= sides[side]
+                state.diffed = True
         state.in_packet = True
-        if any(sides):
-            state.diffed = True
 
     def on_trade(self, time: Number, price: Number, size: Number, side: str | None = None) -> None:
         """`side` is the aggressor's. Among equal times, give trades before the book."""
@@ -128,7 +129,9 @@ class Listener:
             return None
 
     def _read_side(self, side: int, levels: Levels) -> dict[int, int]:
-        sizes = {}
+        sizes: dict[int, int] = {}
+        if type(levels) in (tuple, list) and not levels:  # as one side of most diffs is
+            return sizes
         for price, size in given.levels(levels):
             ticks = self._units.ticks(price)
             if ticks is not None:
@@ -275,6 +278,6 @@ class Listener:
             for field in RECORD_FIELDS:
                 news[f"record_{field}"] = [getattr(record, field) for record in flow.records]
         outputs = self._policy.run(state.graph | news)
-        for name in self._policy.about["initial"]:
-            state.graph[name] = outputs[f"next_{name}"]
+        for name, next_name in self._carried:
+            state.graph[name] = outputs[next_name]
         return outputs

@@ -11,6 +11,7 @@ OrderId = int | str
 SIDES = ("buy", "sell")
 # These convert to a float, but not to one that was meant.
 _NO_NUMBERS = (bool, np.bool_, np.complexfloating, np.datetime64, np.timedelta64, np.void, bytes)
+_PLAIN_ROWS = (tuple, list)
 _NO_ROWS = (str, bytes, Mapping, Set)
 _LARGEST_INTEGER = 2**63 - 1
 
@@ -55,10 +56,12 @@ def nanoseconds(value: Any) -> int:
 
 def levels(rows: Any) -> Iterator[tuple[Any, Any]]:
     """The price and the size, which are each row's first two fields."""
-    if not _is_a_row(rows):
+    if type(rows) not in _PLAIN_ROWS and not _is_a_row(rows):
         raise _unreadable("a side", rows, "no list of levels")
     for row in rows:
-        fields = tuple(row) if _is_a_row(row) else ()
+        fields = row
+        if type(row) not in _PLAIN_ROWS:
+            fields = tuple(row) if _is_a_row(row) else ()
         if len(fields) < 2:
             raise _unreadable("a level", row, "no price and size")
         yield fields[0], fields[1]
@@ -86,8 +89,6 @@ def fill_id(value: Any) -> str:
 
 
 def _is_a_row(value: Any) -> bool:
-    if type(value) in (tuple, list):
-        return True
     try:
         iter(value)
     except TypeError:

@@ -10,30 +10,49 @@ from rmm_jax.live.account import Terms
 from rmm_jax.live.state import State
 from rmm_jax.live.units import SIGNS, Units
 
+_NAMES = [
+    [f"{side}_{part}" for part in ("prices", "sizes", "order_prices", "order_sizes", "order_ahead")]
+    for side in ("bid", "ask")
+]
+
 
 def book_and_orders(state: State, units: Units, levels: int, slots: int) -> dict[str, Any]:
     seen: dict[str, Any] = {
-        "lot": units.coarse(state.orders.lot),
+        "lot": units.coarse_lot,
         "position": units.signed_coarse(state.orders.position),
     }
-    for side, name in ((BID, "bid"), (ASK, "ask")):
+    for side in (BID, ASK):
         book, sign = state.book[side], SIGNS[side]
         heights = book.best_first(levels)
-        orders = state.orders.working(side)
-        seen[f"{name}_prices"] = _fitted([sign * height for height in heights], levels)
-        seen[f"{name}_sizes"] = _fitted([units.coarse(book.sizes[h]) for h in heights], levels)
-        seen[f"{name}_order_prices"] = _fitted([sign * order.height for order in orders], slots)
-        seen[f"{name}_order_sizes"] = _fitted([units.coarse(x.left) for x in orders], slots)
-        seen[f"{name}_order_ahead"] = _fitted([units.coarse(x.ahead) for x in orders], slots)
+        sizes = units.all_coarse([book.sizes[height] for height in heights])
+        prices = heights if side == BID else [-height for height in heights]
+        if len(heights) < levels:
+            missing = [0] * (levels - len(heights))
+            prices, sizes = prices + missing, sizes + missing
+
+        order_prices, order_sizes, ahead = [0] * slots, [0] * slots, [0] * slots
+        for slot, order in enumerate(state.orders.working(side)[:slots]):
+            order_prices[slot] = sign * order.height
+            order_sizes[slot] = units.coarse(order.left)
+            ahead[slot] = units.coarse(order.ahead)
+        columns = prices, sizes, order_prices, order_sizes, ahead
+        seen.update(zip(_NAMES[side], columns, strict=True))
     return seen
 
 
+def price_the_position(state: State) -> None:
+    """Any part of it that was set without a price counts as traded at the mid."""
+    if unpriced := state.orders.position - state.account.held:
+        state.account.move(unpriced, _mid(state))
+
+
 def money(state: State, units: Units, terms: Terms) -> dict[str, float]:
-    """It also prices any part of the position that was set without a price."""
-    account, mid = state.account, sum(state.touch or ()) / 2
-    account.move(state.orders.position - account.held, mid)
-    pnl = account.pnl(mid, terms, units.tick_size, units.step)
-    return {"pnl": pnl, "entry_price": account.entry_price}
+    pnl = state.account.pnl(_mid(state), terms, units.tick_size, units.step)
+    return {"pnl": pnl, "entry_price": state.account.entry_price}
+
+
+def _mid(state: State) -> float:
+    return sum(state.touch or ()) / 2
 
 
 def time_of_day(time: int, zone: ZoneInfo) -> float:
@@ -44,6 +63,8 @@ def time_of_day(time: int, zone: ZoneInfo) -> float:
 
 def signals(state: State, time: int, rules: dict[str, Any]) -> dict[str, float]:
     """It also forgets the rows that no later decision can see."""
+    if not state.signals:
+        return {}
     lag, max_age = (round(rules[name] * SECOND) for name in ("lag_seconds", "max_age_seconds"))
     seen = {}
     for name, rows in state.signals.items():
@@ -57,7 +78,3 @@ def signals(state: State, time: int, rules: dict[str, Any]) -> dict[str, float]:
         if value is not None and not too_old:
             seen[f"signal_{name}"], seen[f"age_{name}"] = value, (time - since) / SECOND
     return seen
-
-
-def _fitted(values: list[int], length: int) -> list[int]:
-    return values[:length] + [0] * (length - len(values))

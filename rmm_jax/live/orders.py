@@ -5,6 +5,7 @@ Sizes are in steps, prices are heights, and times are readings of the quoter's `
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from rmm_jax.data.tape import ASK, BID, SECOND
 from rmm_jax.live.given import SIDES, OrderId
@@ -50,6 +51,7 @@ class Order:
 
 
 OrdersById = dict[OrderId, Order]
+_Priced = TypeVar("_Priced", Order, Want)
 
 
 @dataclass
@@ -69,7 +71,7 @@ class Orders:
     def working(self, side: int) -> list[Order]:
         """Those that rest or are about to, in the order in which they would trade."""
         orders = [x for x in self.open.values() if x.side == side and not (x.leaving or x.takes)]
-        return sorted(orders, key=lambda order: -order.height)
+        return _best_first(orders)
 
     def taking(self, side: int) -> int:
         """What takes that have not ended may still trade."""
@@ -164,8 +166,8 @@ class Orders:
     def _requote(self, side: int, wants: list[Want], room: int, take: Want | None) -> None:
         """At an unchanged price an order stays, unless it is too large or in the take's way."""
         unclaimed = self.working(side)
-        for want in sorted(wants, key=lambda want: -want.height):
-            same = next((order for order in unclaimed if order.height == want.height), None)
+        for want in _best_first(wants):
+            same = _first_at(unclaimed, want.height)
             if same and same.left <= min(room, want.size) and not (take and _meet(same, take)):
                 unclaimed.remove(same)
                 room -= same.left
@@ -193,7 +195,7 @@ class Orders:
             return f"a {word} would trade with the maker's own {named(in_the_way)}"
         if len(self.sent) + 1 > orders_per_second:
             return f"more than {orders_per_second:g} orders a second"
-        if any(_meet(want, earlier) for earlier in self.waiting):
+        if self.waiting and any(_meet(want, earlier) for earlier in self.waiting):
             return f"a {word} would trade with an order that waits to be sent before it"
         return ""
 
@@ -213,13 +215,30 @@ class Orders:
                 del self.ended[next(iter(self.ended))]
 
     def _room(self, side: int, orders: Iterable[Order]) -> int:
-        promised = sum(order.left for order in orders if order.side == side)
-        return self.cap - SIGNS[side] * self.position - promised
+        room = self.cap - SIGNS[side] * self.position
+        for order in orders:
+            if order.side == side:
+                room -= order.left
+        return room
 
 
 def named(orders: Sequence[Order]) -> str:
     ids = ", ".join(str(order.id) for order in orders)
     return f"order {ids}" if len(orders) == 1 else f"orders {ids}"
+
+
+def _best_first(orders: list[_Priced]) -> list[_Priced]:
+    """In place. Those of one price keep their order."""
+    if len(orders) > 1:
+        orders.sort(key=lambda order: -order.height)
+    return orders
+
+
+def _first_at(orders: list[Order], height: int) -> Order | None:
+    for order in orders:
+        if order.height == height:
+            return order
+    return None
 
 
 def _no_room(side: int) -> str:

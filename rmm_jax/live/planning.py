@@ -12,7 +12,7 @@ from rmm_jax.live.units import SIGNS, Units
 
 
 class Planner:
-    """For a state whose book is sound."""
+    """It may be asked only while the book is sound."""
 
     def __init__(self, state: State, units: Units, guards: Guards) -> None:
         self._state, self._units, self._guards = state, units, guards
@@ -21,9 +21,12 @@ class Planner:
         """A price that would cross slides back, also from the maker's other side."""
         orders = self._state.orders
         best_bid, best_ask = self._state.touch or (0, 0)
-        lowest_ask = min([best_ask, *(-order.height for order in orders.working(ASK))])
+        lowest_ask, highest_bid = best_ask, best_bid
+        for order in orders.working(ASK):
+            lowest_ask = min(lowest_ask, -order.height)
         bids = [Want(BID, min(ticks, lowest_ask - 1), steps) for ticks, steps in answer.bids]
-        highest_bid = max([best_bid, *(bid.height for bid in bids)])
+        for bid in bids:
+            highest_bid = max(highest_bid, bid.height)
         asks = [Want(ASK, -max(ticks, highest_bid + 1), steps) for ticks, steps in answer.asks]
         near = [want for want in bids + asks if self._check_distance(want)]
         orders.want(near, self._take(answer))
@@ -50,16 +53,18 @@ class Planner:
         for order in orders.open.values():
             if not (order.leaving or order.takes or self._check_distance(order)):
                 order.leaving = True
-        orders.waiting = [
-            want
-            for want in orders.waiting
-            if self._check_distance(want) and self._check_post_only(want)
-        ]
+        if orders.waiting:
+            orders.waiting = [
+                want
+                for want in orders.waiting
+                if self._check_distance(want) and self._check_post_only(want)
+            ]
 
     def _check_distance(self, order: Order | Want) -> bool:
         """Whether it is near enough to the mid. If not, `held_back` will say so."""
         ticks, most = SIGNS[order.side] * order.height, self._guards.max_distance_bps
-        mid = sum(self._state.touch or ()) / 2
+        best_bid, best_ask = self._state.touch or (0, 0)
+        mid = (best_bid + best_ask) / 2
         if most == math.inf or abs(ticks - mid) <= abs(mid) * most / 1e4:
             return True
         self._state.orders.give_up(f"{self._units.price(ticks)} is over {most:g} bps from the mid")

@@ -93,6 +93,8 @@ class Quoter(Bookkeeper):
             raise InputError("the policy reads the time left, so give ends_at")
         self._zone, self._ends_at = _time_zone(zone), _end(ends_at)
         self._guards = guards or NO_GUARDS
+        self._planner = Planner(self._state, units, self._guards)
+        self._reads_money = policy.reads("pnl") or policy.reads("entry_price")
         self._period = round(policy.about["clock"]["decision_seconds"] * SECOND)
         self._retry = self._guards.retry_seconds * SECOND
         self._made_with = {
@@ -103,8 +105,7 @@ class Quoter(Bookkeeper):
         }
         self._warned_of_silence = False
         self._logged_in_this_halt: set[str] = set()
-        self.wanted: Wanted | None = None  # at the latest decision
-        self.wanted_sizes: WantedSizes | None = None
+        self._answered: tuple[int, Answer] | None = None  # when, and what, at the latest decision
         self.held_back = ""  # why the venue does not have all that the policy wants
         _warn_of_another_lot(policy, units.lot_size)
 
@@ -112,6 +113,30 @@ class Quoter(Bookkeeper):
     def halted(self) -> str:
         """Why the latest `decide` wanted every order cancelled."""
         return self._state.halted
+
+    @property
+    def wanted(self) -> Wanted | None:
+        """At the latest decision; None if that was in a halt."""
+        if self._answered is None:
+            return None
+        time, answer = self._answered
+        price, lot = self._units.price, self._units.lot
+        return Wanted(
+            time=time,
+            bids=tuple(price(ticks) for ticks, _ in answer.bids),
+            asks=tuple(price(ticks) for ticks, _ in answer.asks),
+            take=answer.take / lot if answer.take % lot else answer.take // lot,
+        )
+
+    @property
+    def wanted_sizes(self) -> WantedSizes | None:
+        if self._answered is None:
+            return None
+        _, answer = self._answered
+        return WantedSizes(
+            bids=tuple(self._units.size(steps) for _, steps in answer.bids),
+            asks=tuple(self._units.size(steps) for _, steps in answer.asks),
+        )
 
     @property
     def next_decision(self) -> int | None:
@@ -136,7 +161,7 @@ class Quoter(Bookkeeper):
         if halted:
             state.orders.want_nothing()
         else:
-            self._planner().drop_what_the_book_forbids()
+            self._planner.drop_what_the_book_forbids()
         return self._actions(elapsed)
 
     def save(self, path: str | Path) -> None:
@@ -146,7 +171,7 @@ class Quoter(Bookkeeper):
         """Into a quoter of the same policy and units."""
         state = storage.load(Path(path), self._made_with, like=self._fresh_state())
         state.orders.cap = self._state.orders.cap
-        self._state = state
+        self._state, self._planner = state, Planner(state, self._units, self._guards)
 
     def _log_halt(self, reason: str) -> None:
         """Once for each kind of reason in a halt, or a bad clock would flood the log."""
@@ -196,7 +221,7 @@ class Quoter(Bookkeeper):
         state = self._state
         self._record_the_latest_event(now)
         self._schedule_next(now)
-        self.wanted, self.wanted_sizes, state.orders.given_up = None, None, []
+        self._answered, state.orders.given_up = None, []
         if self._retry == math.inf:
             state.orders.forget_rejected_cancels()
         state.graph |= inputs.signals(state, now, self._policy.about["signals"])
@@ -208,8 +233,8 @@ class Quoter(Bookkeeper):
         if outputs["invalid"]:
             return "the policy gave a NaN or a fraction, or a negative size"
         answer = answer_of(outputs, self._units, state.orders.position)
-        self._show(answer, now)
-        self._planner().want(answer)
+        self._answered = now, answer
+        self._planner.want(answer)
         return ""
 
     def _schedule_next(self, now: int) -> None:
@@ -223,28 +248,14 @@ class Quoter(Bookkeeper):
     def _seen(self, now: int) -> dict[str, Any]:
         about = self._policy.about
         seen = inputs.book_and_orders(self._state, self._units, about["levels"], about["orders"])
-        seen |= inputs.money(self._state, self._units, self._terms)
+        inputs.price_the_position(self._state)
+        if self._reads_money:
+            seen |= inputs.money(self._state, self._units, self._terms)
         if self._policy.reads("time_of_day"):
             seen["time_of_day"] = inputs.time_of_day(now, self._zone)
         if self._ends_at is not None:
             seen["time_left"] = (self._ends_at - now) / SECOND
         return seen
-
-    def _show(self, answer: Answer, now: int) -> None:
-        price, size, lot = self._units.price, self._units.size, self._units.lot
-        self.wanted = Wanted(
-            time=now,
-            bids=tuple(price(quote.ticks) for quote in answer.bids),
-            asks=tuple(price(quote.ticks) for quote in answer.asks),
-            take=answer.take / lot if answer.take % lot else answer.take // lot,
-        )
-        self.wanted_sizes = WantedSizes(
-            bids=tuple(size(quote.steps) for quote in answer.bids),
-            asks=tuple(size(quote.steps) for quote in answer.asks),
-        )
-
-    def _planner(self) -> Planner:
-        return Planner(self._state, self._units, self._guards)
 
     def _actions(self, elapsed: int) -> list[Place | Cancel | Take]:
         orders = self._state.orders
@@ -257,7 +268,7 @@ class Quoter(Bookkeeper):
         reasons += orders.given_up
         if silence := self._silence(elapsed):
             reasons.append(silence)
-        self.held_back = "; ".join(dict.fromkeys(reasons))
+        self.held_back = "; ".join(dict.fromkeys(reasons)) if reasons else ""
         return actions
 
     def _silence(self, elapsed: int) -> str:

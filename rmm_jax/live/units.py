@@ -27,14 +27,16 @@ class Units:
             self.coarseness, self._slack = 10**5, 0.5
         else:
             self.step, self.coarseness, self._slack = self.size_step, 1, _OFF_THE_GRID
-        self._exact_tick = Decimal(str(self.tick_size))
-        self._exact_step = Decimal(str(self.step))
+        # As the decimals that were meant, so that three ticks of 0.1 are 0.3.
+        self._exact_tick = Decimal(str(self.tick_size)).as_integer_ratio()
+        self._exact_step = Decimal(str(self.step)).as_integer_ratio()
         try:
             self.lot = self.steps(self.lot_size)
         except BadValue as error:
             raise InputError(f"lot_size is {error}") from None
         if not self.lot:
             raise InputError(f"lot_size is less than size_step {self.step}")
+        self.coarse_lot = self.coarse(self.lot)
 
     def ticks(self, price: Number) -> int | None:
         """None for a stray price, too large for the graph to hold."""
@@ -69,19 +71,27 @@ class Units:
             return UNKNOWN
         return (int(steps) + self.coarseness - 1) // self.coarseness
 
+    def all_coarse(self, sizes: list[int]) -> list[int]:
+        """`coarse` of each, without a call for each."""
+        each, almost = self.coarseness, self.coarseness - 1
+        if sizes and max(sizes) >= UNKNOWN * each:
+            return [self.coarse(steps) for steps in sizes]
+        return sizes if each == 1 else [(steps + almost) // each for steps in sizes]
+
     def signed_coarse(self, steps: int) -> int:
         return self.coarse(steps) if steps >= 0 else -self.coarse(-steps)
 
     def fine(self, coarse_steps: int) -> int:
         """Whole lots stay whole, though the graph's lot may be rounded."""
-        coarse_lot = self.coarse(self.lot)
-        return (coarse_steps * self.lot + coarse_lot // 2) // coarse_lot
+        return (coarse_steps * self.lot + self.coarse_lot // 2) // self.coarse_lot
 
     def price(self, ticks: int) -> float:
-        return float(ticks * self._exact_tick)
+        numerator, denominator = self._exact_tick
+        return ticks * numerator / denominator
 
     def size(self, steps: int) -> float:
-        return float(steps * self._exact_step)
+        numerator, denominator = self._exact_step
+        return steps * numerator / denominator
 
 
 def positive(value: Number, name: str, may_be_infinite: bool = False) -> float:
