@@ -212,7 +212,7 @@ def stored_gru(folder):
         "market": {"kind": "recorded", "tape": [str(TAPE)], "hours": ["10:00", "10:30"]},
         "maker.delay_seconds": 0.001,
         "signal.sources": ["alpha=planted:0.5"],
-        "training.learner": "ppo",
+        "training": {"learner": "ppo", "episode_seconds": 360},
         "agent": {"memory": 4, "hidden": [8], "mirror": True, "actions": ["0|1,0,-1|0|1"]},
         "A.features": ["book", "signals"],
     }
@@ -232,7 +232,8 @@ def test_a_policy_of_a_tape_plays_it_unasked_and_gives_its_probabilities(tmp_pat
     config = stored_gru(tmp_path / "A")
     found = rmm.explain(tmp_path / "A")
     assert "another market" not in caplog.text
-    same_as_backtest(found, rmm.backtest(TAPE, {"it": tmp_path / "A"}, config), "it")
+    tested = rmm.backtest(TAPE, {"it": tmp_path / "A"}, config, episode_seconds=360)
+    same_as_backtest(found, tested, "it")
     assert {"memory", "signal:alpha"} <= set(read(found)) and "belief" not in read(found)
 
     probabilities = found.trace.select("^probability:.*$").to_numpy()

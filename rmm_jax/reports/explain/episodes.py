@@ -127,21 +127,29 @@ def on_tape(policy: AnyPolicy, config: Config, paths: Paths | None, options: Tap
         config = replace(config, market=replace(config.market, hours=()))
     reading = start_reading(paths, config, options)
     ((name, named),) = tape_policies([policy], reading.config).items()
-    return Source(name, named, "on a tape", _windows(reading, name, named))
+    notes = _flattery(reading)
+    record = record_of(policy)
+    if record is not None and record.chosen_step < 0:
+        notes.append(_warned(f"nothing beat never quoting in training, so {name} never quotes"))
+    return Source(name, named, "on a tape", _windows(reading, name, named, notes))
 
 
 def _as_configured(config: Config, options: TapeOptions) -> TapeOptions:
-    """With the settings' instrument and hours, wherever the options ask for none."""
+    """As training read it, wherever the options ask for nothing else."""
     market, options = config.market, options.copy()
     options["symbol"] = options.get("symbol") or market.symbol or None
+    if options.get("episode_seconds") is None:
+        options["episode_seconds"] = config.training.episode_seconds or "day"
+    if options.get("latency") is None:
+        options["latency"] = config.training.latency or None
     if market.hours and options.get("start") is None and options.get("end") is None:
         options["start"], options["end"] = (time or None for time in market.hours)
     return options
 
 
-def _windows(reading: Any, name: str, policy: Policy) -> Iterator[Episode]:
-    """Those of a `Reading`, with one day in memory at a time."""
-    notes, is_first = _flattery(reading), True
+def _windows(reading: Any, name: str, policy: Policy, notes: list[str]) -> Iterator[Episode]:
+    """Those of a `Reading`, with one day in memory at a time. The first bears the `notes`."""
+    is_first = True
     for day in reading.days():
         if not len(day.windows.starts):
             continue
