@@ -6,6 +6,7 @@ import plain_tape as plain
 from conftest import ROOT
 
 import rmm_jax as rmm
+from rmm_jax.backtesting.recording import Recording, start_reading
 from rmm_jax.markets.build import contents
 from rmm_jax.markets.interface import Scenario
 
@@ -40,3 +41,14 @@ def test_episodes_that_take_share_one_copy_of_the_tape():
 
     together = rmm.jit(jax.vmap(take, (None, 0))).lower(market, np.arange(lanes, dtype=np.int32))
     assert together.compile().memory_analysis().temp_size_in_bytes < market.sizes.nbytes
+
+
+def test_days_of_several_pieces_share_one_shape_and_their_books_are_not_copied(monkeypatch):
+    monkeypatch.setattr("rmm_jax.markets.recorded.windows._PIECE_CELLS", 2**14)
+    monkeypatch.setattr("rmm_jax.markets.recorded.padding._FEW_EVENTS", ())
+    reading = start_reading(EXAMPLE, None, {"episode_seconds": 20})
+    parts = [piece for day in reading.days() for piece in reading.pieces(day)]
+    assert len({piece.rows.bit_length() for piece in parts}) > 1
+    markets = [Recording([piece], reading.config).params().market for piece in parts]
+    assert len({str(jax.tree.map(np.shape, market)) for market in markets}) == 1
+    assert markets[0].heights.unsafe_buffer_pointer() == parts[0].heights.ctypes.data

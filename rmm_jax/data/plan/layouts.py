@@ -186,7 +186,7 @@ class _Describer:
         roles = self.roles
         if "size" not in roles and "cumulative_volume" not in roles:
             raise NotUnderstood("prices, but no size")
-        if "is_snapshot" in roles and "side" in roles and self.holds != "trades":
+        if {"is_snapshot", "side", "size"} <= roles.keys() and self.holds != "trades":
             return Layout(Shape.CHANGES)
         if self._has_actions_on_orders() and not self.holds:
             raise NotUnderstood("single orders, which are read only from LOBSTER and Databento")
