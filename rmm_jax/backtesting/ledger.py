@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from rmm_jax.backtesting.counts import counts_of
 from rmm_jax.backtesting.orders import FATES, Lives, lives_of
 from rmm_jax.backtesting.replay import Entry
 from rmm_jax.config.schema import Config
@@ -29,6 +30,7 @@ class Ledger(NamedTuple):
     fills: Columns  # episode by episode, as are the orders
     path: Columns  # [episodes, points]: PnL and inventory at even times
     orders: Columns
+    counts: Columns  # all that a summary needs of the fills and the orders
 
 
 class Fills(NamedTuple):
@@ -74,13 +76,14 @@ class Bookkeeper:
         spans = self._spans(log, lives)
         episodes = self._episodes(log, fills, lives, spans)
         if not details:
-            return Ledger(episodes, {}, {}, {})
-        of_fills = self._fills(log, fills, lives, owners)
+            return Ledger(episodes, {}, {}, {}, {})
+        of_fills, of_orders = self._fills(log, fills, lives, owners), self._orders(lives, spans)
         return Ledger(
             episodes=episodes,
             fills=of_fills,
             path=self._path(log, fills, of_fills["time"], episodes["pnl"]),
-            orders=self._orders(lives, spans),
+            orders=of_orders,
+            counts=counts_of(of_fills, of_orders),
         )
 
     def times(self, log: Entry) -> np.ndarray:

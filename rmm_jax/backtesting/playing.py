@@ -50,6 +50,7 @@ class Outcome:
 def play_day(
     policies: WithCode[dict[str, Policy]],
     flattering: bool,
+    details: bool,
     reader: DayReader,
     day: Day,
     advance: Advance,
@@ -75,6 +76,9 @@ def play_day(
     if has_a_median:
         median = Variant(delay_seconds=quantiles_of(reader.tally.delays).median)
         player.play(pieces(day.tape, day.windows, maker, day.signals, None), {MEDIAN_DELAY: median})
+    if not details:
+        for ledgers in player.outcome.books.values():
+            ledgers[:] = [ledger._replace(fills={}, orders={}) for ledger in ledgers]
     return player.outcome
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from rmm_jax.backtesting.counts import Counted
 from rmm_jax.backtesting.days import Quantiles
 from rmm_jax.backtesting.ledger import PARTS, Columns, Ledger
 from rmm_jax.backtesting.orders import FATES
@@ -15,6 +16,7 @@ from rmm_jax.backtesting.variants import FLATTERING, HONEST
 from rmm_jax.config.schema import Config
 from rmm_jax.data.tape import DAY, SECOND
 from rmm_jax.evaluation import statistics
+from rmm_jax.support.errors import InputError
 
 FEWEST_DAYS = 10  # for a Sharpe ratio
 
@@ -114,8 +116,9 @@ class BacktestResult:
     def in_ticks(self, money: Any) -> Any:
         """Ticks times size. An inverse contract's tick is valued at the mean price of the fills."""
         if self.config.market.contract == "inverse":
-            prices = np.concatenate([ledger.fills["price"] for ledger in self.ledgers.values()])
-            money = money * (prices.mean() if len(prices) else 0)
+            prices = [Counted(ledger.counts, "price") for ledger in self.ledgers.values()]
+            fills = sum(counted.count for counted in prices)
+            money = money * (sum(counted.sum for counted in prices) / fills if fills else 0)
         return money / (self.config.market.tick_size * self.config.market.multiplier)
 
     def daily_pnl(self, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -153,6 +156,8 @@ class BacktestResult:
         """Every policy's "fills" or "orders", each with the day and the start of its episode."""
         frames = []
         for name, ledger in self.ledgers.items():
+            if not getattr(ledger, what):
+                raise InputError(f"this backtest kept no {what}; run it without details=False")
             counts = ledger.episodes[what]
             when = {column: ledger.episodes[column].repeat(counts) for column in ("day", "start")}
             frames.append(_frame(name, when | getattr(ledger, what)))
@@ -179,20 +184,20 @@ def sharpe_of(days: np.ndarray, pnl: np.ndarray) -> dict[str, float | None]:
 
 
 def _order_figures(ledger: Ledger) -> dict[str, float | None]:
-    orders, filled = ledger.orders, ledger.orders["filled"] > 0
-    passive = int(np.sum(~ledger.fills["taken"]))
+    filled, taken = Counted(ledger.counts, "filled"), Counted(ledger.counts, "taken")
+    orders, passive = filled.count, taken.count - taken.sum
 
-    def median(values: np.ndarray) -> float | None:
-        known = values[~np.isnan(values)]
-        return rounded(float(np.median(known))) if len(known) else None
+    def median(column: str) -> float | None:
+        known = Counted(ledger.counts, column)
+        return rounded(known.median()) if known.count else None
 
     return {
-        "orders": len(filled),
-        "share_of_orders_filled": float(filled.mean()) if len(filled) else None,
-        "orders_for_each_fill": len(filled) / passive if passive else None,
-        "median_order_seconds": median(orders["seconds"]),
-        "median_ahead_when_placed": median(orders["ahead_when_placed"]),
-        "median_ahead_when_filled": median(orders["ahead_when_filled"]),
+        "orders": orders,
+        "share_of_orders_filled": filled.sum / orders if orders else None,
+        "orders_for_each_fill": orders / passive if passive else None,
+        "median_order_seconds": median("seconds"),
+        "median_ahead_when_placed": median("ahead_when_placed"),
+        "median_ahead_when_filled": median("ahead_when_filled"),
     }
 
 

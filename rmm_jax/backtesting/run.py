@@ -40,6 +40,7 @@ def backtest(
     config: Config | str | Path | None = None,
     *,
     flattering: bool = False,
+    details: bool = True,
     settings: Mapping[str, Any] | None = None,
     executor: Executor | None = None,
     resume: str | Path | None = None,
@@ -51,7 +52,8 @@ def backtest(
     gives a `Portfolio` of them. `settings` go over `config`, and may be for one instrument, as
     in `{"bac.maker.fee": -0.25}`. With `flattering`, each policy also plays under the other rules
     that the report shows. The work is done in this thread, or by the `executor`. Finished days are
-    kept in the folder `resume`, and are not played again.
+    kept in the folder `resume`, and are not played again. Without `details`, no fills or orders
+    are kept, so memory hardly grows with the days. The summary is the same.
     """
     asked, own = asked_of_a_portfolio(config, settings, options)
     if not isinstance(policies, Mapping | str | Path):
@@ -64,8 +66,8 @@ def backtest(
         plan(members, workers, in_spreads)
         if in_spreads:
             rules = [_in_ticks(named, m.spread) for named, m in zip(rules, members, strict=True)]
-        works = [partial(play_day, named, flattering) for named in rules]
-        keys = None if kept is None else _keys(kept.within(flattering), members, rules)
+        works = [partial(play_day, named, flattering, details) for named in rules]
+        keys = None if kept is None else _keys(kept.within(flattering, details), members, rules)
         walks = walk(members, works, workers, keys)
     results = {}
     for name in list(walks):

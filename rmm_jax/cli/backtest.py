@@ -39,7 +39,9 @@ def portfolio_options(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]
 def run(arguments: argparse.Namespace) -> None:
     thorough = arguments.out is not None
     with portfolio_options(arguments) as options:
-        result = backtest(policies=arguments.policy, flattering=thorough, **options)
+        result = backtest(
+            policies=arguments.policy, flattering=thorough, details=thorough, **options
+        )
     if arguments.out is not None:
         result.write_report(arguments.out, progress)
     summary = result.summary()

@@ -46,6 +46,20 @@ def test_each_instrument_is_exactly_a_run_of_it_alone(paths, both):
     assert both.summary()["instruments"]["b"]["size_step"] == 0.001
 
 
+def test_a_summary_needs_no_fills_or_orders(paths, both):
+    brief = rmm.backtest(paths, FAIR, settings={"b.maker.fee": -0.25}, details=False, **HOURS)
+    (policy,) = brief.summary()["policies"]
+    assert [policy] == both.summary()["policies"]
+    figures, orders = policy["instruments"]["b"], both.orders().filter(instrument="b")
+    assert figures["orders"] == orders.height
+    assert figures["share_of_orders_filled"] == (orders["filled"] > 0).mean()
+    assert figures["median_order_seconds"] == pytest.approx(orders["seconds"].median())
+    for column in ("ahead_when_placed", "ahead_when_filled"):
+        assert figures[f"median_{column}"] == pytest.approx(orders[column].median())
+    with pytest.raises(rmm.InputError, match="kept no fills"):
+        brief.fills()
+
+
 def test_the_result_is_the_sum(both):
     (policy,) = json.loads(json.dumps(both.summary(), allow_nan=False))["policies"]
     parts = policy["instruments"].values()
