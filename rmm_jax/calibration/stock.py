@@ -21,10 +21,11 @@ _log = logging.getLogger(__name__)
 def stock_settings(
     base: Config, estimates: dict[str, float], regimes: dict[str, float] | None, progress: Progress
 ) -> dict[str, Any]:
-    """Dotted settings, relative to `base`. docs/lobster.md gives the reason for each."""
+    """Dotted settings, relative to `base`."""
     settings = _market(base, estimates)
     settings |= _time_scales(base, with_settings(base, settings))
     if regimes is not None and regimes["gain"] > 2 * regimes["gain_se"]:
+        # The usual time scales stay beside τ, since real signs have both short and long memory.
         tau = rounded(regimes["tau"])
         settings |= {
             "regimes.width": rounded(regimes["omega"]),
@@ -45,7 +46,10 @@ def rounded(value: float, digits: int = 5) -> float:
 
 
 def decision_seconds(base: Config, events_a_second: float) -> float:
-    """The usual decision interval, or in a busy market one that holds about ten events."""
+    """The usual decision interval, or in a busy market one that holds about ten events.
+
+    A maker that looked once in thousands of events would be blind.
+    """
     if events_a_second * base.maker.decision_seconds <= _BUSIEST:
         return base.maker.decision_seconds
     interval = rounded(10 / events_a_second, 2)
@@ -87,6 +91,7 @@ def _time_scales(base: Config, config: Config) -> dict[str, Any]:
     stretch = max(
         interval / base.maker.decision_seconds, base.market.market_rate / config.market.market_rate
     )
+    # Five lifetimes of an order are enough to forget the opening book.
     warmup_events = max(base.market.warmup_events, round(5 * rate / config.market.cancel_rate))
     episode_events = max(round(base.training.episode_events * stretch * rate / usual), 100)
     settings = {
@@ -106,6 +111,7 @@ def _agent(base: Config, config: Config, spread: float, depth: float) -> dict[st
     The defaults suit the paper's market, which has about 2 of each.
     """
     earnings = (config.market.market_rate / base.market.market_rate) * spread / 2
+    # In a thin book this move is most of the spread, and the paper's reward does not charge it.
     impact = market_order_impact(config)
     swing = impact * _exposure_to_a_run(config)  # ticks that a full inventory may make or lose
     low, high = base.agent.support
@@ -113,6 +119,7 @@ def _agent(base: Config, config: Config, spread: float, depth: float) -> dict[st
         "reward.impact": rounded(impact, 3),
         "agent.spread_scale": rounded(max(1, spread / 2), 3),
         "agent.depth_scale": rounded(max(1, depth / 2), 3),
+        # It must hold the worst losses, since clipped ones teach the maker to gamble.
         "agent.support": [
             rounded(min(low * earnings, -swing / 3), 3),
             rounded(max(high * earnings, 2 * swing / 3), 3),
