@@ -1,4 +1,10 @@
-"""XLA's GPU compiler as a profiler. It needs JAX's CUDA build, but no card."""
+"""XLA's GPU compiler as a profiler. It needs JAX's CUDA build, but no card.
+
+It compiles for a described card, and reads the optimised program. A kernel is a fusion, a library
+call, a copy, a sort or a scatter, times the turns of the loops around it. A wait is a branch, or a
+loop of unknown length. Graphs come from the runtime's schedule, and memory from the compiler's
+plan. A real card tunes its matrix products as it compiles, so its counts may differ a little.
+"""
 
 import re
 import tempfile
