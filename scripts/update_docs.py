@@ -1,7 +1,8 @@
 """Remake the docs' tables from the results in studies/. With --check, fail if any is stale.
 
 A table stands between `<!-- table: NAME -->` and `<!-- end -->`, and comes from studies/NAME.csv,
-or from several studies if `SUMMARIES` has its name.
+or from several studies if `SUMMARIES` has its name. To refresh the paper's claims, first copy
+report/claims.csv, which `make paper` writes, to studies/.
 """
 
 import re
