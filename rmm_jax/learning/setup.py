@@ -123,4 +123,10 @@ def _learner(config: schema.Config, parts: Parts) -> Learner:
             f"the learner {_name(own)} trains the network of {own.network}, so set "
             f"training.learner to {own.network}"
         )
-    return as_arrays(own)
+    own = as_arrays(own)
+    if not isinstance(own.blocks, int) or own.blocks < 1:
+        raise InputError(
+            f"the learner {_name(own)} needs a whole number above 0 as `blocks`, written with no "
+            "annotation, which would make it traced"
+        )
+    return own

@@ -5,6 +5,7 @@ import runpy
 import shutil
 from dataclasses import replace
 
+import flax.linen as nn
 import jax
 import numpy as np
 import pytest
@@ -89,3 +90,17 @@ def test_an_own_learner_is_told_from_an_edited_one():
     assert digests[0] == digests[1] != digests[2]
     with pytest.raises(rmm_jax.InputError, match=r"set training\.learner to ppo"):
         rmm_jax.training_setup("smoke", "A", rmm_jax.Parts(learner=own))
+
+    class Traced(rmm_jax.Learner):
+        blocks: int = 5
+
+    with pytest.raises(rmm_jax.InputError, match="no annotation"):
+        rmm_jax.training_setup(config, "A", rmm_jax.Parts(learner=Traced()))
+
+
+def test_an_own_network_serves_ppo_behind_its_memory():
+    parts = rmm_jax.Parts(network=lambda actions, atoms: nn.DenseGeneral((actions, atoms)))
+    setup = rmm_jax.training_setup(CONFIG, "A", parts)
+    state, _ = jax.eval_shape(lambda: rmm_jax.train_step(rmm_jax.train_init(0, setup), setup))
+    assert state.learner.weights["kernel"].shape == (6 + 4, 8, 2)
+    assert "network" in fingerprints(CONFIG, "A", parts)
