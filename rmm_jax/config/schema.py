@@ -268,8 +268,8 @@ class Ppo:
     minibatches: int = _within(8, 1, 2**20)
     clip: float = _positive(0.2, 1)
     trace: float = _within(0.95, 0, 1)
-    entropy: tuple[float, ...] = _within((0.01, 0.002), 0, 100)
-    value_weight: float = _positive(0.5)
+    entropy: tuple[float, ...] = _within((0.03, 0.003), 0, 100)
+    value_weight: float = _positive(0.15)
     rate_factor: float = _positive(3.0)
 
 
