@@ -1,4 +1,4 @@
-"""Quoting at the best prices in hftbacktest, for backtest_speed.py and levels_speed.py.
+"""Quoting at the best prices in hftbacktest, for the benchmarks that time it.
 
 hftbacktest needs an older NumPy than this project, so this runs in an environment of its own. It
 reads records from the file that it is given, and prints its times and its fills as JSON.
@@ -12,8 +12,9 @@ from pathlib import Path
 import hftbacktest as hft
 import numba
 import numpy as np
+from hftbacktest.data.utils import tardis
 
-SECOND, DELAY, CAP, REPEATS = 10**9, 10**6, 8, 7
+SECOND, DAY, DELAY, CAP, REPEATS = 10**9, 86_400, 10**6, 8, 7
 
 
 def events_of(records):
@@ -82,6 +83,24 @@ def by_level(path):
     return lambda: (example.engine_for(events, tick, step, SECOND // 10), events), tick, lot
 
 
+def from_tardis(*words):
+    """Converts and plays each day. The words are each instrument's folder, tick, step and lot."""
+    traded = 0.0
+    for first in range(0, len(words), 4):
+        folder, (tick, step, lot) = Path(words[first]), map(float, words[first + 1 : first + 4])
+        files = (sorted(folder.glob(f"*_{kind}_*")) for kind in ("trades", "incremental_book_L2"))
+        for trades, changes in zip(*files, strict=True):
+            events = tardis.convert([str(trades), str(changes)])
+            asset = hft.BacktestAsset().data([events]).linear_asset(1.0)
+            asset = asset.tick_size(tick).lot_size(step).constant_order_latency(DELAY, 0)
+            asset = asset.risk_adverse_queue_model().no_partial_fill_exchange()
+            book = hft.HashMapMarketDepthBacktest([asset])
+            wait_until(book, events["local_ts"][0] + SECOND)
+            traded += at_best(book, DAY - 1, tick, lot)
+            book.close()
+    print(json.dumps({"traded": traded}))
+
+
 def main(kind, path, start, seconds, *tick):
     (engine, tick, lot), times = {"orders": by_order, "levels": by_level}[kind](path, *tick), []
     for _ in range(REPEATS + 1):
@@ -95,4 +114,7 @@ def main(kind, path, start, seconds, *tick):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    if sys.argv[1] == "tardis":
+        from_tardis(*sys.argv[2:])
+    else:
+        main(*sys.argv[1:])

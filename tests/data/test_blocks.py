@@ -59,7 +59,7 @@ def test_the_last_word_on_a_level_counts_in_a_long_packet(tmp_path):
 def test_a_day_that_outgrows_memory_part_way_is_whole(monkeypatch, tmp_path):
     monkeypatch.setattr(sources, "BLOCK_BYTES", 2000)
     monkeypatch.setattr(spool, "_MOST_IN_MEMORY", 5000)
-    sizes = [1 + second * 7 % 100 for second in range(300)]
+    sizes = [1 + second * 61 % 100 for second in range(300)]
     rows = [row for second, size in enumerate(sizes) for row in both_sides([second], size)]
     assert book_of(rows, tmp_path)["bid_size"].to_list() == sizes
 
