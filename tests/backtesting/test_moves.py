@@ -86,9 +86,12 @@ def test_changing_the_leader_after_a_time_changes_no_earlier_decision(tmp_path, 
     assert not orders[0].equals(orders[1])
 
 
-def test_one_tape_with_a_zone_and_one_without_need_the_flag(tmp_path):
+@pytest.mark.parametrize("kind", ["book", "trades"])
+def test_one_tape_with_a_zone_and_one_without_need_the_flag(tmp_path, kind):
     follower = write_days(tmp_path / "follower", "AAA", days=1)
-    leader = pl.read_csv(written(tmp_path / "x.csv", np.arange(700), 1000 + np.arange(700) % 7))
+    leader = pl.read_csv(
+        written(tmp_path / "x.csv", np.arange(700), 1000 + np.arange(700) % 7, kind)
+    )
     in_tokyo = pl.from_epoch("timestamp", "us") + pl.duration(hours=9)
     leader.with_columns(timestamp=in_tokyo).write_csv(tmp_path / "tokyo.csv")
 

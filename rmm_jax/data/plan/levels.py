@@ -75,6 +75,7 @@ def parts_of(
 def _clock_of_the_tape(files: list[LevelFile], zone: str) -> str:
     """The book's own: UTC if its times name a zone, unless that is the zone that was given."""
     named = {file.zone for file in files if file.has_a_book}
+    named = named or {file.zone for file in files}  # a leader may have trades alone
     return zone if "" in named or zone in named else zones.UTC
 
 
