@@ -16,6 +16,7 @@ from rmm_jax.backtesting.playing import Books, Outcome, play_day
 from rmm_jax.backtesting.recording import asked_of_a_portfolio
 from rmm_jax.backtesting.variants import HONEST
 from rmm_jax.backtesting.walking import Member, for_each_config, members_of, plan, walk
+from rmm_jax.config.loading import in_full
 from rmm_jax.config.schema import Config
 from rmm_jax.data.days import Paths
 from rmm_jax.data.options import TapeOptions
@@ -106,7 +107,7 @@ def _keys(
         config, hours, seed = member.asked.config, member.asked.hours, member.asked.seed
         if named not in codes:
             codes[named] = {name: fingerprint(rule, config) for name, rule in named.value.items()}
-        keys.append(kept.within(config, hours, seed, member.request.wanted, codes[named]))
+        keys.append(kept.within(in_full(config), hours, seed, member.request.wanted, codes[named]))
     return keys
 
 

@@ -4,11 +4,12 @@ Files are recognised, parsed and planned for every instrument first, so that bad
 before any long work. Then each leg is read and played, and its days' small results come back.
 """
 
+import itertools
 import logging
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -17,6 +18,7 @@ import numpy as np
 
 from rmm_jax.backtesting.days import Visit, Walk, concluded, visit
 from rmm_jax.backtesting.kept import Kept
+from rmm_jax.config.checks import refuse_counterparts
 from rmm_jax.config.loading import for_instrument
 from rmm_jax.config.schema import Config, Signal
 from rmm_jax.data import legs
@@ -35,7 +37,7 @@ from rmm_jax.markets.recorded.days import Beside, Day, DayReader, Tally, read_be
 from rmm_jax.markets.recorded.schedule import schedule_of
 from rmm_jax.markets.recorded.windows import cursors_at
 from rmm_jax.support.compiler import in_32_bits
-from rmm_jax.support.errors import InputError, suggestion
+from rmm_jax.support.errors import InputError, SeveralInstruments, suggestion
 from rmm_jax.support.messages import Message, about, held_messages, tell
 from rmm_jax.support.progress import Advance, silent
 from rmm_jax.support.shipping import WithCode
@@ -55,8 +57,8 @@ class Member:
     asked: Asked
     files: list[Source]
     request: Request
-    beside: Beside | None = None  # this and the rest are filled in by `plan`
-    route: Route | None = None
+    beside: Beside = field(init=False)  # this and the rest are filled in by `plan`
+    route: Route = field(init=False)
     spread: float | None = None  # in ticks: the median at the first day's decisions
 
 
@@ -73,6 +75,7 @@ class _Played(NamedTuple):
 class _Travelled(NamedTuple):
     days: list[_Played]
     met: Met
+    found: int  # how many of its days an earlier run had kept
 
 
 @contextmanager
@@ -95,6 +98,7 @@ def members_of(
             for name, holding in found.items():
                 with about(name):
                     configs[name] = for_instrument(asked.config, settings[name])
+                    refuse_counterparts(configs[name], "recorded")
                 symbol = settings[name].get("market.symbol", holding.symbol)
                 requests[name] = request(configs[name], symbol)
             requests = with_its_holds(requests, found)
@@ -102,6 +106,8 @@ def members_of(
                 Member(name, asked._replace(config=configs[name]), holding.files, requests[name])
                 for name, holding in found.items()
             ]
+        except SeveralInstruments as error:
+            raise InputError(f"{error}, or play each with --symbol all") from None
         finally:
             workers.settle()
 
@@ -143,7 +149,6 @@ def plan(members: list[Member], workers: Workers, needs_spreads: bool) -> None:
         parsed = iter(list(workers.results(parsing, advance)))
         routing = []
         for member, files, its_parsers in zip(members, opened, parsers, strict=True):
-            assert member.beside is not None
             its_files = [next(parsed) for _ in its_parsers]
             work = partial(legs.routed, files, its_files, is_whole=not member.beside.has_dates)
             routing.append(Job(work, name=member.name))
@@ -160,26 +165,26 @@ def walk(
     on_arrival: Callable[[_T], _T] = lambda outcome: outcome,
 ) -> dict[str, Walk[_T]]:
     """Does each instrument's work on each of its days. `kept` days are not played again."""
-    jobs, owners = [], []
+    jobs = []
     for number, (member, work) in enumerate(zip(members, works, strict=True)):
-        assert member.route is not None and member.beside is not None
-        asked = _to_send(member.asked)
+        asked, its_kept = _to_send(member.asked), kept[number] if kept else None
         for leg in member.route.legs:
-            beside = member.beside.around(leg.span)
-            travel = partial(_travel, leg, asked, beside, work, kept[number] if kept else None)
+            travel = partial(_travel, leg, asked, member.beside.around(leg.span), work, its_kept)
             jobs.append(Job(travel, leg.days, leg.memory, member.name))
-            owners.append(number)
 
-    logbooks = [_Logbook(member, on_arrival) for member in members]
-    days = sum(int(job.size) for job in jobs)
-    with members[0].asked.progress("playing", days, "days") as advance:
-        for number, travelled in zip(owners, workers.results(jobs, advance), strict=True):
-            with about(members[number].name):
-                logbooks[number].add(travelled)
-    walks = {}
-    for member, logbook in zip(members, logbooks, strict=True):
-        with about(member.name):
-            walks[member.name] = logbook.close()
+    walks, found = {}, 0
+    with members[0].asked.progress("playing", sum(int(j.size) for j in jobs), "days") as advance:
+        results = workers.results(jobs, advance)
+        for member in members:
+            logbook = _Logbook(member, on_arrival)
+            for travelled in itertools.islice(results, len(member.route.legs)):
+                found += travelled.found
+                with about(member.name):
+                    logbook.add(travelled)
+            with about(member.name):
+                walks[member.name] = logbook.close()
+    if found:
+        _log.info("%s day(s) were kept by an earlier run, and not played again", f"{found:,}")
     return walks
 
 
@@ -210,7 +215,6 @@ def _look_at_first_days(
     looking = [m for m in members if needs_spreads or m.asked.config.maker.lot_value]
     jobs = []
     for member in looking:
-        assert member.route is not None and member.beside is not None
         its_legs, latency = member.route.legs, Beside(latency=member.beside.latency)
         look = partial(_first_day, its_legs, _to_send(member.asked), latency)
         jobs.append(Job(look, 0, its_legs[0].memory, member.name))
@@ -250,15 +254,16 @@ def _travel(
             count, met = finished
             earlier = [kept.get(number) for number in range(count)]
             if all(day is not None for day in earlier):
-                return _Travelled(earlier, met)
+                return _Travelled(earlier, met, count)
 
     def advance_by_a_day(share: float) -> None:
         advance((1 - _READING) * share / leg.days)
 
     days: list[_Played] = []
-    reader, met = DayReader(asked, beside), Met()
+    reader, met, found = DayReader(asked, beside), Met(), 0
     for tape in leg.tapes(met, lambda share: advance(_READING * share)):
         played = None if kept is None else kept.get(len(days))
+        found += played is not None
         reader.tally = Tally()
         with held_messages() as messages:
             day = reader.day_of(tape)
@@ -272,14 +277,13 @@ def _travel(
         del tape, day  # or two days would be in memory while the next is read
     if kept is not None:
         kept.put("all", (len(days), met))
-    return _Travelled(days, met)
+    return _Travelled(days, met, found)
 
 
 class _Logbook(Generic[_T]):
     """Takes one instrument's legs in order, and checks their days against each other."""
 
     def __init__(self, member: Member, on_arrival: Callable[[_T], _T]) -> None:
-        assert member.route is not None
         self._on_arrival = on_arrival
         self._config, self._route = member.asked.config, member.route
         self._checker, self._known, self._tally = Checker(), Days(), Tally()

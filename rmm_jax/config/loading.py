@@ -126,6 +126,12 @@ def flatten(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def in_full(config: Config) -> str:
+    """A text that differs for any two settings that may behave differently."""
+    settings = flatten(asdict(config)).items()
+    return repr([(key, value, isinstance(value, Unset)) for key, value in settings])
+
+
 def differences(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str:
     """How `ours` has changed from `theirs`, in words; empty if it has not."""
     # Stored settings have been through JSON, which turns tuples into lists.

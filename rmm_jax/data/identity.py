@@ -8,7 +8,7 @@ import numpy as np
 
 from rmm_jax.config.names import parse_span
 from rmm_jax.data.tape import ASK, BID, DAY, SECOND, Kind, Tape, clock
-from rmm_jax.support.errors import InputError
+from rmm_jax.support.errors import InputError, SeveralInstruments
 
 _RUN = 24  # events in a row that make one mark
 _MARKS = 512  # kept of each day
@@ -71,7 +71,7 @@ class Days:
         for other in self.known:
             low, high = sorted((day.price, other.price))
             if day.symbol and other.symbol and day.symbol != other.symbol:
-                raise InputError(
+                raise SeveralInstruments(
                     f"the files are of several instruments ({other.symbol}, {day.symbol}); "
                     "name one's files, or choose with --symbol"
                 )

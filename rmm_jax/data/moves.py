@@ -30,7 +30,7 @@ from rmm_jax.data.request import Request, units_of
 from rmm_jax.data.sources import Source
 from rmm_jax.data.tape import DAY, SECOND, Tape
 from rmm_jax.data.time_tables import MAX_ROWS, TimeTable
-from rmm_jax.support.errors import InputError
+from rmm_jax.support.errors import InputError, SeveralInstruments
 from rmm_jax.support.progress import Advance, Progress
 from rmm_jax.support.workers import Job, Workers
 
@@ -56,7 +56,7 @@ def read_moves(move: Move, market: Market, workers: Workers, progress: Progress)
         request = Request(_for_a_leader(market), units_of(Config()), Path(scratch), wanted, 1)
         try:
             days = _days(find_files(path, request.scratch), request, workers, progress)
-        except InputError as error:
+        except SeveralInstruments as error:
             advice = str(error).replace("with --symbol", "as move:PATH@SYMBOL")
             raise InputError(advice) from None
         finally:

@@ -1,14 +1,16 @@
 """Which instruments a user means, and the files of each."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from rmm_jax.data import legs
 from rmm_jax.data.databento.records import read_records
 from rmm_jax.data.instruments import Instrument, Wanted
+from rmm_jax.data.levels.cache import Parsed
 from rmm_jax.data.plan.files import DATABENTO_ORDERS, Paths, find_files, is_named
 from rmm_jax.data.plan.orders import files_of_orders
 from rmm_jax.data.request import Request
@@ -93,28 +95,30 @@ def _instruments_in(
     """What the rows of each file of order flow name. The parsed files stay in the cache."""
     plan, level_files = legs.recognised(files, request)
     inside: dict[Source, set[Instrument]] = {}
-    sources, jobs = [], []
+    sources: list[Source] = []
+    jobs: list[Job[set[Instrument]]] = []
     for entry in files_of_orders(plan):
         if entry.format != DATABENTO_ORDERS:
             inside[entry.source] = {Instrument("", entry.instrument)}
         elif thorough:
             sources.append(entry.source)
-            jobs.append(Job(_SymbolsOfOrders(entry.source), entry.source.size))
+            jobs.append(Job(partial(_symbols_of_orders, entry.source), entry.source.size))
     for source, parse in legs.parsers(legs.Opened(request, plan, level_files)):
         sources.append(source)
-        jobs.append(Job(lambda advance, parse=parse: parse(advance).met.instruments, source.size))  # type: ignore[misc]
+        jobs.append(Job(partial(_instruments_met, parse), source.size, legs.BYTES_TO_PARSE))
     with progress("finding the symbols", sum(s.size for s in sources), "bytes") as advance:
         return inside | dict(zip(sources, workers.results(jobs, advance), strict=True))
 
 
-class _SymbolsOfOrders(NamedTuple):
-    source: Source
+def _instruments_met(parse: Callable[[Advance], Parsed], advance: Advance) -> set[Instrument]:
+    return parse(advance).met.instruments
 
-    def __call__(self, advance: Advance) -> set[Instrument]:
-        symbols: set[str] = set()
-        for frame in read_records(self.source, lambda size: advance(size / self.source.size)):
-            symbols |= set(frame["symbol"].unique())
-        return {Instrument("", symbol.upper()) for symbol in symbols}
+
+def _symbols_of_orders(source: Source, advance: Advance) -> set[Instrument]:
+    symbols: set[str] = set()
+    for frame in read_records(source, lambda size: advance(size / source.size)):
+        symbols |= set(frame["symbol"].unique())
+    return {Instrument("", symbol.upper()) for symbol in symbols}
 
 
 def _every_symbol(inside: dict[Source, set[Instrument]]) -> list[str]:

@@ -110,7 +110,7 @@ class Source:
 
     def digest(self) -> str:
         with self.opened() as (_, packed):
-            return hashlib.file_digest(packed, "sha256").hexdigest()  # type: ignore[arg-type]
+            return hashlib.file_digest(packed, "sha256").hexdigest()  # type: ignore[call-overload]
 
     def parquet(self) -> pl.LazyFrame:
         with self.opened() as (stream, raw):

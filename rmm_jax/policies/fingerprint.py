@@ -47,4 +47,5 @@ def _any_record(orders: int) -> Record:
     needed = [name for name in Record._fields if name not in Record._field_defaults]
     fields: dict[str, Any] = {n: np.False_ if n in _FLAGS else np.int32(0) for n in needed}
     by_order = np.zeros(() if orders == 1 else orders, np.int32)
-    return Record(**fields | {"fill": by_order, "price": by_order})
+    fields.update(fill=by_order, price=by_order)
+    return Record(**fields)

@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A setting, argument or file that cannot be used."""
 
 
+class SeveralInstruments(InputError):
+    """The files are of several, and one was expected."""
+
+
 class Busy(InputError):
     """Another run holds the folder."""
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from rmm_jax.backtesting.kept import Kept
 from rmm_jax.backtesting.stored import Shelved, StoredEpisodes, Stretch, Totals
+from rmm_jax.config.loading import in_full
 from rmm_jax.config.schema import Config
 from rmm_jax.policies.fair import in_ticks
 from rmm_jax.policies.fingerprint import fingerprint
@@ -71,7 +72,8 @@ class Trials:
             config, spread, its_kept = stored.walks[name].config, stored.spreads[name], None
             if kept is not None:
                 code = fingerprint(in_ticks(space.value.template, spread), config)
-                its_kept = kept.within(config, spread, stored.seed, code, list(space.value.ranges))
+                searched = list(space.value.ranges)
+                its_kept = kept.within(in_full(config), spread, stored.seed, code, searched)
             self._terms[name] = _Terms(space, config, spread, stored.seed, its_kept)
 
     def play(self, trials: list[Trial], advance: Advance) -> list[Outcome]:
@@ -90,9 +92,9 @@ class Trials:
         for (stretch, batches), played in zip(parcels, results, strict=True):
             for batch, totals in zip(batches, played, strict=True):
                 outcome, first = outcomes[batch.trial], trials[batch.trial].episodes.start
-                cells = slice(None), stretch.episodes[batch.episodes] - first
-                np.add.at(outcome.pnl[batch.rows], cells, totals.pnl)
-                np.add.at(outcome.shares[batch.rows], cells, totals.shares)
+                columns = stretch.episodes[batch.episodes] - first
+                np.add.at(outcome.pnl[batch.rows].T, columns, totals.pnl.T)
+                np.add.at(outcome.shares[batch.rows].T, columns, totals.shares.T)
                 sums_of_both = [totals.pnl.sum(axis=1), totals.shares.sum(axis=1)]
                 outcome.by_instrument[stretch.instrument][:, batch.rows] += sums_of_both
         return outcomes

@@ -164,7 +164,7 @@ def test_a_path_that_exists_is_a_path(rmm, paths, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        (".", "several symbols (AAA, BBB)"),
+        (".", "(AAA, BBB); choose one with --symbol, or play each with --symbol all"),
         ("x=a b", "write every one as NAME=PATH"),
         ("x=a X=b", "two instruments are called X"),
         ("x=a y=nowhere", "nowhere does not exist"),
@@ -176,6 +176,7 @@ def test_a_path_that_exists_is_a_path(rmm, paths, tmp_path, monkeypatch):
         ("x=a y=b --set y.market.tick_size=0.3", "y: the prices in"),
         ("x=a y=b --maker.lot_value 10", "x: maker.lot_value is 10"),
         ("x=a y=b --holds absent.csv=nothing", "--holds names absent.csv"),
+        ("x=a y=b --dates 2025-01-01", "no day from 2025-01-01"),
         ("x=a y=b --resume", "give --out"),
         ("x=a y=b --cluster local", "as local:N"),
         ("x=a y=b --workers 0", "--workers must be"),

@@ -233,6 +233,8 @@ def test_a_stopped_run_goes_on_until_something_changes(paths, tmp_path, monkeypa
 
     run(settings={"b.maker.fee": 1})
     assert [symbol for symbol, _ in played] == ["BBB"] * 3
+    run(settings={"a.maker.taker_fee": 0})  # its default, which unless it is set follows the fee
+    assert len(played) == 3
     assert run("fair:half_spread=1.5,skew=0.5") != expected and len(played) == 6
     for file in (tmp_path / "out" / "finished").iterdir():
         file.write_bytes(file.read_bytes()[:-1])

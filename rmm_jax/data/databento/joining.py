@@ -15,7 +15,7 @@ from rmm_jax.data.request import Request
 from rmm_jax.data.sources import Source
 from rmm_jax.data.tape import DAY, SECOND
 from rmm_jax.data.times import written_out
-from rmm_jax.support.errors import InputError, listed
+from rmm_jax.support.errors import InputError, SeveralInstruments, listed
 from rmm_jax.support.progress import Advance
 
 _LONGEST_PACKET = 2_000_000
@@ -112,7 +112,7 @@ class Chooser:
         if not wanted:
             if len(self._seen) > 1:
                 symbols = listed(sorted(map(str, self._seen)))
-                raise InputError(
+                raise SeveralInstruments(
                     f"the files have several symbols ({symbols}); choose one with --symbol"
                 )
             return frame

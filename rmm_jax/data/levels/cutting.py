@@ -48,9 +48,12 @@ def cuts_of(selection: Selection, request: Request) -> list[Cut]:
     """In order of time. Together they have every wanted day."""
     track = selection.tracks[0]
     days = [day for day in _days(track, request.hours.turn) if request.wants(day.label)]
-    if not days or len(selection.tracks) > 1 or not _is_uniform(track):
+    if len(selection.tracks) > 1 or not _is_uniform(track):
         most = max((day.messages for day in days), default=0)
         return [Cut(selection, (0, FOREVER), max(len(days), 1), most)]
+
+    if not days:
+        return []
 
     book = _Book(track)
     groups = [[days[0]]]

@@ -19,7 +19,7 @@ from rmm_jax.data.request import Request
 from rmm_jax.data.sources import Source
 from rmm_jax.data.tape import ASK, BID, CLOSED, DAY, SECOND, UNSEEN, Gap, Kind, Tape, last_true
 from rmm_jax.data.venues import US_STOCKS, day_of
-from rmm_jax.support.errors import InputError
+from rmm_jax.support.errors import InputError, SeveralInstruments
 
 OPEN, EARLY_CLOSE, CLOSE = 34_200, 46_800, 57_600
 _CROSS, _NOTICE = 6, 7
@@ -86,7 +86,7 @@ def _wanted(days: list[Day], request: Request) -> list[Day]:
     request.seen |= {Instrument("", symbol) for symbol in symbols}
     wanted = request.wanted
     if not wanted.symbol and len(symbols) > 1:
-        raise InputError(
+        raise SeveralInstruments(
             f"the files are of several stocks ({', '.join(symbols)}); name one stock's files, or "
             "choose with --symbol"
         )

@@ -4,7 +4,7 @@ from rmm_jax.data.instruments import Instrument, Wanted, family_of
 from rmm_jax.data.levels.messages import Style
 from rmm_jax.data.levels.parts import Part
 from rmm_jax.data.levels.runs import BOOK
-from rmm_jax.support.errors import InputError, listed
+from rmm_jax.support.errors import InputError, SeveralInstruments, listed
 
 
 def wanted_parts(parts: list[Part], seen: set[Instrument], wanted: Wanted) -> list[Part]:
@@ -51,7 +51,7 @@ def one_instrument(parts: list[Part], wanted: Wanted) -> Instrument:
 
     symbols = sorted({instrument.symbol for instrument in found} - {""})
     if len(symbols) > 1:
-        raise InputError(
+        raise SeveralInstruments(
             f"the files have several symbols ({listed(symbols)}); choose one with --symbol"
         )
     symbol = symbols[0] if symbols else wanted.symbol

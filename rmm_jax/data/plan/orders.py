@@ -4,7 +4,7 @@ from rmm_jax.data.levels.messages import Met
 from rmm_jax.data.plan.entries import Entry, Plan
 from rmm_jax.data.plan.files import DATABENTO_ORDERS, LOBSTER, LevelFile
 from rmm_jax.data.request import Request
-from rmm_jax.support.errors import InputError, listed
+from rmm_jax.support.errors import SeveralInstruments, listed
 
 
 def are_orders_chosen(level_files: list[LevelFile], request: Request, plan: Plan) -> bool:
@@ -33,7 +33,9 @@ def are_orders_chosen(level_files: list[LevelFile], request: Request, plan: Plan
         return False
     if not wanted.text and of_orders and of_levels - of_orders:
         symbols = listed(sorted(of_orders | of_levels))
-        raise InputError(f"the files have several symbols ({symbols}); choose one with --symbol")
+        raise SeveralInstruments(
+            f"the files have several symbols ({symbols}); choose one with --symbol"
+        )
     for file in level_files:
         file.entry.holds = "book" if file.has_a_book else "trades"
         file.entry.unused = "other files list the orders one by one"
