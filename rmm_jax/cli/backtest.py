@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from rmm_jax.backtesting.run import backtest
@@ -23,22 +24,34 @@ def tape_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 @contextmanager
-def portfolio_options(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
-    """The keywords that a backtest and a tuning share, while their workers last."""
+def portfolio_options(
+    arguments: argparse.Namespace, reads_most: bool = False
+) -> Iterator[dict[str, Any]]:
+    """The keywords that a backtest and a tuning share, while their workers last.
+
+    If it `reads_most` of the time, and does not replay, the size of the files picks the workers.
+    """
     if arguments.resume and arguments.out is None:
         raise InputError("--resume keeps finished work in a folder; give --out DIR")
+    paths = paths_by_name(list(map(str, arguments.paths)))
     options = tape_options(arguments) | {
-        "paths": paths_by_name(list(map(str, arguments.paths))),
+        "paths": paths,
         "settings": arguments.of_instruments,
         "resume": arguments.out if arguments.resume else None,
     }
-    with executor_for(arguments) as executor:
+    with executor_for(arguments, _bytes_in(paths) if reads_most else 0) as executor:
         yield options | {"executor": executor}
+
+
+def _bytes_in(paths: list[Path] | dict[str, list[Path]]) -> int:
+    named = [path for its in paths.values() for path in its] if isinstance(paths, dict) else paths
+    files = (file for path in named for file in (path, *path.rglob("*")))
+    return sum(file.stat().st_size for file in files if file.is_file())
 
 
 def run(arguments: argparse.Namespace) -> None:
     thorough = arguments.out is not None
-    with portfolio_options(arguments) as options:
+    with portfolio_options(arguments, reads_most=True) as options:
         result = backtest(
             policies=arguments.policy, flattering=thorough, details=thorough, **options
         )

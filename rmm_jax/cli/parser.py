@@ -219,7 +219,7 @@ def _latency_flag(add: Any) -> None:
 
 
 def _portfolio_flags(add: Any) -> None:
-    add("--workers", type=int, metavar="N", help="threads here (default: one for each core)")
+    add("--workers", type=int, metavar="N", help="on this machine (default: one for each core)")
     add("--cluster", metavar="ADDRESS", help="a Dask scheduler's, or local:N to start N workers")
     add("--resume", action="store_true", help="keep finished work in --out, and go on from it")
 

@@ -2,39 +2,76 @@
 
 import argparse
 import logging
+import multiprocessing
 import os
 import re
+import signal
+import threading
 from collections.abc import Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-
-import jax
 
 from rmm_jax.config.checks import require_whole
 from rmm_jax.support.errors import InputError
-from rmm_jax.support.hardware import cores
+from rmm_jax.support.hardware import cores, free_memory
 
 _MOST_WORKERS = 1024
+# Reading holds Python's lock for about a sixth of its time, so many threads would wait for it.
+_MOST_THREADS = 4
+_BYTES_WORTH_PROCESSES = 3 * 10**8  # of files; each process takes some seconds to start and compile
+_BYTES_FOR_A_PROCESS = 15 * 10**8
 _SECONDS_TO_CONNECT = 10
 _log = logging.getLogger(__name__)
 
 
 @contextmanager
-def executor_for(arguments: argparse.Namespace) -> Iterator[Executor | None]:
-    """Threads cost nothing to start, and share one import of JAX and each compiled program."""
+def executor_for(arguments: argparse.Namespace, size: int = 0) -> Iterator[Executor | None]:
+    """`size` is the bytes of the files, where reading them is most of the work.
+
+    Threads cost nothing to start, and share one import of JAX and each compiled program.
+    """
     if arguments.cluster is not None:
         if arguments.workers is not None:
-            raise InputError("--workers is for this machine's threads; leave it out with --cluster")
+            raise InputError("--workers is for this machine; leave it out with --cluster")
         with _dask(arguments.cluster) as executor:
             yield executor
         return
     count = cores() if arguments.workers is None else arguments.workers
     require_whole("--workers", count, 1, _MOST_WORKERS)
+    processes = min(count, free_memory() // _BYTES_FOR_A_PROCESS)
     if count == 1:
         yield None
-        return
-    with ThreadPoolExecutor(count) as executor:
-        yield executor
+    elif processes > _MOST_THREADS and size >= _BYTES_WORTH_PROCESSES:
+        with _processes(processes) as executor:
+            yield executor
+    else:
+        with ThreadPoolExecutor(count) as executor:
+            yield executor
+
+
+@contextmanager
+def _processes(count: int) -> Iterator[Executor]:
+    context = multiprocessing.get_context("spawn")  # a fork would copy JAX's threads and locks
+    others = set(multiprocessing.active_children())
+    with ProcessPoolExecutor(count, context, _start_a_worker, (_for_local_workers(count),)) as pool:
+        try:
+            yield pool
+        except BaseException:  # or else it would wait for every job that has begun
+            for process in set(multiprocessing.active_children()) - others:
+                process.terminate()
+            raise
+
+
+def _start_a_worker(environment: dict[str, str]) -> None:
+    def end_with_the_command() -> None:
+        command = multiprocessing.parent_process()
+        assert command is not None
+        command.join()
+        os._exit(1)
+
+    os.environ.update(environment)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command hears Ctrl-C, and ends its workers
+    threading.Thread(target=end_with_the_command, daemon=True).start()
 
 
 @contextmanager
@@ -75,6 +112,8 @@ def _dask(address: str) -> Iterator[Executor]:
 
 def _for_local_workers(count: int) -> dict[str, str]:
     """They share the cores, and this command's compiled programs."""
+    import jax  # not before, since a worker loads this module ahead of its environment
+
     threads = os.environ.get("POLARS_MAX_THREADS", str(max(cores() // count, 1)))
     environment = {"POLARS_MAX_THREADS": threads}
     if folder := jax.config.values["jax_compilation_cache_dir"]:

@@ -295,6 +295,17 @@ def test_a_real_cluster_that_loses_a_worker(paths, users_rule, tmp_path):
 
 
 @pytest.mark.slow
+def test_on_many_cores_large_files_get_processes(rmm, paths, monkeypatch):
+    words = ["evaluate", "backtest", paths["a"], "--policy", FAIR, *FLAGS, "--json", "--workers", 2]
+    expected = json.loads(rmm(*words)[1])["policies"]
+    monkeypatch.setattr("rmm_jax.cli.workers._MOST_THREADS", 1)
+    monkeypatch.setattr("rmm_jax.cli.workers._BYTES_WORTH_PROCESSES", 1000)
+    monkeypatch.setattr(playing, "_Player", None)  # so this process cannot do the work
+    assert json.loads(rmm(*words)[1])["policies"] == expected
+    assert not multiprocessing.active_children()
+
+
+@pytest.mark.slow
 def test_the_command_starts_a_cluster(paths):
     pytest.importorskip("distributed")
     words = ["evaluate", "backtest", paths["a"], "--policy", FAIR, *FLAGS, "--json"]
