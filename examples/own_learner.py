@@ -11,21 +11,21 @@ import rmm_jax as rmm
 
 class ActorCritic(rmm.Learner):
     network = "ppo"
-    blocks = 5  # of play between two updates
+    blocks = 5  # of play between two updates; not annotated, since it fixes shapes
 
-    value_weight: float = 0.5
+    value_weight: float = 0.5  # annotated, so traced: a sweep over it compiles once
 
     def act(self, weights, memory, features, keys, setup):
-        logits, _ = setup.plan.agent.judge(weights, memory, features)
+        logits, _ = setup.plan.agent.logits_and_value(weights, memory, features)
         return memory, jax.random.categorical(keys[0], logits), None
 
     def learn(self, state, replay, played, keys, setup):
-        judge = setup.plan.agent.judge
-        _, next_value = judge(state.weights, None, played.next_features)
+        logits_and_value = setup.plan.agent.logits_and_value
+        _, next_value = logits_and_value(state.weights, None, played.next_features)
         target = played.reward + played.discount * next_value
 
         def loss(weights):
-            logits, value = judge(weights, None, played.features)
+            logits, value = logits_and_value(weights, None, played.features)
             taken = jax.nn.one_hot(played.action, logits.shape[-1])
             log_chance = jnp.sum(taken * jax.nn.log_softmax(logits), axis=-1)
             surprise = target - value

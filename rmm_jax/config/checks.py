@@ -96,6 +96,8 @@ def warn_of_idle_learning_settings(config: Config) -> None:
     ]
     if idle:
         _log.warning("the learner %s ignores %s", learner, ", ".join(idle))
+    if config.agent.mirror and config.agent.memory:
+        _log.warning("a network with a memory ignores agent.mirror")
     longest = max(config.training.chunk_steps, usual.ppo.rollout)
     if learner == "ppo" and config.ppo.rollout > longest:
         _log.warning("a rollout ends with its chunk, so raise training.chunk_steps to ppo.rollout")

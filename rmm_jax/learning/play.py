@@ -66,8 +66,8 @@ def play_block(
 
     interval = states.maker.interval
     deciding = interval.over & ~states.finished
-    queue = jnp.cumsum(states.finished)
-    ending = states.finished & (queue <= setup.plan.restarts)
+    finished_so_far = jnp.cumsum(states.finished)
+    ending = states.finished & (finished_so_far <= setup.plan.restarts)
     played = Played(
         valid=(deciding | ending) & (states.maker.decisions > 0),
         features=actors.features,
@@ -83,7 +83,7 @@ def play_block(
     earlier = actors.features, actors.action, actors.note, actors.memory
     latest = jax.vmap(select)(deciding, (features, action, note, memory), earlier)
     actors = Actors(states, *latest, scenario_number=actors.scenario_number)
-    turn = jnp.minimum(queue, setup.plan.restarts) - 1
+    turn = jnp.minimum(finished_so_far, setup.plan.restarts) - 1
     actors, bandit, ended = _restart(actors, bandit, ending, turn, step, keys[2:], setup)
     states = jax.vmap(env.next_block, (0, 0, None, 0))(actors.env, quotes, params, deciding)
     return actors._replace(env=states), bandit, played, ended
@@ -105,7 +105,7 @@ def _restart(
 ) -> tuple[Actors, Bandit | None, Ended]:
     """Score the episodes that are ending, and begin new ones in their place.
 
-    `turn` numbers those episodes from 0, and repeats in the lanes between them.
+    `turn` numbers those episodes from 0, and repeats in the environments between them.
     """
     plan = setup.plan
     scenario_key, episode_key = keys
@@ -114,9 +114,10 @@ def _restart(
     full_length = jax.vmap(env.full_length, (0, None))(actors.env.market, setup.env)
     whole = ending & (actors.env.last_event == full_length)
     if bandit is not None and plan.bandit is not None:
-        lanes = jnp.searchsorted(turn, jnp.arange(plan.restarts), method="compare_all")
-        counts = whole[lanes] & (jnp.arange(plan.restarts) <= turn[-1])
-        outcomes = actors.scenario_number[lanes], score[lanes], counts
+        # The environment of each turn. Turns past the last that is taken do not count.
+        envs = jnp.searchsorted(turn, jnp.arange(plan.restarts), method="compare_all")
+        counts = whole[envs] & (jnp.arange(plan.restarts) <= turn[-1])
+        outcomes = actors.scenario_number[envs], score[envs], counts
         if plan.axis is not None:
             outcomes = jax.lax.all_gather(outcomes, plan.axis, tiled=True)
         bandit = bandit_update(bandit, *outcomes, plan.bandit, setup.env.market.families)

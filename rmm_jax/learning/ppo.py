@@ -39,7 +39,7 @@ class Diagnostics(NamedTuple):
 
 class Ppo(Learner):
     clip: Array
-    trace: Array  # λ, for each decision
+    trace: Array  # GAE's λ, for each decision
     entropy: Array  # its weight, at first and at last
     value_weight: Array
     rate_factor: (
@@ -71,7 +71,7 @@ class Ppo(Learner):
     ) -> tuple[Any, Array, Note]:
         agent = setup.plan.agent
         next_memory = agent.remember(weights, memory, features)
-        logits, value = agent.judge(weights, next_memory, features)
+        logits, value = agent.logits_and_value(weights, next_memory, features)
         action = categorical(keys[0], logits)
         return next_memory, action, Note(memory, _of_action(_log_chances(logits), action), value)
 
@@ -124,9 +124,9 @@ class Ppo(Learner):
             return jnp.sum(jnp.where(steps.valid, values, 0)) / jnp.maximum(steps.valid.sum(), 1)
 
         memories = _memories(agent, weights, memory, steps)
-        logits, value = agent.judge(weights, memories, steps.features)
+        logits, value = agent.logits_and_value(weights, memories, steps.features)
         log_chances = _log_chances(logits)
-        # Both losses are in units of the advantages' scatter, so the reward's scale is no matter.
+        # Both losses are in units of the advantages' root mean square, whatever the reward's scale.
         centred = advantage - mean(advantage)
         scale = jnp.sqrt(mean(advantage**2)) + _TINY
 
@@ -134,7 +134,8 @@ class Ppo(Learner):
         ratio = jnp.exp(jnp.where(steps.valid, moved, 0))
         limited = jnp.clip(ratio, 1 - self.clip, 1 + self.clip)
         gain = mean(jnp.minimum(ratio * centred, limited * centred)) / scale
-        error = mean(((value - (steps.note.value + advantage)) / scale) ** 2)
+        target = steps.note.value + advantage
+        error = mean(((value - target) / scale) ** 2)
         entropy = mean(-jnp.sum(jnp.exp(log_chances) * log_chances, axis=-1))
 
         loss = self.value_weight * error - gain - entropy_weight * entropy

@@ -65,8 +65,10 @@ class Agent:
         if "signals" in groups and not config.signal.names:
             raise InputError(f"{stage}.features lists signals, but there is none: add --signal")
         reads_signals = "signals" in groups or features is not None
+        # A mirror turns round with the inventory, and what was remembered would not turn with it.
+        mirror = config.agent.mirror and not config.agent.memory
         agent = cls(
-            settings=config.agent,
+            settings=replace(config.agent, mirror=mirror),
             groups=groups,
             belief=config.belief,
             max_inventory=config.maker.max_inventory,

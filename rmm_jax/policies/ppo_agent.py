@@ -11,7 +11,8 @@ from jax import Array
 from rmm_jax.policies.agent import Agent, Weights
 from rmm_jax.policies.network import ActorCritic, Gru
 
-_VALUE_UNIT = 1 / 12  # of the width of `agent.support`, which is a tick by default
+# The critic's unit, as a share of `agent.support`. The default is 12 ticks wide, so this is a tick.
+_VALUE_UNIT = 1 / 12
 
 
 class PpoAgent(Agent):
@@ -37,15 +38,15 @@ class PpoAgent(Agent):
 
     def scores(self, weights: Weights, memory: Any, features: Array) -> tuple[Any, Array]:
         memory = self.remember(weights, memory, features)
-        return memory, jax.nn.softmax(self.judge(weights, memory, features)[0])
+        return memory, jax.nn.softmax(self.logits_and_value(weights, memory, features)[0])
 
     def choose(self, weights: Weights, memory: Any, features: Array) -> tuple[Any, Array]:
         memory = self.remember(weights, memory, features)
-        logits, _ = self.judge(weights, memory, features)
+        logits, _ = self.logits_and_value(weights, memory, features)
         return memory, jnp.argmax(logits, axis=-1).astype(jnp.int32)
 
     def state_value(self, weights: Weights, memory: Any, features: Array) -> Array:
-        return self.judge(weights, self.remember(weights, memory, features), features)[1]
+        return self.logits_and_value(weights, self.remember(weights, memory, features), features)[1]
 
     def remember(self, weights: Weights, memory: Any, features: Array) -> Any:
         """The memory after a decision on these features."""
@@ -54,7 +55,9 @@ class PpoAgent(Agent):
         gru = Gru(self.settings.memory)
         return gru.apply({"params": weights["gru"]}, memory, self.standardised(features))
 
-    def judge(self, weights: Weights, memory: Any, features: Array) -> tuple[Array, Array]:
+    def logits_and_value(
+        self, weights: Weights, memory: Any, features: Array
+    ) -> tuple[Array, Array]:
         """The actions' logits, and the state's value in ticks. `memory` is from `remember`."""
         outputs: Any = self.network.apply({"params": weights}, self._inputs(memory, features))
         if self.own_network is not None:  # it has the shape of Rainbow's, with two atoms

@@ -68,7 +68,9 @@ def fingerprints(config: Config, stage: str, parts: Parts) -> dict[str, str]:
         if isinstance(agent, RainbowAgent):
             digests["network"] = program_digest(agent.logits, weights, features, _KEY)
         else:
-            digests["network"] = program_digest(agent.judge, weights, agent.first_memory, features)
+            digests["network"] = program_digest(
+                agent.logits_and_value, weights, agent.first_memory, features
+            )
     if "learner" in replaced:
         digests["learner"] = _learner_digest(setup)
     if "flows" in replaced or any(map(recorded_orders, flows)):

@@ -142,6 +142,8 @@ class StageRun:
         if bandit is not None:
             row |= validation.bandit_row(bandit, self.step / self.steps, self.config)
         self.rows.append(row)
+        if len(self.rows) == 1:
+            validation.warn_if_rollouts_are_short(self.name, row, self.config)
         if self._selects:
             self.candidates[self.step] = weights
         if devices.is_leader():

@@ -23,6 +23,7 @@ from rmm_jax.training.history import Row
 from rmm_jax.training.selection import Scores
 
 _EDGE_MASS_LIMIT = 0.1
+_FEWEST_DECISIONS = 3
 _SELECTION_LENGTH = 2  # in training episodes; longer, so that less time goes to warming up
 _log = logging.getLogger(__name__)
 
@@ -94,6 +95,19 @@ def warn_if_clipped(stage: str, row: Row) -> None:
             "stage %s has %.0f%% of its return distribution on the edge atoms: widen agent.support",
             stage,
             100 * row["edge_mass"],
+        )
+
+
+def warn_if_rollouts_are_short(stage: str, row: Row, config: Config) -> None:
+    """A memory learns only from the decisions within one rollout. `row` is the stage's first."""
+    rollouts = row["step"] / min(config.ppo.rollout, config.training.chunk_steps)
+    decisions = row["transitions"] / (rollouts * config.training.envs)
+    if config.agent.memory and decisions < _FEWEST_DECISIONS:
+        _log.warning(
+            "stage %s has %.1f decisions in a rollout, too few to train a memory: raise "
+            "ppo.rollout and training.chunk_steps",
+            stage,
+            decisions,
         )
 
 

@@ -145,7 +145,7 @@ def test_learning_meets_the_memories_that_playing_had():
     memories = _memories(agent, weights, _first_memory(played), played)
     assert (valid & played.last).sum() > 8 and not valid.all() and played.note.memory[0].any()
     assert np.allclose(memories[valid], played.next_note.memory[valid], atol=1e-6)
-    _, values = agent.judge(weights, memories, played.features)
+    _, values = agent.logits_and_value(weights, memories, played.features)
     assert np.allclose(values[valid], played.note.value[valid], atol=1e-5)
 
 
@@ -157,6 +157,14 @@ def test_heads_add_where_actions_multiply_and_choose_independently():
     heads = [jax.nn.softmax(head) for head in np.split(weights["actor_bias"], [4, 7])]
     _, chances = agent.scores(weights, None, jnp.zeros(6))
     assert np.allclose(chances, np.einsum("b,a,t->bat", *heads).ravel(), atol=1e-6)
+
+
+@pytest.mark.parametrize(("memory", "seen"), [(0, 0.5), (4, -0.5)])
+def test_no_mirror_turns_remembered_buys_into_sells(memory, seen):
+    agent = agent_of(ppo_config(**{"agent.memory": memory, "agent.mirror": True}), "A")
+    flat = jax.tree.map(jnp.zeros_like, agent.sensor.shape())
+    features = agent.features(flat.with_fields(inventory=jnp.int32(-4)))
+    assert features[agent.feature_names.index("inventory")] == seen
 
 
 def test_a_warm_start_with_a_memory_begins_as_the_same_policy():

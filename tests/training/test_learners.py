@@ -17,6 +17,7 @@ from rmm_jax.policies.store import load_trained
 from rmm_jax.support.errors import Interrupted
 from rmm_jax.support.files import read_csv
 from rmm_jax.training.fingerprints import fingerprints
+from rmm_jax.training.validation import warn_if_rollouts_are_short
 
 STORED = DATA / "v4" / "ppo"
 # Stage C alone, with a memory and takes. Nothing divides evenly.
@@ -69,6 +70,12 @@ def test_settings_of_the_other_learner(refusal, rmm, unbroken, tmp_path):
     assert "another learner" in refusal(*train, "--learner", "ppo", "--init", "B")
     _, _, err = rmm(*TRAIN, "--out", unbroken, "--training.epsilon", 0.5, "--agent.tail", 0.5)
     assert "ppo ignores agent.tail, training.epsilon" in err
+
+
+def test_a_memory_with_too_few_decisions_in_a_rollout_gets_a_warning(caplog):
+    for decisions in (20, 1.5):
+        warn_if_rollouts_are_short("A", {"step": 100, "transitions": 4 * 7 * decisions}, CONFIG)
+    assert len(caplog.records) == 1 and "1.5 decisions" in caplog.text
 
 
 @pytest.mark.slow
