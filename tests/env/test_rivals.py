@@ -18,7 +18,9 @@ import rmm_jax as rmm
 from rmm_jax.config.names import parse_rival
 from rmm_jax.env import episode as env
 from rmm_jax.env.state import seats
+from rmm_jax.learning.play import new_actors, play_block
 from rmm_jax.markets.santa_fe.clocks import tick, upcoming
+from rmm_jax.support.draws import split
 from rmm_jax.support.files import read_csv
 
 
@@ -249,3 +251,45 @@ def test_a_rivals_folder_is_relative_to_the_file_that_names_it(tmp_path):
         (Path("offset:0/1,0"), None),
         (Path("C"), None),
     ]
+
+
+def test_in_training_self_has_the_latest_weights():
+    settings = {"market.rivals": "self", "agent.actions": ["withdraw,withdraw", "0,0"]}
+    settings |= {"training.envs": 8, "training.epsilon": 1, "market.warmup_events": 0}
+    setup = rmm.training_setup(rmm.load_config("smoke", settings), "A")
+    agent, key = setup.plan.agent, rmm.episode_key(0, 0)
+
+    @jax.jit
+    def quoting(weights):
+        """Whether the rival quotes at the first decision, and whether these weights would."""
+        actors = new_actors(jax.tree.map(jnp.zeros_like, weights), None, split(key, 2), setup)
+        views = jax.vmap(env.observe, (0, None))(actors.env, setup.env)
+        _, action = agent.choose(weights, None, jax.vmap(agent.features)(views))
+        actors, *_ = play_block(actors, None, weights, jnp.int32(0), split(key, 4), setup)
+        rival, asks = actors.env.rivals[0].maker, actors.env.market.book.asks
+        return (asks.rivals[0][0].quote >= 0) | (rival.account.fills > 0), action == 1
+
+    outcomes = [quoting(agent.initial_weights(rmm.episode_key(seed, 0))) for seed in range(6)]
+    quoted, wanted = np.concatenate(outcomes, axis=1)
+    assert np.array_equal(quoted, wanted) and 0 < wanted.mean() < 1
+
+
+@pytest.mark.slow
+def test_training_refuses_to_build_on_a_rival_that_has_changed(rmm, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "a_rival.py").write_text("OFFSET = 0\ndef quote(view, key): return OFFSET, 0")
+    command = ["train", "--stage", "A", "--config", "smoke", "--learner", "ppo", "--no-summary"]
+    command += ["--agent.memory", 4, "--rivals", "self", "a_rival:quote", "--out", tmp_path / "run"]
+    assert rmm(*command)[0] == rmm(*command)[0] == 0
+    monkeypatch.setattr("a_rival.OFFSET", 1)
+    status, _, errors = rmm(*command)
+    assert status == 2 and "the code or data of the rivals has changed" in errors
+
+
+@pytest.mark.slow
+def test_a_rivals_invalid_quotes_are_named():
+    def halves(view, key):
+        return view.spread / 2, 0
+
+    with pytest.raises(rmm.InputError, match="a rival of at-best, gave invalid quotes"):
+        rmm.compare("at-best", episodes=8, events=200, rivals=[rmm.offset_policy(halves)])
