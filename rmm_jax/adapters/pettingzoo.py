@@ -16,9 +16,11 @@ from rmm_jax.adapters.spaces import checked_action, refuse_rendering, spaces_of
 from rmm_jax.adapters.task import Offsets, Task, make_task
 from rmm_jax.config.checks import require_whole
 from rmm_jax.config.loading import as_config
+from rmm_jax.config.names import parse_rival
 from rmm_jax.config.schema import MAX_RIVALS, Config
 from rmm_jax.env import episode as env
 from rmm_jax.env.params import EnvParams
+from rmm_jax.env.rivals import SELF
 from rmm_jax.env.state import seats
 from rmm_jax.evaluation.rollout import result
 from rmm_jax.learning.setup import Parts
@@ -48,8 +50,10 @@ class MarketMakingParallelEnv(ParallelEnv):
         refuse_rendering(render_mode)
         config = as_config(config)
         fixed = config.market.rivals
+        if any(parse_rival(rival).policy == SELF for rival in fixed):
+            raise InputError("here every learner is an agent: raise `makers` in place of `self`")
         require_whole("makers", makers, 1, 1 + MAX_RIVALS - len(fixed))
-        market = replace(config.market, rivals=("self",) * (makers - 1) + fixed)
+        market = replace(config.market, rivals=(SELF,) * (makers - 1) + fixed)
         self._task = make_task(replace(config, market=market), stage, parts, None, offsets)
         self.render_mode = render_mode
         self.possible_agents = [f"maker_{number}" for number in range(makers)]

@@ -44,7 +44,7 @@ class Due(NamedTuple):
 
 def delayed(params: EnvParams) -> list[int]:
     """The numbers of the makers whose orders have a delay."""
-    delays = [own.delay_seconds for own in params.of_each_maker]
+    delays = [maker_params.delay_seconds for maker_params in params.of_each_maker]
     return [number for number, delay in enumerate(delays) if delay is not None]
 
 
@@ -66,21 +66,24 @@ def arrive_at_once(
     senders = [number for number in range(len(orders)) if number not in delayed(params)]
     if not senders:
         return state
-    before, turns = state.market, _turns(state, params, senders)
+    turns, moves = _turns(state, params, senders), []
     for turn in range(len(senders)):
         sender: Any = senders[0]
         for number in senders[1:]:
             sender = jnp.where(turns[number] == turn, number, sender)
         sent = {n: Sent(orders[n], state.makers[n].account.inventory) for n in senders}
         book, take = _arrive(state.market, state.key, sent, sender, state.seconds, params, enabled)
+        if params.rivals:
+            before, after = params.market.status(state.market), params.market.status(book)
+            moves.append((sender, after.twice_mid - before.twice_mid))
         state = state._replace(market=book).with_makers(after_take(state.makers, take, params))
-    return _after_a_move(state, before, params) if params.rivals else state
+    return _after_moves(state, moves, params) if moves else state
 
 
 def next_due(state: EnvState, params: EnvParams) -> Due:
     senders = delayed(params) or [0]
-    everyone, own = state.makers, params.of_each_maker
-    first, *rest = (Due(n, everyone[n].waiting, own[n].delay_seconds) for n in senders)
+    everyone, all_params = state.makers, params.of_each_maker
+    first, *rest = (Due(n, everyone[n].waiting, all_params[n].delay_seconds) for n in senders)
     first_turn = everyone[senders[0]].turn
     for due in rest:
         turn = everyone[due.sender].turn
@@ -101,10 +104,12 @@ def arrive_late(
 
     `fills` are each maker's in this step, of which its account has yet to hear.
     """
-    everyone, own, sent = state.makers, params.of_each_maker, {}
+    everyone, all_params, sent = state.makers, params.of_each_maker, {}
     for number in delayed(params):
         maker: Any = everyone[number]
-        orders = maker.in_flight if own[number].taking else maker.in_flight._replace(take=None)
+        orders = (
+            maker.in_flight if all_params[number].taking else maker.in_flight._replace(take=None)
+        )
         sent[number] = Sent(orders, maker.account.inventory + fills[number].sum(dtype=jnp.int32))
     if not sent:
         return state, None
@@ -117,8 +122,8 @@ def arrive_late(
 
 def rivals_take_late(params: EnvParams) -> bool:
     """Whether one maker's take can reach another between two events."""
-    own = params.of_each_maker
-    return bool(params.rivals) and any(own[number].taking for number in delayed(params))
+    all_params = params.of_each_maker
+    return bool(params.rivals) and any(all_params[number].taking for number in delayed(params))
 
 
 def after_take(
@@ -128,12 +133,14 @@ def after_take(
     if take is None:
         return list(everyone)
     told = []
-    for number, (maker, own) in enumerate(zip(everyone, params.of_each_maker, strict=True)):
-        maker = makers.after_record(maker, own_take(take, number), own)
+    for number, (maker, maker_params) in enumerate(
+        zip(everyone, params.of_each_maker, strict=True)
+    ):
+        maker = makers.after_record(maker, own_take(take, number), maker_params)
         if params.rivals:
             record = _rivals_take(take, number)
-            maker = makers.after_record(maker, record, own, rivals_take=True)
-            maker = makers.after_trade(maker, record.trade, own)
+            maker = makers.after_record(maker, record, maker_params, rivals_take=True)
+            maker = makers.after_trade(maker, record.trade, maker_params)
         told.append(maker)
     return told
 
@@ -151,6 +158,7 @@ def own_take(take: Take, number: int) -> Record:
 def _rivals_take(take: Take, number: int) -> Record:
     """What another maker took, from maker `number` or from anyone else."""
     fill = take.fill
+    # The fill is as the taker has it, with the first maker in the taker's own place.
     lost = swapped([fill.shares, *fill.rivals], take.taker)[number]
     taken, lost = zero_unless(take.taker != number, (fill.shares, lost))
     return _between_events(take.statuses[number], take.time)._replace(
@@ -210,11 +218,11 @@ def _turns(state: EnvState, params: EnvParams, senders: Sequence[int]) -> dict[i
     while len(lots) < len(senders):
         lots += materialise(draw(state.key, Stream.TURN, first_draw + len(lots) // 2))
     lot_of = dict(zip(senders, lots, strict=False))
-    own = params.of_each_maker
+    all_params = params.of_each_maker
     turns = dict.fromkeys(senders, jnp.int32(0))
     for one, other in itertools.combinations(senders, 2):
         one_is_first = lot_of[one] <= lot_of[other]
-        delay, others_delay = own[one].delay_seconds, own[other].delay_seconds
+        delay, others_delay = all_params[one].delay_seconds, all_params[other].delay_seconds
         if delay is not None and others_delay is not None:
             one_is_first = jnp.where(delay == others_delay, one_is_first, delay < others_delay)
         turns[one] += ~one_is_first
@@ -222,14 +230,19 @@ def _turns(state: EnvState, params: EnvParams, senders: Sequence[int]) -> dict[i
     return materialise(turns)
 
 
-def _after_a_move(state: EnvState, before: Any, params: EnvParams) -> EnvState:
-    """Tell every observer how far the quotes that came with no delay have moved the mid."""
-    market, told = params.market, []
-    for number, (maker, own) in enumerate(zip(state.makers, params.of_each_maker, strict=True)):
-        status = market.status(facing(state.market, params, number))
-        move = status.twice_mid - market.status(before).twice_mid
+def _after_moves(state: EnvState, moves: list[tuple[Any, Array]], params: EnvParams) -> EnvState:
+    """Tell each maker's observers how far its rivals' quotes, with no delay, have moved the mid.
+
+    `moves` has a sender and twice a move. A maker that is alone hears of none of its own either.
+    """
+    told = []
+    for number, (maker, maker_params) in enumerate(
+        zip(state.makers, params.of_each_maker, strict=True)
+    ):
+        status = params.market.status(facing(state.market, params, number))
+        move = sum((jnp.where(sender == number, 0, move) for sender, move in moves), jnp.int32(0))
         record = _between_events(status, state.seconds)._replace(moved=move != 0, twice_move=move)
-        told.append(maker._replace(sensed=own.sensor.after_event(maker.sensed, record)))
+        told.append(maker._replace(sensed=maker_params.sensor.after_event(maker.sensed, record)))
     return state.with_makers(told)
 
 

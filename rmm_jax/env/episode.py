@@ -59,7 +59,8 @@ def reset(key: Array, params: EnvParams, scenario: Scenario | None = None) -> En
 def step(state: EnvState, quotes: Quotes, params: EnvParams) -> tuple[EnvState, Transition]:
     """Quote, and run to the next decision. A finished episode stays as it is, with no reward."""
     quotes = as_quotes(quotes)
-    # A later step may take, and then a tape must know what has filled the maker in this one.
+    # The work of taking is left out if these quotes cannot take. A tape keeps it all the same,
+    # since a later step may take, and must then know what has filled the maker in this one.
     if quotes.take is not None or not params.market.replays:
         params = for_quotes(params, quotes)
     ended = state.finished
@@ -149,7 +150,9 @@ def end_block(state: EnvState, sign: Array, params: EnvParams) -> EnvState:
     """The slow work that follows a market order. With a `sign` of 0 it changes nothing."""
     state = state._replace(market=params.market.end_block(state.market, sign != 0))
     pairs = zip(state.makers, params.of_each_maker, strict=True)
-    return state.with_makers([makers.after_trade(maker, sign, own) for maker, own in pairs])
+    return state.with_makers(
+        [makers.after_trade(maker, sign, maker_params) for maker, maker_params in pairs]
+    )
 
 
 def slot(
@@ -163,7 +166,9 @@ def slot(
     interval, warm = state.maker.interval, state.events >= 0
     due = arrivals.next_due(state, params)
     idle = interval.over | (state.events >= pause_at)
-    if arrivals.rivals_take_late(params):  # a take is a market order too, to the rest
+    # To the other makers a take is a market order, and their beliefs must meet those in order.
+    # So once this block has had one, quotes that may take wait for the next.
+    if arrivals.rivals_take_late(params):
         idle |= traded & due.waiting
     timing = Timing(
         idle=idle,
@@ -209,14 +214,14 @@ def slot(
         trade_size=happening.trade.size,
     )
     seconds, everyone = interval.seconds + happening.seconds, []
-    for maker, own, fill, status in zip(
+    for maker, maker_params, fill, status in zip(
         state.makers, params.of_each_maker, fills, statuses, strict=True
     ):
         maker = maker._replace(
             interval=maker.interval._replace(seconds=seconds, over=record.decides)
         )
         own_record = record._replace(fill=fill, twice_lift=jnp.asarray(status.twice_lift))
-        everyone.append(makers.after_record(maker, own_record, own))
+        everyone.append(makers.after_record(maker, own_record, maker_params))
     state = state.with_makers(arrivals.after_take(everyone, take, params))
     state = state._replace(events=events, guarded=state.guarded + happening.guarded)
     return state, Records(record, None if take is None else arrivals.own_take(take, 0))
@@ -234,8 +239,12 @@ def _send(
     fraction = fraction + enabled * state.maker.interval.seconds
     later_mid = partial(params.market.later_mid, state.market)
     everyone = [
-        makers.after_decision(maker, all_orders[number], invalid[number], own, enabled, later_mid)
-        for number, (maker, own) in enumerate(zip(state.makers, params.of_each_maker, strict=True))
+        makers.after_decision(
+            maker, all_orders[number], invalid[number], maker_params, enabled, later_mid
+        )
+        for number, (maker, maker_params) in enumerate(
+            zip(state.makers, params.of_each_maker, strict=True)
+        )
     ]
     state = state.with_makers(everyone)._replace(
         elapsed=(whole + fraction.astype(jnp.int32), fraction - jnp.floor(fraction))
@@ -258,7 +267,9 @@ def _orders(state: EnvState, params: EnvParams, quotes: Quotes) -> tuple[Orders,
 
 
 def _new_makers(params: EnvParams, twice_mid: Array, deciding: bool) -> list[MakerState]:
-    everyone = [makers.new_maker(own, twice_mid, deciding) for own in params.of_each_maker]
+    everyone = [
+        makers.new_maker(maker_params, twice_mid, deciding) for maker_params in params.of_each_maker
+    ]
     if len(arrivals.delayed(params)) > 1:
         return [maker._replace(turn=jnp.int32(0)) for maker in everyone]
     return everyone

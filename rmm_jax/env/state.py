@@ -66,11 +66,11 @@ def facing(book: Any, params: EnvParams, number: Any) -> Any:
 
 
 def seats(state: EnvState, params: EnvParams) -> list[tuple[EnvState, EnvParams]]:
-    """The episode as each maker's own, for looking at it from there."""
+    """The episode as each maker's own: for `observe` and `result`, and never to be stepped."""
     found = []
-    for number, own in enumerate(params.of_each_maker):
+    for number, maker_params in enumerate(params.of_each_maker):
         seen = state._replace(market=facing(state.market, params, number))
-        found.append((seen.with_makers(swapped(state.makers, number)), own))
+        found.append((seen.with_makers(swapped(state.makers, number)), maker_params))
     return found
 
 

@@ -1,6 +1,7 @@
 """A policy playing one episode, as pure functions."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -54,7 +55,8 @@ def contest(
     policy: Policy, params: EnvParams, key: Array, scenario: Scenario | None = None
 ) -> tuple[Result, ...]:
     """As `rollout`, with the result of each rival after the policy's own."""
-    params = params.for_policy(policy)
+    paid = tuple(replace(rival, paid=True) for rival in params.rivals)  # to count their penalties
+    params = replace(params, rivals=paid).for_policy(policy)
     return results(_played(policy, params, key, scenario), params)
 
 

@@ -44,6 +44,7 @@ def fingerprints(config: Config, stage: str, parts: Parts) -> dict[str, str]:
     """A digest of each of the user's own parts, and of flows and markets that come from files."""
     setup = training_setup(config, stage, parts)
     agent = setup.plan.agent
+    # A rival that is `self` has no policy yet, and the parts traced here need no rival.
     alone = replace(config, market=replace(config.market, rivals=()))
     params = training_setup(alone, stage, parts).env if setup.env.rivals else setup.env
     replaced = parts.names()

@@ -205,6 +205,20 @@ def test_self_is_the_policy_and_a_rival_that_never_quotes_changes_nothing():
     assert (with_it & ~without).sum() / (with_it ^ without).sum() == pytest.approx(0.25, abs=0.08)
 
 
+def test_observers_see_rivals_move_the_mid_and_nothing_of_one_that_never_quotes():
+    def rise(rivals, offset):
+        params = rmm.env_params("default", rivals=rivals)
+        state = jax.jit(env.reset)(rmm.episode_key(0, 1), params)
+        before = env.observe(state, params)
+        quotes = rmm.quotes_from_offsets(before, offset, 0)
+        after = env.observe(jax.jit(env.decide)(state, quotes, params, True), params)
+        assert after.bid.best == before.bid.best + 1
+        return after.recent.rise[0]
+
+    assert rise([], -1) == rise(["never-trade"], -1) == 0
+    assert rise(["offset:-1,0"], 0) == 0.5
+
+
 def test_the_command_reports_each_rival(rmm, tmp_path):
     words = ["--policy", "at-best", "offset:1,1", "--rivals", "at-best", "--events", 500]
     status, out, _ = rmm(

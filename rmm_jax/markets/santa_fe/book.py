@@ -84,14 +84,14 @@ class Side(NamedTuple):
         return self.quote >= 0
 
     @property
-    def best_but_the_makers(self) -> Array:
+    def best_of_the_rest(self) -> Array:
         """Height of the best order of the others and the rivals."""
         return functools.reduce(jnp.maximum, [ladder[0].quote for ladder in self.rivals], self.best)
 
     @property
     def top(self) -> Array:
         """Height of the best order, whoever has it."""
-        return jnp.maximum(self.best_but_the_makers, self.quote)
+        return jnp.maximum(self.best_of_the_rest, self.quote)
 
 
 @jax.tree_util.register_dataclass

@@ -46,12 +46,12 @@ class Informed(Part):
         steps = jnp.int32(0)
         return Value(twice_mid, jnp.float32(0), self._move(key, steps), steps, key)
 
-    def buy_probability(self, value: Value, twice_mid: Array, regimes: Array) -> Array:
-        """Of the next market order. `regimes` is what it would be with no informed traders."""
+    def buy_probability(self, value: Value, twice_mid: Array, uninformed: Array) -> Array:
+        """Of the next market order. `uninformed` is what it would be with no informed traders."""
         lean = self.pull * _above_the_mid(value.coming, value, twice_mid)
-        selling = (1 - regimes) * jnp.exp(-jnp.clip(lean, -_LARGEST_LEAN, _LARGEST_LEAN))
+        selling = (1 - uninformed) * jnp.exp(-jnp.clip(lean, -_LARGEST_LEAN, _LARGEST_LEAN))
         # The maximum also keeps a compiler from fusing that product with this sum.
-        return regimes / (regimes + jnp.maximum(selling, np.finfo(np.float32).tiny))
+        return uninformed / (uninformed + jnp.maximum(selling, np.finfo(np.float32).tiny))
 
     def after_market_order(self, value: Value, traded: Array) -> Value:
         steps = value.steps + 1

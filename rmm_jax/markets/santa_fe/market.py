@@ -198,10 +198,10 @@ class SantaFe(Simulated):
         return {name: (forecast, jnp.float32(0)) for name, forecast in forecasts.items()}
 
     def _buy_probability(self, state: State) -> Array:
-        regimes = state.regime.buy_probability
+        uninformed = state.regime.buy_probability
         if self.informed is None:
-            return regimes
-        return self.informed.buy_probability(state.value, state.book.twice_mid, regimes)
+            return uninformed
+        return self.informed.buy_probability(state.value, state.book.twice_mid, uninformed)
 
     def show(self, state: State, depth: int) -> tuple[SideView, SideView]:
         return own_orders.show(state.book, depth)
@@ -244,7 +244,7 @@ class SantaFe(Simulated):
 
 
 def _lead(side: Side) -> Array:
-    return side.top - side.best_but_the_makers
+    return side.top - side.best_of_the_rest
 
 
 def _anchored(state: State, warm: Any) -> State:

@@ -56,27 +56,28 @@ def _moved(
 def take(book: Book, lots: Array, limit: Array) -> tuple[Book, Fill]:
     """As `Market.take`. It leaves the others their last order."""
     sells = lots < 0
-    facing = select(sells, book.bids, book.asks)
-    height = facing.best_but_the_makers
+    side = select(sells, book.bids, book.asks)
+    height = side.best_of_the_rest
     price = jnp.where(sells, book.bid_price(height), book.ask_price(height))
     within_limit = jnp.where(sells, price >= limit, price <= limit)
     wanted = jnp.where(within_limit, jnp.abs(lots), 0)
-    crowd = jnp.minimum(orders_from(book, sells, height), facing.orders - 1)
-    facing, from_rivals = rival_orders.taken_from(facing, wanted, crowd)
+    crowd = jnp.minimum(orders_from(book, sells, height), side.orders - 1)
+    side, from_rivals = rival_orders.taken_from(side, wanted, crowd)
     from_crowd = jnp.minimum(wanted - sum(from_rivals), crowd)
     count = from_crowd + sum(from_rivals)
 
-    resting = together(facing.ladder)
+    resting = together(side.ladder)
     in_the_way = (count > 0) & (resting.quote >= height)
     resting = resting._replace(quote=jnp.where(in_the_way, ABSENT, resting.quote))
-    facing = facing.with_ladder(each(highest_first(resting.quote, resting)))
-    bids, asks = select(sells, (facing, book.asks), (book.bids, facing))
+    side = side.with_ladder(each(highest_first(resting.quote, resting)))
+    bids, asks = select(sells, (side, book.asks), (book.bids, side))
     after = after_a_take(replace(book, bids=bids, asks=asks), sells, from_crowd, count > 0)
     direction = jnp.sign(lots)
     return after, Fill(direction * count, price, tuple(-direction * lost for lost in from_rivals))
 
 
 def others(book: Book) -> OthersBook:
+    """To the maker, its rivals' orders are among these."""
     heights = jnp.arange(book.levels, dtype=jnp.int32)[::-1]
 
     def best_levels(side: Side, on_bid: bool, prices: Array) -> tuple[Array, Array]:
@@ -120,7 +121,7 @@ def _seen(book: Book, side: Side, on_bid: bool, depth: int) -> SideView:
                 "offset": jnp.where(live, side.top - order.quote, 0),
                 "queue": jnp.where(live, order.ahead - at_better_prices + makers, 0),
                 "ahead": jnp.where(live, order.ahead + place, 0),
-                "lead": jnp.where(live, jnp.maximum(order.quote - side.best_but_the_makers, 0), 0),
+                "lead": jnp.where(live, jnp.maximum(order.quote - side.best_of_the_rest, 0), 0),
                 "price": jnp.where(live, price_at(order.quote), 0),
                 "size": live.astype(jnp.float32),
             }

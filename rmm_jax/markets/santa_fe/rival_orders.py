@@ -50,7 +50,7 @@ def taken_from(side: Side, lots: Array, crowd: Array) -> tuple[Side, list[Array]
 
     `crowd` of the others' orders there may be taken. Any more are their last, which stays.
     """
-    height = side.best_but_the_makers
+    height = side.best_of_the_rest
     ladders, counts = [side.ladder], []
     for number, ladder in enumerate(side.rivals):
         rest = side._replace(rivals=side.rivals[:number] + side.rivals[number + 1 :])
