@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 CUDA ?= $(shell nvidia-smi -L >/dev/null 2>&1 && echo cuda)
 COMMA := ,
 
-.PHONY: train test test-slow test-all test-core lint paper studies setup
+.PHONY: train test test-slow test-all test-core lint paper rivals studies setup
 .PHONY: bench bench-gpu bench-backtest bench-live example-hftbacktest example-nautilus
 
 train: setup
@@ -81,6 +81,15 @@ studies: setup
 	done
 	$(BIN)/python scripts/ship.py
 	$(BIN)/python benchmarks/flows.py
+	$(BIN)/python scripts/update_docs.py
+
+# The figures of docs/rivals.md.
+rivals: setup
+	for study in contested counterparts; do \
+		$(BIN)/rmm grid studies/$$study.toml --devices 1 --together 1 --results studies/$$study.csv || exit; \
+	done
+	$(BIN)/python scripts/ship.py
+	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python scripts/update_docs.py
 
 setup: $(VENV)/.installed

@@ -1,6 +1,7 @@
 """The market without a maker, recorded event by event."""
 
 import functools
+import logging
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from rmm_jax.support import compiler
 from rmm_jax.support.draws import Purpose, Stream, episode_key, words
 from rmm_jax.support.trees import select
 
+_log = logging.getLogger(__name__)
 _IMPACT_EPISODES = 16
 
 
@@ -52,6 +54,8 @@ class Trace(NamedTuple):
 
 def record(config: Config, flow: str, episodes: int, events: int, seed: int = 0) -> Trace:
     """Run the Santa Fe book, on episodes that neither training nor evaluation uses."""
+    if config.market.value_pull or config.market.rivals:
+        _warn_once()
     market = SantaFe.of(config, [flow])
     return Trace(*jax.device_get(_recorder(events)(market, seed, np.arange(episodes))))
 
@@ -64,6 +68,11 @@ def market_order_impact(config: Config) -> float:
     moved = np.sum(mids[:, -1] - mids[:, 0])
     excess_buys = np.sum(2 * trace.buys() - 1)
     return max(float(moved / excess_buys), 0.0)
+
+
+@functools.cache
+def _warn_once() -> None:
+    _log.warning("the book is measured bare: without its informed traders and its rivals")
 
 
 @functools.cache

@@ -32,6 +32,7 @@ from rmm_jax.training.selection import START, Average
 
 SELECTION, BEST_NETWORK = "selection.csv", "best-network"
 _BRIEF = 2**18  # environments times steps: less than this takes longer to compile than to run
+_OR_A_RIVAL = ", or see with `rmm evaluate compare` whether a rival gives invalid quotes"
 _log = logging.getLogger(__name__)
 
 
@@ -116,7 +117,7 @@ class StageRun:
             raise TrainingError(
                 f"stage {self.job.stage} met a NaN or an infinity by step {self.step + steps:,}; "
                 f"{self.job.folder} keeps the policy of step {self.step:,}. Try a lower learning "
-                "rate"
+                f"rate{_OR_A_RIVAL if self.config.market.rivals else ''}"
             )
         self.good_weights, self.step = weights, self.step + steps
         if self._selects and self.step > (1 - training.averaged_share) * self.steps:
