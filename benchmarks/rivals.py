@@ -8,6 +8,7 @@ studies/rivals_NAME.csv. Every figure is from episodes of 5,000 events of the ev
 
 import argparse
 import itertools
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -40,7 +41,7 @@ FAIR = {
     "take": (0, 3),
     "improve": (0, 2.99),
 }
-GENERATIONS, POPULATION = 25, 10
+GENERATIONS, POPULATION, REPEATS = 25, 10, 7
 
 
 def figure(pnl, name="pnl"):
@@ -188,12 +189,24 @@ def best_fair(config):
     return max(finalists, key=lambda p: on_validation_episodes(p, config, EPISODES, GENERATIONS))
 
 
+def speed(runs):
+    """At-best beside copies of itself, in turn, by the processor's time and not the wall's."""
+    config, seconds = rmm.load_config(), {count: [] for count in (0, 1, 3, 7)}
+    for _, count in itertools.product(range(1 + REPEATS), seconds):
+        started = time.process_time()
+        play("at-best", config, ["at-best"] * count, episodes=2 * EPISODES)
+        seconds[count].append(time.process_time() - started)
+    for count, (_with_compiling, *times) in seconds.items():
+        yield {"rivals": count, **figure(np.array(seconds[0][1:]) / times, "speed")}
+
+
 def trained(runs, variant, seed):
     return runs / "counterparts" / variant / f"seed-{seed}" / "B"
 
 
 STUDIES = {
-    study.__name__: study for study in (survival, latency, exploit, self_play, contested, signal)
+    study.__name__: study
+    for study in (survival, latency, exploit, self_play, contested, signal, speed)
 }
 
 

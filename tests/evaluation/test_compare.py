@@ -168,7 +168,8 @@ SHIPPED = [line.values() for line in read_csv(ROOT / "studies" / "shipped.txt")]
 
 @pytest.mark.parametrize(("market", "name", "study", "variant", "flow"), SHIPPED)
 def test_a_shipped_policy_still_earns_what_its_study_recorded(market, name, study, variant, flow):
-    config = rmm_jax.load_config(market, {"maker.orders": 3 if name == "ladder" else 1})
+    preset = "contested" if name == "contested" else market
+    config = rmm_jax.load_config(preset, {"maker.orders": 3 if name == "ladder" else 1})
     full = stored(study, variant, flow)
     events = int(min(full["events"], 50_000))
     policy = rmm_jax.load_policy(name, config)
