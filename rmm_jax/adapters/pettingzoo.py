@@ -34,7 +34,10 @@ __all__ = ["MarketMakingParallelEnv"]
 
 
 class MarketMakingParallelEnv(ParallelEnv):
-    """Each of `makers` agents is as in `MarketMakingEnv`. Any `market.rivals` play besides."""
+    """Each of `makers` agents is as in `MarketMakingEnv`. Any `market.rivals` play besides.
+
+    All agents have `maker.delay_seconds`. `info["pnl"]` is an agent's PnL so far, in ticks.
+    """
 
     metadata: ClassVar = {"name": "rmm_jax_v0", "render_modes": []}
 

@@ -63,6 +63,10 @@ def warn_of_idle_settings(config: Config, kind: str, unless: Container[str] = ()
         return
     if kind != "recorded" and any(parse_signal(s).noise is None for s in config.signal.sources):
         _log.warning("signal.sources does nothing in a %s market, only in recorded", kind)
+    forecasts = any(parse_signal(source).noise is not None for source in config.signal.sources)
+    has_a_value = forecasts or config.market.value_step
+    if kind == "santa-fe" and has_a_value and not config.market.value_pull:
+        _log.warning("market.value_pull is 0, so no trader knows the value: try --config informed")
     for key, kinds in ONLY_IN.items():
         changed = attrgetter(key)(config) != attrgetter(key)(Config())
         if changed and kind not in kinds and key not in unless:

@@ -69,7 +69,8 @@ class EnvParams:
     def _of_rival(self, rival: Rival) -> "EnvParams":
         if rival.policy is None:
             raise InputError(
-                "the rival `self` needs a policy to copy: use params.for_policy(policy)"
+                "the rival `self` needs a policy to copy: use params.for_policy(policy), or for "
+                "other libraries' learners, the PettingZoo environment"
             )
         unpaid = replace(self.objective, reward=None, amendments={})
         return replace(

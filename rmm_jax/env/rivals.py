@@ -1,8 +1,10 @@
 """Rival makers: from their names to parameters, and their policies' part in an episode."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +25,9 @@ from rmm_jax.support.draws import Stream, draw, uniform
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.trees import select
 
-# A name as in `market.rivals`, a policy, or a policy with its delay in seconds.
-AnyRival = str | Path | Policy | tuple[Policy | str | Path, float]
+# A name as in `market.rivals`, a policy, or (policy, delay in seconds[, share of episodes]).
+AnyRival = str | Path | Policy | tuple[Any, ...]
+_log = logging.getLogger(__name__)
 SELF = "self"
 
 
@@ -37,7 +40,8 @@ def listed(rivals: Sequence[AnyRival] | str | None, config: Config) -> Sequence[
 
 def rival_name(rival: AnyRival) -> str:
     if isinstance(rival, tuple):
-        return f"{rival_name(rival[0])}@{rival[1]:g}"
+        policy, delay, *share = rival
+        return "~".join([f"{rival_name(policy)}@{delay:g}", *map(str, share)])
     return "policy" if isinstance(rival, Policy) else str(rival)
 
 
@@ -48,6 +52,12 @@ def against(params: EnvParams, rivals: Sequence[AnyRival], config: Config) -> En
         raise InputError(NO_RIVALS)
     if len(rivals) > MAX_RIVALS:
         raise InputError(f"there can be up to {MAX_RIVALS} rivals")
+    if config.maker.period > config.maker.decision_seconds:
+        _log.warning(
+            "all makers decide together, so maker.delay_seconds slows the rivals too: to one "
+            "decision in %g s",
+            config.maker.period,
+        )
     resolved = tuple(_resolved(rival, config) for rival in rivals)
     return replace(params, market=params.market.with_rivals(len(rivals)), rivals=resolved)
 
@@ -58,7 +68,7 @@ def _resolved(rival: AnyRival, config: Config) -> Rival:
     if isinstance(rival, str):
         policy, delay, presence = parse_rival(rival)
     elif isinstance(rival, tuple):
-        policy, delay = rival
+        policy, delay, presence = _unpacked(rival)
     delay = config.maker.delay_seconds if delay is None else delay
     if not 0 <= delay < config.maker.period:
         raise InputError(
@@ -74,6 +84,16 @@ def _resolved(rival: AnyRival, config: Config) -> Rival:
         presence=jnp.float32(presence) if presence < 1 else None,
         is_self=is_self,
     )
+
+
+def _unpacked(rival: tuple[Any, ...]) -> tuple[Any, float, float]:
+    full = (*rival, 1.0) if len(rival) == 2 else rival
+    if len(full) != 3 or not all(isinstance(x, Real) for x in full[1:]) or not 0 < full[2] <= 1:
+        raise InputError(
+            "give a rival as (policy, delay in seconds) or (policy, delay, share of episodes), "
+            "with a share above 0 and up to 1"
+        )
+    return full
 
 
 def seated(state: EnvState, makers: Sequence[MakerState], params: EnvParams) -> EnvState:

@@ -251,6 +251,36 @@ def test_refusals(refusal, words, cause):
     assert cause in refusal("evaluate", "compare", "--policy", "at-best", *words)
 
 
+@pytest.mark.parametrize("rival", [("at-best",), ("at-best", "0.1"), ("at-best", 0.1, 0)])
+def test_a_rival_that_is_no_policy_with_a_delay_is_refused(rival):
+    with pytest.raises(rmm.InputError, match="give a rival as"):
+        rmm.env_params("default", rivals=[rival])
+
+
+@pytest.mark.parametrize(
+    ("settings", "warning"),
+    [
+        ({"signal.sources": "v=value:1"}, "no trader knows the value"),
+        ({"market.rivals": "at-best@0", "maker.delay_seconds": 5}, "one decision in 5 s"),
+    ],
+)
+def test_warnings(settings, warning, caplog):
+    rmm.env_params(rmm.load_config("default", settings))
+    assert warning in caplog.text
+
+
+@pytest.mark.slow
+def test_a_contest_counts_each_makers_penalties():
+    params = rmm.env_params("default", events=1000, rivals=["at-best"])
+    policy, key = rmm.load_policy("never-trade"), rmm.episode_key(0, 0)
+    idle, rival = rmm.jit(rmm.contest)(policy, params, key)
+    alone = rmm.jit(rmm.rollout)(
+        rmm.load_policy("at-best"), rmm.env_params("default", events=1000), key
+    )
+    assert idle.penalties == 0 and (rival.pnl, rival.fills) == (alone.pnl, alone.fills)
+    assert rival.penalties == pytest.approx(alone.penalties) and alone.penalties > 0
+
+
 def test_a_tape_has_no_rivals_and_no_hidden_value(refusal):
     backtest = "evaluate", "backtest", ROOT / "examples/tape", "--policy", "at-best"
     assert "Santa Fe" in refusal(*backtest, "--market.rivals", "at-best")
