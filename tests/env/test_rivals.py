@@ -206,9 +206,14 @@ def test_self_is_the_policy_and_a_rival_that_never_quotes_changes_nothing():
 
 
 def test_observers_see_rivals_move_the_mid_and_nothing_of_one_that_never_quotes():
+    at_once = rmm.load_config("default", {"market.warmup_events": 0})
+
     def rise(rivals, offset):
-        params = rmm.env_params("default", rivals=rivals)
-        state = jax.jit(env.reset)(rmm.episode_key(0, 1), params)
+        params = rmm.env_params(at_once, rivals=rivals)
+        state = jax.jit(env.reset)(rmm.episode_key(0, 0), params)
+        book = state.market.book
+        book, _ = rmm.book_step(book, rmm.Event(1, True, 0.0))  # a buy, to make the spread 2
+        state = state._replace(market=state.market._replace(book=book))
         before = env.observe(state, params)
         quotes = rmm.quotes_from_offsets(before, offset, 0)
         after = env.observe(jax.jit(env.decide)(state, quotes, params, True), params)
