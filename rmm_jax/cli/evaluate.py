@@ -6,7 +6,7 @@ from typing import Any
 from rmm_jax.cli.output import print_json, print_table, print_text, progress
 from rmm_jax.config.names import parse_flow
 from rmm_jax.evaluation.compare import Comparison, compare
-from rmm_jax.evaluation.tables import pair_table, policy_table
+from rmm_jax.evaluation.tables import pair_table, policy_table, with_columns_for_rivals
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.resolve import named_policies
 from rmm_jax.support import devices
@@ -60,7 +60,7 @@ def run_sweep(arguments: argparse.Namespace) -> None:
         figure, (axes,) = new_figure(height=4.2)
         draw_sweep(axes, rows, variable)
         with staged(arguments.out) as stage:
-            write_csv(stage / "sweep.csv", map(_flat, rows))
+            write_csv(stage / "sweep.csv", map(with_columns_for_rivals, rows))
             save_figure(figure, stage / "sweep.png")
 
 
@@ -77,14 +77,6 @@ def run_paper(arguments: argparse.Namespace) -> None:
     columns = ("claim", "authors", "ours", "verdict")
     print_table("The paper's claims", [{name: row[name] for name in columns} for row in claims])
     print_text(str(page))
-
-
-def _flat(row: dict[str, Any]) -> dict[str, Any]:
-    """With columns for each rival's figures."""
-    flat = {column: value for column, value in row.items() if column != "rivals"}
-    for number, rival in enumerate(row.get("rivals", ()), start=1):
-        flat |= {f"rival_{number}_{column}": value for column, value in rival.items()}
-    return flat
 
 
 def _prepare(arguments: argparse.Namespace, flows: list[str]) -> dict[str, Policy]:

@@ -36,6 +36,14 @@ def policy_table(policies: Sequence[dict[str, Any]]) -> Table:
     return table
 
 
+def with_columns_for_rivals(figures: dict[str, Any]) -> dict[str, Any]:
+    """A policy's figures as one row of a CSV."""
+    row = {column: value for column, value in figures.items() if column != "rivals"}
+    for number, rival in enumerate(figures.get("rivals", ()), start=1):
+        row |= {f"rival_{number}_{column}": value for column, value in rival.items()}
+    return row
+
+
 def _policy_row(label: str, row: dict[str, Any]) -> dict[str, str]:
     return {
         "policy": label,

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rmm_jax.evaluation.compare import compare
+from rmm_jax.evaluation.tables import with_columns_for_rivals
 from rmm_jax.learning.setup import training_setup
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.record import RECORD, read_record
@@ -79,11 +80,17 @@ def run_study(
                     errors.append(outcome)
                 else:
                     _test(outcome[run.variant.stage], run, study, progress)
+    return results_so_far(study, out), errors
+
+
+def results_so_far(study: Study, out: Path) -> list[dict[str, Any]]:
+    """Every row has every column, though some variants may have more rivals than others."""
     rows: list[dict[str, Any]] = []
     for variant in study.variants:
         for seed in variant.seeds:
             rows += _rows(out, study, variant, seed)
-    return rows, errors
+    blank = dict.fromkeys(column for row in rows for column in row)
+    return [blank | row for row in rows]
 
 
 def _cohorts(study: Study, out: Path, together: int) -> Iterator[list[_Run]]:
@@ -144,9 +151,9 @@ def _rows(out: Path, study: Study, variant: StudyVariant, seed: int) -> Iterator
         if _key(evaluation) not in tests:
             continue
         row = {"variant": variant.name, "seed": seed, **evaluation._asdict()}
-        for column, value in tests[_key(evaluation)].items():
+        for column, value in with_columns_for_rivals(tests[_key(evaluation)]).items():
             if column != "name":
-                row[column] = None if value is None else round(value, 5)
+                row[column] = round(value, 5) if isinstance(value, float) else value
         yield row
 
 

@@ -21,7 +21,9 @@ from rmm_jax.env.state import seats
 from rmm_jax.learning.play import new_actors, play_block
 from rmm_jax.markets.santa_fe.clocks import tick, upcoming
 from rmm_jax.support.draws import split
-from rmm_jax.support.files import read_csv
+from rmm_jax.support.files import read_csv, write_csv, write_json
+from rmm_jax.training import grid
+from rmm_jax.training.study import read_study
 
 
 def obeying(quotes, memory, view, key):
@@ -290,6 +292,20 @@ def test_a_tape_has_no_rivals_and_no_hidden_value(refusal):
     backtest = "evaluate", "backtest", ROOT / "examples/tape", "--policy", "at-best"
     assert "Santa Fe" in refusal(*backtest, "--market.rivals", "at-best")
     assert "hidden value" in refusal(*backtest, "--signal", "v=value:1")
+
+
+def test_a_studys_results_have_columns_for_the_variants_that_have_rivals(tmp_path):
+    (tmp_path / "study.toml").write_text(
+        'tests = [{ flow = "stationary", events = 5, episodes = 2 }]\n'
+        '[variants]\nalone = {}\nbeside = { market.rivals = ["self"] }'
+    )
+    study, own = read_study(tmp_path / "study.toml"), {"name": "", "mean_pnl": 1.0}
+    results = [own, own | {"rivals": [{"name": "self", "mean_pnl": 2.0}]}]
+    for variant, result in zip(study.variants, results, strict=True):
+        file = tmp_path / "study" / variant.name / "seed-0/C/tests.json"
+        write_json(file, {"format_version": 1, "tests": {"stationary 5 2": result}})
+    write_csv(tmp_path / "results.csv", grid.results_so_far(study, tmp_path))
+    assert [row["rival_1_mean_pnl"] for row in read_csv(tmp_path / "results.csv")] == ["", 2]
 
 
 def test_a_rivals_folder_is_relative_to_the_file_that_names_it(tmp_path):
