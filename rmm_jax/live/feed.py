@@ -210,7 +210,7 @@ class Listener:
     def _record_the_latest_event(self, now: int) -> None:
         """An observer that keeps time must hear of the last record that a backtest would have."""
         state = self._state
-        if state.decided is None:
+        if state.decided is None or not self._keeps_records:
             return
         arrival = min(state.decided + self._delay, now)
         latest = max(arrival, state.changed or arrival)
@@ -228,7 +228,7 @@ class Listener:
         if self._keeps_records and any(side.is_changing for side in state.book):
             state.changed = state.clocks.latest["book"]
         depth = self._full_depth()
-        cancellations = [side.end_packet(depth) for side in state.book]
+        cancellations = state.book[BID].end_packet(depth), state.book[ASK].end_packet(depth)
         for order in state.orders.open.values():
             if order.accepted and order.ahead:
                 if cancellation := cancellations[order.side].get(order.height):
@@ -268,7 +268,8 @@ class Listener:
         """The graph, on the flow since it last ran and on the rest of `state.graph`."""
         state = self._state
         flow, state.flow = state.flow, Flow()
-        news: dict[str, Any] = {
+        inputs: dict[str, Any] = {
+            **state.graph,
             "trades": flow.trades,
             "rises": min(flow.rises, _MOST_HALF_TICKS),
             "falls": min(flow.falls, _MOST_HALF_TICKS),
@@ -276,8 +277,8 @@ class Listener:
         }
         if self._keeps_records:
             for field in RECORD_FIELDS:
-                news[f"record_{field}"] = [getattr(record, field) for record in flow.records]
-        outputs = self._policy.run(state.graph | news)
+                inputs[f"record_{field}"] = [getattr(record, field) for record in flow.records]
+        outputs = self._policy.run(inputs)
         for name, next_name in self._carried:
             state.graph[name] = outputs[next_name]
         return outputs

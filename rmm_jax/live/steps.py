@@ -138,8 +138,6 @@ def _wrapped(number: int) -> int:
 
 def _entries(value: Any) -> Sequence[int]:
     """As Python's own numbers, in a flat list."""
-    if type(value) is int:
-        return (value,)
     if type(value) is list and type(value[0]) is int:
         return value
-    return list(np.ravel(value).tolist())
+    return (value,) if type(value) in (int, bool) else np.ravel(value).tolist()

@@ -125,6 +125,12 @@ def on_tape(policy: AnyPolicy, config: Config, paths: Paths | None, options: Tap
     if paths is None:
         paths, options = list(config.market.tape), _as_configured(config, options)
         config = replace(config, market=replace(config.market, hours=()))
+        for path in config.market.tape:
+            if not Path(path).exists():
+                raise InputError(
+                    f"the settings name the tape {path}, which does not exist here: run this in "
+                    "the folder where it was trained, or give --tape and any --signal"
+                )
     reading = start_reading(paths, config, options)
     ((name, named),) = tape_policies([policy], reading.config).items()
     notes = _flattery(reading)
