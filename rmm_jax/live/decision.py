@@ -1,6 +1,6 @@
 """One decision outside an episode, from a book to orders, made of the episode's own functions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -33,7 +33,11 @@ class _Seen(NamedTuple):
     lot: Array
 
     def show(self, state: None, depth: int) -> tuple[SideView, SideView]:
-        return queue.both_seen(self.orders, self.book, depth, self.lot)
+        """Only the best few levels can lie within `depth` ticks, so no graph searches the rest."""
+        bid, ask = queue.both_seen(self.orders, self.book, depth, self.lot)
+        near_book = jax.tree.map(lambda column: column[: depth + 1], self.book)
+        near_bid, near_ask = queue.both_seen(self.orders, near_book, depth, self.lot)
+        return replace(bid, depths=near_bid.depths), replace(ask, depths=near_ask.depths)
 
     def others(self, state: None) -> OthersBook:
         return queue.others_book(self.book)

@@ -63,8 +63,6 @@ def time_of_day(time: int, zone: ZoneInfo) -> float:
 
 def signals(state: State, time: int, rules: dict[str, Any]) -> dict[str, float]:
     """It also forgets the rows that no later decision can see."""
-    if not state.signals:
-        return {}
     lag, max_age = (round(rules[name] * SECOND) for name in ("lag_seconds", "max_age_seconds"))
     seen = {}
     for name, rows in state.signals.items():

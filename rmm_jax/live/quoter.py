@@ -224,13 +224,14 @@ class Quoter(Bookkeeper):
         self._answered, state.orders.given_up = None, []
         if self._retry == math.inf:
             state.orders.forget_rejected_cancels()
-        state.graph |= inputs.signals(state, now, self._policy.about["signals"])
+        if state.signals:
+            state.graph |= inputs.signals(state, now, self._policy.about["signals"])
         if not fault:
             state.graph |= self._seen(now)
         outputs = self._run(decides=True)
         if fault:
             return fault
-        if outputs["invalid"]:
+        if outputs["invalid"].item():
             return "the policy gave a NaN or a fraction, or a negative size"
         answer = answer_of(outputs, self._units, state.orders.position)
         self._answered = now, answer
