@@ -40,6 +40,6 @@ def run(arguments: argparse.Namespace) -> None:
         return
     print_text(found.title)
     print_table("With each input taken from another decision", found.ranking())
-    print_text(found.idle_inputs())
+    print_text(found.footnote())
     if report is not None:
         print_text(str(report))

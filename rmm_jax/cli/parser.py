@@ -184,7 +184,7 @@ def _explain(commands: Any) -> None:
     usual = "what it was trained with, and else the default"
     add("--config", dest="settings", metavar="CONFIG", help=f"a preset or a TOML file ({usual})")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="override a setting")
-    add("--episodes", type=int, help="default: enough for 50,000 decisions")
+    add("--episodes", type=int, help="default: up to 500, or 50,000 decisions")
     add("--show", type=int, default=0, metavar="N", help="the episode that the page shows (0)")
     add("--seed", type=int, default=0)
     add("--flow", help=f"{_FLOWS} (those that it was trained in, and else stationary)")

@@ -16,7 +16,7 @@ from rmm_jax.config.legacy import DEFAULTS
 from rmm_jax.policies.kinds import agent_of
 from rmm_jax.policies.record import read_record
 from rmm_jax.policies.store import save_trained
-from rmm_jax.reports.explain import trace
+from rmm_jax.reports.explain import run, trace
 
 TAPE = ROOT / "examples" / "tape"
 HOURS = {"start": "09:30", "end": "10:00"}
@@ -241,7 +241,9 @@ def test_a_policy_of_a_tape_plays_it_unasked_and_gives_its_probabilities(tmp_pat
     assert (np.isnan(probabilities).sum(1) == 3).all()  # "1,0" or its mirror image, with any take
     named_take = found.trace["action"].str.extract(",([-+]1)$").cast(float).fill_null(0)
     assert (named_take == found.trace["take"]).all() and found.trace["take"].n_unique() > 1
-    found.write_report(tmp_path / "why")
+    assert "counts as memory" in found.write_report(tmp_path / "why").read_text("utf-8")
+    elsewhere = rmm.explain(tmp_path / "A", tape=TAPE, start="10:00", end="10:30")
+    assert elsewhere.trace.equals(found.trace)  # it keeps its length of an episode
 
 
 @pytest.mark.parametrize(
@@ -257,6 +259,11 @@ def test_a_policy_of_a_tape_plays_it_unasked_and_gives_its_probabilities(tmp_pat
 )
 def test_bad_input_is_refused(refusal, words, cause):
     assert cause in refusal("explain", *words)
+
+
+def test_short_episodes_stop_at_their_usual_count(monkeypatch):
+    monkeypatch.setattr(run, "_USUAL_EPISODES", 7)
+    assert len(rmm.explain(rule(), flow="regime:60", events=10).episodes()) == 7
 
 
 def test_a_trace_that_would_outgrow_its_limit_is_refused(monkeypatch):

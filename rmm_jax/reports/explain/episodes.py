@@ -57,7 +57,8 @@ class Source(NamedTuple):
     policy: Policy
     setting: str  # the market, in words
     episodes: Iterator[Episode]
-    rivals: Sequence[str] = ()
+    rivals: Sequence[str]
+    notes: list[str]  # what a reader must know of all the episodes
 
 
 def usual_config(policy: AnyPolicy, on_a_tape: bool, overrides: Mapping[str, Any]) -> Config:
@@ -97,8 +98,11 @@ def simulated(
             raise InputError(f"{option!r} is for a tape, and none is given")
     record = record_of(policy)
     flows: Sequence[str | Flow] = ["stationary" if flow is None else flow]
+    notes = []
     if flow is None and record is not None:
         flows = record.config.stage(record.stage).flows
+        if own := record.parts.get("flows"):
+            notes.append(_warned(f"it was trained in your own flows ({own}), and not in these"))
     events = _USUAL_EVENTS if events is None else events
     ((name, named),) = named_policies([policy], config).items()
     params = env_params(config, flows, events=events, reward=None, rivals=rivals)
@@ -117,13 +121,15 @@ def simulated(
     rival_names = [rival_name(rival) for rival in listed(rivals, config)]
     if rival_names:
         setting += f", against {', '.join(rival_names)}"
-    return Source(name, named, setting, map(episode, itertools.count()), rival_names)
+    return Source(name, named, setting, map(episode, itertools.count()), rival_names, notes)
 
 
 def on_tape(policy: AnyPolicy, config: Config, paths: Paths | None, options: TapeOptions) -> Source:
     """Without `paths`, the tape is the one that the settings name."""
+    if config.market.kind == "recorded":
+        options = _with_trainings_clock(config, options)
     if paths is None:
-        paths, options = list(config.market.tape), _as_configured(config, options)
+        paths, options = list(config.market.tape), _with_its_part_of_the_tape(config, options)
         config = replace(config, market=replace(config.market, hours=()))
         for path in config.market.tape:
             if not Path(path).exists():
@@ -137,37 +143,47 @@ def on_tape(policy: AnyPolicy, config: Config, paths: Paths | None, options: Tap
     record = record_of(policy)
     if record is not None and record.chosen_step < 0:
         notes.append(_warned(f"nothing beat never quoting in training, so {name} never quotes"))
-    return Source(name, named, "on a tape", _windows(reading, name, named, notes))
+    seconds, latency = options.get("episode_seconds", 300), options.get("latency")
+    setting = "of a day on a tape" if seconds == "day" else f"of {seconds:,} s on a tape"
+    if isinstance(latency, str | Path):
+        setting += f", with the latency {latency}"
+    return Source(name, named, setting, _windows(reading, name, named), (), notes)
 
 
-def _as_configured(config: Config, options: TapeOptions) -> TapeOptions:
-    """As training read it, wherever the options ask for nothing else."""
-    market, options = config.market, options.copy()
-    options["symbol"] = options.get("symbol") or market.symbol or None
+def _with_trainings_clock(config: Config, options: TapeOptions) -> TapeOptions:
+    """Its length of an episode and its latency, unless the options give others."""
+    options = options.copy()
     if options.get("episode_seconds") is None:
         options["episode_seconds"] = config.training.episode_seconds or "day"
     if options.get("latency") is None:
         options["latency"] = config.training.latency or None
+    return options
+
+
+def _with_its_part_of_the_tape(config: Config, options: TapeOptions) -> TapeOptions:
+    """The settings' instrument and hours, unless the options give others."""
+    market, options = config.market, options.copy()
+    options["symbol"] = options.get("symbol") or market.symbol or None
     if market.hours and options.get("start") is None and options.get("end") is None:
         options["start"], options["end"] = (time or None for time in market.hours)
     return options
 
 
-def _windows(reading: Any, name: str, policy: Policy, notes: list[str]) -> Iterator[Episode]:
-    """Those of a `Reading`, with one day in memory at a time. The first bears the `notes`."""
+def _windows(reading: Any, name: str, policy: Policy) -> Iterator[Episode]:
+    """Those of a `Reading`, with one day in memory at a time."""
     is_first = True
     for day in reading.days():
         if not len(day.windows.starts):
             continue
         config = reading.config
-        if seen := warn_if_seen(name, policy, day.tape, *day.hours):
-            notes.append(seen)
+        seen = warn_if_seen(name, policy, day.tape, *day.hours)
         for piece in reading.pieces(day):
             if is_first:
                 warn_if_unfamiliar(name, policy, piece, config)
                 is_first = False
             params, keys = ready_to_play(piece, config, reading.asked.seed)
             for window, start in enumerate(piece.starts):
+                notes = [seen] if seen else []
                 if piece.stale[window]:
                     notes.append(_warned(f"{piece.day} {clock(start)}: {_STALE}"))
                 yield Episode(
@@ -181,7 +197,6 @@ def _windows(reading: Any, name: str, policy: Policy, notes: list[str]) -> Itera
                     when={"day": piece.day, "start": clock(start)},
                     notes=notes,
                 )
-                notes = []
 
 
 def _flattery(reading: Any) -> list[str]:

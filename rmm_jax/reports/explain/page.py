@@ -47,7 +47,7 @@ def _importance(found: Findings) -> Iterator[str]:
     )
     if ranking := found.ranking():
         yield page.table("± a standard error over episodes; the ticks are a mean", ranking)
-    yield page.paragraph(found.idle_inputs())
+    yield page.paragraph(found.footnote())
 
 
 def _responses(found: Findings) -> Iterator[str]:

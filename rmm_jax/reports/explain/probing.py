@@ -129,7 +129,8 @@ class Prober:
         """A network's own actions. A rule's are written the same way, with whole lots taken."""
         if isinstance(self._policy.act, Agent) and response.scores is not None:
             return scores.chosen(self._policy.act, response.scores)
-        sides = [np.where(side.shares > 0, side.offsets, WITHDRAW) for side in response[:2]]
+        ladders = response.bid, response.ask
+        sides = [np.where(side.shares > 0, side.offsets, WITHDRAW) for side in ladders]
         take = np.sign(response.take) * np.ceil(np.abs(response.take) / self._lot).astype(int)
         distinct, index = np.unique(np.column_stack([*sides, take]), axis=0, return_inverse=True)
         orders = self._terms.orders

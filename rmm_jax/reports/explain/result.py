@@ -58,6 +58,13 @@ class Findings:
             )
         return table
 
-    def idle_inputs(self) -> str:
-        names = self.importance.filter(pl.col("changed") == 0)["input"]
-        return f"No decision changed with: {', '.join(names)}." if len(names) else ""
+    def footnote(self) -> str:
+        """What the ranking leaves out."""
+        sentences = []
+        if len(idle := self.importance.filter(pl.col("changed") == 0)["input"]):
+            sentences.append(f"No decision changed with: {', '.join(idle)}.")
+        if "memory" in self.importance["input"]:
+            sentences.append(
+                "Only an input's present value is changed, so what its past does counts as memory."
+            )
+        return " ".join(sentences)

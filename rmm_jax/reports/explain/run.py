@@ -27,7 +27,7 @@ from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Progress, silent
 
-_USUAL_DECISIONS = 50_000
+_USUAL_DECISIONS, _USUAL_EPISODES = 50_000, 500
 _log = logging.getLogger(__name__)
 
 
@@ -40,11 +40,11 @@ class Explanation(Findings):
 
     def __repr__(self) -> str:
         table = as_text(self.title, self.ranking()) if self.ranking() else self.title
-        return f"{table}\n{self.idle_inputs()}"
+        return f"{table}\n{self.footnote()}"
 
     def _repr_html_(self) -> str:
         table = page.table(self.title, self.ranking()) if self.ranking() else ""
-        return table + page.paragraph(self.idle_inputs())
+        return table + page.paragraph(self.footnote())
 
 
 class _Played(NamedTuple):
@@ -70,7 +70,7 @@ def explain(
     """What a policy does and why, in the episodes of `compare`, or on a tape those of `backtest`.
 
     A stored policy plays where it was trained, unless told otherwise. Without `episodes`, whole
-    episodes are played until there are 50,000 decisions.
+    episodes are played until there are 500, or 50,000 decisions.
     """
     seed, progress = options.get("seed", 0), options.get("progress", silent)
     require_whole("the seed", seed, 0, MAX_SEED)
@@ -110,25 +110,21 @@ def explain(
 
 def _play(source: Source, config: Config, episodes: int | None, progress: Progress) -> _Played:
     tracer = Tracer(source.policy, config)
-    played, done = {}, 0
-    notes: list[str] = []
-    goal, unit = (_USUAL_DECISIONS, "decisions") if episodes is None else (episodes, "episodes")
-    with progress("tracing", goal, unit) as advance:
+    played, notes = {}, list(source.notes)
+    decided = 0
+    with progress("tracing", 100, "%") as advance:
+        percent = 0
         for episode in source.episodes:
             decisions = tracer.play(episode.params, episode.key, episode.scenario)
-            for name, flags in zip(
-                (source.name, *source.rivals), decisions.misquoted.T, strict=True
-            ):
-                if flags.any():
-                    raise misquoted(name)
+            _refuse_misquotes(source, decisions)
             played[episode.order] = decisions, frame_of(source.policy, episode, decisions)
             notes += episode.notes
-            work = min(len(decisions.last) if episodes is None else 1, goal - done)
-            advance(work)
-            done += work
-            if done == goal:
+            decided += len(decisions.last)
+            before, percent = percent, _percent_done(len(played), decided, episodes)
+            advance(percent - before)
+            if percent == 100:
                 break
-    if episode.when and episodes is None and done == goal:
+    if episode.when and episodes is None and percent == 100:
         notes.append(
             f"stopped after {len(played):,} episodes, at {episode.when['day']} "
             f"{episode.when['start']}; for any later ones, ask for more episodes"
@@ -147,3 +143,15 @@ def _play(source: Source, config: Config, episodes: int | None, progress: Progre
         config=episode.config,
         notes=list(dict.fromkeys(notes)),
     )
+
+
+def _percent_done(episodes: int, decisions: int, episodes_wanted: int | None) -> int:
+    if episodes_wanted is not None:
+        return 100 * episodes // episodes_wanted
+    return min(max(100 * decisions // _USUAL_DECISIONS, 100 * episodes // _USUAL_EPISODES), 100)
+
+
+def _refuse_misquotes(source: Source, decisions: Decisions) -> None:
+    for name, flags in zip((source.name, *source.rivals), decisions.misquoted.T, strict=True):
+        if flags.any():
+            raise misquoted(name)
