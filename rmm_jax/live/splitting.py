@@ -7,7 +7,7 @@ Whatever touches a float stays in the graph, node for node, so no result changes
 
 import functools
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,7 @@ from rmm_jax.live.steps import FORMULAS, METADATA
 
 MOST_ENTRIES = 64  # in a value; on more, the runtime is the faster
 _WHOLE = ("bool", "int32", "int64")
-_MOVES: dict[str, Callable[..., Any]] = {
-    "Concat": lambda node, *parts: np.concatenate(parts, node.attributes["axis"]),
-    "Expand": lambda node, x, shape: np.broadcast_to(x, node.outputs[0].shape),
-    "Reshape": lambda node, x, shape: x.reshape(node.outputs[0].shape),
-    "Transpose": lambda node, x: x.transpose(node.attributes["perm"]),
-}
+_MOVES = ("Concat", "Expand", "Reshape", "Transpose")
 _FOLDS = {"ReduceMax": "Max", "ReduceMin": "Min"}
 
 
@@ -121,6 +116,17 @@ def _among(made: set[Tensor], values: Sequence[Value]) -> list[Tensor]:
     return list(dict.fromkeys(x for x in values if not is_constant(x) and x in made))
 
 
+def _moved(node: Node, operands: list[np.ndarray]) -> np.ndarray:
+    """A node that only moves entries about needs no step."""
+    if node.operator == "Concat":
+        return np.concatenate(operands, node.attributes["axis"])
+    if node.operator == "Transpose":
+        return operands[0].transpose(node.attributes["perm"])
+    if node.operator == "Expand":
+        return np.broadcast_to(operands[0], node.outputs[0].shape)
+    return operands[0].reshape(node.outputs[0].shape)
+
+
 class _Steps:
     """Spells out nodes entry by entry. A value becomes an array of the numbers of its steps."""
 
@@ -150,7 +156,7 @@ class _Steps:
     def _spell(self, node: Node) -> np.ndarray:
         operator, operands = node.operator, [self.of(x) for x in node.inputs]
         if operator in _MOVES:
-            return np.asarray(_MOVES[operator](node, *operands))
+            return _moved(node, operands)
         if operator == "Cast":
             return self._cast(node, operands[0])
         if operator == "Gather":

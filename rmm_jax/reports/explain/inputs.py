@@ -82,7 +82,7 @@ def axes(decisions: Decisions, terms: Terms) -> list[Axis]:
 
     def axis(name: str, label: str, seen: Column, set_to: Callable[..., View]) -> Axis:
         """One that is the same for both sides."""
-        sides = dict.fromkeys(SIDES, seen)
+        sides = {"bid": seen, "ask": seen}
         return Axis(name, label, _grid(seen), sides, lambda view, side, value: set_to(view, value))
 
     with_inventory = partial(_with_inventory, int(terms.lot))
