@@ -84,7 +84,7 @@ class SplitSession(Session):
         for name, answer in program["answers"].items():
             arrays[name] = np.zeros(answer["shape"], answer["dtype"])
             answers.append((arrays[name], answer["steps"]))
-        middle = super().run if "nothing" not in self._outputs else lambda inputs: None
+        middle = super().run if steps.NO_MIDDLE not in self._outputs else lambda inputs: None
         self._run = steps.as_function(program["steps"], feeds, middle, self._outputs, answers)
         self._all_outputs = {name: arrays[name] for name in program["outputs"]}
 

@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -114,9 +115,9 @@ class Quoter(Bookkeeper):
         """Why the latest `decide` wanted every order cancelled."""
         return self._state.halted
 
-    @property
+    @cached_property
     def wanted(self) -> Wanted | None:
-        """At the latest decision; None if that was in a halt."""
+        """At the latest decision; None if that was in a halt. It is worked out only if read."""
         if self._answered is None:
             return None
         time, answer = self._answered
@@ -128,7 +129,7 @@ class Quoter(Bookkeeper):
             take=answer.take / lot if answer.take % lot else answer.take // lot,
         )
 
-    @property
+    @cached_property
     def wanted_sizes(self) -> WantedSizes | None:
         if self._answered is None:
             return None
@@ -222,6 +223,8 @@ class Quoter(Bookkeeper):
         self._record_the_latest_event(now)
         self._schedule_next(now)
         self._answered, state.orders.given_up = None, []
+        vars(self).pop("wanted", None)
+        vars(self).pop("wanted_sizes", None)
         if self._retry == math.inf:
             state.orders.forget_rejected_cancels()
         if state.signals:

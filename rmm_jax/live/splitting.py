@@ -14,7 +14,7 @@ import numpy as np
 from onnx import helper
 
 from rmm_jax.live.graph import Graph, Node, Tensor, Value, is_constant, model_of
-from rmm_jax.live.steps import FORMULAS, METADATA
+from rmm_jax.live.steps import FORMULAS, METADATA, NO_MIDDLE
 
 MOST_ENTRIES = 64  # in a value; on more, the runtime is the faster
 _WHOLE = ("bool", "int32", "int64")
@@ -49,8 +49,7 @@ def split(graph: Graph, inputs: Sequence[Tensor], outputs: Mapping[str, Value]) 
     core = Graph("middle_")
     for node in middle:
         core.add(node)
-    # A graph must have an output, though a rule may need no float at all.
-    whole = core.finished("middle", [*inputs, *fed], kept or {"nothing": np.int32(0)})
+    whole = core.finished("middle", [*inputs, *fed], kept or {NO_MIDDLE: np.int32(0)})
     return model_of(whole, {METADATA: json.dumps(program, separators=(",", ":"))})
 
 

@@ -2,6 +2,13 @@
 
 A step is an operator and its operands, which are mostly the numbers of earlier steps. The function
 is written from the formulas here and from whole numbers alone, so no file can put code into it.
+It reads like this, where each `given` is a name, an array or the means to fill one:
+
+    def run(inputs):
+        v0 = entries(inputs[given3])
+        v4 = v0[0] if v0[1] > 0 else -1
+        given4(given5, 0, v4, v4 == 0)
+        middle(inputs)
 """
 
 import struct
@@ -11,6 +18,7 @@ from typing import Any
 import numpy as np
 
 METADATA = "rmm_jax.steps"
+NO_MIDDLE = "nothing"  # the output of a graph that has no float, since a graph must have one
 _DEEPEST = 16  # formulas within each other; Python's parser has a limit
 
 

@@ -44,6 +44,15 @@ def started(folder=FAIR, **options):
     return quoter, placed
 
 
+def test_what_is_wanted_is_one_object_until_the_next_decision():
+    quoter, _ = started()
+    first = quoter.wanted
+    quoter.decide(SECOND // 2)
+    assert quoter.wanted is first
+    quoter.decide(SECOND)
+    assert (first.time, quoter.wanted.time) == (0, SECOND)
+
+
 def test_it_quotes_keeps_its_place_and_waits_for_room():
     quoter, placed = started()
     prices = [("buy", 99.9), ("buy", 99.8), ("sell", 100.1), ("sell", 100.2)]
