@@ -123,6 +123,9 @@ class _Numbered:
         starts = np.flatnonzero(frame["side"].to_numpy() == NO_SIDE)
         lengths = np.diff(starts, append=frame.height)
         heads = frame[starts]
+        if "checksum" not in frame and self._all_follow(heads):
+            self._number, self._time = heads["id"][-1], heads["time"][-1]
+            return frame
         if "checksum" not in frame:
             heads = heads.with_columns(checksum=0)
         columns = (heads[name].to_list() for name in ("time", "type", "id", "after", "checksum"))
@@ -162,6 +165,14 @@ class _Numbered:
         return with_rows_before(
             frame, places, pl.concat([rows for _, rows in added], how="diagonal")
         )
+
+    def _all_follow(self, heads: pl.DataFrame) -> bool:
+        """Whether each follows on from the last, and none meets a snapshot: the usual case."""
+        numbers, afters = heads["id"].to_numpy(), heads["after"].to_numpy()
+        if not (self._in_step and len(numbers)):
+            return False
+        meets = np.searchsorted(self._numbers, afters) < np.searchsorted(self._numbers, numbers)
+        return bool((afters == np.append(self._number, numbers[:-1])).all() and not meets.any())
 
     def _follows(self, after: int) -> bool:
         return self._in_step and (after == self._number or UNNUMBERED in (after, self._number))

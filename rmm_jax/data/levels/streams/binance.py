@@ -3,13 +3,24 @@
 import functools
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
+import orjson
+
 from rmm_jax.data.levels.messages import WHOLE_BOOK, Style, Trades
+from rmm_jax.data.levels.streams.bulk import Block, Form, Numbers, Value
 from rmm_jax.data.levels.streams.rows import Channel, Levels, Rows
 from rmm_jax.data.tape import ASK, BID
 
 Message = dict[str, Any]
+_MOST_FORMS = 32  # each is tried on every line
+_TIMES = {"T": Value.WHOLE, "E": Value.WHOLE}
+_OF_CHANGES = _TIMES | dict.fromkeys(("U", "u", "pu"), Value.WHOLE)
+_OF_CHANGES |= {"b": Value.LEVELS, "a": Value.LEVELS}
+_OF_BEST_PRICES = dict.fromkeys(("b", "B", "a", "A"), Value.DECIMAL)
+_OF_TRADES = _TIMES | {"p": Value.DECIMAL, "q": Value.DECIMAL, "m": Value.FLAG}
 
 
 class Binance:
@@ -27,21 +38,30 @@ class Binance:
         """`first` are the file's first messages."""
         self._rows, self._partial_depth = rows, _depth_of_partial_books(first)
         self._with_changes: set[str] = set()  # symbols, each within its quotation marks
+        self._forms: dict[Channel, Form] = {}  # of the first message of each
 
     def can_skip(self, line: str) -> bool:
         """Most lines are best prices, which say nothing new beside the changes."""
         if "ookTicker" in line:
             for symbol in self._with_changes:
                 if symbol in line:
+                    self._learn_to_skip(symbol, line)
                     return True
         return False
+
+    def take_many(self, block: Block, rows: np.ndarray) -> np.ndarray:
+        for channel, form in self._forms.items():
+            numbers, rows = form.read(block, rows)
+            if numbers is not None and channel.style != Style.VIEWS:  # those are skipped
+                self._many(channel, numbers)
+        return rows
 
     def take(self, message: Message) -> None:
         rows, data, stream = self._rows, _unwrapped(message), message.get("stream", "")
         symbol = data.get("s") or data.get("symbol") or stream.partition("@")[0].upper()
         kind, time = data.get("e"), data.get("T") or data.get("E") or 0
         if kind in ("trade", "aggTrade"):
-            self._trade(symbol, time, data)
+            self._trade(symbol, time, message)
         elif depth := _depth_in_the_name(stream):
             self._view(Channel(symbol, Style.VIEWS, depth, stream), time, data)
         elif kind == "depthUpdate" and self._partial_depth and not stream:
@@ -53,6 +73,7 @@ class Binance:
             rows.book(
                 channel, time, data["b"], data["a"], replaces=False, number=data["u"], after=after
             )
+            self._learn(channel, message, _OF_CHANGES)
         elif "lastUpdateId" in data:
             channel, number = Channel(symbol, Style.SNAPSHOTS), data["lastUpdateId"]
             rows.book(channel, time, data["bids"], data["asks"], replaces=True, number=number)
@@ -63,16 +84,39 @@ class Binance:
         elif "result" not in message:  # which answers a subscription
             rows.met.unused["lines of no known kind"] += 1
 
-    def _trade(self, symbol: str, time: int, data: Message) -> None:
+    def _learn(self, channel: Channel, message: Message, varying: dict[str, Value]) -> None:
+        if channel not in self._forms and len(self._forms) < _MOST_FORMS:
+            self._forms[channel] = Form(message, _unwrapped(message), varying)
+
+    def _learn_to_skip(self, symbol: str, line: str) -> None:
+        channel = Channel(symbol, Style.VIEWS)
+        if channel not in self._forms and len(self._forms) < _MOST_FORMS:
+            with suppress(ValueError):
+                self._learn(channel, orjson.loads(line[line.index("{") :]), _OF_BEST_PRICES)
+
+    def _many(self, channel: Channel, numbers: Numbers) -> None:
+        """As `take` does for each."""
+        data, none = numbers.wholes, np.zeros(len(numbers.lines), np.int64)
+        time = np.where(data.get("T", none), data.get("T", none), data.get("E", none))
+        if channel.style == Style.TRADES:
+            names = data.get(_key_of_the_id(channel))
+            self._rows.many_trades(channel, numbers, time, np.where(data["m"], BID, ASK), names)
+        else:
+            after = data["pu"] if "pu" in data else data["U"] - 1
+            bids, asks = data["b"], data["a"]
+            self._rows.many_updates(channel, numbers, time, bids, asks, data["u"], after)
+
+    def _trade(self, symbol: str, time: int, message: Message) -> None:
+        data = _unwrapped(message)
         if data.get("X", "MARKET") != "MARKET":
             self._rows.met.unused["trades away from the book"] += 1
             return
         if not isinstance(data["m"], bool):
             raise ValueError(f"m is {data['m']!r}")
-        single = data["e"] == "trade"
-        channel = _channel_of_trades(symbol, single)
-        number = data.get("t" if single else "a")
+        channel = _channel_of_trades(symbol, single=data["e"] == "trade")
+        number = data.get(_key_of_the_id(channel))
         self._rows.trade(channel, time, BID if data["m"] else ASK, data["p"], data["q"], number)
+        self._learn(channel, message, _OF_TRADES | {_key_of_the_id(channel): Value.WHOLE})
 
     def _view(self, channel: Channel, time: int, data: Message) -> None:
         bids, asks = (data["b"], data["a"]) if "b" in data else (data["bids"], data["asks"])
@@ -95,6 +139,10 @@ class Binance:
 @functools.cache
 def _channel_of_trades(symbol: str, single: bool) -> Channel:
     return Channel(symbol, Style.TRADES, trades=Trades.SINGLE if single else Trades.SUMMED)
+
+
+def _key_of_the_id(channel: Channel) -> str:
+    return "t" if channel.trades == Trades.SINGLE else "a"
 
 
 @functools.cache

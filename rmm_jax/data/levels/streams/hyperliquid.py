@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from rmm_jax.data.levels.messages import Style
+from rmm_jax.data.levels.streams.bulk import Block
 from rmm_jax.data.levels.streams.rows import Channel, Levels, Rows
 from rmm_jax.data.tape import ASK, BID
 
@@ -28,6 +31,9 @@ class Hyperliquid:
 
     def can_skip(self, line: str) -> bool:
         return False
+
+    def take_many(self, block: Block, rows: np.ndarray) -> np.ndarray:
+        return rows
 
     def take(self, message: Message) -> None:
         rows = self._rows

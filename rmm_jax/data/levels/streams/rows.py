@@ -1,5 +1,6 @@
 """Collecting a recording's messages as they come, and making frames of them."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ from rmm_jax.data.levels.messages import (
     trade_ids,
     trades,
 )
+from rmm_jax.data.levels.streams.bulk import Numbers
 from rmm_jax.data.tape import ASK, BID
 from rmm_jax.data.times import Clockwork, in_nanoseconds
 from rmm_jax.support.errors import InputError
@@ -57,12 +59,20 @@ class _Message(NamedTuple):
     checksum: int
 
 
+class _Tables(NamedTuple):
+    """Some messages of one channel."""
+
+    heads: pl.DataFrame  # with the fields of `_Message`, and a trade's id
+    levels: pl.DataFrame  # line, price and size; and as they were written, if there are checksums
+
+
 class Rows:
     """A venue's reader tells it what each line is. Numbers stay text until a batch is made."""
 
     def __init__(self, name: str, venue: str, met: Met) -> None:
         self._name, self._venue, self.met = name, venue, met
         self._channels: dict[Channel, tuple[list[tuple[Any, ...]], list[Any]]] = {}
+        self._tables: dict[Channel, list[_Tables]] = defaultdict(list)
         self._arrivals: dict[Channel, Arrival] = {}
         self.line, self.prefix = 0, ""
 
@@ -95,18 +105,56 @@ class Rows:
         heads.append((self.line, self.prefix, time, hit, 1, 0, UNNUMBERED, UNNUMBERED, 0))
         levels.append([price, size, name])
 
+    def many_updates(
+        self,
+        channel: Channel,
+        numbers: Numbers,
+        time: np.ndarray,
+        bids: np.ndarray,
+        asks: np.ndarray,
+        number: np.ndarray,
+        after: np.ndarray,
+    ) -> None:
+        """As `book`. The decimals are each one's levels, of which it has so many `bids` first."""
+        heads = {"time": time, "kind": np.full(len(time), _UPDATE), "bids": bids, "asks": asks}
+        self._add(channel, numbers, heads | {"number": number, "after": after}, bids + asks)
+
+    def many_trades(
+        self,
+        channel: Channel,
+        numbers: Numbers,
+        time: np.ndarray,
+        hit: np.ndarray,
+        names: np.ndarray | None,
+    ) -> None:
+        """As `trade`. The decimals are each one's price and size."""
+        ids = pl.repeat(None, len(time), dtype=pl.Int64, eager=True) if names is None else names
+        self._add(channel, numbers, {"time": time, "kind": hit, "id": ids}, 1)
+
+    def _add(self, channel: Channel, numbers: Numbers, heads: dict[str, Any], counts: Any) -> None:
+        levels = {
+            "line": np.repeat(numbers.lines, counts),
+            "price": numbers.decimals[::2],
+            "size": numbers.decimals[1::2],
+        }
+        heads = heads | {"line": numbers.lines, "prefix": numbers.prefixes}
+        self._tables[channel].append(_Tables(pl.DataFrame(heads), pl.DataFrame(levels)))
+
     def batches(self) -> Iterator[Batch]:
         """Of all that has come since the last call."""
-        channels, self._channels = self._channels, {}
-        for channel, (heads, levels) in channels.items():
+        for channel, (collected, its_levels) in self._channels.items():
+            self._tables[channel].append(self._as_tables(channel, collected, its_levels))
+        by_channel = {channel: _by_line(tables) for channel, tables in self._tables.items()}
+        self._channels, self._tables = {}, defaultdict(list)
+        for channel in sorted(by_channel, key=lambda channel: by_channel[channel].heads["line"][0]):
+            heads, levels = by_channel[channel]
             instrument = Instrument(self._venue, channel.symbol.upper())
             if channel.symbol:
                 self.met.instruments.add(instrument)
             in_order = channel.style not in (Style.TRADES, Style.SNAPSHOTS)
-            columns: Any = _Message._make(zip(*heads, strict=True))
             depth = channel.depth
             if channel.style in (Style.LISTS, Style.SNAPSHOTS):
-                depth = max(*columns.bids, *columns.asks)
+                depth = int(heads.select("bids", "asks").to_numpy().max())
             stream = Stream(
                 instrument,
                 channel.style,
@@ -116,49 +164,57 @@ class Rows:
                 in_order,
                 recorded=True,
             )
-            yield Batch(stream, self._frame(channel, columns, levels))
+            yield Batch(stream, self._frame(channel, heads, levels))
 
-    def _frame(self, channel: Channel, heads: Any, levels: list[Any]) -> pl.DataFrame:
-        """`heads` is a `_Message` whose fields are columns."""
-        lines, counts = np.array(heads.line), np.column_stack([heads.bids, heads.asks])
-        price, size = self._numbers(levels, np.repeat(lines, counts.sum(axis=1)))
-        received = self._receipts(heads.prefix)
-        time = self._times(self._whole(heads.time, lines), received, lines, channel)
+    def _as_tables(self, channel: Channel, collected: list[Any], levels: list[Any]) -> _Tables:
+        columns: Any = _Message._make(zip(*collected, strict=True))
+        lines = np.array(columns.line)
+        of_levels = np.repeat(lines, np.add(columns.bids, columns.asks))
+        price, size = self._numbers(levels, of_levels)
+        heads = {"line": lines, "prefix": pl.Series(columns.prefix, dtype=pl.String)}
+        for name in ("time", "kind", "bids", "asks", "number", "after"):
+            heads[name] = self._whole(getattr(columns, name), lines)
+        table = {"line": of_levels, "price": price, "size": size}
         if channel.style == Style.TRADES:
-            return trades(time, heads.kind, price, size, id=_ids(list(map(itemgetter(2), levels))))
+            heads["id"] = _ids(list(map(itemgetter(2), levels)))
+        if any(columns.checksum):
+            heads["checksum"] = self._whole(columns.checksum, lines)
+            written = [f"{level[0]}:{level[1]}" for level in levels]
+            table["written"] = pl.Series(written, dtype=pl.String)
+        return _Tables(pl.DataFrame(heads), pl.DataFrame(table))
+
+    def _frame(self, channel: Channel, heads: pl.DataFrame, levels: pl.DataFrame) -> pl.DataFrame:
+        price, size = levels["price"].to_numpy(), levels["size"].to_numpy()
+        received, kind = self._receipts(heads["prefix"]), heads["kind"].to_numpy()
+        time = self._times(heads["time"].to_numpy(), received, heads["line"].to_numpy(), channel)
+        if channel.style == Style.TRADES:
+            return trades(time, kind, price, size, id=heads["id"])
 
         held = np.zeros(len(time), bool)
         if channel.style != Style.SNAPSHOTS:
             arrival = self._arrivals.setdefault(channel, Arrival(self._name))
             time, held = arrival.held(time, None)
         # Each message is a row that begins it, then its bids, then its asks.
-        counts = np.column_stack([np.ones(len(time), int), counts])
-        message = np.repeat(np.arange(len(time)), counts.sum(axis=1))
-        side = np.repeat(np.tile([NO_SIDE, BID, ASK], len(time)), counts.ravel())
-        is_level = side != NO_SIDE
+        counts = np.column_stack([np.ones(len(time), int), heads["bids"], heads["asks"]])
+        lengths = counts[:, 0] + counts[:, 1] + counts[:, 2]
+        side = np.repeat(np.tile(np.int8([NO_SIDE, BID, ASK]), len(time)), counts.ravel())
+        begins, is_level = np.cumsum(lengths) - lengths, side != NO_SIDE
         prices, sizes = np.full(len(side), np.nan), np.zeros(len(side))
         prices[is_level], sizes[is_level] = price, size
-        more = {"received": None if received is None else received[message]}
+        kinds, odd = np.full(len(side), Type.LEVEL, np.int8), np.zeros(len(side), np.uint8)
+        kinds[begins], odd[begins[held]] = kind, Odd.HELD
+
+        more: dict[str, Any] = {}
+        if received is not None:
+            more["received"] = np.repeat(received, lengths)
         if channel.style in (Style.NUMBERED, Style.SNAPSHOTS):
-            more["id"] = self._whole(heads.number, lines)[message]
-            more["after"] = self._whole(heads.after, lines)[message]
-        frame = messages(
-            time[message],
-            np.where(is_level, Type.LEVEL, np.array(heads.kind)[message]),
-            side,
-            prices,
-            sizes,
-            np.where(held[message] & ~is_level, Odd.HELD, 0),
-            **more,
-        )
-        if any(heads.checksum):
-            written = np.full(len(side), "", object)
-            written[is_level] = [f"{level[0]}:{level[1]}" for level in levels]
-            frame = frame.with_columns(
-                checksum=self._whole(heads.checksum, lines)[message],
-                written=pl.Series(written.tolist(), dtype=pl.String),
-            )
-        return frame
+            more["id"] = np.repeat(heads["number"].to_numpy(), lengths)
+            more["after"] = np.repeat(heads["after"].to_numpy(), lengths)
+        if "checksum" in heads:
+            more["checksum"] = np.repeat(heads["checksum"].to_numpy(), lengths)
+            blank = pl.repeat("", len(side), eager=True)
+            more["written"] = blank.scatter(np.flatnonzero(is_level), levels["written"])
+        return messages(np.repeat(time, lengths), kinds, side, prices, sizes, odd, **more)
 
     def _numbers(self, levels: list[Any], lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         try:
@@ -180,11 +236,11 @@ class Rows:
             row = next(row for row, number in enumerate(numbers) if not _is_whole(number))
             raise self._error(lines[row], f"{numbers[row]!r} is not a whole number") from None
 
-    def _receipts(self, prefixes: Sequence[str]) -> np.ndarray | None:
+    def _receipts(self, prefixes: pl.Series) -> np.ndarray | None:
         """0 for a line that has none, and None if no line has one."""
-        if not any(prefixes):
+        if (prefixes == "").all():
             return None
-        cells = pl.Series("time of receipt", prefixes).str.strip_chars()
+        cells = prefixes.alias("time of receipt").str.strip_chars()
         if cells.cast(pl.Int64, strict=False).null_count():
             cells = cells.str.extract(_RECEIPT)
         if cells.null_count() == len(cells):
@@ -209,6 +265,13 @@ class Rows:
 
     def _error(self, line: int, cause: str) -> InputError:
         return InputError(f"{self._name}, line {line}: {cause}")
+
+
+def _by_line(tables: list[_Tables]) -> _Tables:
+    if len(tables) == 1:
+        return tables[0]
+    joined = (pl.concat(frames, how="diagonal") for frames in zip(*tables, strict=True))
+    return _Tables._make(frame.sort("line", maintain_order=True) for frame in joined)
 
 
 def _is_a_level(level: Any) -> bool:
