@@ -92,7 +92,7 @@ class Clockwork:
         if cells.dtype in (pl.Time, pl.Duration):
             return cells.cast(pl.Duration("ns")).cast(pl.Int64)
         if cells.dtype.is_numeric():
-            return self._numbers(cells)
+            return self._numbers(cells.rechunk())
         cells = cells.cast(pl.String)
         if _NOT_A_NUMBER.search(str(cells.drop_nulls().first())):
             return self._written(cells)

@@ -50,7 +50,7 @@ def merged(parts: Sequence[Part], load: Callable[[Part, Run], pl.DataFrame]) -> 
 def each_trade_once(trades: Iterator[Stretch], by_id: bool) -> Iterator[pl.DataFrame]:
     """A trade comes again when files overlap, or when a feed reconnects."""
     for _, frame in trades:
-        if "id" in frame and not (frame["id"].diff()[1:] > 0).fill_null(False).all():
+        if "id" in frame and not _always_rise(frame["id"]):
             if by_id:
                 frame = frame.sort("time", "id", maintain_order=True)
             first = pl.struct("time", "id", "price", "size").is_first_distinct()
@@ -60,6 +60,13 @@ def each_trade_once(trades: Iterator[Stretch], by_id: bool) -> Iterator[pl.DataF
                 odd=pl.when(again).then(pl.lit(Odd.DROPPED, pl.UInt8)).otherwise("odd"),
             )
         yield frame.drop("id", strict=False)
+
+
+def _always_rise(ids: pl.Series) -> bool:
+    if ids.null_count():
+        return len(ids) == 1
+    numbers = ids.to_numpy()
+    return bool((numbers[1:] > numbers[:-1]).all())
 
 
 def with_trades(
@@ -114,4 +121,4 @@ def _by_time(frames: list[pl.DataFrame]) -> pl.DataFrame:
         return frames[0]
     frame = pl.concat(frames, how="diagonal", rechunk=True)
     # NumPy's stable sort finds the sorted runs, and only merges them.
-    return frame[np.argsort(frame["time"].to_numpy(), kind="stable")]
+    return frame[np.argsort(frame["time"].to_numpy(), kind="stable").astype(np.uint32)]

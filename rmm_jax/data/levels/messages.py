@@ -23,6 +23,7 @@ SCHEMA: Any = {
     "size": pl.Float64,
     "odd": pl.UInt8,
 }
+_KINDS = (np.int64, np.int8, np.int8, np.float64, np.float64, np.uint8)  # the same in NumPy
 # A frame may have these columns too:
 #   received  the time of receipt
 #   id        a trade's own number; on an UPDATE or a SNAPSHOT, that of the last change in it
@@ -122,8 +123,11 @@ def messages(
 ) -> pl.DataFrame:
     """Any column may be one value for all rows. Those of `more` that are None are left out."""
     columns = np.broadcast_arrays(time, kind, side, price, size, odd)
-    frame = pl.DataFrame(dict(zip(SCHEMA, map(np.ravel, columns), strict=True))).cast(SCHEMA)
-    return frame.with_columns(pl.Series(name, x) for name, x in more.items() if x is not None)
+    typed = {
+        name: np.asarray(column, kind).ravel()
+        for name, column, kind in zip(SCHEMA, columns, _KINDS, strict=True)
+    }
+    return pl.DataFrame(typed | {name: x for name, x in more.items() if x is not None})
 
 
 def trades(

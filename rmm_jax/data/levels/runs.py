@@ -50,11 +50,10 @@ class Run(NamedTuple):
         if stream.style == Style.SNAPSHOTS:
             dates[:] = 0
         times = {BOOK: time[~is_trade], TRADES: time[is_trade]}
-        updates = (
-            frame.select("id", "after").filter(kind == Type.UPDATE)
-            if "after" in frame
-            else frame.clear()
-        )
+        updates, is_update = None, kind == Type.UPDATE
+        if "after" in frame and is_update.any():
+            afters, numbers = (frame[name].to_numpy()[is_update] for name in ("after", "id"))
+            updates = int(afters.min()), int(numbers.max())
         return cls(
             number=number,
             checksum=checksum,
@@ -66,7 +65,7 @@ class Run(NamedTuple):
             has_receipts="received" in frame,
             has_repeats=bool((odd & Odd.REPEAT).any()),
             ids=_kind_of_ids(frame) if stream.style == Style.TRADES else "",
-            updates=(updates["after"].min(), updates["id"].max()) if updates.height else None,  # type: ignore[arg-type]
+            updates=updates,
             sample=Sample.of(dates, price[priced], np.abs(size[priced | traded]), size[traded]),
         )
 

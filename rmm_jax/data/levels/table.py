@@ -322,7 +322,9 @@ class TableReader:
         self, name: str, meanings: dict[str, int], rows: np.ndarray | None = None
     ) -> np.ndarray:
         """The meaning of each word in a column, or in some of its rows."""
-        cells = self._frame[name].cast(pl.String).fill_null("none")
+        cells = self._frame[name].cast(pl.String)
+        if cells.null_count():
+            cells = cells.fill_null("none")
         codes = np.zeros(len(cells), np.int8)
         unread = np.ones(len(cells), bool) if rows is None else rows.copy()
         while unread.any():  # once for each spelling, of which a file has few
@@ -396,9 +398,9 @@ class TableReader:
         """A stretch of JSON has only the fields that its own lines have."""
         levels = self._layout.bids + self._layout.asks
         names = {*self._roles.values(), *(name for level in levels for name in level if name)}
-        return frame.with_columns(
-            pl.lit(None, pl.String).alias(n) for n in names - {*frame.columns}
-        )
+        for name in names - {*frame.columns}:
+            frame = frame.with_columns(pl.lit(None, pl.String).alias(name))
+        return frame
 
     def _wanted_rows(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Of several instruments that were not chosen among, the first. The plan refuses them."""

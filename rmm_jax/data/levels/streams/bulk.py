@@ -65,7 +65,7 @@ class _Found(NamedTuple):
     fits: np.ndarray  # bool[lines]
     wholes: np.ndarray  # int[lines that fit, values]
     decimals: np.ndarray
-    prefixes: np.ndarray  # bytes, each with the brace after it
+    prefixes: np.ndarray  # bytes, a line for each
 
 
 class Form:
@@ -92,10 +92,9 @@ class Form:
         lines, decimals, length = _match(block.bytes, block.starts[rows], self._template, found)
         if not lines:
             return None, rows
-        prefixes = found.prefixes[: length - 1].tobytes().decode()
         numbers = Numbers(
             lines=block.first_line + rows[found.fits],
-            prefixes=pl.Series([prefixes]).str.split("{")[0],
+            prefixes=pl.read_lines(found.prefixes[:length].tobytes(), name="prefix").to_series(),
             wholes={key: found.wholes[:lines, place] for key, place in self._places.items()},
             decimals=found.decimals[:decimals],
         )
@@ -131,7 +130,7 @@ def _match(text: Any, starts: Any, template: Any, found: _Found) -> tuple[int, i
             continue
         found.fits[row], lines, decimals = True, lines + 1, count
         for place in range(starts[row], brace + 1):
-            found.prefixes[length] = _byte(text, place)
+            found.prefixes[length] = _byte(text, place) if place < brace else _NEWLINE
             length += 1
     return lines, decimals, length
 

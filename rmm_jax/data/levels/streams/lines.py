@@ -1,5 +1,6 @@
 """What all recordings share: a JSON object on each line, perhaps after a time of receipt."""
 
+import io
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -96,12 +97,12 @@ def _take(line: str, reader: Dialect, rows: Rows) -> None:
 
 def _first_messages(source: Source) -> list[Message]:
     messages: list[Message] = []
-    for line in (
-        next(_blocks_of_lines(source, lambda _: None, _FIRST_BYTES), b"").decode().split("\n")
-    ):
-        if "{" in line and len(messages) < _FIRST_MESSAGES:
+    for line in io.BytesIO(next(_blocks_of_lines(source, lambda _: None, _FIRST_BYTES), b"")):
+        if len(messages) == _FIRST_MESSAGES:
+            break
+        if b"{" in line:
             with suppress(ValueError):
-                messages.append(orjson.loads(line[line.index("{") :]))
+                messages.append(orjson.loads(line[line.index(b"{") :]))
     return messages
 
 
