@@ -2,6 +2,8 @@
 
 import functools
 import logging
+import re
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -20,7 +22,7 @@ from rmm_jax.support import compiler
 from rmm_jax.support.draws import Purpose, episode_key
 from rmm_jax.support.errors import InputError
 
-_BOOKS = 256
+_BOOKS, _DAYS = 256, 5
 _FAR = 2  # times beyond the middle 98% of training
 _log = logging.getLogger(__name__)
 
@@ -30,7 +32,7 @@ def warn_if_unfamiliar(name: str, policy: Policy, piece: Piece, config: schema.C
     if home is None:
         return
     try:
-        trained_spreads, trained_depths = _books(home, config.lot * home.size_step)
+        trained_spreads, trained_depths = _books(_lately(home), config.lot * home.size_step)
     except InputError:  # the files of its market are not at hand
         return
     times = schedule_of(piece, config.maker)
@@ -39,6 +41,14 @@ def warn_if_unfamiliar(name: str, policy: Policy, piece: Piece, config: schema.C
     depths = np.ceil(piece.sizes[rows, :, 0] / config.lot)
     _warn_if_far(name, "spread", "ticks", spreads, trained_spreads)
     _warn_if_far(name, "depth at the best prices", "lots", depths, trained_depths)
+
+
+def _lately(market: schema.Market) -> schema.Market:
+    """Of a long tape only its last days, or every backtest would read and hold them all again."""
+    dates = sorted(set(re.findall(r"\d{4}-\d\d-\d\d", " ".join(market.seen))))
+    if market.kind != "recorded" or len(dates) <= _DAYS:
+        return market
+    return replace(market, dates=f"{dates[-_DAYS]}:{dates[-1]}")
 
 
 def _warn_if_far(name: str, what: str, unit: str, on_tape: np.ndarray, trained: np.ndarray) -> None:

@@ -70,13 +70,15 @@ def tape_recipe(scales: Scales, has_signals: bool) -> dict[str, Any]:
 def _common(scales: Scales, features: list[str], n_step: int, patience: float) -> dict[str, Any]:
     closing, _ = _stakes(scales)
     horizon = _HORIZON * scales.decision_seconds
+    # Both the discount and the penalty fall on events, of which a very thin stock has too few.
+    rate = max(scales.events_a_second, 1 / horizon)
     every_stage = {
-        "discount": rounded(math.exp(-1 / (scales.events_a_second * horizon)), 8),
+        "discount": rounded(math.exp(-1 / (rate * horizon)), 8),
         "features": features,
         "n_step": n_step,
     }
     settings = {
-        "reward.inventory_penalty": rounded(closing / (patience * scales.events_a_second), 3),
+        "reward.inventory_penalty": rounded(closing / (patience * rate), 3),
         "agent.mirror": True,
         "agent.spread_scale": rounded(max(1, scales.spread / 4), 3),
         "agent.depth_scale": rounded(max(1, scales.best_lots / 2), 3),

@@ -17,9 +17,10 @@ from rmm_jax.data.hours import find_windows
 from rmm_jax.data.identity import span_of
 from rmm_jax.data.tape import Units, clock
 from rmm_jax.maker.account import Fees
-from rmm_jax.markets.build import market_of
+from rmm_jax.markets.build import tape_market
 from rmm_jax.markets.recorded.days import MAX_HELD_BYTES, Day, Reading
 from rmm_jax.markets.recorded.held import as_asked, count_held_out
+from rmm_jax.markets.recorded.schedule import schedule_of
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Progress
 
@@ -60,7 +61,7 @@ def prepare_tape(config: Config, named: Container[str], progress: Progress) -> P
     seen = dict.fromkeys([*config.market.seen, *(day.span for day in days)])
     config = with_settings(config, {"market.seen": list(seen)})
 
-    market: Any = market_of(config)  # without the windows that are held out
+    market: Any = tape_market(config, progress)  # without the windows that are held out
     market = jax.tree.map(np.asarray, market)
     scales = _measure(market, config)
     recipe = tape_recipe(scales, bool(config.signal.names))
@@ -93,8 +94,10 @@ def _survey(reading: Reading) -> list[_DayNote]:
         tape, windows = day.tape, day.windows
         if not len(windows.starts):
             return None
-        decisions = len(windows.starts) * math.ceil(windows.seconds / config.maker.period)
-        of_events = sum(piece.without_padding().bytes for piece in reading.pieces(day))
+        size = 0
+        for piece in reading.pieces(day):
+            decisions = schedule_of(piece, config.maker).decision.size
+            size += piece.without_padding().bytes + decisions * for_a_decision
         has_later_hours = False
         if hours.end is not None:
             later = find_windows(tape, hours._replace(start=hours.end, end=None)).starts
@@ -104,7 +107,7 @@ def _survey(reading: Reading) -> list[_DayNote]:
             starts=windows.starts,
             seconds=windows.seconds,
             span=span_of(tape, *day.hours),
-            bytes=of_events + decisions * for_a_decision,
+            bytes=size,
             units=tape.units,
             by_level=tape.by_level,
             has_later_hours=has_later_hours,

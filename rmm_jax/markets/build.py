@@ -1,6 +1,5 @@
 """From settings to the market that they name."""
 
-import functools
 import hashlib
 import logging
 from collections.abc import Sequence
@@ -23,6 +22,7 @@ from rmm_jax.markets.interface import Market
 from rmm_jax.markets.regimes import Flow
 from rmm_jax.markets.santa_fe.market import SantaFe
 from rmm_jax.support.errors import InputError
+from rmm_jax.support.progress import Progress, silent
 
 if TYPE_CHECKING:
     from rmm_jax.markets.recorded.held import HeldTape, Stretch
@@ -41,6 +41,7 @@ _DIGESTED = {
         "joined",
     ),
 }
+_last_read: dict[object, "HeldTape"] = {}
 _log = logging.getLogger(__name__)
 
 
@@ -74,6 +75,11 @@ def fitted_market(config: schema.Config, flows: Sequence[str | Flow] = ("station
         usual_price=None if price is None else jnp.float32(price),
         orders=config.maker.orders,
     )
+
+
+def tape_market(config: schema.Config, progress: Progress) -> Market:
+    """As `market_of` a tape, showing how far the reading is."""
+    return _recorded(config, progress).played.market
 
 
 def in_its_units(config: schema.Config) -> schema.Config:
@@ -125,7 +131,7 @@ def _digested(market: Any, kind: str) -> list[Any]:
     return jax.tree.leaves(attrgetter(*_DIGESTED[kind])(market))
 
 
-def _recorded(config: schema.Config) -> "HeldTape":
+def _recorded(config: schema.Config, progress: Progress = silent) -> "HeldTape":
     training = schema.Training(
         episode_seconds=config.training.episode_seconds,
         latency=config.training.latency,
@@ -136,16 +142,15 @@ def _recorded(config: schema.Config) -> "HeldTape":
     )
     # A unit that is unset equals its default, so only its type tells the cache that it differs.
     units = config.market.tick_size, config.market.size_step, config.maker.lot_size
-    read = _read(what_is_read, (_stamps(config), tuple(map(type, units))))
+    key = what_is_read, _stamps(config), tuple(map(type, units))
+    read = _last_read.get(key)
+    if read is None:
+        # The readers take a second to load, which the other markets need not wait for.
+        from rmm_jax.markets.recorded.held import hold_tape
+
+        _last_read.clear()  # first, so that two tapes are never held at once
+        read = _last_read[key] = hold_tape(what_is_read, progress)
     return read._replace(config=replace(config, market=read.config.market, maker=read.config.maker))
-
-
-@functools.lru_cache(maxsize=1)
-def _read(config: schema.Config, stamps: object) -> "HeldTape":
-    # The readers take a second to load, which the other markets need not wait for.
-    from rmm_jax.markets.recorded.held import hold_tape
-
-    return hold_tape(config)
 
 
 def _stamps(config: schema.Config) -> object:

@@ -27,6 +27,7 @@ NEVER_QUOTING = -1  # in place of a step
 class HeldOut:
     def __init__(self, market: Market, days: np.ndarray, params: EnvParams, config: Config) -> None:
         self._days, self._config = days, config
+        self._outcomes: dict[int, Row] = {}  # by step, so that the choice need not play them again
         # A planted signal has new noise each time, so spare lanes play the same windows again.
         self._repeats = max(lanes_per_device() // len(days), 1)
         windows = np.tile(np.arange(len(days), dtype=np.int32), self._repeats)
@@ -42,9 +43,10 @@ class HeldOut:
             params, market=market, events=jnp.int32(int(longest)), objective=objective
         )
 
-    def row(self, policy: Policy) -> Row:
+    def row(self, step: int, policy: Policy) -> Row:
         """A point of the learning curve. As in a simulation, money is for one share of a lot."""
         results, tick = self._play(policy), self._config.market.tick_size
+        self._outcomes[step] = self._outcome(results)
         pnl = self._by_window(results.pnl) * tick
         return {
             "validation_pnl": float(pnl.mean()),
@@ -52,20 +54,6 @@ class HeldOut:
             "validation_sd": known(deviation(pnl)),
             "validation_abs_inventory": float(results.mean_abs_inventory.mean()),
             "validation_score": float(np.mean(results.pnl - results.penalties)) * tick,
-        }
-
-    def outcome(self, policy: Policy) -> Row:
-        """Of one episode, in a backtest's units."""
-        results = self._play(policy)
-        money = results.pnl * self._config.lot * float(self._params.contract.tick_value)
-        if self._params.contract.inverse:  # a tick's worth moves with the price: take the last
-            money = money / results.mid
-        pnl = self._by_window(money)
-        return {
-            "episodes": len(pnl),
-            "pnl": float(pnl.mean()),
-            "pnl_sem": known(error_in_time(pnl, self._days)),
-            "shares_traded": float(results.fills.mean()) * self._config.maker.lot_size,
         }
 
     def choose(
@@ -76,15 +64,30 @@ class HeldOut:
         It is stored as a network of zeros, so it stands only if that network does not trade.
         """
         outcomes = {}
-        idle = self.outcome(agent.policy(zeros(candidates[max(candidates)])))
+        idle = self._outcome(self._play(agent.policy(zeros(candidates[max(candidates)]))))
         if not idle["shares_traded"]:
             outcomes[NEVER_QUOTING] = idle
         with progress("choosing the weights", len(candidates), "candidates") as advance:
             for step, weights in candidates.items():
-                outcomes[step] = self.outcome(agent.policy(weights))
+                if step not in self._outcomes:
+                    self._outcomes[step] = self._outcome(self._play(agent.policy(weights)))
+                outcomes[step] = self._outcomes[step]
                 advance(1)
         steps = sorted(outcomes, key=lambda step: -outcomes[step]["pnl"])
         return [{"step": step, "chosen": int(step == steps[0])} | outcomes[step] for step in steps]
+
+    def _outcome(self, results: Result) -> Row:
+        """Of one episode, in a backtest's units."""
+        money = results.pnl * self._config.lot * float(self._params.contract.tick_value)
+        if self._params.contract.inverse:  # a tick's worth moves with the price: take the last
+            money = money / results.mid
+        pnl = self._by_window(money)
+        return {
+            "episodes": len(pnl),
+            "pnl": float(pnl.mean()),
+            "pnl_sem": known(error_in_time(pnl, self._days)),
+            "shares_traded": float(results.fills.mean()) * self._config.maker.lot_size,
+        }
 
     def _play(self, policy: Policy) -> Result:
         episodes = self._repeats * len(self._days)

@@ -139,7 +139,7 @@ class StageRun:
         if self.held_out is None:
             row |= validation.validation_row(policy, self.judged_in, self.config)
         else:
-            row |= self.held_out.row(policy)
+            row |= self.held_out.row(self.step, policy)
         if bandit is not None:
             row |= validation.bandit_row(bandit, self.step / self.steps, self.config)
         self.rows.append(row)

@@ -11,6 +11,7 @@ import pytest
 from conftest import DATA, ROOT
 
 import rmm_jax
+from rmm_jax.backtesting import familiarity
 from rmm_jax.cli import train_tape
 from rmm_jax.cli.main import configured
 from rmm_jax.markets.build import held_out_of, market_of
@@ -175,6 +176,11 @@ def test_the_last_days_are_held_out_and_later_ones_judge(prepared, tmp_path):
     assert set(held_out_of(tape.config).days) == {"2026-01-08"}
     assert "--dates 2026-01-09:" in train_tape.judging_command(tape, tmp_path, ["A"])
     assert "LATER_FILES" in train_tape.judging_command(prepared(*days), tmp_path, ["A"])
+
+
+def test_a_backtest_does_not_read_all_of_a_long_training_again(prepared, tmp_path):
+    market = prepared(*write_days(tmp_path, 7)).config.market
+    assert familiarity._lately(market).dates == "2026-01-07:2026-01-11"
 
 
 def test_too_much_data_is_refused_with_the_days_that_fit(rmm, prepared, tmp_path, monkeypatch):

@@ -17,7 +17,7 @@ from rmm_jax.markets.recorded.layout import recorded_market
 from rmm_jax.markets.recorded.market import Recorded
 from rmm_jax.markets.recorded.windows import Piece
 from rmm_jax.support.errors import InputError
-from rmm_jax.support.progress import Progress, silent
+from rmm_jax.support.progress import Progress
 
 
 class Stretch(NamedTuple):
@@ -34,8 +34,8 @@ class HeldTape(NamedTuple):
     config: Config  # in the data's own units
 
 
-def hold_tape(config: Config) -> HeldTape:
-    reading = Reading(config.market.tape, as_asked(config))
+def hold_tape(config: Config, progress: Progress) -> HeldTape:
+    reading = Reading(config.market.tape, as_asked(config, progress))
     pieces, spans = reading.everything()
     windows = sum(len(piece.starts) for piece in pieces)
     earlier, later = _cut(pieces, windows - count_held_out(windows, config))
@@ -43,7 +43,7 @@ def hold_tape(config: Config) -> HeldTape:
     return HeldTape(_stretch(earlier, reading.config), held_out, spans, reading.config)
 
 
-def as_asked(config: Config, progress: Progress = silent) -> Asked:
+def as_asked(config: Config, progress: Progress) -> Asked:
     """The settings that name a tape for training, in the form that a backtest's flags take."""
     symbol, latency = config.market.symbol or None, config.training.latency or None
     return Asked(config, _hours(config), symbol, {}, 0, progress, latency)
