@@ -14,6 +14,7 @@ MARKOUT = 3  # decisions over which a fill fades, in a fitted market
 _HORIZON = 20  # decisions that the maker looks ahead
 # Seconds for which holding a lot is charged as much as closing it would cost.
 _FITTED_PATIENCE, _TAPE_PATIENCE = 100, 200
+_WIDE = 4  # ticks of spread, from which there is room to quote well inside it
 _FARTHEST = 4096  # ticks, for an offset
 
 
@@ -98,11 +99,13 @@ def _stakes(scales: Scales) -> tuple[float, float]:
 
 def _tape_actions(scales: Scales) -> list[str]:
     """The first is never to quote, which is then what a network of zeros does."""
+    # Where the price moves more in one decision than a third of the spread, that is the yardstick.
     behind = max(scales.spread / 3, scales.move / math.sqrt(scales.markout), 1)
     offsets = ["withdraw", min(round(behind), _FARTHEST), -1]
-    if scales.spread < 4:
+    if scales.spread < _WIDE:
         offsets.append(0)
     else:
         offsets.append(-min(round(scales.spread / 2), _FARTHEST))
     side = "|".join(map(str, offsets))
-    return [f"{side},{side}", "-1,withdraw,1", "withdraw,-1,-1"]
+    buying, selling = "-1,withdraw,1", "withdraw,-1,-1"  # take a lot, and quote for another
+    return [f"{side},{side}", buying, selling]

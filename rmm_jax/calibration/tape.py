@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +11,11 @@ import numpy as np
 from rmm_jax.backtesting.days import walk_days
 from rmm_jax.calibration.recipe import Scales, tape_recipe
 from rmm_jax.config.loading import with_settings
+from rmm_jax.config.names import parse_span
 from rmm_jax.config.schema import MAX_EVENTS, ONLY_FOR, STAGES, Config
 from rmm_jax.data.days import in_units
 from rmm_jax.data.hours import find_windows
-from rmm_jax.data.identity import span_of
+from rmm_jax.data.identity import overlap, span_of
 from rmm_jax.data.tape import Units, clock
 from rmm_jax.maker.account import Fees
 from rmm_jax.markets.build import tape_market
@@ -35,7 +36,10 @@ class Prepared(NamedTuple):
     config: Config
     scales: Scales
     recipe: dict[str, Any]  # the settings that the data decided
+    overruled: dict[str, Any]  # and those that it would have, but for the user's own
     held_out: str  # which episodes, in words; empty if none is
+    start_knows_held_out: bool  # the policy that training starts from came from some of those
+    days: int
     bytes: int  # that training holds
     has_later_hours: bool  # the files go on past the hours given
 
@@ -45,20 +49,26 @@ class _DayNote(NamedTuple):
     starts: np.ndarray  # of its windows
     seconds: int  # of each
     span: str
+    known_until: float  # the end of the hours that the starting policy came from; else -inf
     bytes: int
     units: Units
     by_level: bool
     has_later_hours: bool
 
 
-def prepare_tape(config: Config, named: Container[str], progress: Progress) -> Prepared:
-    """`config` names the tape. The settings in `named` are the user's, and stay as they are."""
+def prepare_tape(
+    config: Config, named: Container[str], seen_by_start: Sequence[str], progress: Progress
+) -> Prepared:
+    """`config` names the tape. The settings in `named` are the user's, and stay as they are.
+
+    `seen_by_start` is the `market.seen` of the policy that training starts from, if there is one.
+    """
     reading = Reading(config.market.tape, as_asked(config, progress))
-    days = _survey(reading)
-    held_out = _held_out_in_words(days, config)
+    days = _survey(reading, seen_by_start)
+    held_out = _held_out(days, config)
     _require_room(days)
     config = in_units(reading.config, days[0].units, pinned=days[0].by_level)
-    seen = dict.fromkeys([*config.market.seen, *(day.span for day in days)])
+    seen = dict.fromkeys([*seen_by_start, *config.market.seen, *(day.span for day in days)])
     config = with_settings(config, {"market.seen": list(seen)})
 
     market: Any = tape_market(config, progress)  # without the windows that are held out
@@ -66,29 +76,54 @@ def prepare_tape(config: Config, named: Container[str], progress: Progress) -> P
     scales = _measure(market, config)
     recipe = tape_recipe(scales, bool(config.signal.names))
     recipe["training.episode_events"] = min(int(_events(market).max()) + 1, MAX_EVENTS)
-    recipe = {key: value for key, value in recipe.items() if _applies(key, config, named)}
+    recipe = {key: value for key, value in recipe.items() if _applies(key, config)}
+    overruled = {key: recipe.pop(key) for key in list(recipe) if key in named}
     config = with_settings(config, recipe)
-    for stage in STAGES:
-        if config.signal.names and "signals" not in config.stage(stage).features:
-            _log.warning("%s.features does not list signals, so that network sees none", stage)
-            break
-    size = sum(day.bytes for day in days)
-    has_later_hours = any(day.has_later_hours for day in days)
-    return Prepared(config, scales, recipe, held_out, size, has_later_hours)
+    _warn_of_signals(market, config)
+    return Prepared(
+        config=config,
+        scales=scales,
+        recipe=recipe,
+        overruled=overruled,
+        held_out=_in_words(held_out, days),
+        start_knows_held_out=any(start < day.known_until for day, start in held_out),
+        days=len(days),
+        bytes=sum(day.bytes for day in days),
+        has_later_hours=any(day.has_later_hours for day in days),
+    )
 
 
-def _applies(key: str, config: Config, named: Container[str]) -> bool:
+def _applies(key: str, config: Config) -> bool:
     if key == "reward.hindsight" and config.reward.carry:  # the user counts the move another way
         return False
+    if key == "agent.mirror" and config.agent.memory:  # a memory is not mirrored with the view
+        return False
     learner = config.training.learner
-    is_idle = any(key in keys for owner, keys in ONLY_FOR.items() if owner != learner)
-    return key not in named and not is_idle
+    return not any(key in keys for owner, keys in ONLY_FOR.items() if owner != learner)
 
 
-def _survey(reading: Reading) -> list[_DayNote]:
+def _warn_of_signals(market: Any, config: Config) -> None:
+    blind = [stage for stage in STAGES if "signals" not in config.stage(stage).features]
+    if config.signal.names and blind:
+        _log.warning("%s.features does not list signals, so that network sees none", blind[0])
+    for name, joined in market.joined.items():
+        is_mirrored = config.agent.mirror and name not in config.signal.unsigned
+        has_both_signs = joined.value.min() < 0 < joined.value.max()
+        if is_mirrored and not has_both_signs and joined.noise is None:
+            _log.warning(
+                "the signal %s never changes sign, and is read as a direction. If it is a size, "
+                "such as a volatility, add --signal.unsigned %s; if a direction, centre it on 0",
+                name,
+                name,
+            )
+
+
+def _survey(reading: Reading, seen_by_start: Sequence[str]) -> list[_DayNote]:
     """The days that have episodes. This holds one at a time, and warns as a backtest does."""
     config, hours = reading.config, reading.asked.hours
     for_a_decision = _BYTES_A_DECISION + _BYTES_A_SIGNAL * len(config.signal.names)
+
+    latest_first = sorted(seen_by_start, key=lambda span: -parse_span(span)[2])
 
     def note(day: Day) -> _DayNote | None:
         tape, windows = day.tape, day.windows
@@ -102,11 +137,13 @@ def _survey(reading: Reading) -> list[_DayNote]:
         if hours.end is not None:
             later = find_windows(tape, hours._replace(start=hours.end, end=None)).starts
             has_later_hours = len(later) > 0 and later[0] >= day.hours[1]
+        shared = overlap(latest_first, tape, *day.hours)
         return _DayNote(
             label=tape.label,
             starts=windows.starts,
             seconds=windows.seconds,
             span=span_of(tape, *day.hours),
+            known_until=-math.inf if shared is None else shared[1],
             bytes=size,
             units=tape.units,
             by_level=tape.by_level,
@@ -135,17 +172,22 @@ def _require_room(days: list[_DayNote]) -> None:
     )
 
 
-def _held_out_in_words(days: list[_DayNote], config: Config) -> str:
+def _held_out(days: list[_DayNote], config: Config) -> list[tuple[_DayNote, int]]:
+    """The day and the start of each such window."""
     windows = [(day, start) for day in days for start in day.starts]
-    count = count_held_out(len(windows), config)
-    if not count:
+    return windows[len(windows) - count_held_out(len(windows), config) :]
+
+
+def _in_words(held_out: list[tuple[_DayNote, int]], days: list[_DayNote]) -> str:
+    if not held_out:
         return ""
-    (first_day, start), (last_day, last_start) = windows[-count], windows[-1]
+    (first_day, start), (last_day, last_start) = held_out[0], held_out[-1]
     end = clock(last_start + last_day.seconds)
     if last_day is not first_day:
         end = f"{last_day.label} {end}"
     hours = f"{first_day.label} {clock(start)} to {end}"
-    return f"the last {count:,} of {len(windows):,} episodes ({hours})"
+    windows = sum(len(day.starts) for day in days)
+    return f"the last {len(held_out):,} of {windows:,} episodes ({hours})"
 
 
 def _events(market: Any) -> np.ndarray:

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 _HELD_OUT = 0.25
 _STORED = "tape.toml"
+_NO_TEST = "the policy of --init came from some of the held-out hours, so they are no test of it"
 _FLAGS = {
     "start": "--from",
     "end": "--to",
@@ -51,26 +52,41 @@ def prepare(arguments: argparse.Namespace) -> "Prepared | None":
     from rmm_jax.calibration.tape import prepare_tape
 
     require_writable(arguments.out)
-    inherited = _from_the_start(arguments)
+    start = None
+    if arguments.init is not None:
+        start = read_record(policy_folder(arguments.init, arguments.config)).config
+    inherited = {} if start is None else _network_of(start, arguments)
     config = with_settings(arguments.config, inherited | _from_flags(arguments))
     warn_of_idle_settings(config, "recorded")
-    prepared = prepare_tape(config, arguments.named_settings | inherited.keys(), progress)
+    named = arguments.named_settings | inherited.keys()
+    prepared = prepare_tape(config, named, () if start is None else start.market.seen, progress)
+    _announce(prepared, arguments.stage)
+    return prepared
+
+
+def _announce(prepared: "Prepared", stage: str) -> None:
     scales = prepared.scales
     _log.info(
         "the episodes to train on have %.3g events a second and a spread of %.3g ticks, and the "
-        "mid moves %.3g ticks in %d decisions. From that, unless you set them:",
+        "mid moves %.3g ticks in %d decisions. From that:",
         scales.events_a_second,
         scales.spread,
         scales.move,
         scales.markout,
     )
-    later_stages = STAGES[STAGES.index(arguments.stage) + 1 :]
-    for key, value in sorted(prepared.recipe.items()):
-        if key.split(".")[0] not in later_stages:
-            _log.info("  %s = %s", key, json.dumps(value))
+    later_stages = STAGES[STAGES.index(stage) + 1 :]
+    settings = flatten(asdict(prepared.config))
+    for key, of_the_data in sorted((prepared.recipe | prepared.overruled).items()):
+        if key.split(".")[0] in later_stages:
+            continue
+        text = json.dumps(settings[key])
+        if key in prepared.overruled and text != json.dumps(of_the_data):
+            text += f" (as given; this data would give {json.dumps(of_the_data)})"
+        _log.info("  %s = %s", key, text)
     if prepared.held_out:
         _log.info("training does not play %s", prepared.held_out)
-    return prepared
+    if prepared.start_knows_held_out:
+        _log.warning("%s", _NO_TEST)
 
 
 def conclude(
@@ -91,19 +107,21 @@ def conclude(
         return
     if verdicts:
         print_text(f"Chosen on {prepared.held_out}, which training did not play:")
+    if verdicts and prepared.start_knows_held_out:
+        print_text(f"  But {_NO_TEST}.")
     for name, verdict in verdicts.items():
         print_text(f"  {name}: {verdict['verdict']}")
-    print_text(f"The settings are in {stored}. Judge the result on later data:\n  {command}")
+    later = "later data"
+    if prepared.has_later_hours and prepared.days > 1:
+        later = "each day's later hours (days after the last would be a stricter test)"
+    print_text(f"The settings are in {stored}. Judge the result on {later}:\n  {command}")
 
 
-def _from_the_start(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The network of --init, whose weights only fit the actions and scales that they had."""
-    if arguments.init is None:
-        return {}
-    record = read_record(policy_folder(arguments.init, arguments.config))
-    _log.info("the network keeps the actions and the scales of %s", arguments.init)
-    settings = flatten({"agent": asdict(record.config.agent)})
-    settings["training.learner"] = record.config.training.learner
+def _network_of(start: Config, arguments: argparse.Namespace) -> dict[str, Any]:
+    """The weights of --init only fit the actions and the network that they were trained in."""
+    _log.info("agent.* comes from %s; signals are scaled to this data", arguments.init)
+    settings = flatten({"agent": asdict(start.agent)})
+    settings["training.learner"] = start.training.learner
     return {key: value for key, value in settings.items() if key not in arguments.named_settings}
 
 
@@ -149,6 +167,8 @@ def _verdict(folder: Path) -> dict[str, Any]:
         text += f"makes {made}" if best["shares_traded"] else "does not trade"
         if not best["chosen"]:
             text += f", so {folder} never quotes; that network is in {folder / BEST_NETWORK}"
+        elif best["shares_traded"]:
+            text += f", and {folder} holds it all the same, since its first action is to trade"
     return {
         "beats_never_quoting": pnl > 0,
         "pnl": pnl,

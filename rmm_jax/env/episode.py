@@ -237,10 +237,10 @@ def _send(
 
     whole, fraction = state.elapsed
     fraction = fraction + enabled * state.maker.interval.seconds
-    later_mid = partial(params.market.later_mid, state.market)
+    twice_later_mid = partial(params.market.twice_later_mid, state.market)
     everyone = [
         makers.after_decision(
-            maker, all_orders[number], invalid[number], maker_params, enabled, later_mid
+            maker, all_orders[number], invalid[number], maker_params, enabled, twice_later_mid
         )
         for number, (maker, maker_params) in enumerate(
             zip(state.makers, params.of_each_maker, strict=True)

@@ -7,7 +7,7 @@ from jax import Array
 
 from rmm_jax.env.params import EnvParams
 from rmm_jax.maker.account import Account, new_account, settle
-from rmm_jax.maker.objective import LaterMid, Tally
+from rmm_jax.maker.objective import Tally, TwiceLaterMid
 from rmm_jax.maker.sensor import Sensed
 from rmm_jax.markets.interface import Orders, Record
 from rmm_jax.markets.orders import no_orders
@@ -79,10 +79,10 @@ def after_decision(
     invalid: Array,
     params: EnvParams,
     enabled: Array,
-    later_mid: LaterMid,
+    twice_later_mid: TwiceLaterMid,
 ) -> MakerState:
     """Where `enabled`, a new interval begins, and orders that have a delay are on their way."""
-    tally = params.objective.after_decision(maker.tally, later_mid)
+    tally = params.objective.after_decision(maker.tally, twice_later_mid)
     maker = maker._replace(
         tally=update_where(enabled, tally, maker.tally),
         sensed=params.sensor.after_decision(maker.sensed, enabled),

@@ -18,7 +18,7 @@ from rmm_jax.support.backends import materialise
 from rmm_jax.support.trees import Part, as_arrays, select
 
 AnyReward = Reward | RewardFunction | None
-LaterMid = Callable[[Array], Array]  # twice the mid, so many decisions after this one
+TwiceLaterMid = Callable[[Array], Array]  # of so many decisions after this one
 
 
 class Terms(NamedTuple):
@@ -37,7 +37,7 @@ class Amendment(Part):
     def start(self, sensor: Sensor) -> Any:
         return ()
 
-    def after_decision(self, memory: Any, later_mid: LaterMid) -> Any:
+    def after_decision(self, memory: Any, twice_later_mid: TwiceLaterMid) -> Any:
         return memory
 
     def before_block(self, memory: Any, sensor: Sensor, sensed: Any) -> Any:
@@ -59,7 +59,7 @@ class Markout(Amendment):
     def start(self, sensor: Sensor) -> Array:
         return jnp.float32(0)
 
-    def after_decision(self, memory: Array, later_mid: LaterMid) -> Array:
+    def after_decision(self, memory: Array, twice_later_mid: TwiceLaterMid) -> Array:
         return memory * self.kept
 
     def amend(self, memory: Array, terms: Terms) -> tuple[Array, Terms]:
@@ -79,11 +79,12 @@ class Hindsight(Amendment):
     def start(self, sensor: Sensor) -> Array:
         return jnp.int32(0)
 
-    def after_decision(self, memory: Array, later_mid: LaterMid) -> Array:
-        return later_mid(self.decisions)
+    def after_decision(self, memory: Array, twice_later_mid: TwiceLaterMid) -> Array:
+        return twice_later_mid(self.decisions)
 
     def amend(self, memory: Array, terms: Terms) -> tuple[Array, Terms]:
-        gain = terms.moment.fill * (memory - terms.twice_mid) / 2
+        twice_later_mid = memory
+        gain = terms.moment.fill * (twice_later_mid - terms.twice_mid) / 2
         return memory, terms._replace(moment=terms.moment._replace(edge=terms.moment.edge + gain))
 
 
@@ -180,10 +181,10 @@ class Objective(Part):
         memory = () if self.reward is None else as_arrays(self.reward.start())
         return Tally(twice_mid, jnp.float32(0), memories, memory)
 
-    def after_decision(self, tally: Tally, later_mid: LaterMid) -> Tally:
+    def after_decision(self, tally: Tally, twice_later_mid: TwiceLaterMid) -> Tally:
         if self.reward is None:
             return tally
-        return self._each(tally, lambda part, memory: part.after_decision(memory, later_mid))
+        return self._each(tally, lambda part, memory: part.after_decision(memory, twice_later_mid))
 
     def before_block(self, tally: Tally, sensor: Sensor, sensed: Any) -> Tally:
         return self._each(tally, lambda part, memory: part.before_block(memory, sensor, sensed))

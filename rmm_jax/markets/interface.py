@@ -285,7 +285,7 @@ class Market(Protocol):
 
     def status(self, state: Any) -> Status: ...
 
-    def later_mid(self, state: Any, decisions: Array) -> Array:
+    def twice_later_mid(self, state: Any, decisions: Array) -> Array:
         """Twice the mid so many decisions on, or at the episode's end. For a reward's eyes only."""
 
 
@@ -307,7 +307,7 @@ class Simulated:
 
     replays = False
 
-    def later_mid(self, state: Any, decisions: Array) -> Array:
+    def twice_later_mid(self, state: Any, decisions: Array) -> Array:
         raise InputError("reward.hindsight needs a tape, whose future is known; use reward.markout")
 
     @property

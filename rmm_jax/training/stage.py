@@ -54,6 +54,7 @@ class StageRun:
         stretch = held_out_of(self.config)
         self.held_out = None if stretch is None else HeldOut(*stretch, self.judged_in, self.config)
         if start is not None and is_zeros(start):  # never quoting, from which nothing is learnt
+            _log.info("the start of stage %s never quotes, so it learns from scratch", self.name)
             start = None
         self.feature_names = self.setup.plan.agent.feature_names
         self.step, self.seconds = 0, 0.0

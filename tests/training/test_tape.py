@@ -78,12 +78,25 @@ def test_the_markout_is_as_long_as_a_signal_sees(prepared, source, markout):
 
 
 def test_the_users_settings_stay_even_where_they_are_the_defaults(prepared, tmp_path, caplog):
+    caplog.set_level("INFO", "rmm_jax")
     (tmp_path / "mine.toml").write_text("[agent]\nmirror = false\n[reward]\ncarry = 1\n")
     mine = ("--config", tmp_path / "mine.toml", "--A.steps", 20_000, "--A.features", "book")
     config = prepared(*MORNING, *mine, "--signal", "a=planted:0.5").config
     assert (config.agent.mirror, config.A.steps, config.reward.hindsight) == (False, 20_000, 0)
     assert config.agent.actions != ("six",) and "sees none" in caplog.text
-    assert "A.n_step" not in prepared(*MORNING, "--learner", "ppo").recipe
+    assert "A.steps = 20000 (as given; this data would give 12000)" in caplog.text
+    recipe = prepared(*MORNING, "--learner", "ppo", "--agent.memory", 8).recipe
+    assert not {"A.n_step", "agent.mirror"} & recipe.keys()
+
+
+def test_a_signal_of_one_sign_may_be_no_direction(prepared, tmp_path, caplog):
+    times = np.arange(34_200, 36_000)
+    pl.DataFrame({"time": times, "a": 2 + np.sin(times)}).write_csv(tmp_path / "a.csv")
+    flags = (*MORNING, "--signal", f"a={tmp_path / 'a.csv'}", "b=planted:0")
+    prepared(*flags, "--signal.unsigned", "a")
+    assert "never changes sign" not in caplog.text
+    prepared(*flags)
+    assert "the signal a never changes sign" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -159,8 +172,10 @@ def test_the_choice_is_what_a_backtest_finds_on_the_held_out_hours(rmm, tmp_path
 
     # Other hours have other scales, and weights only fit those that they were trained with.
     later = [*TRAIN, "--tape", TAPE, "--from", "11:00", "--init", best, "--out", tmp_path / "on"]
-    config = train_tape.prepare(configured([*map(str, later), *map(str, data)])).config
-    assert config.agent == read_record(best).config.agent
+    tape = train_tape.prepare(configured([*map(str, later), *map(str, data)]))
+    assert tape.config.agent == read_record(best).config.agent and not tape.start_knows_held_out
+    same_hours = [*TRAIN, *MORNING, "--init", best, "--out", tmp_path / "on"]
+    assert train_tape.prepare(configured(list(map(str, same_hours)))).start_knows_held_out
 
 
 def write_days(folder, count):

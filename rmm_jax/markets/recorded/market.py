@@ -314,7 +314,8 @@ class Recorded:
         quoted = queue.sides_quoted((state.bid, state.ask))
         return Status(bid + ask, ask - bid, quoted, state.market_orders, jnp.float32(0))
 
-    def later_mid(self, state: State, decisions: Array) -> Array:
+    def twice_later_mid(self, state: State, decisions: Array) -> Array:
+        # That decision falls where the interval before it ends, as does the window.
         last = jnp.minimum(state.decision + decisions, _at(self.decisions, state.window)) - 1
         cursor = _at(self.moments.end, state.window, last)
         return _at(self.tape.best_bid, cursor) + _at(self.tape.best_ask, cursor)
