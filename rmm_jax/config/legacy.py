@@ -3,14 +3,16 @@
 Each set of defaults has a number, and a run records the one that it began with.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from rmm_jax.config.loading import flatten, with_settings
-from rmm_jax.config.schema import Config
+from rmm_jax.config.schema import Config, Unset
 
 DEFAULTS = 3
+# Older runs did not store what was unset. With these values it almost always was.
+_SELDOM_SET = {"maker.taker_fee": 0, "maker.taker_fee_bps": 0, "market.depth": 16}
 
 
 class _Change(NamedTuple):
@@ -43,9 +45,20 @@ _CHANGES = (
 )
 
 
-def stored_config(settings: Mapping[str, Any], defaults: int) -> Config:
+def unset_in(config: Config) -> list[str]:
+    """The settings left to follow others, or the data, which JSON cannot tell from their values."""
+    return [key for key, value in flatten(asdict(config)).items() if isinstance(value, Unset)]
+
+
+def stored_config(
+    settings: Mapping[str, Any], defaults: int, unset: Sequence[str] | None = None
+) -> Config:
     """The settings of a stored run. Any that it lacks take their old behaviour."""
-    return with_settings(Config(), _former_defaults(defaults) | flatten(settings))
+    stored = flatten(settings)
+    if unset is None:
+        unset = [key for key, usual in _SELDOM_SET.items() if stored.get(key) == usual]
+    given = {key: value for key, value in stored.items() if key not in unset}
+    return with_settings(Config(), _former_defaults(defaults) | given)
 
 
 def with_old_defaults(config: Config, stored: Config, defaults: int, table: str = "") -> Config:

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from rmm_jax.config.legacy import stored_config
+from rmm_jax.config.legacy import stored_config, unset_in
 from rmm_jax.config.schema import STAGES, Config
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.files import read_json, write_json
@@ -37,7 +37,7 @@ class Record:
 
 
 def to_document(record: Record) -> dict[str, Any]:
-    return {"format_version": FORMAT_VERSION, **asdict(record)}
+    return {"format_version": FORMAT_VERSION, **asdict(record), "unset": unset_in(record.config)}
 
 
 def from_document(document: dict[str, Any], source: Path) -> Record:
@@ -45,7 +45,8 @@ def from_document(document: dict[str, Any], source: Path) -> Record:
         fields: dict[str, Any] = {"scaling": None} | document
         if fields.pop("format_version") == 1:
             fields |= {"chosen_step": fields["steps"], "fingerprints": {}, "defaults": 1}
-        fields["config"] = stored_config(fields["config"], fields["defaults"])
+        unset = fields.pop("unset", None)
+        fields["config"] = stored_config(fields["config"], fields["defaults"], unset)
         record = Record(**fields)
     except (KeyError, TypeError, AttributeError, InputError) as error:
         raise InputError(f"{source} is damaged: {error}") from None

@@ -43,7 +43,8 @@ def _importance(found: Findings) -> Iterator[str]:
         "policy is asked again. A decision has changed if any offset from the best prices, any "
         "size or the take differs. This tells what the policy reads, and not what earns money. An "
         "input that seldom varied in these episodes ranks low. The place in the queue covers which "
-        "orders the maker has, how far back they are, and what is ahead of them."
+        "orders the maker has, how far back they are, and what is ahead of them. The price "
+        "level moves all prices alike, and the random key is that of a policy that draws lots."
     )
     if ranking := found.ranking():
         yield page.table("± a standard error over episodes; the ticks are a mean", ranking)
