@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
+from rmm_jax.cli.allocator import reuse_freed_memory
 from rmm_jax.config.checks import require_whole
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.hardware import cores, free_memory
@@ -36,6 +37,7 @@ def executor_for(arguments: argparse.Namespace, size: int = 0) -> Iterator[Execu
         with _dask(arguments.cluster) as executor:
             yield executor
         return
+    reuse_freed_memory()
     count = cores() if arguments.workers is None else arguments.workers
     require_whole("--workers", count, 1, _MOST_WORKERS)
     processes = min(count, free_memory() // _BYTES_FOR_A_PROCESS)
@@ -70,6 +72,7 @@ def _start_a_worker(environment: dict[str, str]) -> None:
         os._exit(1)
 
     os.environ.update(environment)
+    reuse_freed_memory()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command hears Ctrl-C, and ends its workers
     threading.Thread(target=end_with_the_command, daemon=True).start()
 
