@@ -183,8 +183,13 @@ def run_final_accounts(
     policies: Policy, params: EnvParams, keys: Array, first: int, last: int
 ) -> tuple[Account, np.ndarray]:
     """For policies along a leading axis, as NumPy arrays of shape [policies, windows]."""
-    played = _jitted_accounts()(policies, params, keys, np.int32(first), np.int32(last))
-    return jax.device_get(played)
+    inputs = policies, params, keys, np.int32(first), np.int32(last)
+    return jax.device_get(_compiled(_jitted_accounts(), *inputs)(*inputs))
+
+
+def _compiled(jitted: Any, *inputs: Any) -> Any:
+    with _COMPILING:
+        return jitted.lower(*inputs).compile()
 
 
 @functools.cache
@@ -239,8 +244,7 @@ def run_logbooks(policies: Sequence[Policy], params: EnvParams, keys: Array) -> 
     policy = jax.tree.map(lambda *leaves: np.stack(leaves), *policies) if together else policies[0]
     room = _first_room(params.market, together)
     while True:
-        with _COMPILING:
-            program = _jitted(together).lower(policy, params, keys, room).compile()
+        program = _compiled(_jitted(together), policy, params, keys, room)
         started = time.perf_counter()
         table, count = map(np.asarray, program(policy, params, keys))
         seconds = time.perf_counter() - started
@@ -264,6 +268,7 @@ def _first_room(market: Any, together: bool) -> int:
     room = max(1 << (decisions + 1024).bit_length(), _LEAST_ROOM)
     if together:  # then each row is large
         return room
+    # The padded events are part of the shape already, so a room that follows them adds no program.
     return max(room, min(len(market.heights) // 2, _AMPLE_ROOM))
 
 

@@ -228,7 +228,7 @@ def _unnested(frame: pl.DataFrame) -> pl.DataFrame:
 
 
 def _count(block: bytes, sign: str) -> int:
-    """A stretch at a time, this is ten times as fast as `bytes.count`."""
+    """A stretch at a time, this is several times as fast as `bytes.count`."""
     codes = np.frombuffer(block, np.uint8)
     stretches = (codes[first : first + _STRETCH] for first in range(0, len(codes), _STRETCH))
     return sum(int(np.count_nonzero(stretch == ord(sign))) for stretch in stretches)

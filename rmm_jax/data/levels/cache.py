@@ -13,6 +13,7 @@ import os
 import shutil
 import tempfile
 import time
+import uuid
 import zlib
 from collections import Counter
 from contextlib import suppress
@@ -92,7 +93,7 @@ class Parsed:
 
     def _parse(self, advance: Advance, keep: bool = True) -> tuple[Met, list[Run]]:
         """Unless it is to `keep` the entry, this run has its own copy, which nothing can take."""
-        self._folder = Path(tempfile.mkdtemp(dir=self._scratch))
+        folder = Path(tempfile.mkdtemp(dir=self._scratch))
         met, runs, latest = Met(), list[Run](), dict[Stream, int]()
         for stream, frame in self._read(met, advance):
             if not frame.height:
@@ -101,20 +102,21 @@ class Parsed:
                 before, latest[stream] = latest.get(stream, 0), frame["time"][-1]
                 frame = _sorted(frame, before)
             stored = _packed(frame)
-            (self._folder / str(len(runs))).write_bytes(stored)
+            (folder / str(len(runs))).write_bytes(stored)
             runs.append(Run.of(len(runs), zlib.crc32(stored), stream, frame))
         index = json.dumps([sorted(met.instruments), met.unused, runs]).encode()
-        (self._folder / _INDEX).write_bytes(self._seal(index) + b"\n" + index)
+        (folder / _INDEX).write_bytes(self._seal(index) + b"\n" + index)
 
         is_a_file = self.source.path.exists()  # and not a frame
         if (
             is_a_file
             and _stamp(self.source) == self._stamp
-            and _store(self._folder, self._entry)
+            and _store(folder, self._entry)
             and keep
         ):
-            shutil.rmtree(self._folder)
-            self._folder = self._entry
+            shutil.rmtree(folder)
+            folder = self._entry
+        self._folder = folder  # only now that it is whole, since other threads may be loading
         return met, runs
 
 
@@ -161,7 +163,7 @@ def _readers() -> str:
 
 def _store(folder: Path, entry: Path) -> bool:
     """Whether it could. An entry appears whole, or not at all."""
-    waiting = entry.with_name(f"{entry.name}.{os.getpid()}")
+    waiting = entry.with_name(f"{entry.name}.{uuid.uuid4().hex}")
     try:
         entry.parent.mkdir(parents=True, exist_ok=True)
         if not _make_room(entry.parent, _bytes(folder)):

@@ -333,8 +333,8 @@ class TableReader:
             if word not in meanings:
                 raise self._invalid(self._frame, row, name, _advice(meanings))
             alike = unread & (cells == cells[row]).to_numpy()
-            codes += alike * np.int8(meanings[word])
-            unread ^= alike
+            codes += alike * np.int8(meanings[word])  # far faster than a masked assignment
+            unread &= ~alike
         return codes
 
     def _numbers(
