@@ -6,11 +6,12 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import orjson
 import polars as pl
 
 from rmm_jax.data import text
@@ -133,7 +134,10 @@ class Table:
         lines = pl.read_lines(block, name="text").filter(text.has_content(line), ~is_header)
         cells = _split(lines.to_series(), self.separator, width, quoted=b'"' in block)
         if (short := cells.to_series(width - 1).is_null()).any():
-            raise InputError(f"{self.source} has a line that is cut off: {_first(lines, short)}")
+            fault = "a line that is cut off"
+            if lines.filter(short).item(0, 0).count('"') % 2:
+                fault += ", or a line break in a quoted cell, which cannot be read"
+            raise InputError(f"{self.source} has {fault}: {_first(lines, short)}")
         cells = cells.select(pl.all().str.strip_chars(text.PADDING).replace("", None))
         rest = cells.to_series(width).str.strip_chars(self.separator)
         if (long := rest.str.len_bytes() > 0).any():
@@ -198,10 +202,12 @@ def parquet_frames(
 
 def json_frames(source: Source, advance: Advance, size: int = 0) -> Iterator[pl.DataFrame]:
     """Nested objects become columns too, and so does a time of receipt in front of each line."""
+    next_line = 1
     for block in text.whole_lines(source, advance, size):
+        first_line, next_line = next_line, next_line + _count(block, "\n")
         if not block.strip():
             continue
-        with readable(source):
+        with readable(source), _naming_the_bad_line(source, block, first_line):
             receipts = None
             if not block.lstrip().startswith(b"{"):
                 lines = pl.read_lines(block, name="text").filter(text.has_content(pl.first()))
@@ -211,6 +217,23 @@ def json_frames(source: Source, advance: Advance, size: int = 0) -> Iterator[pl.
             if receipts is not None:
                 frame = frame.with_columns(receipts.alias(RECEIVED))
         yield frame
+
+
+@contextmanager
+def _naming_the_bad_line(source: Source, block: bytes, first_line: int) -> Iterator[None]:
+    """polars says only at which character it stopped."""
+    try:
+        yield
+    except pl.exceptions.PolarsError:
+        for number, line in enumerate(block.split(b"\n"), first_line):
+            try:
+                if line.strip():
+                    orjson.loads(line[line.index(b"{") :])
+            except ValueError:
+                raise InputError(
+                    f"{source}, line {number}: it is cut off, or is not one JSON object"
+                ) from None
+        raise
 
 
 def _unnested(frame: pl.DataFrame) -> pl.DataFrame:

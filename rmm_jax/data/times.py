@@ -73,6 +73,7 @@ class Clockwork:
         self._date = date if time else None
         self._day_first: bool | None = None
         self._packed: bool | None = None  # whether 93000 is 09:30:00
+        self._examples: dict[tuple[str, bool], str] = {}  # by column, and whether it names a zone
         self.zone = ""  # that the times have named; UTC for an offset or a number since 1970
 
     def times(self, frame: pl.DataFrame) -> pl.Series:
@@ -154,7 +155,9 @@ class Clockwork:
             if not cells[:1].str.to_datetime(form, strict=False).null_count():
                 times = cells.str.to_datetime(form, time_unit="ns", strict=False, cache=False)
                 if not times.null_count():
+                    self._refuse_mixed_zones(cells[:1])
                     return times.dt.epoch("ns")
+        self._refuse_mixed_zones(cells)
         column, cells = cells.name, _tidy(cells)
         written_dates = cells.str.replace(_CLOCK, "")
         dates = written_dates.unique().drop_nulls()
@@ -162,6 +165,18 @@ class Clockwork:
         days = days.set((days.abs() > 100_000).fill_null(True), None)  # past what 64 bits hold
         midnights = written_dates.replace_strict(dates, days, default=None) * (DAY * SECOND)
         return midnights + _times_of_day(cells)
+
+    def _refuse_mixed_zones(self, cells: pl.Series) -> None:
+        clocks = cells.filter(cells.str.contains(":", literal=True))
+        is_zoned = clocks.str.contains(_NAMES_A_ZONE.pattern)
+        for kind in is_zoned.unique():
+            self._examples.setdefault((cells.name, kind), clocks[(is_zoned == kind).arg_true()[0]])
+        zoned, naive = (self._examples.get((cells.name, kind)) for kind in (True, False))
+        if zoned and naive:
+            raise InputError(
+                f"{self._name}: some times name a zone, as {zoned} does, and some do not, as "
+                f"{naive}; give all one form"
+            )
 
     def _days(self, dates: pl.Series, column: str) -> pl.Series:
         """Since 1970."""

@@ -1,5 +1,7 @@
 """What is read does not depend on how a file falls into blocks, or on which way a block takes."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -44,6 +46,29 @@ def test_a_fault_in_a_later_block_is_named(row, cause, monkeypatch, tmp_path):
     monkeypatch.setattr("rmm_jax.data.tables._SAMPLE_BYTES", 2000)
     with pytest.raises(rmm.InputError, match=cause):
         book_of([*both_sides(range(100), 1), row], tmp_path)
+
+
+def test_times_that_gain_a_zone_part_way_are_refused(monkeypatch, tmp_path):
+    monkeypatch.setattr(sources, "BLOCK_BYTES", 2000)
+    monkeypatch.setattr("rmm_jax.data.tables._SAMPLE_BYTES", 2000)
+    times = [f"2024-03-01 10:{second // 60:02}:{second % 60:02}" for second in range(200)]
+    times[150:] = [f"{time}-05:00" for time in times[150:]]
+    rows = "".join(f"{time},99,5,101,5\n" for time in times)
+    (tmp_path / "book.csv").write_text("time,bid,bid_size,ask,ask_size\n" + rows)
+    with pytest.raises(rmm.InputError, match="some times name a zone"):
+        rmm.read_tape(tmp_path / "book.csv")
+
+
+@pytest.mark.parametrize("damage", [lambda line: line[:20], lambda line: 2 * line])
+def test_a_bad_line_of_json_is_named(damage, monkeypatch, tmp_path):
+    monkeypatch.setattr(sources, "BLOCK_BYTES", 2000)
+    monkeypatch.setattr("rmm_jax.data.tables._SAMPLE_BYTES", 2000)
+    quote = {"bid": 99, "bid_size": 5, "ask": 101, "ask_size": 5}
+    lines = [json.dumps({"time": NOON + second} | quote) for second in range(100)]
+    lines[70] = damage(lines[70])
+    (tmp_path / "book.jsonl").write_text("\n".join(lines))
+    with pytest.raises(rmm.InputError, match="line 71: it is cut off"):
+        rmm.read_tape(tmp_path / "book.jsonl")
 
 
 def test_the_last_word_on_a_level_counts_in_a_long_packet(tmp_path):
