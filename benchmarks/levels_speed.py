@@ -1,18 +1,16 @@
-"""How fast price levels are read and replayed, and how memory grows with rows and days.
+"""How fast price levels are replayed, and how memory grows with rows and days.
 
     python benchmarks/levels_speed.py BINANCE_SPOT_FOLDER PYTHON_WITH_HFTBACKTEST [ROWS]
 
 The tables are drawn: a book of 20 levels a side whose sizes change, and a trade in every 20 rows.
 """
 
-import gzip
 import json
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +21,6 @@ from speed import command
 
 import rmm_jax as rmm
 from rmm_jax.cli.output import print_table, start_logging
-from rmm_jax.data.days import read_days
 from rmm_jax.data.tape import DAY, SECOND
 from rmm_jax.support import hardware
 
@@ -59,13 +56,6 @@ def write_day(folder, day, rows):
             table.filter(trade).drop("is_snapshot").write_csv(trades, include_header=not first)
 
 
-def reading(data, count):
-    started = time.perf_counter()
-    for _ in read_days(data, rmm.load_config()):
-        pass
-    return f"{count / (time.perf_counter() - started):,.0f} a second"
-
-
 def beside_hftbacktest(data, python, folder):
     config, (start, end) = rmm.load_config("default", SPOT), (3600, 23 * 3600)
     write_feed(tape := first_day(data, config), folder / "feed.npz")
@@ -94,12 +84,7 @@ def main(folder, data, python, rows=50 * 10**6):
     os.environ["XDG_CACHE_HOME"], rows = str(folder / "cache"), int(rows)
     backtest = (folder / "cache", "evaluate", "backtest", "--policy", "at-best", "--")
     write_day(folder / "days", 0, 10**5)
-    reading(folder / "days", 1)  # which compiles the reader
-    lines = sum(gzip.decompress(path.read_bytes()).count(b"\n") for path in Path(data).glob("*.gz"))
-    measured = {"lines of JSON": reading(data, lines), "the same again": reading(data, lines)}
-    write_day(folder / "table", 0, 5 * PIECE)
-    measured["rows of CSV"] = reading(folder / "table", 5 * PIECE)
-    measured |= beside_hftbacktest(data, python, folder)
+    measured = dict(beside_hftbacktest(data, python, folder))
     command(*backtest, folder / "days")  # which compiles
     for day in range(100):
         write_day(folder / "days", day, 10**5)
