@@ -5,7 +5,7 @@ from pathlib import Path
 from rmm_jax.backtesting.portfolio import PortfolioResult
 from rmm_jax.backtesting.result import BacktestResult
 from rmm_jax.evaluation import page
-from rmm_jax.evaluation.tables import Table, as_text, backtest_table, instrument_table
+from rmm_jax.evaluation.tables import Table, as_text, backtest_table, instrument_table, sum_table
 from rmm_jax.support.progress import Progress, silent
 
 
@@ -45,4 +45,4 @@ class Portfolio(PortfolioResult):
     def _tables(self) -> list[tuple[str, Table]]:
         policies = [self.policy_summary(name) for name in self.policies]
         title = f"The sum, in one currency: {self.episode_count:,} episodes{self.informed}"
-        return [("Each instrument", instrument_table(policies)), (title, backtest_table(policies))]
+        return [("Each instrument", instrument_table(policies)), (title, sum_table(policies))]

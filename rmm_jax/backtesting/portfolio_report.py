@@ -13,16 +13,16 @@ from rmm_jax.backtesting.ledger import PARTS
 from rmm_jax.backtesting.portfolio import FEWEST_TO_CORRELATE, PortfolioResult
 from rmm_jax.backtesting.report import Summaries
 from rmm_jax.backtesting.result import FEWEST_DAYS
-from rmm_jax.backtesting.variants import HONEST
+from rmm_jax.backtesting.variants import HONEST, QUEUE_MODELS
 from rmm_jax.evaluation import page, statistics
 from rmm_jax.evaluation.tables import (
     Table,
-    backtest_table,
     figure,
     instrument_table,
     money,
     pair_table,
     size,
+    sum_table,
     with_error,
 )
 from rmm_jax.support.files import staged, write_atomically, write_csv, write_frame
@@ -88,9 +88,8 @@ def _render(result: PortfolioResult, files: dict[str, str]) -> str:
 
 def _headline(result: PortfolioResult, summary: dict[str, Any]) -> list[str]:
     days = statistics.count_days(result.episode_days)
-    table = backtest_table(summary["policies"])
+    table = sum_table(summary["policies"])
     for row, policy in zip(table, summary["policies"], strict=True):
-        del row["break-even rebate"]
         if days >= FEWEST_DAYS:
             row["Sharpe"] = with_error(policy["sharpe"], policy["sem_sharpe"], 1)
     warnings = list(summary["overlaps"])
@@ -108,7 +107,7 @@ def _headline(result: PortfolioResult, summary: dict[str, Any]) -> list[str]:
         ),
         *shown,
         page.table("The sum", table),
-        page.picture(image(_by_day(result)), "The sum's running PnL, and each day's own."),
+        page.picture(image(_by_day(result)), "The sum's PnL, with open inventory at the mid."),
         page.paragraph(
             "± is a standard error that allows for episodes of one day being alike, across "
             "instruments too. The drawdown is the sum's, from each instrument's PnL at 20 moments "
@@ -136,15 +135,15 @@ def _instruments(policies: Summaries, files: dict[str, str]) -> list[str]:
 
 def _correlations(result: PortfolioResult) -> list[str]:
     names = list(result.instruments)
-    if len(names) < 2:
-        return []
     days = statistics.count_days(result.episode_days)
+    if len(names) < 2 or days < FEWEST_TO_CORRELATE:
+        return []
     parts = [
         page.heading("How the instruments' days correlate"),
         page.paragraph(
             "Of their daily PnL, on the days that both were played, if those are "
             f"{FEWEST_TO_CORRELATE} or more. Over {days:,} day(s), chance alone gives about "
-            f"±{max(days - 1, 1) ** -0.5:.2f}."
+            f"±{(days - 1) ** -0.5:.2f}."
         ),
     ]
     for policy in result.policies:
@@ -170,7 +169,6 @@ def _money(result: PortfolioResult, policies: Summaries) -> list[str]:
             "policy": policy["name"],
             **{part.replace("_", " "): money(policy[part]) for part in PARTS},
             "total": money(policy["total_pnl"]),
-            "value traded": money(policy["value_traded"]),
         }
         for policy in policies
     ]
@@ -202,7 +200,7 @@ def _under_other_rules(result: PortfolioResult) -> Table:
             table.append(
                 {
                     "policy": name if is_honest else "",
-                    "rules": rules,
+                    "rules": f"queue: {rules}" if rules in QUEUE_MODELS else rules,
                     "total PnL": money(pnl.sum()),
                     "change": "" if is_honest else with_error(changes.sum(), error, sign="+"),
                 }
@@ -239,16 +237,19 @@ def _data(result: PortfolioResult, policies: Summaries) -> list[str]:
 
 def _by_day(result: PortfolioResult) -> Figure:
     """Each day is one unit wide."""
-    picture, (total, each) = new_figure(1, 2, height=2.2, sharex=True)
+    days = list(np.unique(result.episode_days))
+    middles = [day + 0.5 for day in range(len(days))]
+    picture, (total, *daily) = new_figure(1, min(len(days), 2), height=2.2, sharex=True)
     for name, style in styles(result.policies).items():
-        days, pnl = result.daily_pnl(name)
         running = list(result.running_pnl(name))
         across = [day + np.arange(1, len(sums) + 1) / len(sums) for day, sums in enumerate(running)]
         total.plot(np.hstack([0, *across]), np.hstack([0, *running]), **style)
-        each.plot(np.arange(len(days)) + 0.5, pnl, ".", color=style["color"])
-    figures.label_some(each, [day + 0.5 for day in range(len(days))], list(days))
+        for each in daily:
+            each.plot(middles, result.daily_pnl(name)[1], ".", color=style["color"])
+    figures.label_some(picture.axes[-1], middles, days)
     figures.zero_line(total, "PnL so far (currency)")
-    figures.zero_line(each, "PnL of the day")
+    for each in daily:
+        figures.zero_line(each, "PnL of the day")
     figures.legend_above(picture, total)
     return picture
 

@@ -10,7 +10,7 @@ from rmm_jax.backtesting.run import backtest
 from rmm_jax.cli.output import print_json, print_table, print_text, progress
 from rmm_jax.cli.workers import executor_for
 from rmm_jax.data.portfolio import paths_by_name
-from rmm_jax.evaluation.tables import backtest_table, instrument_table, pair_table
+from rmm_jax.evaluation.tables import backtest_table, instrument_table, pair_table, sum_table
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.files import require_writable
 
@@ -63,12 +63,12 @@ def run(arguments: argparse.Namespace) -> None:
         return
     length = "a day" if arguments.episode_seconds == "day" else f"{arguments.episode_seconds:,} s"
     title = f"{summary['episodes']:,} episodes of {length}{result.informed}"
+    title += " (price × shares, ± a standard error)"
     if "instruments" in summary:
         print_table("Each instrument", instrument_table(summary["policies"]))
-        title = f"The sum, in one currency: {title}"
-    print_table(
-        f"{title} (price × shares, ± a standard error)", backtest_table(summary["policies"])
-    )
+        print_table(f"The sum, in one currency: {title}", sum_table(summary["policies"]))
+    else:
+        print_table(title, backtest_table(summary["policies"]))
     for row in summary["policies"]:
         if row["sharpe"] is not None:
             print_text("{name}: Sharpe ratio {sharpe:.1f} ± {sem_sharpe:.1f} a year".format(**row))

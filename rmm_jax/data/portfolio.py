@@ -74,7 +74,7 @@ def holdings(
     if symbol == EVERY_SYMBOL:
         symbols = _every_symbol(inside)
         _check_names(symbols)
-    return {name: _holding_of(name, files, inside) for name in symbols}
+    return {name: _holding_of(name, symbols, files, inside) for name in symbols}
 
 
 def _check_names(names: list[str]) -> None:
@@ -137,12 +137,21 @@ def _every_symbol(inside: dict[Source, set[Instrument]]) -> list[str]:
     return symbols
 
 
-def _holding_of(symbol: str, files: list[Source], inside: dict[Source, set[Instrument]]) -> Holding:
+def _holding_of(
+    symbol: str, symbols: list[str], files: list[Source], inside: dict[Source, set[Instrument]]
+) -> Holding:
     """Without the files of others. If the rest are its alone, they need no second parsing."""
     wanted = Wanted(symbol.upper())
 
+    others = [Wanted(other.upper()) for other in symbols if other != symbol]
+    is_in_paths = any(wanted.is_in(str(file)) for file in inside)
+
     def is_anothers(file: Source) -> bool:
-        return bool(inside.get(file)) and all(map(wanted.refuses, inside[file]))
+        if any(one.symbol for one in inside.get(file, ())):
+            return all(map(wanted.refuses, inside[file]))
+        if file not in inside or not is_in_paths or wanted.is_in(str(file)):
+            return False
+        return any(other.is_in(str(file)) for other in others)
 
     its_files = [file for file in files if not is_anothers(file)]
     if not any(file in inside for file in its_files):

@@ -93,6 +93,15 @@ def backtest_table(policies: Sequence[dict[str, Any]]) -> Table:
     ]
 
 
+def sum_table(policies: Sequence[dict[str, Any]]) -> Table:
+    """Of a portfolio. Its instruments' shares and ticks differ, and their money does not."""
+    table = backtest_table(policies)
+    for row, policy in zip(table, policies, strict=True):
+        del row["shares"], row["break-even rebate"]
+        row["value traded"] = money(policy["value_traded"], 0)
+    return table
+
+
 def instrument_table(policies: Sequence[dict[str, Any]]) -> Table:
     """The rows of `backtest_table` for each instrument of a portfolio."""
     return [

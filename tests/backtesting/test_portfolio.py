@@ -102,6 +102,16 @@ def test_symbols_pick_the_instruments(folder, both, symbol, in_one_file):
     assert result.pnl(FAIR).tolist() == both.pnl(FAIR).tolist()
 
 
+def test_where_no_row_names_a_symbol_its_path_does(folder, both, tmp_path):
+    for file in folder.rglob("*.csv"):
+        pl.read_csv(file).drop("symbol").write_csv(tmp_path / file.name)
+    options = {"settings": {"BBB.maker.fee": -0.25}, **HOURS}
+    result = rmm.backtest(tmp_path, FAIR, symbol="AAA,BBB", **options)
+    assert result.pnl(FAIR).tolist() == both.pnl(FAIR).tolist()
+    with pytest.raises(rmm.InputError, match="no row names the symbol"):
+        rmm.backtest(tmp_path, FAIR, symbol="all", **options)
+
+
 def test_a_lot_in_money(paths):
     settings = {"maker.lot_value": 560, "b.market.multiplier": 100}
     result = rmm.backtest(paths, FAIR, settings=settings, **HOURS)
