@@ -36,7 +36,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass
-class Outcome:
+class DayOutcome:
     """Of one day."""
 
     books: Books = field(default_factory=lambda: defaultdict(list))
@@ -54,9 +54,9 @@ def play_day(
     reader: DayReader,
     day: Day,
     advance: Advance,
-) -> Outcome:
+) -> DayOutcome:
     if not len(day.windows.starts):
-        return Outcome()
+        return DayOutcome()
     variants = {HONEST: Variant()}
     if flattering:
         variants |= FLATTERING | longer_lags(reader.config.signal)
@@ -89,7 +89,7 @@ class _Player:
         self._policies, self._day, self._advance = policies, day, advance
         self._config, self._seed = reader.config, reader.asked.seed
         self._mids = Mids(day.tape)
-        self.outcome = Outcome()
+        self.outcome = DayOutcome()
         for name, policy in policies.items():
             if warning := warn_if_seen(name, policy, day.tape, *day.hours):
                 self.outcome.overlaps.append(warning)

@@ -12,7 +12,7 @@ from rmm_jax.backtesting.days import Walk
 from rmm_jax.backtesting.kept import Kept
 from rmm_jax.backtesting.ledger import joined
 from rmm_jax.backtesting.notebook import Backtest, Portfolio
-from rmm_jax.backtesting.playing import Books, Outcome, play_day
+from rmm_jax.backtesting.playing import Books, DayOutcome, play_day
 from rmm_jax.backtesting.recording import asked_of_a_portfolio
 from rmm_jax.backtesting.variants import HONEST
 from rmm_jax.backtesting.walking import Member, for_each_config, members_of, plan, walk
@@ -22,7 +22,7 @@ from rmm_jax.data.days import Paths
 from rmm_jax.data.options import TapeOptions
 from rmm_jax.data.portfolio import ALONE
 from rmm_jax.policies.fair import in_ticks, is_in_spreads
-from rmm_jax.policies.fingerprint import fingerprint
+from rmm_jax.policies.fingerprint import fingerprints, refuse_hidden_code
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.resolve import Policies, named_policies
 from rmm_jax.support.compiler import in_32_bits
@@ -61,12 +61,14 @@ def backtest(
         policies = list(policies)  # each instrument goes through them
     with Workers(executor) as workers, members_of(paths, asked, own, workers) as members:
         resolve = partial(tape_policies, policies, in_spreads=True)
-        rules = list(for_each_config(members, resolve).values())
+        rules = list(for_each_config(members, resolve, fingerprints).values())
         kept = None if resume is None else Kept.at(resume)
+        if kept is not None:
+            refuse_hidden_code(rules[0].value, members[0].asked.config)
         in_spreads = any(map(is_in_spreads, rules[0].value.values()))
         plan(members, workers, in_spreads)
         if in_spreads:
-            rules = [_in_ticks(named, m.spread) for named, m in zip(rules, members, strict=True)]
+            rules = [_in_ticks(named.value, m) for named, m in zip(rules, members, strict=True)]
         works = [partial(play_day, named, flattering, details) for named in rules]
         keys = None if kept is None else _keys(kept.within(flattering, details), members, rules)
         walks = walk(members, works, workers, keys)
@@ -93,25 +95,22 @@ def tape_policies(
     return named
 
 
-def _in_ticks(
-    policies: WithCode[dict[str, Policy]], spread: float | None
-) -> WithCode[dict[str, Policy]]:
-    return WithCode({name: in_ticks(policy, spread) for name, policy in policies.value.items()})
+def _in_ticks(policies: dict[str, Policy], member: Member) -> WithCode[dict[str, Policy]]:
+    scaled = {name: in_ticks(policy, member.spread) for name, policy in policies.items()}
+    return WithCode(scaled, partial(fingerprints, config=member.asked.config))
 
 
 def _keys(
     kept: Kept, members: list[Member], rules: list[WithCode[dict[str, Policy]]]
 ) -> list[Kept]:
-    keys, codes = [], {}
+    keys = []
     for member, named in zip(members, rules, strict=True):
         config, hours, seed = member.asked.config, member.asked.hours, member.asked.seed
-        if named not in codes:
-            codes[named] = {name: fingerprint(rule, config) for name, rule in named.value.items()}
-        keys.append(kept.within(in_full(config), hours, seed, member.request.wanted, codes[named]))
+        keys.append(kept.within(in_full(config), hours, seed, member.request.wanted, named.digest))
     return keys
 
 
-def _result_of(walked: Walk[Outcome]) -> Backtest:
+def _result_of(walked: Walk[DayOutcome]) -> Backtest:
     result = Backtest(walked.config, days=walked.days, signals=walked.signals, zone=walked.zone)
     result.latency, result.episode_seconds = walked.latency, walked.episode_seconds
     books: Books = defaultdict(list)

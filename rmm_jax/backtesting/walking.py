@@ -1,17 +1,16 @@
 """A walk over the days of one instrument or many, with the work spread over workers.
 
 Files are recognised, parsed and planned for every instrument first, so that bad input is refused
-before any long work. Then each leg is read and played, and its days' small results come back.
+before any long work. That cuts each into legs: a day, or a run of days that share a snapshot. A
+worker reads a leg, plays it, and sends back its days' small results.
 """
 
 import itertools
 import logging
-import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -22,11 +21,11 @@ from rmm_jax.config.checks import refuse_counterparts
 from rmm_jax.config.loading import for_instrument
 from rmm_jax.config.schema import Config, Signal
 from rmm_jax.data import legs
-from rmm_jax.data.checks import Checker
+from rmm_jax.data.checks import CheckedDay, Checker
 from rmm_jax.data.days import MAX_DAYS, cut_to, in_units, inferred, nothing_in
-from rmm_jax.data.identity import Days
+from rmm_jax.data.identity import Days, Known
 from rmm_jax.data.instruments import Wanted
-from rmm_jax.data.legs import Leg, Met, Route
+from rmm_jax.data.legs import Leg, LegFindings, Route
 from rmm_jax.data.options import Asked
 from rmm_jax.data.plan.files import Paths
 from rmm_jax.data.portfolio import ALONE, holdings, with_its_holds
@@ -62,19 +61,21 @@ class Member:
     spread: float | None = None  # in ticks: the median at the first day's decisions
 
 
-class _Played(NamedTuple):
+class _PlayedDay(NamedTuple):
     """One day of a leg."""
 
     visit: Visit[Any]
     tally: Tally
     messages: list[Message]
     units: Units
+    checked: CheckedDay
+    known: Known | None  # of single orders, by which a copy under another date is found
     cut: str  # a note, if the book had more levels than were kept
 
 
-class _Travelled(NamedTuple):
-    days: list[_Played]
-    met: Met
+class _PlayedLeg(NamedTuple):
+    days: list[_PlayedDay]
+    findings: LegFindings
     found: int  # how many of its days an earlier run had kept
 
 
@@ -83,12 +84,12 @@ def members_of(
     paths: Paths, asked: Asked, own: Mapping[str, Mapping[str, Any]], workers: Workers
 ) -> Iterator[list[Member]]:
     """`own` has the settings that are for one instrument, by its name."""
-    with tempfile.TemporaryDirectory() as scratch:
+    with workers.scratch() as scratch:
 
         def request(config: Config, symbol: str) -> Request:
             wanted = Wanted(symbol.strip().upper())
             units = units_of(config)
-            return Request(config.market, units, Path(scratch), wanted, hours=asked.hours)
+            return Request(config.market, units, scratch, wanted, hours=asked.hours)
 
         try:
             general = request(asked.config, "")
@@ -108,18 +109,18 @@ def members_of(
             ]
         except SeveralInstruments as error:
             raise InputError(f"{error}, or play each with --symbol all") from None
-        finally:
-            workers.settle()
 
 
-def for_each_config(members: list[Member], make: Callable[[Config], _T]) -> dict[str, WithCode[_T]]:
+def for_each_config(
+    members: list[Member], make: Callable[[Config], _T], digest_of: Callable[..., str]
+) -> dict[str, WithCode[_T]]:
     """By instrument: what depends on its settings, as the policy `glft:1e-3` does."""
     made: dict[Config, WithCode[_T]] = {}
     for member in members:
         config = member.asked.config
         if config not in made:
             with about(member.name if made else ALONE):
-                made[config] = WithCode(make(config))
+                made[config] = WithCode(make(config), partial(digest_of, config=config))
     return {member.name: made[member.asked.config] for member in members}
 
 
@@ -169,20 +170,22 @@ def walk(
     for number, (member, work) in enumerate(zip(members, works, strict=True)):
         asked, its_kept = _to_send(member.asked), kept[number] if kept else None
         for leg in member.route.legs:
-            travel = partial(_travel, leg, asked, member.beside.around(leg.span), work, its_kept)
-            jobs.append(Job(travel, leg.days, leg.memory, member.name))
+            play_leg = partial(
+                _play_leg, leg, asked, member.beside.around(leg.span), work, its_kept
+            )
+            jobs.append(Job(play_leg, leg.days, leg.memory, member.name))
 
     walks, found = {}, 0
     with members[0].asked.progress("playing", sum(int(j.size) for j in jobs), "days") as advance:
         results = workers.results(jobs, advance)
         for member in members:
-            logbook = _Logbook(member, on_arrival)
-            for travelled in itertools.islice(results, len(member.route.legs)):
-                found += travelled.found
+            collector = _Collector(member, on_arrival)
+            for played_leg in itertools.islice(results, len(member.route.legs)):
+                found += played_leg.found
                 with about(member.name):
-                    logbook.add(travelled)
+                    collector.add(played_leg)
             with about(member.name):
-                walks[member.name] = logbook.close()
+                walks[member.name] = collector.close()
     if found:
         _log.info("%s day(s) were kept by an earlier run, and not played again", f"{found:,}")
     return walks
@@ -231,7 +234,7 @@ def _first_day(
     """The settings with the lot that it gives, and its median spread."""
     reader = DayReader(asked._replace(config=replace(asked.config, signal=Signal())), beside)
     for leg in its_legs:
-        for tape in leg.tapes(Met(), lambda share: advance(0)):
+        for tape in leg.tapes(LegFindings(), lambda share: advance(0)):
             day, spreads = reader.day_of(tape), []
             for piece in reader.pieces(day):
                 times = schedule_of(piece, reader.config.maker)
@@ -244,24 +247,24 @@ def _first_day(
 
 
 @in_32_bits
-def _travel(
+def _play_leg(
     leg: Leg, asked: Asked, beside: Beside, work: Work[Any], kept: Kept | None, advance: Advance
-) -> _Travelled:
+) -> _PlayedLeg:
     """Reads a leg, and does the work on each of its days."""
     if kept is not None:
-        kept = kept.within(*leg.contents(), beside.digest())
+        kept = kept.within(*leg.contents(), beside.digest(leg.span))
         if (finished := kept.get("all")) is not None:
-            count, met = finished
+            count, findings = finished
             earlier = [kept.get(number) for number in range(count)]
             if all(day is not None for day in earlier):
-                return _Travelled(earlier, met, count)
+                return _PlayedLeg(earlier, findings, count)
 
     def advance_by_a_day(share: float) -> None:
         advance((1 - _READING) * share / leg.days)
 
-    days: list[_Played] = []
-    reader, met, found = DayReader(asked, beside), Met(), 0
-    for tape in leg.tapes(met, lambda share: advance(_READING * share)):
+    days: list[_PlayedDay] = []
+    reader, findings, found = DayReader(asked, beside), LegFindings(), 0
+    for tape in leg.tapes(findings, lambda share: advance(_READING * share)):
         played = None if kept is None else kept.get(len(days))
         found += played is not None
         reader.tally = Tally()
@@ -270,17 +273,21 @@ def _travel(
             if played is None:
                 seen = visit(day, reader.config, work(reader, day, advance_by_a_day))
                 cut = cut_to(tape) if tape.books.is_cut else ""
-                played = _Played(seen, reader.tally, messages, tape.units, cut)
+                checked, known = (
+                    findings.checker.days[-1],
+                    next(reversed(findings.days.known), None),
+                )
+                played = _PlayedDay(seen, reader.tally, messages, tape.units, checked, known, cut)
                 if kept is not None:
                     kept.put(len(days), played)
         days.append(played)
         del tape, day  # or two days would be in memory while the next is read
     if kept is not None:
-        kept.put("all", (len(days), met))
-    return _Travelled(days, met, found)
+        kept.put("all", (len(days), findings))
+    return _PlayedLeg(days, findings, found)
 
 
-class _Logbook(Generic[_T]):
+class _Collector(Generic[_T]):
     """Takes one instrument's legs in order, and checks their days against each other."""
 
     def __init__(self, member: Member, on_arrival: Callable[[_T], _T]) -> None:
@@ -291,22 +298,22 @@ class _Logbook(Generic[_T]):
         self._units: Units | None = None
         self._told: set[Message] = set()
 
-    def add(self, travelled: _Travelled) -> None:
-        met, plan = travelled.met, self._route.plan
-        self._route.request.seen |= met.seen
-        plan.dates = plan.dates or met.dates
-        plan.more_warnings += met.warnings
-        for number, played in enumerate(travelled.days):
+    def add(self, played_leg: _PlayedLeg) -> None:
+        findings, plan = played_leg.findings, self._route.plan
+        self._route.request.seen |= findings.seen
+        plan.dates = plan.dates or findings.dates
+        plan.more_warnings += findings.warnings
+        for played in played_leg.days:
             if self._units is None:
                 self._units = played.units
                 self._warn(plan.warnings())
                 by_level = played.visit.described["by_level"]
                 self._note([*plan.notes(), *inferred(played.units, by_level, self._config)])
-            if met.days.known and (first := self._known.repeats(met.days.known[number])):
+            if played.known and (first := self._known.repeats(played.known)):
                 name = played.visit.described["file"]
                 plan.warn(f"skipped {name}: it is the same day as {first}")
                 continue
-            self._checker.add(met.checker.days[number])
+            self._checker.add(played.checked)
             self._note([played.cut] if played.cut else [])
             self._tell(played.messages)
             self._tally.add(played.tally)

@@ -25,11 +25,11 @@ def tape_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 @contextmanager
 def portfolio_options(
-    arguments: argparse.Namespace, reads_most: bool = False
+    arguments: argparse.Namespace, may_use_processes: bool = False
 ) -> Iterator[dict[str, Any]]:
     """The keywords that a backtest and a tuning share, while their workers last.
 
-    If it `reads_most` of the time, and does not replay, the size of the files picks the workers.
+    A tuning needs no processes, since its time goes on replaying, which threads do side by side.
     """
     if arguments.resume and arguments.out is None:
         raise InputError("--resume keeps finished work in a folder; give --out DIR")
@@ -39,7 +39,7 @@ def portfolio_options(
         "settings": arguments.of_instruments,
         "resume": arguments.out if arguments.resume else None,
     }
-    with executor_for(arguments, _bytes_in(paths) if reads_most else 0) as executor:
+    with executor_for(arguments, _bytes_in(paths) if may_use_processes else 0) as executor:
         yield options | {"executor": executor}
 
 
@@ -50,12 +50,12 @@ def _bytes_in(paths: list[Path] | dict[str, list[Path]]) -> int:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    thorough = arguments.out is not None
-    with portfolio_options(arguments, reads_most=True) as options:
+    thorough = arguments.out is not None and not arguments.no_report
+    with portfolio_options(arguments, may_use_processes=True) as options:
         result = backtest(
             policies=arguments.policy, flattering=thorough, details=thorough, **options
         )
-    if arguments.out is not None:
+    if thorough:
         result.write_report(arguments.out, progress)
     summary = result.summary()
     if arguments.json:
@@ -73,5 +73,5 @@ def run(arguments: argparse.Namespace) -> None:
         if row["sharpe"] is not None:
             print_text("{name}: Sharpe ratio {sharpe:.1f} ± {sem_sharpe:.1f} a year".format(**row))
     print_table("Paired differences, for each episode", pair_table(summary["pairs"]))
-    if arguments.out is not None:
+    if thorough:
         print_text(str(arguments.out / "report.html"))

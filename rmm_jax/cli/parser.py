@@ -119,6 +119,7 @@ def _evaluate(commands: Any) -> None:
         metavar="DIR",
         help="write report.html, and episodes, fills and orders as CSV",
     )
+    add("--no-report", action="store_true", help="use --out only to --resume, in flat memory")
     add = _command(
         commands,
         "paper",

@@ -10,6 +10,7 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 from rmm_jax.cli.allocator import reuse_freed_memory
 from rmm_jax.config.checks import require_whole
@@ -18,7 +19,7 @@ from rmm_jax.support.hardware import cores, free_memory
 
 _MOST_WORKERS = 1024
 # Reading holds Python's lock for about a sixth of its time, so many threads would wait for it.
-_MOST_THREADS = 4
+_CORES_THAT_THREADS_FILL = 4
 _BYTES_WORTH_PROCESSES = 3 * 10**8  # of files; each process takes some seconds to start and compile
 _BYTES_FOR_A_PROCESS = 15 * 10**8
 _SECONDS_TO_CONNECT = 10
@@ -43,7 +44,7 @@ def executor_for(arguments: argparse.Namespace, size: int = 0) -> Iterator[Execu
     processes = min(count, free_memory() // _BYTES_FOR_A_PROCESS)
     if count == 1:
         yield None
-    elif processes > _MOST_THREADS and size >= _BYTES_WORTH_PROCESSES:
+    elif processes > _CORES_THAT_THREADS_FILL and size >= _BYTES_WORTH_PROCESSES:
         with _processes(processes) as executor:
             yield executor
     else:
@@ -78,7 +79,8 @@ def _start_a_worker(environment: dict[str, str]) -> None:
 
 
 @contextmanager
-def _dask(address: str) -> Iterator[Executor]:
+def _dask(address: str) -> Iterator[Any]:
+    """A client, whose executor `Workers` takes."""
     local = re.fullmatch(r"local:(\d+)", address)
     if local is not None:
         require_whole("the workers of --cluster local:N", int(local[1]), 1, _MOST_WORKERS)
@@ -110,7 +112,7 @@ def _dask(address: str) -> Iterator[Executor]:
         stack.enter_context(client)
         if not client.nthreads():
             _log.warning("the cluster at %s has no workers yet; waiting for some", address)
-        yield client.get_executor(pure=False)
+        yield client
 
 
 def _for_local_workers(count: int) -> dict[str, str]:

@@ -98,7 +98,7 @@ def checked_days(
 def _tapes(level_files: list[files.LevelFile], request: Request, plan: Plan) -> Iterator[Tape]:
     """Single orders tell more than price levels, and are used where the files have both."""
     if are_orders_chosen(level_files, request, plan):
-        yield from orders.tapes(request, plan, Days())
+        yield from orders.tapes(request, plan, Days(), orders.Share())
         return
     parts = levels.parts_of(level_files, request, plan)
     selection, instrument = levels.choose(parts, request, plan)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from rmm_jax.data import orders
 from rmm_jax.data.checks import Checker
+from rmm_jax.data.databento import cutting as databento
 from rmm_jax.data.days import nothing_in
 from rmm_jax.data.identity import Days
 from rmm_jax.data.instruments import Instrument
@@ -21,10 +22,9 @@ from rmm_jax.data.levels.cache import Parsed
 from rmm_jax.data.levels.parts import FOREVER, Selection
 from rmm_jax.data.levels.runs import Span
 from rmm_jax.data.lobster import read as lobster
-from rmm_jax.data.lobster.pairs import Day
 from rmm_jax.data.plan import files, levels
 from rmm_jax.data.plan.entries import Plan
-from rmm_jax.data.plan.files import LOBSTER, LevelFile
+from rmm_jax.data.plan.files import DATABENTO_ORDERS, LOBSTER, LevelFile
 from rmm_jax.data.plan.orders import are_orders_chosen, files_of_orders
 from rmm_jax.data.request import Request
 from rmm_jax.data.sources import Source
@@ -32,7 +32,8 @@ from rmm_jax.data.tape import Tape
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Advance
 
-_BYTES_FOR_A_MESSAGE, _BYTES_FOR_A_BYTE_OF_TEXT, _BYTES_TO_PLAY = 150, 2, 4 * 10**8
+_BYTES_FOR_A_MESSAGE, _BYTES_FOR_A_BYTE_OF_TEXT, _BYTES_TO_PLAY = 150, 3, 4 * 10**8
+_NOTES = "condition.json"
 BYTES_TO_PARSE = 3 * 10**8  # a file of any size, since it is read in blocks
 
 
@@ -44,7 +45,7 @@ class Opened(NamedTuple):
     level_files: list[LevelFile] | None  # None if single orders are played
 
 
-class Met:
+class LegFindings:
     """What reading a leg has come across, beside its tapes."""
 
     def __init__(self) -> None:
@@ -62,7 +63,7 @@ class Leg:
     days: int  # how many it is expected to have
     memory: int  # roughly the bytes that its largest takes
 
-    def tapes(self, met: Met, advance: Advance) -> Iterator[Tape]:
+    def tapes(self, findings: LegFindings, advance: Advance) -> Iterator[Tape]:
         """Checked. `advance` takes each share of the leg that has been read."""
         raise NotImplementedError
 
@@ -140,14 +141,14 @@ class _LegOfLevels(Leg):
     zone: str
     has_trades: bool  # in any of the instrument's files
 
-    def tapes(self, met: Met, advance: Advance) -> Iterator[Tape]:
+    def tapes(self, findings: LegFindings, advance: Advance) -> Iterator[Tape]:
         _require_in_reach(self.sources)
         _make_scratch(self.request.scratch)
         for tape in play.tapes(self.selection, self.instrument, self.request, self.span):
             if self.request.wants(tape.label):
                 tape = replace(tape, units=self.request.units, zone=self.zone)
                 advance(1 / self.days)
-                yield met.checker.checked(tape, self.request, self.has_trades)
+                yield findings.checker.checked(tape, self.request, self.has_trades)
             del tape  # or two days would be in memory while the next is read
 
     def contents(self) -> list[str]:
@@ -164,53 +165,54 @@ class _LegOfLevels(Leg):
 @dataclass(frozen=True)
 class _LegOfOrders(Leg):
     plan: Plan
-    lobster_days: list[Day] | None  # of one date; None for all the plan's files
+    share: orders.Share
 
-    def tapes(self, met: Met, advance: Advance) -> Iterator[Tape]:
+    def tapes(self, findings: LegFindings, advance: Advance) -> Iterator[Tape]:
         _require_in_reach(self.sources)
         size = max(sum(source.size for source in self.sources), 1)
         entries = [replace(entry) for entry in self.plan.entries]  # a leg may be read twice
         plan = Plan(entries=entries)
         known_before = plan.warnings()
-        request = replace(self.request, skip=plan.skip, warn=plan.warn, seen=met.seen)
+        request = replace(self.request, skip=plan.skip, warn=plan.warn, seen=findings.seen)
         request.advance = lambda read: advance(read / size)
-        for tape in orders.tapes(request, plan, met.days, self.lobster_days):
+        for tape in orders.tapes(request, plan, findings.days, self.share):
             if request.wants(tape.label):
                 tape = replace(tape, units=request.units, zone=plan.zone)
-                yield met.checker.checked(tape, request, has_trades=True)
+                yield findings.checker.checked(tape, request, has_trades=True)
             del tape
-        met.warnings = [text for text in plan.warnings() if text not in known_before]
-        met.dates = plan.dates
+        findings.warnings = [text for text in plan.warnings() if text not in known_before]
+        findings.dates = plan.dates
 
     def contents(self) -> list[str]:
         chosen = [type(unit).__name__ for unit in self.request.units]  # some may be unset
         files = [f"{entry.source} {entry.source.digest()}" for entry in self.plan.entries]
-        return [*chosen, *files]
+        return [repr(self.span), *chosen, *files]
 
 
 def _legs_of_orders(request: Request, plan: Plan, is_whole: bool) -> list[Leg]:
-    """LOBSTER's dates stand alone. Databento's files are one stream."""
+    """LOBSTER's dates stand alone, and Databento's files are one stream."""
     entries = files_of_orders(plan)
-    sources = [entry.source for entry in entries]
-    by_date = []
-    if not is_whole and all(entry.format == LOBSTER for entry in entries):
+    sources, formats = [entry.source for entry in entries], {entry.format for entry in entries}
+
+    def leg(files: list[Source], span: Span, share: orders.Share) -> Leg:
+        read = set(files)
+        # The vendor's notes, which lie beside the files, go with each leg.
+        its_entries = [e for e in plan.entries if e.source in read or e.source.name == _NOTES]
+        memory = _BYTES_TO_PLAY + _BYTES_FOR_A_BYTE_OF_TEXT * max(file.weight for file in files)
+        days = max(len(files) // 2 if LOBSTER in formats else len(files), 1)
+        light = _without_its_plan(request)
+        return _LegOfOrders(light, files, span, days, memory, Plan(entries=its_entries), share)
+
+    legs = []
+    if formats == {DATABENTO_ORDERS} and not is_whole:
+        cuts = databento.cuts_of(sources, request)
+        legs = [leg(cut.files, cut.span, orders.Share(cut.span)) for cut in cuts]
+    if formats == {LOBSTER} and not is_whole:
         by_date = lobster.dated_days(sources, request)
-    light = _without_its_plan(request)
-    if len(by_date) < 2:
-        memory = _memory_for([max(sources, key=lambda source: source.weight)] * 2)
-        days = len(sources) // 2 if entries[0].format == LOBSTER else len(sources)
-        return [_LegOfOrders(light, sources, (0, FOREVER), max(days, 1), memory, plan, None)]
-    legs: list[Leg] = []
-    for days_of_a_date in by_date:
-        its_sources = [source for day in days_of_a_date for source in day.files]
-        its_plan = Plan(entries=[entry for entry in entries if entry.source in its_sources])
-        span, memory = lobster.span_of(days_of_a_date[0]), _memory_for(its_sources)
-        legs.append(_LegOfOrders(light, its_sources, span, 1, memory, its_plan, days_of_a_date))
-    return legs
-
-
-def _memory_for(sources: list[Source]) -> int:
-    return _BYTES_TO_PLAY + _BYTES_FOR_A_BYTE_OF_TEXT * sum(source.weight for source in sources)
+        for days in by_date if len(by_date) > 1 else []:
+            files = [file for day in days for file in day.files]
+            legs.append(leg(files, lobster.span_of(days[0]), orders.Share(lobster_days=days)))
+    return legs or [leg(sources, (0, FOREVER), orders.Share())]
 
 
 def _without_its_plan(request: Request) -> Request:

@@ -6,7 +6,6 @@ No row depends on anything that came after it, not even on whether a silence tur
 import datetime
 import itertools
 import logging
-import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -20,7 +19,7 @@ from rmm_jax.config.names import Move, parse_dates
 from rmm_jax.config.schema import Config, Market
 from rmm_jax.data import holes, legs
 from rmm_jax.data.instruments import Wanted
-from rmm_jax.data.legs import Leg, Met, Opened
+from rmm_jax.data.legs import Leg, LegFindings, Opened
 from rmm_jax.data.levels import merging
 from rmm_jax.data.levels.cache import Parsed
 from rmm_jax.data.levels.runs import BOOK, TRADES
@@ -51,16 +50,14 @@ def read_moves(move: Move, market: Market, workers: Workers, progress: Progress)
     path, symbol = move.path, ""
     if not Path(path).exists() and "@" in path:
         path, _, symbol = path.rpartition("@")
-    with tempfile.TemporaryDirectory() as scratch:
+    with workers.scratch() as scratch:
         wanted = Wanted(symbol.upper())
-        request = Request(_for_a_leader(market), units_of(Config()), Path(scratch), wanted, 1)
+        request = Request(_for_a_leader(market), units_of(Config()), scratch, wanted, 1)
         try:
             days = _days(find_files(path, request.scratch), request, workers, progress)
         except SeveralInstruments as error:
             advice = str(error).replace("with --symbol", "as move:PATH@SYMBOL")
             raise InputError(advice) from None
-        finally:
-            workers.settle()
     if not days:
         raise InputError(f"{path} has no price" + (" on the dates played" if market.dates else ""))
     time, value = returns(_joined(days), round(move.seconds * SECOND))
@@ -132,18 +129,18 @@ def _jobs(opened: Opened, parsed: list[Parsed], advance: Advance) -> list[Job[li
         if not warning.startswith(levels.NO_TRADES):
             _log.warning("%s", warning)
     # Databento's tapes play on the clock of receipt already.
-    is_late = not any(entry.format.startswith("Databento") for entry in plan.entries)
-    return [Job(partial(_mids, leg, is_late), 1, leg.memory) for leg in its_legs]
+    adds_the_lag = not any(entry.format.startswith("Databento") for entry in plan.entries)
+    return [Job(partial(_mids, leg, adds_the_lag), 1, leg.memory) for leg in its_legs]
 
 
-def _mids(leg: Leg, is_late: bool, advance: Advance) -> list[Prices]:
+def _mids(leg: Leg, adds_the_lag: bool, advance: Advance) -> list[Prices]:
     days = []
-    for tape in leg.tapes(Met(), advance):
+    for tape in leg.tapes(LegFindings(), advance):
         rows = _rows_with_a_mid(tape)
         if not len(rows):
             continue
         time = tape.time[rows]
-        if is_late and tape.lags is not None:
+        if adds_the_lag and tape.lags is not None:
             latest = np.maximum(np.searchsorted(tape.lags.time, time, "right") - 1, 0)
             time = time + np.maximum(tape.lags.nanoseconds[latest], 0)
         mids = tape.books.best[rows].sum(axis=1, dtype=float) * tape.units.tick_size / 2

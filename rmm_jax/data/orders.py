@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from rmm_jax.config.schema import Unset
 from rmm_jax.data import grid, zones
@@ -19,15 +20,20 @@ from rmm_jax.support.errors import InputError
 _MOST_TRIES = 8
 
 
-def tapes(
-    request: Request, plan: Plan, days: Days, chosen: list[Day] | None = None
-) -> Iterator[Tape]:
-    """`days` remembers them. `chosen` are those of one date, if LOBSTER's are read apart."""
+class Share(NamedTuple):
+    """The part of the files' days that one worker reads."""
+
+    span: tuple[int, int] = (0, 2**63 - 1)  # Databento's days begin in it
+    lobster_days: list[Day] | None = None  # of one date, among several
+
+
+def tapes(request: Request, plan: Plan, days: Days, share: Share) -> Iterator[Tape]:
+    """`days` remembers them."""
     if plan.refusals:
         raise InputError(plan.refusals[0])
     zone = zones.checked_zone(request.market.zone)
     by_name = {str(entry.source): entry for entry in plan.entries}
-    for tape in _on_their_grid(request, plan, chosen):
+    for tape in _on_their_grid(request, plan, share):
         plan.zone = tape.zone if tape.date else zone or tape.zone
         if request.wants(tape.label):
             _note_its_span(by_name[tape.name], tape)
@@ -44,11 +50,11 @@ def _note_its_span(entry: Entry, tape: Tape) -> None:
     entry.span = min(first, earlier[0]), max(last, earlier[1])
 
 
-def _on_their_grid(request: Request, plan: Plan, chosen: list[Day] | None) -> Iterator[Tape]:
+def _on_their_grid(request: Request, plan: Plan, share: Share) -> Iterator[Tape]:
     """Such files show a wrong unit only as they are read, so reading may start again."""
     asked, tried, faults = request.units, set[Units](), list[grid.WrongUnit]()
     while True:
-        tapes = _in_one_grid(request, plan, chosen)
+        tapes = _in_one_grid(request, plan, share)
         try:
             first = list(itertools.islice(tapes, 1))
             break
@@ -66,7 +72,17 @@ def _on_their_grid(request: Request, plan: Plan, chosen: list[Day] | None) -> It
     yield from tapes
 
 
-def _in_one_grid(request: Request, plan: Plan, chosen: list[Day] | None) -> Iterator[Tape]:
+def _within(span: tuple[int, int], tapes: Iterator[Tape]) -> Iterator[Tape]:
+    for tape in tapes:
+        first, last = tape.time[[0, -1]] + (tape.midnight or 0)
+        if span[0] <= first < span[1]:
+            yield tape
+        if last >= span[1]:
+            return
+        del tape
+
+
+def _in_one_grid(request: Request, plan: Plan, share: Share) -> Iterator[Tape]:
     """Only the wanted days, of which the first must show the tick."""
     everything = [entry.source for entry in plan.entries]
     files = {
@@ -74,8 +90,8 @@ def _in_one_grid(request: Request, plan: Plan, chosen: list[Day] | None) -> Iter
         for form in (DATABENTO_ORDERS, LOBSTER)
     }
     read = itertools.chain(
-        databento.tapes(files[DATABENTO_ORDERS], everything, request),
-        lobster.tapes(files[LOBSTER], request, chosen),
+        _within(share.span, databento.tapes(files[DATABENTO_ORDERS], everything, request)),
+        lobster.tapes(files[LOBSTER], request, share.lobster_days),
     )
     labels, is_first = [], True
     for tape in read:

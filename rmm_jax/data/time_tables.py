@@ -42,21 +42,26 @@ class TimeTable(NamedTuple):
 
     def around(self, span: tuple[int, int]) -> "TimeTable":
         """Only the rows that days which begin in the span can use, and the first and the last."""
-        if not self.dated:
+        rows, count = self._reach(span), len(self.time)
+        if len(rows) == count:
             return self
+        kept = np.unique(np.r_[0, rows.start : rows.stop, count - 1])
+        return self._replace(time=self.time[kept], value=self.value[kept])
+
+    def digest(self, span: tuple[int, int]) -> str:
+        """Of the rows that such days can use, so that adding a later day leaves it as it is."""
+        digest, rows = hashlib.sha256(self.zone.encode()), self._reach(span)
+        for column in (self.time, self.value):
+            digest.update(np.ascontiguousarray(column[rows.start : rows.stop]).data)
+        return digest.hexdigest()
+
+    def _reach(self, span: tuple[int, int]) -> range:
+        """With the row before, which may still hold, and the one after."""
+        if not self.dated:
+            return range(len(self.time))
         bounds = span[0] - _REACH, min(span[1], np.iinfo(np.int64).max - _REACH) + _REACH
         first, last = np.searchsorted(self.time, bounds)
-        count = len(self.time)
-        if first <= 2 and last >= count - 2:
-            return self
-        rows = np.unique(np.r_[0, max(first - 1, 0) : min(last + 1, count), count - 1])
-        return self._replace(time=self.time[rows], value=self.value[rows])
-
-    def digest(self) -> str:
-        digest = hashlib.sha256(self.zone.encode())
-        for column in (self.time, self.value):
-            digest.update(np.ascontiguousarray(column).data)
-        return digest.hexdigest()
+        return range(max(first - 1, 0), min(last + 1, len(self.time)))
 
     def on_clock_of(self, tape: Tape) -> "TimeTable":
         if self.of_a_tape and bool(self.zone) != bool(tape.zone):

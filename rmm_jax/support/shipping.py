@@ -9,7 +9,7 @@ import site
 import sys
 import sysconfig
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -19,11 +19,12 @@ from typing import Any, Generic, TypeVar
 import cloudpickle
 import jax
 
+from rmm_jax.support.errors import InputError
 from rmm_jax.support.trees import parts_registered_later
 
 _T = TypeVar("_T")
 _PACKAGE = Path(__file__).resolve().parents[1]
-_LIBRARIES = ("jax", "numpy", "polars")
+_LIBRARIES = ("exchange_calendars", "jax", "jaxlib", "numba", "numpy", "polars")
 _one_at_a_time = threading.RLock()  # cloudpickle has one list of modules for all threads
 
 
@@ -31,11 +32,16 @@ class WithCode(Generic[_T]):
     """A value that may hold the user's functions and classes, such as a policy.
 
     Those travel whole, and not by name, since a worker may lack their file or hold an old copy.
-    A worker unpacks each value once, so that JAX knows its functions again and compiles them once.
+    Installed code goes by name, so the worker checks that the value has the same digest there.
+    It unpacks each value once, so that JAX knows its functions again and compiles them once.
     """
 
-    def __init__(self, value: _T) -> None:
-        self.value = value
+    def __init__(self, value: _T, digest_of: Callable[[_T], str]) -> None:
+        self.value, self._digest_of = value, digest_of
+
+    @functools.cached_property
+    def digest(self) -> str:
+        return self._digest_of(self.value)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpacked, (self._packed,)
@@ -45,7 +51,7 @@ class WithCode(Generic[_T]):
         packed = io.BytesIO()
         pickler = _Pickler(packed)
         with _users_modules_by_value():
-            pickler.dump(self.value)
+            pickler.dump((self.value, self._digest_of, self.digest))
             pickler.dump(list(pickler.pytrees))
         return packed.getvalue()
 
@@ -82,11 +88,17 @@ def _unpacked(packed: bytes) -> WithCode[Any]:
 def _unpacked_once(packed: bytes) -> WithCode[Any]:
     unpickler = pickle.Unpickler(io.BytesIO(packed))
     with parts_registered_later():
-        value, pytrees = unpickler.load(), unpickler.load()
+        (value, digest_of, senders_digest), pytrees = unpickler.load(), unpickler.load()
     for kind in pytrees:
         with suppress(ValueError):  # JAX knows it already
             jax.tree_util.register_dataclass(kind)
-    return WithCode(value)
+    unpacked = WithCode(value, digest_of)
+    if unpacked.digest != senders_digest:
+        raise InputError(
+            "a policy computes something else on a worker than here, as when it has an older copy "
+            "of an installed package; install the same on all, and restart the workers"
+        )
+    return unpacked
 
 
 @contextmanager

@@ -2,11 +2,15 @@
 
 import logging
 import pickle
+import shutil
+import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from rmm_jax.support.errors import InputError
@@ -51,7 +55,8 @@ class Workers:
     """Runs jobs on an executor, or with None in this thread. Use it in a `with`."""
 
     def __init__(self, executor: Any) -> None:
-        if hasattr(executor, "get_executor"):  # Dask's client
+        self._client = executor if hasattr(executor, "get_executor") else None  # Dask's
+        if self._client is not None:
             executor = executor.get_executor(pure=False)
         if executor is not None and not isinstance(executor, futures.Executor):
             raise InputError("the executor must be a concurrent.futures.Executor or a Dask client")
@@ -66,9 +71,21 @@ class Workers:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self.settle()
+        self._settle()
 
-    def settle(self) -> None:
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """A temporary folder. A worker on another host may make its own of that name."""
+        with tempfile.TemporaryDirectory() as folder:
+            try:
+                yield Path(folder)
+            finally:
+                self._settle()
+                if self._client is not None:
+                    with suppress(OSError):
+                        self._client.run(shutil.rmtree, folder, True, on_error="ignore")
+
+    def _settle(self) -> None:
         """Stops the jobs that an error has left, which may be using files that are about to go."""
         self._stop.set()
         begun = [running.future for running in self._running if not running.future.cancel()]
@@ -180,7 +197,7 @@ def _done_elsewhere(packed: bytes, senders_release: str) -> _Done:
 
     if release() != senders_release:
         raise InputError(
-            "a worker has another version of rmm_jax, JAX, NumPy or polars than this machine, and "
+            "a worker has another version of rmm_jax, or of a library that it computes with, and "
             "might give other results; install the same on all, and restart the workers"
         )
     logging.getLogger("rmm_jax").setLevel(logging.INFO)  # the sender chooses what is shown

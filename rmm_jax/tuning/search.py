@@ -4,6 +4,7 @@ import itertools
 import tempfile
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -21,6 +22,7 @@ from rmm_jax.data.days import Paths
 from rmm_jax.data.options import TapeOptions
 from rmm_jax.data.portfolio import ALONE
 from rmm_jax.policies.fair import is_in_spreads
+from rmm_jax.policies.fingerprint import refuse_hidden_code
 from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.progress import Advance, Progress
@@ -61,11 +63,14 @@ def tune(
     # This file has no name, so it goes with the process however that ends.
     with tempfile.TemporaryFile() as scratch, Workers(executor) as workers:
         with members_of(paths, asked, own, workers) as members:
-            spaces = for_each_config(members, lambda config: Space.of(policy, search, config))
+            spaces = for_each_config(members, partial(Space.of, policy, search), Space.digest)
             space = spaces[members[0].name].value
             kept = None if resume is None else Kept.at(resume)
+            if kept is not None:
+                refuse_hidden_code({space.rule: space.template}, members[0].asked.config)
             plan(members, workers, is_in_spreads(space.template))
             stored = StoredEpisodes(members, workers, scratch)
+        _require_one_clock(stored)
         player = Trials(spaces, stored, workers, kept)
         return _tuned(space, stored, player, folds, trials, asked.progress)
 
@@ -200,6 +205,16 @@ def _evenly_spread(count: int, dimensions: int, seed: int) -> np.ndarray:
     """Points of the unit cube. SciPy draws Sobol's only in powers of two."""
     points = qmc.Sobol(dimensions, rng=seed).random_base2(int(count).bit_length())
     return np.asarray(points[:count])
+
+
+def _require_one_clock(stored: StoredEpisodes) -> None:
+    by_zone = {walk.zone or "no zone": name for name, walk in stored.walks.items()}
+    if len(by_zone) > 1:
+        clocks = ", ".join(f"{name}: {zone}" for zone, name in by_zone.items())
+        raise InputError(
+            f"the instruments' clocks differ ({clocks}), so a search on one could see the hours "
+            "that are held out of another; put them on one clock, or name it with --zone"
+        )
 
 
 def _check_size(episodes: int, folds: int, trials: int) -> None:

@@ -12,6 +12,7 @@ from rmm_jax.backtesting.run import tape_policies
 from rmm_jax.config.names import number_or_nan, parse_parameters
 from rmm_jax.config.schema import Config
 from rmm_jax.policies.fair import without_unit
+from rmm_jax.policies.fingerprint import fingerprint
 from rmm_jax.policies.policy import Policy
 from rmm_jax.policies.resolve import function_policy, with_parameters
 from rmm_jax.support.errors import InputError
@@ -75,6 +76,9 @@ class Space:
         stacked = jax.tree.map(lambda leaf: np.stack([leaf] * len(candidates)), self.template)
         searched = dict(zip(self.ranges, candidates.T.astype(np.float32), strict=True))
         return replace(stacked, params=stacked.params | searched)
+
+    def digest(self, config: Config) -> str:
+        return repr((fingerprint(self.template, config), list(self.ranges), self.unit))
 
     def name(self, candidate: np.ndarray) -> str:
         values = self.fixed | dict(zip(self.ranges, candidate, strict=True))

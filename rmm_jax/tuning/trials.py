@@ -13,7 +13,6 @@ from rmm_jax.backtesting.stored import Shelved, StoredEpisodes, Stretch, Totals
 from rmm_jax.config.loading import in_full
 from rmm_jax.config.schema import Config
 from rmm_jax.policies.fair import in_ticks
-from rmm_jax.policies.fingerprint import fingerprint
 from rmm_jax.policies.policy import misquoted
 from rmm_jax.support.compiler import in_32_bits
 from rmm_jax.support.progress import Advance
@@ -31,7 +30,7 @@ class Trial(NamedTuple):
     episodes: range  # on which they play
 
 
-class Outcome(NamedTuple):
+class TrialOutcome(NamedTuple):
     pnl: np.ndarray  # float[candidates, episodes]: money, added over the instruments
     shares: np.ndarray
     by_instrument: dict[str, np.ndarray]  # float[2, candidates]: the sums of those two
@@ -71,18 +70,16 @@ class Trials:
         for name, space in spaces.items():
             config, spread, its_kept = stored.walks[name].config, stored.spreads[name], None
             if kept is not None:
-                code = fingerprint(in_ticks(space.value.template, spread), config)
-                searched = list(space.value.ranges)
-                its_kept = kept.within(in_full(config), spread, stored.seed, code, searched)
+                its_kept = kept.within(in_full(config), spread, stored.seed, space.digest)
             self._terms[name] = _Terms(space, config, spread, stored.seed, its_kept)
 
-    def play(self, trials: list[Trial], advance: Advance) -> list[Outcome]:
+    def play(self, trials: list[Trial], advance: Advance) -> list[TrialOutcome]:
         """All in one pass over the data. Sums are taken in one order, whoever plays what."""
         outcomes = []
         for trial in trials:
             shape = len(trial.candidates), len(trial.episodes)
             sums = {name: np.zeros((2, len(trial.candidates))) for name in self._terms}
-            outcomes.append(Outcome(np.zeros(shape), np.zeros(shape), sums))
+            outcomes.append(TrialOutcome(np.zeros(shape), np.zeros(shape), sums))
         parcels = list(self._parcels(trials))
         # The bar counts the portfolio's episodes, each of which several instruments play.
         asked = sum(len(trial.candidates) * len(trial.episodes) for trial in trials)

@@ -214,6 +214,14 @@ def test_one_rule_is_tuned_for_all(paths):
     assert "Only 2 days were held out" in found.verdict
 
 
+def test_a_tuning_refuses_clocks_that_differ(paths):
+    local = pl.from_epoch("timestamp", "us")
+    frames = [pl.read_csv(file).drop("local_timestamp") for file in paths["b"].iterdir()]
+    mixed = paths | {"b": [frame.with_columns(timestamp=local) for frame in frames]}
+    with pytest.raises(rmm.InputError, match=r"clocks differ \(a: UTC, b: Europe/Paris"):
+        rmm.tune(mixed, "fair", "skew=0:1", zone="Europe/Paris", **HOURS)
+
+
 @needs_samples
 @pytest.mark.slow
 def test_two_real_stocks():

@@ -11,6 +11,7 @@ from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPool
 from contextlib import nullcontext
 from functools import partial
 
+import jax
 import numpy as np
 import plain_tape as plain
 import polars as pl
@@ -26,6 +27,7 @@ from rmm_jax.data.days import read_days
 from rmm_jax.data.levels import play
 from rmm_jax.data.plan.files import find_files
 from rmm_jax.data.request import Request, units_of
+from rmm_jax.policies import fair
 from rmm_jax.policies.fingerprint import fingerprint
 from rmm_jax.policies.resolve import named_policies
 from rmm_jax.support import shipping, workers
@@ -126,9 +128,42 @@ def test_legs_give_the_tapes_of_one_long_reading(form, tmp_path, monkeypatch):
     if form == "a day missing":
         books[2].unlink()
     its_legs = legs_of(data, tmp_path)
-    apart = [columns(tape) for leg in its_legs for tape in leg.tapes(legs.Met(), lambda _: None)]
+    apart = [
+        columns(tape) for leg in its_legs for tape in leg.tapes(legs.LegFindings(), lambda _: None)
+    ]
     assert apart == [columns(tape) for tape in read_days(data, rmm.load_config())]
     assert len(its_legs) < 6 if form == "one snapshot" else len(its_legs) == len(apart)
+
+
+@pytest.mark.parametrize("form", ["stocks", "through midnight", "no clears"])
+def test_databentos_files_are_cut_where_they_clear_the_book(form, tmp_path, monkeypatch):
+    monkeypatch.setattr("rmm_jax.data.databento.cutting.FILES_IN_A_CUT", 2)
+    venue, day = (2 if form == "stocks" else 999), 86_400 * plain.SECOND
+    for number in range(5):
+        rows = plain.mbo_records(plain.random_flow(number), venue=venue)
+        if form != "no clears":
+            rows.insert(
+                0, plain.record(plain.TEN - 60 * plain.SECOND, "R", 0, 0, 0, 0, venue=venue)
+            )
+        shift = number * day + (5 * day // 24 if form == "stocks" else 0)
+        if form == "through midnight":  # each file ends a moment before the next begins
+            shift -= plain.TEN - 70 * plain.SECOND
+            rows.append(
+                plain.record(plain.TEN + day - 80 * plain.SECOND, "T", 0, 1000, 1, 0, venue=venue)
+            )
+        for row in rows:
+            row.update(ts_recv=row["ts_recv"] + shift, ts_event=row["ts_event"] + shift)
+            row["order_id"] += number * 10**6
+        plain.write_mbo(rows, tmp_path / f"{number}.csv")
+
+    def columns(tape):
+        arrays = (tape.time, tape.kind, tape.price, tape.size, tape.entered, *tape.book)
+        return tape.label, tape.notes, [array.tolist() for array in arrays]
+
+    its_legs = legs_of(tmp_path, tmp_path)
+    apart = [columns(t) for leg in its_legs for t in leg.tapes(legs.LegFindings(), lambda _: None)]
+    assert apart == [columns(tape) for tape in read_days(tmp_path, rmm.load_config())]
+    assert (len(apart), len(its_legs)) == (5, 1 if form == "no clears" else 3)
 
 
 def test_lobsters_dates_are_read_apart_and_still_checked_together(tmp_path, caplog):
@@ -162,7 +197,7 @@ def test_threads_and_copies_give_the_same(paths, caplog):
 def test_a_users_classes_travel_with_their_fields(users_rule):
     config = rmm.load_config()
     (policy,) = named_policies(users_rule(), config).values()
-    rebuild, (packed,) = shipping.WithCode(policy).__reduce__()
+    rebuild, (packed,) = shipping.WithCode(policy, partial(fingerprint, config=config)).__reduce__()
     expected = fingerprint(policy, config)
     # A process that has the class reuses it, so it must be forgotten as it would be elsewhere.
     shipping.cloudpickle.cloudpickle._DYNAMIC_CLASS_TRACKER_BY_ID.clear()
@@ -171,6 +206,38 @@ def test_a_users_classes_travel_with_their_fields(users_rule):
     assert fingerprint(copy, config) == expected and rebuild(packed).value is copy
     (edited,) = named_policies(users_rule(behind=2), config).values()
     assert fingerprint(edited, config) != expected
+
+
+def test_installed_code_that_differs_on_a_worker_is_refused(monkeypatch):
+    policy, digest_of = rmm.load_policy(FAIR), partial(fingerprint, config=rmm.load_config())
+    rebuild, arguments = shipping.WithCode(policy, digest_of).__reduce__()
+    monkeypatch.setattr(fair, "_FINE", 8.0)
+    with pytest.raises(rmm.InputError, match="something else on a worker"):
+        rebuild(*arguments)
+
+
+def test_a_policy_with_a_callback_cannot_be_resumed(paths, tmp_path):
+    def quote(view, key):
+        return jax.pure_callback(lambda spread: spread, view.spread, view.spread), 0
+
+    with pytest.raises(rmm.InputError, match="cannot be resumed"):
+        rmm.backtest(paths, {"model": rmm.offset_policy(quote)}, resume=tmp_path)
+
+
+def test_the_command_resumes_with_no_report_though_a_signal_grows(rmm, paths, tmp_path):
+    words = ["evaluate", "backtest", paths["a"], "--policy", f"{FAIR},alpha=1", *FLAGS, "--json"]
+    words += ["--signal", f"alpha={tmp_path / 'alpha.csv'}", "--out", tmp_path / "out"]
+    runs = []
+    for last in (15, 20):
+        times = pl.datetime_range(
+            pl.datetime(2026, 1, 1), pl.datetime(2026, 1, last), "1m", eager=True
+        )
+        signal = pl.DataFrame({"time": times, "alpha": np.sin(np.arange(len(times)))})
+        signal.write_csv(tmp_path / "alpha.csv")
+        runs.append(rmm(*words, "--resume", "--no-report"))
+    (_, first, _), (_, second, told) = runs
+    assert first == second != "" and "3 day(s) were kept" in told
+    assert [file.name for file in (tmp_path / "out").iterdir()] == ["finished"]
 
 
 def test_a_worker_of_another_release_is_refused():
@@ -298,7 +365,7 @@ def test_a_real_cluster_that_loses_a_worker(paths, users_rule, tmp_path):
 def test_on_many_cores_large_files_get_processes(rmm, paths, monkeypatch):
     words = ["evaluate", "backtest", paths["a"], "--policy", FAIR, *FLAGS, "--json", "--workers", 2]
     expected = json.loads(rmm(*words)[1])["policies"]
-    monkeypatch.setattr("rmm_jax.cli.workers._MOST_THREADS", 1)
+    monkeypatch.setattr("rmm_jax.cli.workers._CORES_THAT_THREADS_FILL", 1)
     monkeypatch.setattr("rmm_jax.cli.workers._BYTES_WORTH_PROCESSES", 1000)
     monkeypatch.setattr(playing, "_Player", None)  # so this process cannot do the work
     assert json.loads(rmm(*words)[1])["policies"] == expected

@@ -34,7 +34,7 @@ class Packets(NamedTuple):
 def whole_packets(files: list[Source], request: Request) -> Iterator[Packets]:
     chooser, repeats = Chooser(request.wanted, request.seen), _Repeats(request)
     unfinished, last_file = pl.DataFrame(), None
-    for file in sorted(files, key=_first_order_flow):
+    for file in sorted(files, key=first_order_flow):
         is_first = True
         for frame, off_market in repeats.left_out(file, chooser.records(file, request.advance)):
             if unfinished.height:
@@ -53,7 +53,7 @@ def whole_packets(files: list[Source], request: Request) -> Iterator[Packets]:
         yield Packets(last_file, unfinished.with_columns(ends=False), np.zeros(0, np.int64), False)
 
 
-def _first_order_flow(file: Source) -> tuple[int, int]:
+def first_order_flow(file: Source) -> tuple[int, int]:
     """Of two files that begin together, the fuller sorts first."""
     for frame in read_records(file, lambda _: None):
         flow = frame.filter(pl.col("flags") & (dbn.F_SNAPSHOT | dbn.F_BAD_TS_RECV) == 0)

@@ -137,7 +137,7 @@ class _Book:
 
 def _opens_with_a_snapshot(part: Part, before: Part, track: Track) -> bool:
     first, last_before = part.runs[0], before.runs[-1]
-    if part.excluded[BOOK] or before.order[1] > max(first.first, part.floor):
+    if part.excluded[BOOK] or _last(before) > max(first.first, part.floor):
         return False  # another file has these hours too
     if last_before.has_snapshot and first.first - last_before.last <= _ONE_SNAPSHOT:
         return False  # the file may begin in the middle of one
@@ -151,21 +151,30 @@ def _opens_with_a_snapshot(part: Part, before: Part, track: Track) -> bool:
 def _narrowed(selection: Selection, since: int, end: int) -> Selection:
     """Also the book's next file, which shows whether the feed ran through the last day's end."""
     (track,) = selection.tracks
-    until = end + LONGEST_SILENCE
-    books = [part for part in track.parts if part.order[1] >= since and part.order[0] <= until]
-    if all(part.order[1] < end for part in books):
-        books += [part for part in track.parts if part.order[0] > until][:1]
+    until = end + LONGEST_SILENCE  # later messages cannot show that the feed ran on
+    books = [part for part in track.parts if _last(part) >= since and _first(part) <= until]
+    if all(_last(part) < end for part in books):
+        books += [part for part in track.parts if _first(part) > until][:1]
     if track.style not in VIEWS:
-        if since:
-            books = [part for part in books if part.order[0] >= since]
+        # The snapshot at `since` replaces whatever the tail of the file before it would do.
+        books = [part for part in books if _first(part) >= since]
         if track.has_snapshot and not replace(track, parts=books).has_snapshot:
             return selection  # or else they would be played from an empty book
 
-    trades = [part for part in selection.trades if part.order[0] <= until or part in books]
-    trades = [part for part in trades if part.order[1] >= since]
+    # A table that has both keeps its trades, even if it is that next file.
+    trades = [part for part in selection.trades if _first(part) <= until or part in books]
+    trades = [part for part in trades if _last(part) >= since]
     narrow = {part: _from_time(part, since) for part in (*books, *trades)}
     track = replace(track, parts=[narrow[part] for part in books])
     return selection._replace(tracks=[track], trades=[narrow[part] for part in trades])
+
+
+def _first(part: Part) -> int:
+    return part.order[0]
+
+
+def _last(part: Part) -> int:
+    return part.order[1]
 
 
 def _from_time(part: Part, since: int) -> Part:

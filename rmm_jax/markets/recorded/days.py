@@ -62,9 +62,9 @@ class Beside(NamedTuple):
         latency = self.latency.around(span) if isinstance(self.latency, TimeTable) else self.latency
         return Beside({name: table.around(span) for name, table in self.signals.items()}, latency)
 
-    def digest(self) -> str:
-        latency = self.latency.digest() if isinstance(self.latency, TimeTable) else self.latency
-        return repr(({name: table.digest() for name, table in self.signals.items()}, latency))
+    def digest(self, span: tuple[int, int]) -> str:
+        latency = self.latency.digest(span) if isinstance(self.latency, TimeTable) else self.latency
+        return repr(({name: table.digest(span) for name, table in self.signals.items()}, latency))
 
 
 def read_beside(asked: Asked, workers: Workers) -> Beside:
