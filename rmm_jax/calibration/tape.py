@@ -14,9 +14,9 @@ from rmm_jax.config.loading import with_settings
 from rmm_jax.config.names import parse_span
 from rmm_jax.config.schema import MAX_EVENTS, ONLY_FOR, STAGES, Config
 from rmm_jax.data.days import in_units
-from rmm_jax.data.hours import find_windows
+from rmm_jax.data.hours import Hours, find_windows
 from rmm_jax.data.identity import overlap, span_of
-from rmm_jax.data.tape import Units, clock
+from rmm_jax.data.tape import DAY, Units, clock
 from rmm_jax.maker.account import Fees
 from rmm_jax.markets.build import tape_market
 from rmm_jax.markets.recorded.days import MAX_HELD_BYTES, Day, Reading
@@ -41,7 +41,7 @@ class Prepared(NamedTuple):
     start_knows_held_out: bool  # the policy that training starts from came from some of those
     days: int
     bytes: int  # that training holds
-    has_later_hours: bool  # the files go on past the hours given
+    later_from: str  # where unseen hours begin, past those given; empty if the files have none
 
 
 class _DayNote(NamedTuple):
@@ -53,7 +53,7 @@ class _DayNote(NamedTuple):
     bytes: int
     units: Units
     by_level: bool
-    has_later_hours: bool
+    later_from: int | None
 
 
 def prepare_tape(
@@ -80,6 +80,7 @@ def prepare_tape(
     overruled = {key: recipe.pop(key) for key in list(recipe) if key in named}
     config = with_settings(config, recipe)
     _warn_of_signals(market, config)
+    later = [day.later_from for day in days if day.later_from is not None]
     return Prepared(
         config=config,
         scales=scales,
@@ -89,7 +90,7 @@ def prepare_tape(
         start_knows_held_out=any(start < day.known_until for day, start in held_out),
         days=len(days),
         bytes=sum(day.bytes for day in days),
-        has_later_hours=any(day.has_later_hours for day in days),
+        later_from=clock(max(later)) if later else "",
     )
 
 
@@ -135,10 +136,6 @@ def _survey(reading: Reading, seen_by_start: Sequence[str]) -> list[_DayNote]:
         for piece in reading.pieces(day):
             decisions = schedule_of(piece, config.maker).decision.size
             size += piece.without_padding().bytes + decisions * for_a_decision
-        has_later_hours = False
-        if hours.end is not None:
-            later = find_windows(tape, hours._replace(start=hours.end, end=None)).starts
-            has_later_hours = len(later) > 0 and later[0] >= day.hours[1]
         shared = overlap(latest_first, tape, *day.hours)
         return _DayNote(
             label=tape.label,
@@ -149,10 +146,20 @@ def _survey(reading: Reading, seen_by_start: Sequence[str]) -> list[_DayNote]:
             bytes=size,
             units=tape.units,
             by_level=tape.by_level,
-            has_later_hours=has_later_hours,
+            later_from=_later_from(day, hours, latest_first),
         )
 
     return [day for day in walk_days(reading, note).outcomes if day is not None]
+
+
+def _later_from(day: Day, hours: Hours, seen_by_start: Sequence[str]) -> int | None:
+    """The time of day from which there are episodes that no training has seen, if there are."""
+    if hours.end is None:
+        return None
+    shared = overlap(seen_by_start, day.tape, day.hours[1], math.inf)
+    begins = hours.end if shared is None else math.ceil(shared[1]) % DAY
+    later = find_windows(day.tape, hours._replace(start=begins, end=None)).starts
+    return begins if len(later) and later[0] >= day.hours[1] else None
 
 
 def _require_room(days: list[_DayNote]) -> None:

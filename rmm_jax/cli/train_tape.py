@@ -17,12 +17,11 @@ from rmm_jax.config.names import parse_dates
 from rmm_jax.config.schema import STAGES, Config
 from rmm_jax.data.hours import checked_hours
 from rmm_jax.evaluation.tables import with_error
-from rmm_jax.policies.record import read_record
+from rmm_jax.policies.record import NEVER_QUOTING, read_record
 from rmm_jax.policies.resolve import policy_folder
 from rmm_jax.support import devices
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.files import read_csv, require_writable
-from rmm_jax.training.held_out import NEVER_QUOTING
 from rmm_jax.training.stage import BEST_NETWORK, SELECTION
 
 if TYPE_CHECKING:
@@ -65,7 +64,15 @@ def prepare(arguments: argparse.Namespace) -> "Prepared | None":
 
 
 def _announce(prepared: "Prepared", stage: str) -> None:
-    scales = prepared.scales
+    scales, maker = prepared.scales, prepared.config.maker
+    delay = prepared.config.training.latency or f"{1000 * maker.delay_seconds:g} ms"
+    _log.info(
+        "the maker has lots of %g, a delay of %s, and a fee of %g ticks and %g basis points",
+        maker.lot_size,
+        delay,
+        maker.fee,
+        maker.fee_bps,
+    )
     _log.info(
         "the episodes to train on have %.3g events a second and a spread of %.3g ticks, and the "
         "mid moves %.3g ticks in %d decisions. From that:",
@@ -112,7 +119,7 @@ def conclude(
     for name, verdict in verdicts.items():
         print_text(f"  {name}: {verdict['verdict']}")
     later = "later data"
-    if prepared.has_later_hours and prepared.days > 1:
+    if prepared.later_from and prepared.days > 1:
         later = "each day's later hours (days after the last would be a stricter test)"
     print_text(f"The settings are in {stored}. Judge the result on {later}:\n  {command}")
 
@@ -181,7 +188,7 @@ def _verdict(folder: Path) -> dict[str, Any]:
 
 def judging_command(prepared: "Prepared", stored: Path, folders: list[str]) -> str:
     config = prepared.config
-    words = ["rmm", "evaluate", "backtest", *_later_data(config, prepared.has_later_hours)]
+    words = ["rmm", "evaluate", "backtest", *_later_data(config, prepared.later_from)]
     if config.market.symbol:
         words += ["--symbol", config.market.symbol]
     if config.signal.sources:
@@ -193,11 +200,11 @@ def judging_command(prepared: "Prepared", stored: Path, folders: list[str]) -> s
     return shlex.join([*words, "--config", str(stored), "--policy", *folders, "at-best"])
 
 
-def _later_data(config: Config, has_later_hours: bool) -> list[str]:
+def _later_data(config: Config, later_from: str) -> list[str]:
     """The rest of each day, or else the days after those given, or else files yet to come."""
     market = config.market
-    if has_later_hours:
-        return [*market.tape, "--from", market.hours[1]]
+    if later_from:
+        return [*market.tape, "--from", later_from]
     hours = []
     for flag, time in zip(("--from", "--to"), market.hours, strict=False):
         if time:

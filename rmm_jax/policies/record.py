@@ -10,6 +10,7 @@ from rmm_jax.support.errors import InputError
 from rmm_jax.support.files import read_json, write_json
 
 FORMAT_VERSION = 4
+NEVER_QUOTING = -1  # in place of a chosen step
 RECORD, WEIGHTS = "policy.json", "policy.safetensors"
 
 
@@ -26,7 +27,7 @@ class Record:
     devices: int
     backend: str
     config: Config
-    chosen_step: int  # whose weights the file holds; 0 for its start, and -1 for never quoting
+    chosen_step: int  # whose weights the file holds; 0 for its start, or NEVER_QUOTING
     fingerprints: dict[str, str]  # of what the user's own pieces compute
     defaults: int  # the set of defaults that the run began with
     scaling: list[list[float]] | None  # each feature's centre and scale; None takes the usual ones

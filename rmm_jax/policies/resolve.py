@@ -4,7 +4,7 @@ import importlib
 import logging
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rmm_jax.config.loading import PACKAGE, as_config
+from rmm_jax.config.loading import PACKAGE, as_config, differences
 from rmm_jax.config.names import number_or_nan, parse_offsets, parse_parameters
-from rmm_jax.config.schema import Config
+from rmm_jax.config.schema import Config, Unset
 from rmm_jax.maker.misreading import careful_reading, computes_an_index_of_depths, how_to_see_deeper
 from rmm_jax.maker.observer import Observer
 from rmm_jax.maker.sensor import full_sensor
@@ -23,7 +23,7 @@ from rmm_jax.markets.orders import as_quotes, orders_of
 from rmm_jax.policies import baselines
 from rmm_jax.policies.fair import in_ticks, named_fair
 from rmm_jax.policies.policy import Policy, offset_policy, too_few_orders
-from rmm_jax.policies.record import Record, read_record
+from rmm_jax.policies.record import NEVER_QUOTING, Record, read_record
 from rmm_jax.support.errors import InputError, suggestion
 
 if TYPE_CHECKING:
@@ -85,14 +85,33 @@ def load_policy(
     from rmm_jax.policies.store import load_trained
 
     trained = load_trained(policy_folder(name, config), features, network, observers)
-    aside = {name: getattr(config.market, name) for name in (*_OF_THE_FILES, "rivals")}
-    if replace(trained.record.config.market, **aside) != config.market:
-        _log.warning("%s was trained in another market than this one", name)
+    _warn_of_other_settings(name, trained.record.config, config)
+    if trained.record.chosen_step == NEVER_QUOTING:
+        _log.warning("%s never quotes, since none of its training's networks did better", name)
     if not trained.record.finished:
         _log.warning(
             "%s is unfinished: its training stopped at step %d", name, trained.record.steps
         )
     return trained.policy
+
+
+def _warn_of_other_settings(name: str | Path, trained: Config, config: Config) -> None:
+    """A tape is judged by what it holds, in a backtest, so of that only the terms count here."""
+    if trained.market.kind != "recorded":
+        aside = {key: getattr(config.market, key) for key in (*_OF_THE_FILES, "rivals")}
+        if replace(trained.market, **aside) != config.market:
+            _log.warning("%s was trained in another market than this one", name)
+        return
+
+    def terms(settings: Config) -> dict[str, Any]:
+        maker = asdict(settings.maker)
+        if isinstance(config.maker.lot_size, Unset):  # the data has yet to decide it
+            del maker["lot_size"], maker["lot_value"]
+        return {"maker": maker, "signal.lag_seconds": settings.signal.lag_seconds}
+
+    if changed := differences(terms(config), terms(trained)):
+        advice = "for its own, give its run's tape.toml as --config"
+        _log.warning("%s was trained on other terms (%s); %s", name, changed, advice)
 
 
 def policy_folder(name: str | Path, config: Config) -> Path:

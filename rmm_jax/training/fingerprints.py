@@ -94,7 +94,8 @@ def edited(ours: Mapping[str, str], theirs: Mapping[str, str]) -> str:
     for name, digest in ours.items():
         comparable = name in theirs and (same_jax or name == _MARKET)
         if comparable and digest != theirs[name]:
-            changes.append(f"the code or data of the {name} has changed")
+            what = " (its files, a signal, the latency or the lot)" if name == _MARKET else ""
+            changes.append(f"the code or data of the {name} has changed{what}")
     return "; ".join(changes)
 
 

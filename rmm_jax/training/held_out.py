@@ -17,11 +17,10 @@ from rmm_jax.maker.rewards import default_reward
 from rmm_jax.markets.interface import Market, Scenario
 from rmm_jax.policies.agent import Agent, Weights
 from rmm_jax.policies.policy import Policy
+from rmm_jax.policies.record import NEVER_QUOTING
 from rmm_jax.support.draws import Purpose
 from rmm_jax.support.progress import Progress
 from rmm_jax.training.history import Row
-
-NEVER_QUOTING = -1  # in place of a step
 
 
 class HeldOut:
@@ -30,8 +29,8 @@ class HeldOut:
         self._outcomes: dict[int, Row] = {}  # by step, so that the choice need not play them again
         # A planted signal has new noise each time, so spare lanes play the same windows again.
         self._repeats = max(lanes_per_device() // len(days), 1)
-        windows = np.tile(np.arange(len(days), dtype=np.int32), self._repeats)
-        no_key = np.zeros(len(windows), np.uint32)
+        windows: Any = np.tile(np.arange(len(days), dtype=np.int32), self._repeats)
+        no_key: Any = np.zeros(len(windows), np.uint32)
         self._scenarios = Scenario(windows, (no_key, no_key))
 
         def length(scenario: Scenario, market: Market) -> Any:

@@ -15,7 +15,7 @@ from rmm_jax.learning.setup import training_setup, with_sizes
 from rmm_jax.learning.step import Metrics, TrainState
 from rmm_jax.markets.build import held_out_of
 from rmm_jax.policies.agent import Weights
-from rmm_jax.policies.record import Record, to_document
+from rmm_jax.policies.record import NEVER_QUOTING, Record, to_document
 from rmm_jax.policies.store import save_trained
 from rmm_jax.support import devices
 from rmm_jax.support.devices import AXIS, WHOLE
@@ -26,7 +26,7 @@ from rmm_jax.support.progress import Progress
 from rmm_jax.support.trees import signature
 from rmm_jax.training import checkpoint, history, selection, sharded, validation
 from rmm_jax.training.checkpoint import Checkpoint
-from rmm_jax.training.held_out import NEVER_QUOTING, HeldOut, is_zeros, zeros
+from rmm_jax.training.held_out import HeldOut, is_zeros, zeros
 from rmm_jax.training.job import Job
 from rmm_jax.training.selection import START, Average
 

@@ -1,6 +1,7 @@
 """`rmm train --tape`: the recipe, the episodes that are held out, and the choice among them."""
 
 import json
+import logging
 import shlex
 
 import jax
@@ -138,7 +139,7 @@ def test_hindsight_pays_a_fill_its_markout_at_once(prepared):
 
 
 @pytest.mark.parametrize("learner", ["rainbow", pytest.param("ppo", marks=pytest.mark.slow)])
-def test_the_choice_is_what_a_backtest_finds_on_the_held_out_hours(rmm, tmp_path, learner):
+def test_the_choice_is_what_a_backtest_finds_on_the_held_out_hours(rmm, tmp_path, caplog, learner):
     times = np.arange(34_200, 46_000)
     pl.DataFrame({"time": times, "a": np.sin(times)}).write_csv(tmp_path / "my signal.csv")
     pl.DataFrame({"time": [0, 35_000], "latency": [0.2, 0.4]}).write_csv(tmp_path / "slow.csv")
@@ -175,7 +176,13 @@ def test_the_choice_is_what_a_backtest_finds_on_the_held_out_hours(rmm, tmp_path
     tape = train_tape.prepare(configured([*map(str, later), *map(str, data)]))
     assert tape.config.agent == read_record(best).config.agent and not tape.start_knows_held_out
     same_hours = [*TRAIN, *MORNING, "--init", best, "--out", tmp_path / "on"]
-    assert train_tape.prepare(configured(list(map(str, same_hours)))).start_knows_held_out
+    tape = train_tape.prepare(configured([*map(str, same_hours), "--to", "9:40"]))
+    assert tape.start_knows_held_out and tape.later_from == "09:50:00"
+
+    caplog.clear()
+    logging.getLogger("rmm_jax").propagate = True
+    rmm_jax.load_policy(best.parent)
+    assert "never quotes" in caplog.text and "maker.fee was 20.0, now 0.0" in caplog.text
 
 
 def write_days(folder, count):

@@ -142,7 +142,7 @@ def on_tape(policy: AnyPolicy, config: Config, paths: Paths | None, options: Tap
     notes = _flattery(reading)
     record = record_of(policy)
     if record is not None and record.chosen_step < 0:
-        notes.append(_warned(f"nothing beat never quoting in training, so {name} never quotes"))
+        notes.append(f"nothing beat never quoting in training, so {name} never quotes")
     seconds, latency = options.get("episode_seconds", 300), options.get("latency")
     setting = "of a day on a tape" if seconds == "day" else f"of {seconds:,} s on a tape"
     if isinstance(latency, str | Path):
