@@ -33,7 +33,8 @@ from rmm_jax.training import sharded
 ROOT = Path(__file__).resolve().parents[1]
 MARKETS = {
     "santa-fe": {},
-    "rival": {"market.rivals": "at-best", "market.value_step": 0.5, "market.value_pull": 0.5},
+    "rival": {"market.rivals": "at-best"},
+    "informed": {"market.rivals": "at-best", "market.value_step": 0.5, "market.value_pull": 0.5},
     "recorded": {"market.kind": "recorded", "market.tape": str(ROOT / "examples/tape")},
     "fitted": {"market.kind": "fitted", "market.model": str(ROOT / "tests/data/v2/stock.market")},
 }
