@@ -227,8 +227,8 @@ def _portfolio_flags(add: Any) -> None:
 
 def _signal_flag(add: Any) -> None:
     purpose = (
-        "a forecast to join to the tape. NAME=move:PATH[:SECONDS] is another instrument's return, "
-        "and NAME=planted:IC an informed reference"
+        "a forecast to join to the tape. NAME=move:PATH[@SYMBOL][:SECONDS] is another "
+        "instrument's return, and NAME=planted:IC an informed reference"
     )
     add("--signal", nargs="+", action="extend", metavar="NAME=FILE[:COLUMN]", help=purpose)
 

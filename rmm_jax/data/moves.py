@@ -34,6 +34,7 @@ from rmm_jax.support.progress import Advance, Progress
 from rmm_jax.support.workers import Job, Workers
 
 _HISTORY = 1000  # messages before a silence, which show what is usual
+_TIMES_THAT_SHOW_ROUNDING, _COARSE = 10, 0.1  # seconds
 _log = logging.getLogger(__name__)
 
 
@@ -45,9 +46,9 @@ class Prices(NamedTuple):
     zone: str
 
 
-def read_moves(move: Move, market: Market, workers: Workers, progress: Progress) -> TimeTable:
-    """`market` is that of the tape that is played."""
-    path, symbol = move.path, ""
+def read_moves(move: Move, config: Config, workers: Workers, progress: Progress) -> TimeTable:
+    """`config` is that of the tape that is played."""
+    market, path, symbol = config.market, move.path, ""
     if not Path(path).exists() and "@" in path:
         path, _, symbol = path.rpartition("@")
     with workers.scratch() as scratch:
@@ -60,7 +61,9 @@ def read_moves(move: Move, market: Market, workers: Workers, progress: Progress)
             raise InputError(advice) from None
     if not days:
         raise InputError(f"{path} has no price" + (" on the dates played" if market.dates else ""))
-    time, value = returns(_joined(days), round(move.seconds * SECOND))
+    prices = _joined(days)
+    _warn_if_rounded(prices, config.signal.lag_seconds)
+    time, value = returns(prices, round(move.seconds * SECOND))
     return TimeTable(time, value, days[0].zone, of_a_tape=path)
 
 
@@ -72,6 +75,18 @@ def returns(prices: Prices, span: int) -> tuple[np.ndarray, np.ndarray]:
     holes_so_far = np.cumsum(np.isnan(prices.price))
     is_unbroken = (then >= 0) & (holes_so_far[now] == holes_so_far[then])
     return time, np.where(is_unbroken, 1e4 * (prices.price[now] / prices.price[then] - 1), np.nan)
+
+
+def _warn_if_rounded(prices: Prices, lag_seconds: float) -> None:
+    times = prices.time[~np.isnan(prices.price)]
+    step = np.gcd(np.gcd.reduce(times), 60 * SECOND) / SECOND
+    if len(times) >= _TIMES_THAT_SHOW_ROUNDING and step >= _COARSE and step > lag_seconds:
+        _log.warning(
+            "its times are rounded to %g s. If they were cut short, each price is seen up to that "
+            "much early, which leaks the future; set signal.lag_seconds to %g",
+            step,
+            step,
+        )
 
 
 def _for_a_leader(market: Market) -> Market:

@@ -38,7 +38,7 @@ class Rows(NamedTuple):
         rows = np.searchsorted(self.time, times - round(settings.lag_seconds * SECOND), "right") - 1
         values = self.foresight if without_noise and self.foresight is not None else self.value
         if not len(values):
-            return np.zeros(len(times)), np.full(len(times), -1.0)
+            return np.zeros(times.shape), np.full(times.shape, -1.0)
         has_row, rows = rows >= 0, np.maximum(rows, 0)
         value, age = values[rows], times - self.time[rows]
         known = has_row & ~np.isnan(value)
@@ -56,7 +56,7 @@ def read_signals(
         what = f"the signal {name}"
         if move := parse_move(source):
             with about(what):
-                tables[name] = read_moves(move, config.market, workers, progress)
+                tables[name] = read_moves(move, config, workers, progress)
         elif not planted:
             tables[name] = read_table(given.get(name, source), name, what, config.market)
     return tables

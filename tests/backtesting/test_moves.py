@@ -8,7 +8,7 @@ from drawn_days import HOURS, write_days
 import rmm_jax as rmm
 from rmm_jax.config.loading import save_config
 from rmm_jax.config.names import parse_move
-from rmm_jax.config.schema import Market, Signal
+from rmm_jax.config.schema import Config, Market, Signal
 from rmm_jax.data.moves import read_moves
 from rmm_jax.data.signals import Rows
 from rmm_jax.data.tape import SECOND
@@ -20,7 +20,9 @@ MIDNIGHT = 1_767_571_200  # 5 January 2026
 
 def seen(source, seconds, **market):
     """The signal at some seconds after midnight; None where it is missing."""
-    table = read_moves(parse_move(f"move:{source}"), Market(**market), Workers(None), silent)
+    table = read_moves(
+        parse_move(f"move:{source}"), Config(Market(**market)), Workers(None), silent
+    )
     times = MIDNIGHT * SECOND + np.rint(np.array(seconds) * SECOND).astype(np.int64)
     values, ages = Rows(table.time, table.value).as_of(times, Signal())
     return [round(value, 6) if age >= 0 else None for value, age in zip(values, ages, strict=True)]
@@ -102,6 +104,17 @@ def test_one_tape_with_a_zone_and_one_without_need_the_flag(tmp_path, kind):
     with pytest.raises(rmm.InputError, match=r"tokyo\.csv name no zone.*--zone"):
         signal("tokyo.csv")
     assert signal("tokyo.csv", zone="Asia/Tokyo") == signal("x.csv")
+
+
+def test_a_leader_that_lacks_a_day_or_has_rounded_times(tmp_path, caplog):
+    follower = write_days(tmp_path / "follower", "AAA", days=2)
+    leader = written(tmp_path / "x.csv", np.arange(700), 1000 + np.arange(700) % 7)
+    options = {"signals": {"lead": f"move:{leader}"}, **HOURS}
+    rmm.backtest(follower, "fair:lead=0.3", settings={"signal.lag_seconds": 1}, **options)
+    assert "its times are rounded" not in caplog.text
+    (signal,) = rmm.backtest(follower, "fair:lead=0.3", **options).signals
+    assert signal["share"] == pytest.approx(4 / 9)
+    assert "the signal lead: its times are rounded to 1 s" in caplog.text
 
 
 def test_a_leader_among_several_symbols(tmp_path):
