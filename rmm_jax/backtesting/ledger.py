@@ -155,14 +155,32 @@ class Bookkeeper:
         of_arrival = self._arrival_times[log.window[fills.row], log.decision[fills.row]]
         return np.where(fills.taken, of_arrival, np.append(self._piece.time, 0)[fills.cursor])
 
-    def _extremes(self, log: Entry, fills: Fills, pnl: np.ndarray) -> Columns:
-        """PnL changes only at a fill, at a move of the mid, and at the end."""
+    def changes(self, log: Entry, pnl: np.ndarray) -> Columns:
+        """When the PnL changed, and by how much. `pnl` is each window's at its end."""
+        piece = self._piece
+        windows, cursors, running = self._running_pnl(log, _fills_of(log))
+        starts, ends = piece.starts * SECOND, (piece.starts + piece.seconds) * SECOND
+        time = np.append(0, piece.time)[np.minimum(cursors, len(piece.time))]
+        time = np.clip(time, starts[windows], ends[windows])
+        window_ends = np.searchsorted(windows, np.arange(len(pnl)), "right")
+        time, running = np.insert(time, window_ends, ends), np.insert(running, window_ends, pnl)
+        is_an_end = np.insert(np.zeros(len(windows), bool), window_ends, True)
+        before = np.append(0, np.where(is_an_end, 0, running)[:-1])
+        kept = (running != before) | is_an_end
+        return {"time": time[kept], "change": (running - before)[kept]}
+
+    def _running_pnl(self, log: Entry, fills: Fills) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Windows, cursors and PnL. It changes only at a fill, a move of the mid, and the end."""
         rows = np.append(fills.row, np.flatnonzero(log.last))
         moments = np.append(self._mid_moves, _moment(log.window[rows], log.cursor[rows]))
         windows, cursors = np.divmod(np.sort(moments, kind="stable"), _CURSORS)
         entries = _moment(log.window, log.cursor)
         latest = np.searchsorted(entries, _moment(windows, cursors), "right") - 1
         running, _ = self._standing(log, latest, windows, cursors)
+        return windows, cursors, running
+
+    def _extremes(self, log: Entry, fills: Fills, pnl: np.ndarray) -> Columns:
+        windows, _, running = self._running_pnl(log, fills)
         paths = np.split(running, np.flatnonzero(np.diff(windows)) + 1)
 
         lowest, highest, drawdown = [], [], []

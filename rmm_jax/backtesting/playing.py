@@ -5,12 +5,13 @@ import time
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rmm_jax.backtesting.days import quantiles_of, ready_to_play
 from rmm_jax.backtesting.familiarity import warn_if_seen, warn_if_unfamiliar
-from rmm_jax.backtesting.ledger import Bookkeeper, Ledger
+from rmm_jax.backtesting.ledger import Bookkeeper, Columns, Ledger
 from rmm_jax.backtesting.replay import run_logbooks
 from rmm_jax.backtesting.variants import (
     FLATTERING,
@@ -35,11 +36,20 @@ Books = dict[tuple[str, str], list[Ledger]]  # by policy and rules, with a ledge
 _log = logging.getLogger(__name__)
 
 
+class Extras(NamedTuple):
+    """What is wanted beside the episodes."""
+
+    flattering: bool  # plays under the report's other rules
+    details: bool  # the fills and the orders
+    changes: bool  # every change of the PnL, for a portfolio's drawdown
+
+
 @dataclass
 class DayOutcome:
     """Of one day."""
 
     books: Books = field(default_factory=lambda: defaultdict(list))
+    changes: dict[str, list[Columns]] = field(default_factory=lambda: defaultdict(list))
     overlaps: list[str] = field(default_factory=list)
     unfamiliar: list[Message] = field(default_factory=list)  # only the first day's are told
     events: int = 0
@@ -49,8 +59,7 @@ class DayOutcome:
 
 def play_day(
     policies: WithCode[dict[str, Policy]],
-    flattering: bool,
-    details: bool,
+    extras: Extras,
     reader: DayReader,
     day: Day,
     advance: Advance,
@@ -58,15 +67,15 @@ def play_day(
     if not len(day.windows.starts):
         return DayOutcome()
     variants = {HONEST: Variant()}
-    if flattering:
+    if extras.flattering:
         variants |= FLATTERING | longer_lags(reader.config.signal)
         if day.tape.by_level:
             variants |= QUEUE_MODELS
-    strips = flattering and not day.tape.by_level
-    has_a_median = flattering and day.delays is not None
+    strips = extras.flattering and not day.tape.by_level
+    has_a_median = extras.flattering and day.delays is not None
     plays = len(variants) + strips * len(QUEUE_MODELS) + has_a_median
 
-    player = _Player(policies.value, reader, day, lambda share: advance(share / plays))
+    player = _Player(policies.value, reader, day, extras, lambda share: advance(share / plays))
     player.play(reader.pieces(day), variants)
     maker = reader.config.maker
     if strips:
@@ -76,7 +85,7 @@ def play_day(
     if has_a_median:
         median = Variant(delay_seconds=quantiles_of(reader.tally.delays).median)
         player.play(pieces(day.tape, day.windows, maker, day.signals, None), {MEDIAN_DELAY: median})
-    if not details:
+    if not extras.details:
         for ledgers in player.outcome.books.values():
             ledgers[:] = [ledger._replace(fills={}, orders={}) for ledger in ledgers]
     return player.outcome
@@ -84,8 +93,14 @@ def play_day(
 
 class _Player:
     def __init__(
-        self, policies: dict[str, Policy], reader: DayReader, day: Day, advance: Advance
+        self,
+        policies: dict[str, Policy],
+        reader: DayReader,
+        day: Day,
+        extras: Extras,
+        advance: Advance,
     ) -> None:
+        self._extras = extras
         self._policies, self._day, self._advance = policies, day, advance
         self._config, self._seed = reader.config, reader.asked.seed
         self._mids = Mids(day.tape)
@@ -126,6 +141,8 @@ class _Player:
                 if log.misquoted.any():
                     raise misquoted(name)
                 ledger = keeper.draw_up(log, details=variant == Variant())
+                if self._extras.changes and variant == Variant():
+                    self.outcome.changes[name].append(keeper.changes(log, ledger.episodes["pnl"]))
                 if variant.at_the_mid:
                     ledger.episodes["pnl"] -= ledger.episodes["closing"]
                 ledgers[name] = ledger

@@ -1,16 +1,21 @@
 """What a backtest of several instruments found: the sum of their results."""
 
+import datetime
 import functools
 import itertools
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
 
+from rmm_jax.backtesting.drawdown import Drawdowns
 from rmm_jax.backtesting.ledger import PARTS, Columns, Ledger
 from rmm_jax.backtesting.result import BacktestResult, rounded, sharpe_of, total_size
 from rmm_jax.evaluation import statistics
+from rmm_jax.support.errors import listed
 
 FEWEST_TO_CORRELATE = 3  # days
 Starts = Sequence[tuple[str, int]]  # the day and the second of each episode, in order
@@ -41,16 +46,19 @@ def joint_episodes(
 class PortfolioResult:
     """Money is added as it is, so the instruments must share one currency."""
 
-    def __init__(self, instruments: Mapping[str, BacktestResult]) -> None:
+    def __init__(self, instruments: Mapping[str, BacktestResult], drawdowns: Drawdowns) -> None:
         self.instruments = dict(instruments)
         first = next(iter(instruments.values()))
         self.policies = list(first.ledgers)
         starts = []
-        for result in instruments.values():
+        for name, result in instruments.items():
             episodes = result.ledgers[self.policies[0]].episodes
-            starts.append(list(zip(episodes["day"], episodes["start"].tolist(), strict=True)))
+            shifts = {day: self._shift(name, day) for day in set(episodes["day"])}
+            its_starts = zip(episodes["day"], episodes["start"].tolist(), strict=True)
+            starts.append([(day, start + shifts[day]) for day, start in its_starts])
         self.starts, self._owners = joint_episodes(starts, first.episode_seconds)
         self.episode_days = np.array([day for day, _ in self.starts], object)
+        self._drawdowns = {name: drawdowns.of(name, self._shift) for name in self.policies}
 
     @property
     def episode_count(self) -> int:
@@ -65,16 +73,14 @@ class PortfolioResult:
         return max(result.informed for result in self.instruments.values())
 
     @property
-    def zones(self) -> list[str]:
-        """Of the instruments' clocks. Their times of day line up only if there is one."""
-        return sorted({result.zone or "no zone" for result in self.instruments.values()})
-
-    @property
     def warning_of_zones(self) -> str:
+        """Empty if the instruments' times can be lined up."""
+        unknown = [name for name, result in self.instruments.items() if not result.zone]
+        if len(unknown) in (0, len(self.instruments)):
+            return ""
         return (
-            f"the instruments' clocks differ ({', '.join(self.zones)}), and each is played and "
-            "added on its own. Totals are right, but the sum's episodes and drawdown join "
-            "different moments"
+            f"the times of {listed(unknown, most=4)} name no zone, and others do. Totals are "
+            "right, but the sum's episodes and drawdown may join different moments; give --zone"
         )
 
     def pnl(self, name: str) -> np.ndarray:
@@ -148,7 +154,7 @@ class PortfolioResult:
             "shares_taken": total_size(self._column(name, "shares_taken")),
             **{part: rounded(summed(part).sum()) for part in PARTS},
             "share_of_time_quoted": float(self._column(name, "share_of_time_quoted").mean()),
-            "drawdown": rounded(self._drawdown(name)),
+            "drawdown": rounded(self._drawdowns[name]),
             "break_even_rebate": None,  # it is in ticks, which differ
             "value_traded": rounded(summed("value_traded").sum()),
             "pnl_bps": statistics.known(1e4 * share),
@@ -163,8 +169,11 @@ class PortfolioResult:
         }
 
     def running_pnl(self, name: str) -> Iterator[np.ndarray]:
-        """For each day, the sum so far at each moment at which some instrument's was noted."""
-        steps = [_steps(result.ledgers[name]) for result in self.instruments.values()]
+        """For each day, the sum so far at some moments of each episode, for a picture."""
+        steps = [
+            _steps(result.ledgers[name], functools.partial(self._shift, instrument))
+            for instrument, result in self.instruments.items()
+        ]
         before = 0.0
         for day in np.unique(self.episode_days):
             of_the_day = [by_day[day] for by_day in steps if day in by_day]
@@ -192,15 +201,14 @@ class PortfolioResult:
     def fill_rows(self) -> Iterator[dict[str, Any]]:
         return self.fills().iter_rows(named=True)
 
-    def _drawdown(self, name: str) -> float:
-        if len(self.instruments) == 1:  # its own is known at every event
-            (result,) = self.instruments.values()
-            return float(result.policy_summary(name)["drawdown"])
-        peak = largest = 0.0
-        for running in self.running_pnl(name):
-            peaks = np.maximum.accumulate(np.maximum(running, peak))
-            peak, largest = peaks[-1], max(largest, np.max(peaks - running))
-        return largest
+    def _shift(self, instrument: str, day: str) -> int:
+        """The seconds that put its times of that day on the first instrument's clock."""
+        zones = self.instruments[instrument].zone, next(iter(self.instruments.values())).zone
+        if not all(zones) or not re.fullmatch(r"\d{4}-\d\d-\d\d", day):
+            return 0
+        noon = datetime.datetime.fromisoformat(f"{day}T12:00")
+        its_noon, common_noon = (noon.replace(tzinfo=ZoneInfo(zone)).timestamp() for zone in zones)
+        return round(its_noon - common_noon)
 
     def _pair(self, a: str, b: str) -> dict[str, Any]:
         tests = statistics.paired_in_time(self.pnl(a), self.pnl(b), self.episode_days)
@@ -222,13 +230,13 @@ class PortfolioResult:
         return pl.concat(frames, how="vertical_relaxed")  # some sizes may be fractions
 
 
-def _steps(ledger: Ledger) -> dict[str, Columns]:
+def _steps(ledger: Ledger, shift: Callable[[str], int]) -> dict[str, Columns]:
     """By day: the times at which the PnL was noted, and how much it had changed at each."""
     days, path = ledger.episodes["day"], ledger.path
     changes = np.diff(path["pnl"], axis=1, prepend=0)
     firsts = np.flatnonzero(np.append(True, days[1:] != days[:-1]))
     times, changes_by_day = np.split(path["time"], firsts[1:]), np.split(changes, firsts[1:])
     return {
-        day: {"time": time.ravel(), "change": change.ravel()}
+        day: {"time": time.ravel() + shift(day), "change": change.ravel()}
         for day, time, change in zip(days[firsts], times, changes_by_day, strict=True)
     }

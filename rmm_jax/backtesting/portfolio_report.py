@@ -94,7 +94,7 @@ def _headline(result: PortfolioResult, summary: dict[str, Any]) -> list[str]:
             row["Sharpe"] = with_error(policy["sharpe"], policy["sem_sharpe"], 1)
     warnings = list(summary["overlaps"])
     warnings += [f"{s['instrument']}: {s['warning']}" for s in summary["signals"] if s["warning"]]
-    if len(result.zones) > 1:
+    if result.warning_of_zones:
         warnings.append(result.warning_of_zones)
     shown = [page.paragraph(f"Warning: {warning}.") for warning in warnings]
     if len(shown) > _MOST_ROWS_UNFOLDED:
@@ -110,8 +110,8 @@ def _headline(result: PortfolioResult, summary: dict[str, Any]) -> list[str]:
         page.picture(image(_by_day(result)), "The sum's PnL, with open inventory at the mid."),
         page.paragraph(
             "± is a standard error that allows for episodes of one day being alike, across "
-            "instruments too. The drawdown is the sum's, from each instrument's PnL at 20 moments "
-            f"of each episode. A Sharpe ratio is for a year, and needs {FEWEST_DAYS} days."
+            "instruments too. The drawdown is the largest fall of the sum, event by event. "
+            f"A Sharpe ratio is for a year, and needs {FEWEST_DAYS} days."
         ),
     ]
 

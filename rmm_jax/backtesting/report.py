@@ -26,12 +26,11 @@ from rmm_jax.evaluation.tables import (
     size,
     with_error,
 )
-from rmm_jax.support.errors import listed
 from rmm_jax.support.files import staged, write_atomically, write_frame
 from rmm_jax.support.plotting import image
 
 Summaries = list[dict[str, Any]]  # of each policy, signal or day
-_MOST_DAYS_IN_DETAIL = 5
+_MOST_DAYS_IN_DETAIL, _MOST_IN_A_TITLE = 5, 4
 _FLATTERY = (
     "No queue: any trade at the maker's price fills it, however many orders were there first.",
     "Whole orders: a trade of one share fills the maker's whole order.",
@@ -59,7 +58,8 @@ def portfolio_subject(days: Summaries) -> str:
     """As `subject`, for days that each name their instrument."""
     names = list(dict.fromkeys(day["instrument"] for day in days))
     labels = sorted(day["day"] for day in days if day["episodes"])
-    return f"{listed(names, most=4)}, {_span(labels[0], labels[-1])}"
+    held = ", ".join(names) if len(names) <= _MOST_IN_A_TITLE else f"{len(names):,} instruments"
+    return f"{held}, {_span(labels[0], labels[-1])}"
 
 
 def signal_warnings(signals: Summaries) -> list[str]:

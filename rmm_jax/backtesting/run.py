@@ -1,18 +1,21 @@
 """Several policies on the same windows of real order flow, of one instrument or many."""
 
 import logging
+import tempfile
 from collections import defaultdict
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
 from rmm_jax.backtesting.days import Walk
+from rmm_jax.backtesting.drawdown import Drawdowns
 from rmm_jax.backtesting.kept import Kept
 from rmm_jax.backtesting.ledger import joined
 from rmm_jax.backtesting.notebook import Backtest, Portfolio
-from rmm_jax.backtesting.playing import Books, DayOutcome, play_day
+from rmm_jax.backtesting.playing import Books, DayOutcome, Extras, play_day
 from rmm_jax.backtesting.recording import asked_of_a_portfolio
 from rmm_jax.backtesting.variants import HONEST
 from rmm_jax.backtesting.walking import Member, for_each_config, members_of, plan, walk
@@ -59,29 +62,50 @@ def backtest(
     asked, own = asked_of_a_portfolio(config, settings, options)
     if not isinstance(policies, Mapping | str | Path):
         policies = list(policies)  # each instrument goes through them
-    with Workers(executor) as workers, members_of(paths, asked, own, workers) as members:
-        resolve = partial(tape_policies, policies, in_spreads=True)
-        rules = list(for_each_config(members, resolve, fingerprints).values())
-        kept = None if resume is None else Kept.at(resume)
-        if kept is not None:
-            refuse_hidden_code(rules[0].value, members[0].asked.config)
-        in_spreads = any(map(is_in_spreads, rules[0].value.values()))
-        plan(members, workers, in_spreads)
-        if in_spreads:
-            rules = [_in_ticks(named.value, m) for named, m in zip(rules, members, strict=True)]
-        works = [partial(play_day, named, flattering, details) for named in rules]
-        keys = None if kept is None else _keys(kept.within(flattering, details), members, rules)
-        walks = walk(members, works, workers, keys)
-    results = {}
-    for name in list(walks):
-        with about(name):
-            results[name] = _result_of(walks.pop(name))
-    if ALONE in results:
-        return results[ALONE]
-    portfolio = Portfolio(results)
-    if len(portfolio.zones) > 1:
+    with tempfile.TemporaryFile() as scratch:
+        drawdowns = Drawdowns(scratch)
+        with Workers(executor) as workers, members_of(paths, asked, own, workers) as members:
+            extras = Extras(flattering, details, changes=members[0].name != ALONE)
+            walks = _walked(members, policies, extras, workers, resume, drawdowns)
+        results = {}
+        for name in list(walks):
+            with about(name):
+                results[name] = _result_of(walks.pop(name))
+        if ALONE in results:
+            return results[ALONE]
+        portfolio = Portfolio(results, drawdowns)
+    if portfolio.warning_of_zones:
         _log.warning("%s", portfolio.warning_of_zones)
     return portfolio
+
+
+def _walked(
+    members: list[Member],
+    policies: Policies,
+    extras: Extras,
+    workers: Workers,
+    resume: str | Path | None,
+    drawdowns: Drawdowns,
+) -> dict[str, Walk[DayOutcome]]:
+    resolve = partial(tape_policies, policies, in_spreads=True)
+    rules = list(for_each_config(members, resolve, fingerprints).values())
+    kept = None if resume is None else Kept.at(resume)
+    if kept is not None:
+        refuse_hidden_code(rules[0].value, members[0].asked.config)
+    in_spreads = any(map(is_in_spreads, rules[0].value.values()))
+    plan(members, workers, in_spreads)
+    if in_spreads:
+        rules = [_in_ticks(named.value, m) for named, m in zip(rules, members, strict=True)]
+
+    def with_its_changes_put_away(instrument: str, outcome: DayOutcome) -> DayOutcome:
+        for name, pieces in outcome.changes.items():
+            day = outcome.books[name, HONEST][0].episodes["day"][0]
+            drawdowns.add(name, instrument, day, pieces)
+        return replace(outcome, changes={})
+
+    works = [partial(play_day, named, extras) for named in rules]
+    keys = None if kept is None else _keys(kept.within(extras), members, rules)
+    return walk(members, works, workers, keys, with_its_changes_put_away)
 
 
 def tape_policies(

@@ -1,7 +1,6 @@
 """The episodes of some instruments, kept on disk to be played many times for their totals alone."""
 
 import pickle
-import threading
 from collections.abc import Sequence
 from functools import partial
 from typing import IO, NamedTuple
@@ -19,6 +18,7 @@ from rmm_jax.config.schema import Config
 from rmm_jax.markets.recorded.days import Day, DayReader
 from rmm_jax.policies.policy import Policy
 from rmm_jax.support.progress import Advance
+from rmm_jax.support.shelf import Place, Shelf
 from rmm_jax.support.wide import real
 from rmm_jax.support.workers import Workers
 
@@ -52,7 +52,7 @@ class Shelved(NamedTuple):
     """A stretch in the scratch file."""
 
     instrument: str
-    place: tuple[int, int]  # where its bytes begin, and how many they are
+    place: Place
     memory: int  # that it takes unpacked
     episodes: np.ndarray  # the number of each of its own, among those of all the instruments
 
@@ -61,30 +61,14 @@ class _Packed(NamedTuple):
     day: str
     starts: np.ndarray
     memory: int
-    content: bytes | tuple[int, int]  # or its place in the scratch file
-
-
-class _Shelf:
-    """A file that several threads may use."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._lock = file, threading.Lock()
-
-    def put(self, content: bytes) -> tuple[int, int]:
-        with self._lock:
-            return self._file.seek(0, 2), self._file.write(content)
-
-    def get(self, place: tuple[int, int]) -> bytes:
-        with self._lock:
-            self._file.seek(place[0])
-            return self._file.read(place[1])
+    content: bytes | Place  # or its place in the scratch file
 
 
 class StoredEpisodes:
     """Reads every day into `scratch`, a file that nothing else may write."""
 
     def __init__(self, members: list[Member], workers: Workers, scratch: IO[bytes]) -> None:
-        self._shelf = _Shelf(scratch)
+        self._shelf = Shelf(scratch)
         pack = partial(_packed_pieces, self._shelf if workers.share_memory else None)
         self.walks: dict[str, Walk[list[_Packed]]] = walk(
             members, [pack] * len(members), workers, on_arrival=self._shelved
@@ -95,10 +79,10 @@ class StoredEpisodes:
         pieces = {n: [p for day in w.outcomes for p in day] for n, w in self.walks.items()}
         starts = [_starts_of(its_pieces) for its_pieces in pieces.values()]
         # `starts` has the day and the second of each episode, in order.
-        if len(members) == 1:
+        if len(self.walks) == 1:
             self.starts, numbers = starts[0], [np.arange(len(starts[0]))]
         else:
-            seconds = self.walks[members[0].name].episode_seconds
+            seconds = next(iter(self.walks.values())).episode_seconds
             self.starts, numbers = joint_episodes(starts, seconds)
         self.stretches: list[Shelved] = []
         for (name, its_pieces), its_numbers in zip(pieces.items(), numbers, strict=True):
@@ -110,7 +94,7 @@ class StoredEpisodes:
     def packed(self, stretch: Shelved) -> bytes:
         return self._shelf.get(stretch.place)
 
-    def _shelved(self, pieces: list[_Packed]) -> list[_Packed]:
+    def _shelved(self, instrument: str, pieces: list[_Packed]) -> list[_Packed]:
         """Those from another process come with their bytes."""
         return [
             piece._replace(content=self._shelf.put(piece.content))
@@ -121,7 +105,7 @@ class StoredEpisodes:
 
 
 def _packed_pieces(
-    shelf: _Shelf | None, reader: DayReader, day: Day, advance: Advance
+    shelf: Shelf | None, reader: DayReader, day: Day, advance: Advance
 ) -> list[_Packed]:
     packed = []
     for piece in reader.pieces(day):

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -23,6 +24,7 @@ from rmm_jax.config.schema import Config, Signal
 from rmm_jax.data import legs
 from rmm_jax.data.checks import CheckedDay, Checker
 from rmm_jax.data.days import MAX_DAYS, cut_to, in_units, inferred, nothing_in
+from rmm_jax.data.hours import checked_hours
 from rmm_jax.data.identity import Days, Known
 from rmm_jax.data.instruments import Wanted
 from rmm_jax.data.legs import Leg, LegFindings, Route
@@ -36,7 +38,7 @@ from rmm_jax.markets.recorded.days import Beside, Day, DayReader, Tally, read_be
 from rmm_jax.markets.recorded.schedule import schedule_of
 from rmm_jax.markets.recorded.windows import cursors_at
 from rmm_jax.support.compiler import in_32_bits
-from rmm_jax.support.errors import InputError, SeveralInstruments, suggestion
+from rmm_jax.support.errors import InputError, NoSuchDays, SeveralInstruments, suggestion
 from rmm_jax.support.messages import Message, about, held_messages, tell
 from rmm_jax.support.progress import Advance, silent
 from rmm_jax.support.shipping import WithCode
@@ -85,28 +87,18 @@ def members_of(
 ) -> Iterator[list[Member]]:
     """`own` has the settings that are for one instrument, by its name."""
     with workers.scratch() as scratch:
-
-        def request(config: Config, symbol: str) -> Request:
-            wanted = Wanted(symbol.strip().upper())
-            units = units_of(config)
-            return Request(config.market, units, scratch, wanted, hours=asked.hours)
-
         try:
-            general = request(asked.config, "")
+            general = _request(asked, "", scratch)
             found = holdings(paths, asked.symbol, general, workers, asked.progress)
             settings = _by_instrument(own, list(found))
-            configs, requests = {}, {}
+            asks, requests = {}, {}
             for name, holding in found.items():
                 with about(name):
-                    configs[name] = for_instrument(asked.config, settings[name])
-                    refuse_counterparts(configs[name], "recorded")
+                    asks[name] = _asked_of(asked, settings[name])
                 symbol = settings[name].get("market.symbol", holding.symbol)
-                requests[name] = request(configs[name], symbol)
+                requests[name] = _request(asks[name], symbol, scratch)
             requests = with_its_holds(requests, found)
-            yield [
-                Member(name, asked._replace(config=configs[name]), holding.files, requests[name])
-                for name, holding in found.items()
-            ]
+            yield [Member(name, asks[name], found[name].files, requests[name]) for name in found]
         except SeveralInstruments as error:
             raise InputError(f"{error}, or play each with --symbol all") from None
 
@@ -163,9 +155,12 @@ def walk(
     works: Sequence[Work[_T]],
     workers: Workers,
     kept: list[Kept] | None = None,
-    on_arrival: Callable[[_T], _T] = lambda outcome: outcome,
+    on_arrival: Callable[[str, _T], _T] = lambda instrument, outcome: outcome,
 ) -> dict[str, Walk[_T]]:
-    """Does each instrument's work on each of its days. `kept` days are not played again."""
+    """Does each instrument's work on each of its days. `kept` days are not played again.
+
+    An instrument that has none of the dates asked for is left out, unless all are so.
+    """
     jobs = []
     for number, (member, work) in enumerate(zip(members, works, strict=True)):
         asked, its_kept = _to_send(member.asked), kept[number] if kept else None
@@ -175,20 +170,42 @@ def walk(
             )
             jobs.append(Job(play_leg, leg.days, leg.memory, member.name))
 
-    walks, found = {}, 0
+    walks, found, absent = {}, 0, []
     with members[0].asked.progress("playing", sum(int(j.size) for j in jobs), "days") as advance:
         results = workers.results(jobs, advance)
         for member in members:
-            collector = _Collector(member, on_arrival)
+            collector = _Collector(member, partial(on_arrival, member.name))
             for played_leg in itertools.islice(results, len(member.route.legs)):
                 found += played_leg.found
                 with about(member.name):
                     collector.add(played_leg)
             with about(member.name):
-                walks[member.name] = collector.close()
+                try:
+                    walks[member.name] = collector.close()
+                except NoSuchDays as error:
+                    absent.append((member.name, error))
+    for name, refusal in absent:
+        with about(name):
+            if not walks:
+                raise refusal
+            _log.warning("it is left out, since %s", refusal)
     if found:
         _log.info("%s day(s) were kept by an earlier run, and not played again", f"{found:,}")
     return walks
+
+
+def _asked_of(asked: Asked, own: Mapping[str, Any]) -> Asked:
+    config, hours = for_instrument(asked.config, own), asked.hours
+    refuse_counterparts(config, "recorded")
+    if own.get("market.hours"):
+        start, end = config.market.hours
+        hours = checked_hours(start, end, hours.episode_seconds or "day")
+    return asked._replace(config=config, hours=hours)
+
+
+def _request(asked: Asked, symbol: str, scratch: Path) -> Request:
+    wanted, config = Wanted(symbol.strip().upper()), asked.config
+    return Request(config.market, units_of(config), scratch, wanted, hours=asked.hours)
 
 
 def _by_instrument(
@@ -220,10 +237,10 @@ def _look_at_first_days(
     for member in looking:
         its_legs, latency = member.route.legs, Beside(latency=member.beside.latency)
         look = partial(_first_day, its_legs, _to_send(member.asked), latency)
-        jobs.append(Job(look, 0, its_legs[0].memory, member.name))
+        jobs.append(Job(look, 0, max((leg.memory for leg in its_legs), default=0), member.name))
     for member, (config, spread) in zip(looking, workers.results(jobs, advance), strict=True):
         member.asked, member.spread = member.asked._replace(config=config), spread
-        if needs_spreads:
+        if needs_spreads and member.route.legs:
             with about(member.name):
                 _log.info("the median spread at the first day's decisions is %g tick(s)", spread)
 

@@ -62,8 +62,6 @@ def for_instrument(config: Config, own: Mapping[str, Any]) -> Config:
     """With one instrument's own settings. Its own lot stands, though the others' are in money."""
     if "maker.lot_size" in own and own.get("maker.lot_value"):
         raise InputError("both maker.lot_size and maker.lot_value are set; give one of them")
-    if "market.hours" in own:
-        raise InputError("market.hours cannot be set for one instrument; they share their hours")
     by_size = {"maker.lot_value": 0} if "maker.lot_size" in own else {}
     return with_settings(config, {**by_size, **own})
 

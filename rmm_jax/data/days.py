@@ -25,7 +25,7 @@ from rmm_jax.data.plan.files import Paths
 from rmm_jax.data.plan.orders import are_orders_chosen
 from rmm_jax.data.request import MAX_LEVELS, Request, units_of
 from rmm_jax.data.tape import SECOND, Tape, Units
-from rmm_jax.support.errors import InputError
+from rmm_jax.support.errors import InputError, NoSuchDays
 from rmm_jax.support.progress import Progress, silent
 
 MAX_DAYS = 10_000
@@ -112,7 +112,7 @@ def nothing_in(request: Request, plan: Plan, passed: list[str]) -> InputError:
     if request.dates:
         had = plan.dates or ((min(passed), max(passed)) if passed else None)
         has = "; it has {} to {}".format(*had) if had else ""
-        return InputError(f"{name} has no day from {' to '.join(request.dates)}{has}")
+        return NoSuchDays(f"{name} has no day from {' to '.join(request.dates)}{has}")
     if plan.dates:
         return InputError(f"no snapshot in {name} matches its checksum or meets its changes")
     return plan.lacks(f"{name} has no data")

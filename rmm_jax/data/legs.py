@@ -14,7 +14,6 @@ from typing import NamedTuple
 from rmm_jax.data import orders
 from rmm_jax.data.checks import Checker
 from rmm_jax.data.databento import cutting as databento
-from rmm_jax.data.days import nothing_in
 from rmm_jax.data.identity import Days
 from rmm_jax.data.instruments import Instrument
 from rmm_jax.data.levels import cutting, play
@@ -112,9 +111,7 @@ def routed(of: Opened, parsed: list[Parsed], advance: Advance, is_whole: bool = 
     parts = levels.parts_of(level_files, request, plan, parsed)
     selection, instrument = levels.choose(parts, request, plan)
     cuts = cutting.cuts_of(selection, request)
-    if not cuts:
-        raise nothing_in(request, plan, [])
-    if is_whole:
+    if cuts and is_whole:
         days, most = sum(cut.days for cut in cuts), max(cut.most_messages for cut in cuts)
         cuts = [cutting.Cut(selection, (0, FOREVER), days, most)]
     legs: list[Leg] = [

@@ -12,6 +12,10 @@ class SeveralInstruments(InputError):
     """The files are of several, and one was expected."""
 
 
+class NoSuchDays(InputError):
+    """The files have none of the dates that were asked for."""
+
+
 class Busy(InputError):
     """Another run holds the folder."""
 

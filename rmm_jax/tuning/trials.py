@@ -67,8 +67,8 @@ class Trials:
     ) -> None:
         self._stored, self._workers = stored, workers
         self._terms = {}
-        for name, space in spaces.items():
-            config, spread, its_kept = stored.walks[name].config, stored.spreads[name], None
+        for name, walk in stored.walks.items():
+            space, config, spread, its_kept = spaces[name], walk.config, stored.spreads[name], None
             if kept is not None:
                 its_kept = kept.within(in_full(config), spread, stored.seed, space.digest)
             self._terms[name] = _Terms(space, config, spread, stored.seed, its_kept)

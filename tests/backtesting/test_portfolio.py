@@ -71,12 +71,25 @@ def test_the_result_is_the_sum(both):
     assert list(policy["daily_pnl"].values()) == pytest.approx(list(by_day["a"] + by_day["b"]))
     expected = np.corrcoef(by_day["a"], by_day["b"])[0, 1]
     assert policy["correlations"]["a"]["b"] == pytest.approx(expected)
+    drawdowns = [part["drawdown"] for part in parts]
+    assert max(drawdowns) / 2 < policy["drawdown"] < sum(drawdowns)
 
-    running = 0
-    for result in both.instruments.values():  # they have the same windows
-        before = np.cumsum(result.pnl(FAIR)) - result.pnl(FAIR)
-        running += np.append(0, before[:, None] + result.ledgers[FAIR].path["pnl"])
-    assert policy["drawdown"] == pytest.approx(np.max(np.maximum.accumulate(running) - running))
+
+def test_the_same_tape_twice_has_twice_the_drawdown_in_any_zone(paths):
+    local = pl.from_epoch("timestamp", "us") + pl.duration(hours=1)
+    frames = [pl.read_csv(file).drop("local_timestamp") for file in paths["a"].iterdir()]
+    twice = {"a": paths["a"], "paris": [frame.with_columns(timestamp=local) for frame in frames]}
+    settings = {"paris.market.hours": ["01:02", "01:10"], "paris.market.zone": "Europe/Paris"}
+    result = rmm.backtest(twice, FAIR, settings=settings, **HOURS | {"start": "00:02"})
+    (policy,) = result.summary()["policies"]
+    assert result.pnl(FAIR) == pytest.approx(2 * result.instruments["a"].pnl(FAIR))
+    assert policy["drawdown"] == pytest.approx(2 * policy["instruments"]["a"]["drawdown"])
+
+
+def test_an_instrument_with_none_of_the_dates_is_left_out(paths, tmp_path, caplog):
+    late = paths | {"short": write_days(tmp_path, "CCC", days=1)}
+    result = rmm.backtest(late, "fair:unit=spread", dates="2026-01-07", **HOURS)
+    assert list(result.instruments) == ["a", "b"] and "short: it is left out" in caplog.text
 
 
 def test_windows_that_nearly_coincide_are_one_episode():

@@ -278,11 +278,11 @@ def test_a_stopped_run_goes_on_until_something_changes(paths, tmp_path, monkeypa
     paths = {name: shutil.copytree(path, tmp_path / name) for name, path in paths.items()}
     played, start, stop_at = [], playing._Player.__init__, [4]
 
-    def counted(player, policies, reader, day, advance):
+    def counted(player, policies, reader, day, *rest):
         if [len(played)] == stop_at:
             raise KeyboardInterrupt
         played.append((day.tape.symbol, day.tape.label[-1]))
-        start(player, policies, reader, day, advance)
+        start(player, policies, reader, day, *rest)
 
     def run(policy=FAIR, **more):
         played.clear()
