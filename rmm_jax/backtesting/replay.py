@@ -38,6 +38,7 @@ _POLICIES = "policies"  # the axis of a vmap
 _FEWEST_TOGETHER, _MOST_TOGETHER = 8, 64
 _LEAST_ROOM, _AMPLE_ROOM = 2**15, 2**17
 _COMPILING = threading.Lock()  # so that threads which need one program compile it once
+_spare = threading.local()
 
 
 class Entry(NamedTuple):
@@ -198,9 +199,9 @@ def _jitted_accounts() -> Any:
 
 
 def logbook(
-    policy: Policy, params: EnvParams, keys: Array, room: int, axis: str | None = None
+    policy: Policy, params: EnvParams, keys: Array, table: Array, axis: str | None = None
 ) -> tuple[Array, Array]:
-    """All windows' entries as int[room, numbers, policies], and their count, which may be more.
+    """Writes all windows' entries over int[room, numbers, policies]. Their count may be more.
 
     Policies under a vmap along `axis` share their rows, so one's entry may show no change.
     """
@@ -221,8 +222,6 @@ def logbook(
         table = jax.lax.dynamic_update_index_in_dim(table, row, count, 0)
         return table, count + step.noticed  # or else the next row overwrites it
 
-    numbers = sum(leaf.size for leaf in jax.tree.leaves(_entry_shape(params)))
-    table = jnp.zeros((room, numbers, 1 if axis is None else jax.lax.axis_size(axis)), jnp.int32)
     watcher, notes = Watcher(notices, note), (table, jnp.int32(0))
     return play_windows(policy, params, keys, 0, params.market.families, watcher, notes)
 
@@ -242,24 +241,42 @@ def run_logbooks(policies: Sequence[Policy], params: EnvParams, keys: Array) -> 
         return Timed(entries, sum(run.seconds for run in runs))
     together = len(policies) > 1
     policy = jax.tree.map(lambda *leaves: np.stack(leaves), *policies) if together else policies[0]
+    leaves, layout = jax.tree.flatten(_entry_shape(params))
+    ends = np.cumsum([leaf.size for leaf in leaves])
     room = _first_room(params.market, together)
     while True:
-        program = _compiled(_jitted(together), policy, params, keys, room)
+        table = _table_to_write_over((room, int(ends[-1]), len(policies)))
+        program = _compiled(_jitted(together), policy, params, keys, table)
         started = time.perf_counter()
-        table, count = map(np.asarray, program(policy, params, keys))
+        table, count = program(policy, params, keys, table)
+        count = int(count)
         seconds = time.perf_counter() - started
         if count < room:
             break
-        room = 1 << int(count).bit_length()
-    leaves, layout = jax.tree.flatten(_entry_shape(params))
-    ends = np.cumsum([leaf.size for leaf in leaves])
+        room = 1 << count.bit_length()
+    # The ledger reads a column at a time, so each is made contiguous.
+    rows = np.array(_on_the_host(table)[:count], order="F")
+    if not together:
+        _spare.table = table
 
     def entries_of(lane: int) -> Entry:
-        # The ledger reads a column at a time, so each is made contiguous.
-        columns = np.split(np.asfortranarray(table[:count, :, lane]), ends[:-1], axis=1)
+        columns = np.split(rows[..., lane], ends[:-1], axis=1)
         return jax.tree.unflatten(layout, map(_from_words, columns, leaves))
 
     return Timed([entries_of(lane) for lane in range(len(policies))], seconds)
+
+
+def _table_to_write_over(shape: tuple[int, int, int]) -> Array:
+    """This thread's last, if it fits. Clearing a new one can take half as long as the replay."""
+    table = vars(_spare).pop("table", None)
+    if table is not None and table.shape == shape:
+        return table
+    return jax.device_put(np.zeros(shape, np.int32), may_alias=False)
+
+
+def _on_the_host(table: Any) -> np.ndarray:
+    """On a CPU, JAX would keep the view that `np.asarray` makes, and could not write over it."""
+    return np.from_dlpack(table) if jax.default_backend() == "cpu" else np.asarray(table)
 
 
 def _first_room(market: Any, together: bool) -> int:
@@ -274,11 +291,11 @@ def _first_room(market: Any, together: bool) -> int:
 
 @functools.cache
 def _jitted(together: bool) -> Any:
-    def many(policies: Policy, params: EnvParams, keys: Array, room: int) -> Any:
-        play = functools.partial(logbook, params=params, keys=keys, room=room, axis=_POLICIES)
+    def many(policies: Policy, params: EnvParams, keys: Array, table: Array) -> Any:
+        play = functools.partial(logbook, params=params, keys=keys, table=table, axis=_POLICIES)
         return jax.vmap(play, out_axes=None, axis_name=_POLICIES)(policies)
 
-    return compiler.jit(many if together else logbook, static_argnums=3, whole_loops=True)
+    return compiler.jit(many if together else logbook, donate_argnums=3, whole_loops=True)
 
 
 def _entry(step: Step) -> Entry:

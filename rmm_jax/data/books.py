@@ -19,7 +19,7 @@ _CLEAR, _EXECUTE = int(Kind.CLEAR), int(Kind.EXECUTE)
 
 def compiled(function: Callable[..., Any], counting: bool = True) -> Any:
     """For loops in which each record depends on the last, and which NumPy cannot express."""
-    options = {"nogil": True, "no_cfunc_wrapper": True} | _counting(counting)
+    options: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True} | _counting(counting)
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # there is no folder to keep the code in

@@ -438,5 +438,7 @@ def test_real_tapes_to_the_cent_and_the_share(file, delay, expected):
 def test_the_command_compiles_a_plain_policy_whole(name, tape):
     params = rmm.read_recording(tape, CONFIG, **MINUTE).params(reward=None)
     keys = np.zeros((len(params.moments.end), 2), np.uint32)
-    program = replay._jitted(False).lower(rmm.load_policy(name), params, keys, 2000)
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(replay._entry_shape(params)))
+    table = np.zeros((2000, numbers, 1), np.int32)
+    program = replay._jitted(False).lower(rmm.load_policy(name), params, keys, table)
     assert "xla_cpu_small_call" in program.as_text()

@@ -171,10 +171,13 @@ class Rows:
         lines = np.array(columns.line)
         of_levels = np.repeat(lines, np.add(columns.bids, columns.asks))
         price, size = self._numbers(levels, of_levels)
-        heads = {"line": lines, "prefix": pl.Series(columns.prefix, dtype=pl.String)}
+        heads: dict[str, Any] = {
+            "line": lines,
+            "prefix": pl.Series(columns.prefix, dtype=pl.String),
+        }
         for name in ("time", "kind", "bids", "asks", "number", "after"):
             heads[name] = self._whole(getattr(columns, name), lines)
-        table = {"line": of_levels, "price": price, "size": size}
+        table: dict[str, Any] = {"line": of_levels, "price": price, "size": size}
         if channel.style == Style.TRADES:
             heads["id"] = _ids(list(map(itemgetter(2), levels)))
         if any(columns.checksum):
@@ -197,7 +200,7 @@ class Rows:
         # Each message is a row that begins it, then its bids, then its asks.
         counts = np.column_stack([np.ones(len(time), int), heads["bids"], heads["asks"]])
         lengths = counts[:, 0] + counts[:, 1] + counts[:, 2]
-        side = np.repeat(np.tile(np.int8([NO_SIDE, BID, ASK]), len(time)), counts.ravel())
+        side = np.repeat(np.tile(np.array([NO_SIDE, BID, ASK], np.int8), len(time)), counts.ravel())
         begins, is_level = np.cumsum(lengths) - lengths, side != NO_SIDE
         prices, sizes = np.full(len(side), np.nan), np.zeros(len(side))
         prices[is_level], sizes[is_level] = price, size
