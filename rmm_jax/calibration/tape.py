@@ -99,8 +99,6 @@ def _applies(key: str, config: Config) -> bool:
         return False
     if key == "agent.mirror" and config.agent.memory:  # a memory is not mirrored with the view
         return False
-    if key == "agent.mirror" and config.agent.memory:  # which would ignore it
-        return False
     learner = config.training.learner
     return not any(key in keys for owner, keys in ONLY_FOR.items() if owner != learner)
 
