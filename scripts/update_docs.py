@@ -103,7 +103,20 @@ def against_the_paper():
     return markdown([dict(zip(names, (name, *row), strict=True)) for name, row in rows.items()])
 
 
-SUMMARIES = {"make_train": make_train, "against_the_paper": against_the_paper}
+def learners():
+    """The mean over training seeds, and its standard error."""
+    lines = {}
+    for row in read_csv(ROOT / "studies" / "filter.csv"):
+        pnl = [run["mean_pnl"] for run in runs(row["variant"], row["flow"], "filter")]
+        error = statistics.stdev(pnl) / len(pnl) ** 0.5
+        line = lines.setdefault(row["variant"], {"learner": row["variant"]})
+        line[f"`{row['flow']}`, {row['events']:,.0f} events"] = to_its_error(
+            statistics.mean(pnl), error
+        )
+    return markdown(list(lines.values()))
+
+
+SUMMARIES = {"make_train": make_train, "against_the_paper": against_the_paper, "learners": learners}
 
 
 def tables(name):
