@@ -98,6 +98,10 @@ def against_the_paper():
             median("allround", "published", calm),
             median("allround", "published", stress),
         ),
+        "`allround-ppo`, a bolder one by PPO": (
+            median("allround_ppo", "published", calm),
+            median("allround_ppo", "published", stress),
+        ),
     }
     names = ("policy", "5,000 events of calm flow", "500,000 events of `correlated`")
     return markdown([dict(zip(names, (name, *row), strict=True)) for name, row in rows.items()])

@@ -14,7 +14,7 @@ from rmm_jax.support.errors import InputError
 
 _POLICIES = (
     "at-best, never-trade, offset:BID,ASK, glft:GAMMA, as:GAMMA, fair:NAME=X,…, A, B, C, best, "
-    "allround, ladder, contested, a stage's folder or module:function"
+    "allround, allround-ppo, ladder, contested, a stage's folder or module:function"
 )
 _FLOWS = "stationary, fixed:P, regime:TAU, random, correlated, pareto:ALPHA or replay:PATH"
 _TOGETHER = "the most runs at once (4 for each core, 16 for each card)"
