@@ -308,7 +308,7 @@ class Simulated:
     replays = False
 
     def twice_later_mid(self, state: Any, decisions: Array) -> Array:
-        raise InputError("reward.hindsight needs a tape, whose future is known; use reward.markout")
+        raise InputError("reward.hindsight needs a tape, or informed traders; use reward.markout")
 
     @property
     def signal_scales(self) -> dict[str, tuple[float, float]]:

@@ -197,6 +197,12 @@ class SantaFe(Simulated):
         forecasts = self.informed.signals(state.value, state.book.twice_mid, events)
         return {name: (forecast, jnp.float32(0)) for name, forecast in forecasts.items()}
 
+    def twice_later_mid(self, state: State, decisions: Array) -> Array:
+        """Where informed traders are taking the mid, however long that takes."""
+        if self.informed is None:
+            return super().twice_later_mid(state, decisions)
+        return state.value.twice_first_mid + jnp.round(2 * state.value.now).astype(jnp.int32)
+
     def _buy_probability(self, state: State) -> Array:
         uninformed = state.regime.buy_probability
         if self.informed is None:
