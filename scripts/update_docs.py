@@ -120,7 +120,39 @@ def learners():
     return markdown(list(lines.values()))
 
 
-SUMMARIES = {"make_train": make_train, "against_the_paper": against_the_paper, "learners": learners}
+def with_errors(study, labels, figures):
+    """Of a study of benchmarks/rivals.py: some columns as they are, and some with their errors."""
+    lines = []
+    for row in read_csv(ROOT / "studies" / f"rivals_{study}.csv"):
+        line = {label: row[label] for label in labels}
+        for column, title in figures.items():
+            error = row[f"{column}_sem"]
+            line[title] = to_its_error(row[column], error) if error else ""
+        lines.append(line)
+    return lines
+
+
+def unmet_rivals():
+    """A row for each policy, and a column for each field."""
+    lines = {}
+    for row in with_errors("contested", ("policy", "rival", "flow"), {"pnl": "PnL"}):
+        name = "the best GLFT" if row["policy"].startswith("glft") else row["policy"]
+        lines.setdefault(name, {"policy": name})[f"`{row['rival']}`, `{row['flow']}`"] = row["PnL"]
+    return markdown(list(lines.values()))
+
+
+def value_signal():
+    figures = {"pnl": "PnL", "over_fair": "less `fair`'s, paired"}
+    return markdown(with_errors("signal", ("policy",), figures))
+
+
+SUMMARIES = {
+    "unmet_rivals": unmet_rivals,
+    "value_signal": value_signal,
+    "learners": learners,
+    "make_train": make_train,
+    "against_the_paper": against_the_paper,
+}
 
 
 def tables(name):

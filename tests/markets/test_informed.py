@@ -22,6 +22,18 @@ def test_the_odds_of_a_buy(regimes, gap):
     assert found == pytest.approx(regimes * odds / (regimes * odds + (1 - regimes)), abs=1e-6)
 
 
+def test_hindsight_values_a_fill_at_the_hidden_value():
+    settings = {"reward.hindsight": 1, "reward.inventory_penalty": 0, "market.warmup_events": 0}
+    # The next event comes before any market order could.
+    settings |= {"maker.decision_seconds": 1e-9, "market.market_rate": 1e-9}
+    params = rmm.env_params(rmm.load_config("informed", settings))
+    state = rmm.reset(rmm.episode_key(0, 0), params)
+    value = state.market.value._replace(now=jnp.float32(3))  # above a mid of 24.5
+    state = state._replace(market=state.market._replace(value=value))
+    _, transition = rmm.step(state, rmm.Quotes(0, 49, take=1), params)
+    assert transition.reward == 27.5 - 25
+
+
 def test_the_value_starts_at_the_mid_steps_at_market_orders_and_ignores_the_maker():
     config = rmm.load_config("informed", {"signal.sources": SIGNALS, "market.warmup_events": 100})
     params = rmm.env_params(config, reward=None)
