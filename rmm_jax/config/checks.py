@@ -214,9 +214,6 @@ def _check_learning(config: Config) -> None:
         )
     if agent.memory and config.training.learner != "ppo":
         raise InputError("only PPO's network has a memory: with agent.memory, add --learner ppo")
-    market = config.market
-    if config.reward.hindsight and market.value_step and not market.value_pull:
-        raise InputError("reward.hindsight values fills at the hidden value: set market.value_pull")
     if config.reward.hindsight and config.reward.carry:
         raise InputError("reward.hindsight and reward.carry would count the mid's move twice")
     _require(bandit.cap * bandit.pool >= 1, "bandit.cap must be at least 1 / bandit.pool")

@@ -15,6 +15,7 @@ from rmm_jax.maker.rewards import Memoryless, Moment, Reward, RewardFunction, Re
 from rmm_jax.maker.sensor import Sensor, belief_of
 from rmm_jax.markets.interface import Record
 from rmm_jax.support.backends import materialise
+from rmm_jax.support.errors import InputError
 from rmm_jax.support.trees import Part, as_arrays, select
 
 AnyReward = Reward | RewardFunction | None
@@ -155,7 +156,9 @@ class Objective(Part):
         amendments: dict[str, Amendment] = {}
         if settings.markout:
             amendments["markout"] = Markout(f32(math.exp(-1 / settings.markout)))
-        if settings.hindsight:
+        if settings.hindsight and reward is not None:
+            if config.market.value_step and not config.market.value_pull:
+                raise InputError("reward.hindsight pays at the hidden value: set market.value_pull")
             amendments["hindsight"] = Hindsight(jnp.int32(settings.hindsight))
         if settings.mid == "others":
             amendments["mid"] = OthersMid()

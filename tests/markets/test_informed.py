@@ -34,6 +34,13 @@ def test_hindsight_values_a_fill_at_the_hidden_value():
     assert transition.reward == 27.5 - 25
 
 
+def test_a_value_that_nobody_knows_is_refused_in_a_reward_and_not_in_a_comparison():
+    config = rmm.load_config("contested", {"market.value_pull": 0})
+    assert rmm.env_params(config, reward=None).objective.amendments == {}
+    with pytest.raises(rmm.InputError, match=r"set market\.value_pull"):
+        rmm.env_params(config)
+
+
 def test_the_value_starts_at_the_mid_steps_at_market_orders_and_ignores_the_maker():
     config = rmm.load_config("informed", {"signal.sources": SIGNALS, "market.warmup_events": 100})
     params = rmm.env_params(config, reward=None)
