@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from rmm_jax.support.files import read_csv
 from rmm_jax.support.plotting import BLACK, BLUE, GREEN, ORANGE, new_figure, save_figure, styles
 
@@ -30,6 +32,13 @@ def with_errors(axes, places, rows, column, **style):
     axes.errorbar(places, values, errors, **{"marker": "o", "markersize": 3} | style)
 
 
+def looks():
+    """A policy looks the same in both pictures."""
+    found = styles(distinct(stored("survival"), "policy"))
+    found["contested"] |= {"color": "#5D3A9B", "linestyle": "-", "linewidth": 2.5}
+    return found
+
+
 def survival(rows):
     figure, panels = new_figure(3, height=4, sharey=True)
     slices = [
@@ -37,14 +46,13 @@ def survival(rows):
         ("Rivals, no informed traders", {"pull": 0}, "rivals", "at-best rivals"),
         ("Both, at a pull of 0.5", {"pull": 0.5}, "rivals", "at-best rivals"),
     ]
-    looks = styles(distinct(rows, "policy"))
-    looks["contested"] |= {"linewidth": 3}
     for axes, (title, fixed, variable, label) in zip(panels, slices, strict=True):
-        for name, style in looks.items():
+        for name, style in looks().items():
             line = where(rows, policy=name, **fixed)
             with_errors(axes, [row[variable] for row in line], line, "pnl", **style)
         axes.axhline(0, color=BLACK, linewidth=0.6)
         axes.set(title=title, xlabel=label, xticks=distinct(line, variable))
+        axes.xaxis.set_major_formatter("{x:g}")
     panels[0].set(ylabel="PnL in 5,000 events")
     handles = panels[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside right center", frameon=False, fontsize=8)
@@ -54,17 +62,18 @@ def survival(rows):
 def duels():
     figure, (speed, exploit, spread) = new_figure(3, height=4)
     rows = stored("latency")
-    for name, style in styles(distinct(rows, "policy")).items():
+    for name in distinct(rows, "policy"):
         line = where(rows, policy=name)
-        with_errors(speed, [row["delay"] for row in line], line, "gap", **style)
+        with_errors(speed, [row["delay"] for row in line], line, "gap", **looks()[name])
     speed.set(title="What speed is worth", xlabel="the slower copy's delay, in seconds")
     speed.set(ylabel="the faster copy's PnL less the slower's")
 
     rows = stored("exploit")
     rivals = distinct(rows, "rival")
-    places = [rivals.index(row["rival"]) for row in rows]
-    with_errors(exploit, places, rows, "pnl", color=GREEN, linestyle="", label="allround")
-    with_errors(exploit, places, rows, "rivals_pnl", color=ORANGE, linestyle="", label="its rival")
+    places = np.array([rivals.index(row["rival"]) for row in rows])
+    with_errors(exploit, places - 0.1, rows, "pnl", **looks()["allround"] | {"linestyle": ""})
+    style = {"color": GREEN, "linestyle": "", "label": "its rival"}
+    with_errors(exploit, places + 0.1, rows, "rivals_pnl", **style)
     exploit.set_xticks(range(len(rivals)), [name.replace(" ", "\n", 1) for name in rivals])
     exploit.set(title="What a rival takes from allround", xlabel="the rival", ylabel="PnL")
 
@@ -78,6 +87,7 @@ def duels():
     spread.set_xticks(range(len(recipes)), recipes)
     spread.set(title="The spread that two makers keep", xlabel="trained", xlim=(-0.5, 1.5))
     spread.set(ylabel="mean spread, in ticks")
-    for axes in (speed, exploit, spread):
+    speed.legend(frameon=False, fontsize=8, loc="center right")
+    for axes in (exploit, spread):
         axes.legend(frameon=False, fontsize=8)
     return figure
