@@ -259,7 +259,7 @@ def test_a_position_too_large_for_a_float_is_still_closed_exactly():
 def test_bad_quotes_are_refused_by_name(keywords, cause):
     policy = rmm.offset_policy(lambda view, key: rmm.Quotes(1, 2, **keywords))
     with pytest.raises(rmm.InputError, match=cause):
-        rmm.backtest("no file is read", [policy])
+        rmm.backtest(__file__, [policy])  # which is no tape, and is never read
 
 
 @pytest.mark.parametrize("size", [-0.5, np.nan])
