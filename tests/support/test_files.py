@@ -40,6 +40,6 @@ def test_an_interrupted_backtest_leaves_the_last_report_whole(rmm, tmp_path, mon
     words = ("evaluate", "backtest", ROOT / "examples/tape", "--to", "9:40", "--out", tmp_path)
     assert rmm(*words, "--policy", "at-best")[0] == 0
     before = state(tmp_path)
-    monkeypatch.setattr("rmm_jax.backtesting.report._render", interrupt)
+    monkeypatch.setattr("rmm_jax.backtesting.report.render", interrupt)
     assert rmm(*words, "--policy", "offset:1,1")[0] == 130
     assert state(tmp_path) == before
