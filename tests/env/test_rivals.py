@@ -106,7 +106,7 @@ def test_makers_who_quote_ladder_and_take_agree_with_the_plain_book(
         takes = rng.integers(-3, 4, count) * (rng.random(count) < 0.2)
         sent = [
             (bids[n].tolist(), asks[n].tolist(), int(takes[n]), fifo.best_without(n, side))
-            for n, side in enumerate(np.where(takes > 0, ASK, BID))
+            for n, side in enumerate(np.where(takes > 0, ASK, BID).tolist())
         ]
         quotes = [rmm.Quotes(bids[n], asks[n], take=takes[n]) for n in range(count)]
         state, views = jax.device_get(decide(state, quotes))

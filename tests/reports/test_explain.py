@@ -213,7 +213,7 @@ def stored_gru(folder):
         "maker.delay_seconds": 0.001,
         "signal.sources": ["alpha=planted:0.5"],
         "training": {"learner": "ppo", "episode_seconds": 360},
-        "agent": {"memory": 4, "hidden": [8], "mirror": True, "actions": ["0|1,0,-1|0|1"]},
+        "agent": {"memory": 4, "hidden": [8], "actions": ["0|1,0,-1|0|1"]},
         "A.features": ["book", "signals"],
     }
     config = rmm.load_config("default", settings)
@@ -238,7 +238,7 @@ def test_a_policy_of_a_tape_plays_it_unasked_and_gives_its_probabilities(tmp_pat
 
     probabilities = found.trace.select("^probability:.*$").to_numpy()
     np.testing.assert_allclose(np.nansum(probabilities, 1), 1, atol=1e-5)
-    assert (np.isnan(probabilities).sum(1) == 3).all()  # "1,0" or its mirror image, with any take
+    assert probabilities.shape[1] == 6 and not np.isnan(probabilities).any()  # nothing is mirrored
     named_take = found.trace["action"].str.extract(",([-+]1)$").cast(float).fill_null(0)
     assert (named_take == found.trace["take"]).all() and found.trace["take"].n_unique() > 1
     assert "counts as memory" in found.write_report(tmp_path / "why").read_text("utf-8")
