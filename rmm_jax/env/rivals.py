@@ -18,7 +18,6 @@ from rmm_jax.env.maker import MakerState
 from rmm_jax.env.params import EnvParams, Rival
 from rmm_jax.env.state import EnvState, RivalState, observe, seats
 from rmm_jax.markets.interface import FAR, Quotes, Shareable
-from rmm_jax.markets.orders import with_marks_refused
 from rmm_jax.policies.policy import Policy, ask, memory_to_start
 from rmm_jax.policies.resolve import named_policies
 from rmm_jax.support.draws import Stream, draw, uniform
@@ -117,9 +116,7 @@ def consult(state: EnvState, params: EnvParams, enabled: Array) -> tuple[EnvStat
     for number, seat in enumerate(seats(state, params)[1:]):
         rival, policy = state.rivals[number], params.rivals[number].policy
         key = jnp.stack(draw(state.key, Stream.RIVAL + number, state.maker.decisions))
-        view = observe(*seat)
-        memory, quotes = ask(policy, rival.memory, view, key)
-        quotes = with_marks_refused(quotes, view.bid.best, view.ask.best)
+        memory, quotes = ask(policy, rival.memory, observe(*seat), key)
         rivals.append(rival._replace(memory=select(enabled, memory, rival.memory)))
         all_quotes.append(quotes if rival.present is None else _only_if(rival.present, quotes))
     return state._replace(rivals=tuple(rivals)), all_quotes

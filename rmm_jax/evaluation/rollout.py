@@ -12,7 +12,6 @@ from rmm_jax.env.params import EnvParams
 from rmm_jax.env.state import seats
 from rmm_jax.maker.account import lots, pnl
 from rmm_jax.markets.interface import Quotes, Scenario
-from rmm_jax.markets.orders import with_marks_refused
 from rmm_jax.policies.policy import Policy, ask, memory_to_start
 from rmm_jax.support.backends import repeat_while
 from rmm_jax.support.draws import Stream, draw, episode_key
@@ -99,10 +98,8 @@ def consult(
     """The policy's next memory, its quotes, and whether it is time for them."""
     state = play.state
     key = jnp.stack(draw(state.key, Stream.POLICY, state.maker.decisions))
-    view = env.observe(state, params)
-    memory, quotes = ask(policy, play.memory, view, key)
+    memory, quotes = ask(policy, play.memory, env.observe(state, params), key)
     deciding = state.maker.interval.over & (state.events < pause_at)
-    quotes = with_marks_refused(quotes, view.bid.best, view.ask.best)
     return select(deciding, memory, play.memory), quotes, deciding
 
 

@@ -12,13 +12,12 @@ from jax import Array
 from rmm_jax.live import ports
 from rmm_jax.live.ports import Port
 from rmm_jax.maker.belief import belief_summary, new_belief
-from rmm_jax.maker.misreading import careful_reading
 from rmm_jax.maker.observer import Observer
 from rmm_jax.maker.view import View, with_signals
 from rmm_jax.markets import queue
 from rmm_jax.markets.interface import BOOK_LEVELS, FAR, OthersBook, Record, SideView
-from rmm_jax.markets.orders import as_quotes, orders_of, with_marks_refused
-from rmm_jax.policies.policy import Policy
+from rmm_jax.markets.orders import orders_of
+from rmm_jax.policies.policy import Policy, ask
 from rmm_jax.support.trees import as_arrays, select
 
 Named = dict[str, Any]
@@ -131,9 +130,7 @@ class Decision:
                 sensed[name] = part.after_event(sensed[name], record)
 
         view = self._view(sensed, seen)
-        with careful_reading(view):
-            next_memory, quotes = self.policy.act(params, memory, view, key)
-        quotes = with_marks_refused(as_quotes(quotes), view.bid.best, view.ask.best)
+        next_memory, quotes = ask(replace(self.policy, params=params), memory, view, key)
         orders, invalid = orders_of(
             quotes, self.orders, seen["lot"], self.max_inventory, seen["position"]
         )

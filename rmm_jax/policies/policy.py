@@ -15,7 +15,7 @@ from rmm_jax.maker.quoting import quotes_from_offsets
 from rmm_jax.maker.sensor import Sensor
 from rmm_jax.maker.view import View
 from rmm_jax.markets.interface import Quotes
-from rmm_jax.markets.orders import UNIT_ORDERS, as_quotes
+from rmm_jax.markets.orders import UNIT_ORDERS, as_quotes, with_marks_refused
 from rmm_jax.support.errors import InputError
 from rmm_jax.support.trees import as_arrays, select
 
@@ -52,10 +52,10 @@ class Policy:
 
 
 def ask(policy: Policy, memory: Any, view: View, key: Array) -> tuple[Any, Quotes]:
-    """`policy.act`, with the checks on what it reads."""
+    """`policy.act`, with the checks on what it reads and on the prices that it gives."""
     with careful_reading(view):
         memory, quotes = policy.act(policy.params, memory, view, key)
-    return memory, as_quotes(quotes)
+    return memory, with_marks_refused(as_quotes(quotes), view.bid.best, view.ask.best)
 
 
 def memory_to_start(policy: Policy, look: Callable[[], View]) -> Any:

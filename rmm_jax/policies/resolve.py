@@ -15,14 +15,14 @@ import numpy as np
 from rmm_jax.config.loading import PACKAGE, as_config, differences
 from rmm_jax.config.names import number_or_nan, parse_offsets, parse_parameters
 from rmm_jax.config.schema import Config, Unset
-from rmm_jax.maker.misreading import careful_reading, computes_an_index_of_depths, how_to_see_deeper
+from rmm_jax.maker.misreading import computes_an_index_of_depths, how_to_see_deeper
 from rmm_jax.maker.observer import Observer
 from rmm_jax.maker.sensor import full_sensor
 from rmm_jax.maker.view import View
-from rmm_jax.markets.orders import as_quotes, orders_of
+from rmm_jax.markets.orders import orders_of
 from rmm_jax.policies import baselines
 from rmm_jax.policies.fair import in_ticks, named_fair
-from rmm_jax.policies.policy import Policy, offset_policy, too_few_orders
+from rmm_jax.policies.policy import Policy, ask, offset_policy, too_few_orders
 from rmm_jax.policies.record import NEVER_QUOTING, Record, read_record
 from rmm_jax.support.errors import InputError, suggestion
 
@@ -233,9 +233,8 @@ def _try(name: str, policy: Policy, config: Config) -> None:
 
     def decide(view: View) -> Any:
         params, memory = jax.tree.map(jnp.asarray, (policy.params, policy.memory))
-        with careful_reading(view):
-            _, quotes = policy.act(params, memory, view, jnp.zeros(2, jnp.uint32))
-        return orders_of(as_quotes(quotes), config.maker.orders, lot=1, max_inventory=1, position=0)
+        _, quotes = ask(replace(policy, params=params), memory, view, jnp.zeros(2, jnp.uint32))
+        return orders_of(quotes, config.maker.orders, lot=1, max_inventory=1, position=0)
 
     try:
         unchecked = computes_an_index_of_depths(decide, shape)

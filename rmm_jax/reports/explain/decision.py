@@ -9,7 +9,7 @@ from jax import Array
 from rmm_jax.env.params import EnvParams
 from rmm_jax.maker.view import View
 from rmm_jax.markets.interface import Quotes, SideView
-from rmm_jax.markets.orders import orders_of, with_marks_refused
+from rmm_jax.markets.orders import orders_of
 from rmm_jax.policies.policy import Policy, ask
 from rmm_jax.reports.explain.scores import Scores, scores_of
 from rmm_jax.support.trees import Part
@@ -58,7 +58,6 @@ class Terms(Part):
 def respond(policy: Policy, terms: Terms, situation: Situation) -> Response:
     view, memory, key = situation
     _, quotes = ask(policy, memory, view, key)
-    quotes = with_marks_refused(quotes, view.bid.best, view.ask.best)
     return response_of(quotes, policy, terms, situation)
 
 
