@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from rmm_jax.config.schema import Config
@@ -29,11 +28,10 @@ from rmm_jax.markets.flows import make_flow
 from rmm_jax.markets.interface import Record
 from rmm_jax.markets.regimes import recorded_orders
 from rmm_jax.policies.agent import Agent
-from rmm_jax.policies.policy import ask
+from rmm_jax.policies.fingerprint import fingerprint
 from rmm_jax.policies.rainbow_agent import RainbowAgent
 from rmm_jax.support.digests import program_digest
 from rmm_jax.support.errors import InputError
-from rmm_jax.support.trees import as_arrays
 
 _ACCOUNT = ("pnl", "entry_price")
 _KEY = np.zeros(2, np.uint32)
@@ -119,13 +117,7 @@ def _view(agent: Agent) -> View:
 def _rivals_digest(params: EnvParams, config: Config) -> str:
     """Of their code and their weights, since a folder or a function may change under its name."""
     policies = [rival.policy for rival in params.rivals if not rival.is_self]
-    views = [policy.sensor.shape(config.maker.orders, config.signal.names) for policy in policies]
-
-    def decide(views: list[View]) -> list[Any]:
-        pairs = zip(as_arrays(policies), views, strict=True)
-        return [ask(policy, policy.memory, view, jnp.asarray(_KEY)) for policy, view in pairs]
-
-    return program_digest(decide, views)
+    return " ".join(fingerprint(policy, config) for policy in policies)
 
 
 def _learner_digest(setup: Setup) -> str:
