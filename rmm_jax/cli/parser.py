@@ -77,12 +77,7 @@ def _train(commands: Any) -> None:
     add("--resume", action="store_true", help="go on from the last checkpoint")
     _rivals_flag(add)
     add("--no-summary", action="store_true", help="skip the closing comparison with the baselines")
-    purpose = "train on real order flow, with settings that suit it"
-    add("--tape", dest="paths", nargs="+", action="extend", type=Path, metavar="PATH", help=purpose)
-    _reading_flags(add)
-    _signal_flag(add)
-    _hours_flags(add, episode_seconds=None)
-    _latency_flag(add)
+    _optional_tape_flags(add, "train on real order flow, with settings that suit it")
 
 
 def _grid(commands: Any) -> None:
@@ -191,12 +186,7 @@ def _explain(commands: Any) -> None:
     add("--flow", help=f"{_FLOWS} (those that it was trained in, and else stationary)")
     add("--events", type=int, help="in each simulated episode (5000)")
     _rivals_flag(add)
-    purpose = "play real order flow (any tape that it was trained on)"
-    add("--tape", dest="paths", nargs="+", action="extend", type=Path, metavar="PATH", help=purpose)
-    _reading_flags(add)
-    _signal_flag(add)
-    _hours_flags(add, episode_seconds=None)
-    _latency_flag(add)
+    _optional_tape_flags(add, "play real order flow (any tape that it was trained on)")
 
 
 def _inspect(commands: Any) -> None:
@@ -223,6 +213,14 @@ def _portfolio_flags(add: Any) -> None:
     add("--workers", type=int, metavar="N", help="on this machine (default: one for each core)")
     add("--cluster", metavar="ADDRESS", help="a Dask scheduler's, or local:N to start N workers")
     add("--resume", action="store_true", help="keep finished work in --out, and go on from it")
+
+
+def _optional_tape_flags(add: Any, purpose: str) -> None:
+    add("--tape", dest="paths", nargs="+", action="extend", type=Path, metavar="PATH", help=purpose)
+    _reading_flags(add)
+    _signal_flag(add)
+    _hours_flags(add, episode_seconds=None)
+    _latency_flag(add)
 
 
 def _signal_flag(add: Any) -> None:
