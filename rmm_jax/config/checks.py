@@ -61,9 +61,9 @@ def warn_of_idle_settings(config: Config, kind: str, unless: Container[str] = ()
     if config.market.seen:
         # A calibration writes the settings of every kind, so that the kind alone can be changed.
         return
-    if kind != "recorded" and any(parse_signal(s).noise is None for s in config.signal.sources):
+    forecasts = _forecasts_of_the_value(config)
+    if kind != "recorded" and len(forecasts) < len(config.signal.sources):
         _log.warning("signal.sources does nothing in a %s market, only in recorded", kind)
-    forecasts = any(parse_signal(source).noise is not None for source in config.signal.sources)
     has_a_value = forecasts or config.market.value_step
     if kind == "santa-fe" and has_a_value and not config.market.value_pull:
         _log.warning("market.value_pull is 0, so no trader knows the value: try --config informed")
@@ -81,12 +81,15 @@ def refuse_counterparts(config: Config, kind: str) -> None:
         return
     if config.market.rivals:
         raise InputError(NO_RIVALS)
-    for text in config.signal.sources:
-        if parse_signal(text).noise is not None:
-            raise InputError(
-                f"the signal {text} forecasts a hidden value, which only the Santa Fe book has; "
-                "on a tape, try NAME=planted:IC"
-            )
+    if forecasts := _forecasts_of_the_value(config):
+        raise InputError(
+            f"the signal {forecasts[0]} forecasts a hidden value, which only the Santa Fe book "
+            "has; on a tape, try NAME=planted:IC"
+        )
+
+
+def _forecasts_of_the_value(config: Config) -> list[str]:
+    return [text for text in config.signal.sources if parse_signal(text).noise is not None]
 
 
 def warn_of_idle_learning_settings(config: Config) -> None:
@@ -166,7 +169,7 @@ def _check_signals(config: Config) -> None:
         if name not in names:
             hint = suggestion(name, names)
             raise InputError(f"signal.unsigned: there is no signal {name!r}; {hint}")
-    if any(parse_signal(source).noise is not None for source in config.signal.sources):
+    if _forecasts_of_the_value(config):
         _require(not config.signal.lag_seconds, "a signal value:NOISE takes no signal.lag_seconds")
     _require(len(set(names)) == len(names), "two signals have one name")
     _require(len(names) <= MAX_SIGNALS, f"there can be up to {MAX_SIGNALS} signals")
